@@ -1,0 +1,18 @@
+"""Environments: a key in, one log of rewards and importance weights out."""
+
+from dcips_jax.environments.base import KINDS, Environment, Model, Population
+from dcips_jax.environments.classification import Classification
+from dcips_jax.environments.linear import LinearBandit
+from dcips_jax.environments.ranking import Ranking
+from dcips_jax.environments.slate import Slate
+
+__all__ = [
+    "KINDS",
+    "Classification",
+    "Environment",
+    "LinearBandit",
+    "Model",
+    "Population",
+    "Ranking",
+    "Slate",
+]

@@ -1,0 +1,33 @@
+"""Slates: factored policies, and a reward that adds over slots but is seen only as a total."""
+
+import dataclasses
+import functools
+
+from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
+from dcips_jax.environments.tabular import Tables, check_cells, softmax
+from dcips_jax.errors import check_integer
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Slate(ListEnvironment, kind="slate"):
+    """Each of `slots` slots plays one of its `actions`; the slate converts with their mean appeal.
+
+    Its logs give the pseudo-inverse estimator of Swaminathan et al. (2017), with each slot's ratio
+    clipped apart.
+    """
+
+    slots: int = 3
+    actions: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            slots=check_integer("slots", self.slots, 1, MAX_POSITIONS),
+            actions=check_integer("actions", self.actions, 2, 1000),
+        )
+        check_cells(self.contexts, self.slots, self.actions)
+
+    @functools.cached_property
+    def _tables(self) -> Tables:
+        logging, target, appeal = self._draw_problem(self.slots, self.actions)
+        return Tables(softmax(logging), softmax(target), appeal / self.slots)

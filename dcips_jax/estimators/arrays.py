@@ -1,0 +1,46 @@
+"""Shape checks for logs, and value checks for whatever is known before tracing."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dcips_jax.errors import InputError
+from dcips_jax.grids import check_constants
+
+
+def as_log(rewards: ArrayLike, weights: ArrayLike, ranks: tuple[int, ...] = (1,)) -> tuple[Array, Array]:
+    """Both arrays in one floating type of at least 32 bits, after checking their shapes."""
+    rewards, weights = jnp.asarray(rewards), jnp.asarray(weights)
+    try:
+        chex.assert_equal_shape([rewards, weights])
+        chex.assert_rank(weights, set(ranks))
+        chex.assert_axis_dimension_gt(weights, 0, 0)
+    except AssertionError:
+        raise InputError(
+            f"rewards has shape {rewards.shape} and weights {weights.shape}; give two non-empty arrays of "
+            "the same length, one entry a round. For a batch of logs, use jax.vmap."
+        ) from None
+    dtype = jnp.result_type(rewards, weights, jnp.float32)
+    return rewards.astype(dtype), weights.astype(dtype)
+
+
+def as_columns(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
+    """A log of rounds or of lists, shaped (rounds, positions)."""
+    rewards, weights = as_log(rewards, weights, ranks=(1, 2))
+    return rewards.reshape(len(rewards), -1), weights.reshape(len(weights), -1)
+
+
+def as_constant(name: str, value: ArrayLike, like: Array) -> Array:
+    """One clipping constant in the log's type. A traced value cannot be checked and is trusted."""
+    if np.ndim(value) != 0:
+        raise InputError(f"{name} has shape {np.shape(value)}; give one number, or jax.vmap over a grid.")
+    if is_known(value):
+        check_constants(name, value)
+    return jnp.asarray(value, like.dtype)
+
+
+def is_known(value: ArrayLike) -> bool:
+    return not isinstance(value, jax.core.Tracer)

@@ -1,0 +1,101 @@
+"""Differentiable double clipping."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from dcips_jax.errors import InputError, check_choice
+from dcips_jax.estimators.arrays import as_constant, as_log, is_known
+from dcips_jax.estimators.clipping import clip
+
+_FAR = 80.0  # This many temperatures from a corner, its rounding is switched off.
+
+
+def soft_clip(
+    weights: ArrayLike, upper: ArrayLike, lower: ArrayLike, temperature: ArrayLike, variant: str = "log"
+) -> Array:
+    """Weights of any shape, clipped smoothly to [1 / lower, upper].
+
+    Every variant is monotone in the weight and tends to the hard clip as `temperature` falls to zero:
+    "log" is a softplus on the weight's logarithm, "softplus" is one on the weight itself, and
+    "saturating" leaves weights near 1 alone and bends into each bound along a tanh.
+
+    >>> [round(float(w), 2) for w in soft_clip([0.0, 1.0, 2.0, 1e30], 2, 2, temperature=0.1)]
+    [0.5, 1.0, 1.87, 2.0]
+    """
+    soften = VARIANTS[check_choice("variant", variant, VARIANTS)]
+    if is_known(temperature) and not 0 < float(temperature) < jnp.inf:  # type: ignore[arg-type]
+        raise InputError(f"temperature is {temperature}; give a positive number, or use the hard clip, dcips.")
+    weights = jnp.asarray(weights)
+    weights = weights.astype(jnp.result_type(weights, jnp.float32))
+    upper, lower = as_constant("upper", upper, weights), as_constant("lower", lower, weights)
+    return soften(weights, upper, lower, jnp.asarray(temperature, weights.dtype))
+
+
+def soft_dcips(
+    rewards: ArrayLike,
+    weights: ArrayLike,
+    upper: ArrayLike,
+    lower: ArrayLike,
+    temperature: ArrayLike,
+    variant: str = "log",
+) -> Array:
+    """dcIPS through `soft_clip`.
+
+    >>> round(float(soft_dcips([1, 0, 1, 1], [8, 1, 0.125, 1.5], 2, 2, temperature=0.01)), 4)
+    1.0
+    """
+    rewards, weights = as_log(rewards, weights)
+    return jnp.mean(rewards * soft_clip(weights, upper, lower, temperature, variant))
+
+
+def _rounding(
+    scale: Callable[[Array], Array], weights: Array, upper: Array, lower: Array, temperature: Array
+) -> Array:
+    """What a softplus at each corner adds to the hard clip, on the given scale.
+
+    Adding this to the clip, in place of subtracting two softpluses, loses nothing at w = 1e30. Each
+    corner branches exactly where `clip` does, which keeps the gradient exact on the corner itself.
+    """
+
+    def corner(constant: Array, bound: Array, above: Array) -> Array:
+        active = jnp.isfinite(constant)
+        gap = scale(weights) - scale(jnp.where(active, bound, 1))
+        gap = jnp.where(above, gap, -gap)
+        near = active & (gap < _FAR * temperature)
+        return jnp.where(near, temperature * jnp.log1p(jnp.exp(-jnp.where(near, gap, 0) / temperature)), 0)
+
+    return corner(lower, 1 / lower, weights >= 1 / lower) - corner(upper, upper, weights > upper)
+
+
+def _safe_log(weights: Array) -> Array:
+    return jnp.log(jnp.maximum(weights, 1e-30))
+
+
+def _softplus(weights: Array, upper: Array, lower: Array, temperature: Array) -> Array:
+    return clip(weights, upper, lower) + _rounding(lambda w: w, weights, upper, lower, temperature)
+
+
+def _log_softplus(weights: Array, upper: Array, lower: Array, temperature: Array) -> Array:
+    return clip(weights, upper, lower) * jnp.exp(_rounding(_safe_log, weights, upper, lower, temperature))
+
+
+def _saturating(weights: Array, upper: Array, lower: Array, temperature: Array) -> Array:
+    """On the log scale: the identity up to a knee, then a tanh over the last T / (1 + T) of the way."""
+    sign, constant = jnp.where(weights > 1, 1, -1), jnp.where(weights > 1, upper, lower)
+    active = jnp.isfinite(constant)
+    span = jnp.log(jnp.where(active, constant, 1))
+    width = span * temperature / (1 + temperature)
+    past = sign * _safe_log(weights) - (span - width)
+    near = (past > 0) & (past < _FAR * width)
+    bend = jnp.where(near, jnp.tanh(past / jnp.where(near, width, 1)), 1)
+    return jnp.where(active & (past > 0), jnp.exp(sign * (span - width + width * bend)), weights)
+
+
+VARIANTS: dict[str, Callable[[Array, Array, Array, Array], Array]] = {
+    "log": _log_softplus,
+    "softplus": _softplus,
+    "saturating": _saturating,
+}

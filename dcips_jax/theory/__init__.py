@@ -1,0 +1,1 @@
+"""Population values: policy values, the bias of clipping, its variance and MSE."""
