@@ -11,7 +11,7 @@ MAX_AXIS = 2048
 MAX_CELLS = 2**21
 
 
-def parse_grid(name: str, grid: Any) -> np.ndarray:
+def parse_grid(name: str, grid: Any, distinct: bool = True) -> np.ndarray:
     """Read a number, a sequence, `"1,2,inf"` or a log-spaced `"start:stop:count"`.
 
     >>> parse_grid("upper", "1:100:3,inf").tolist()
@@ -27,7 +27,7 @@ def parse_grid(name: str, grid: Any) -> np.ndarray:
     values = np.concatenate([_expand(name, item) for item in items])
     _check_axis(name, values.size)
     check_constants(name, values)
-    return np.array(list(dict.fromkeys(values.tolist())))
+    return np.array(list(dict.fromkeys(values.tolist()))) if distinct else values
 
 
 def parse_grids(upper: Any, lower: Any) -> tuple[np.ndarray, np.ndarray]:

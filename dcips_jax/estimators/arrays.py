@@ -1,4 +1,7 @@
-"""Shape checks for logs, and value checks for whatever is known before tracing."""
+"""Array plumbing for estimators: checks of shapes and constants, and two numerical helpers."""
+
+from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
@@ -44,3 +47,18 @@ def as_constant(name: str, value: ArrayLike, like: Array) -> Array:
 
 def is_known(value: ArrayLike) -> bool:
     return not isinstance(value, jax.core.Tracer)
+
+
+def sum_blocks(function: Callable[[Array, Array], Any], rewards: Array, weights: Array, size: int) -> Any:
+    """Add up `function` over blocks of rounds, which bounds its memory. Padding has reward zero."""
+    if len(rewards) <= size:
+        return function(rewards, weights)
+    padding = (0, -len(rewards) % size), (0, 0)
+    blocks = [jnp.pad(array, padding).reshape(-1, size, array.shape[1]) for array in (rewards, weights)]
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, blocks[0][0], blocks[1][0]))
+    return jax.lax.scan(lambda sums, block: (jax.tree.map(jnp.add, sums, function(*block)), None), zeros, blocks)[0]
+
+
+def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero, with finite gradients."""
+    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), otherwise)

@@ -1,10 +1,11 @@
 """IPS and its hard-clipped forms: equations 1, 2 and 4 of Lichtenberg et al. (2023)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax.estimators.arrays import as_constant, as_log
+from dcips_jax.estimators.arrays import as_constant, as_log, sum_blocks
 
 
 def ips(rewards: ArrayLike, weights: ArrayLike) -> Array:
@@ -58,3 +59,15 @@ def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Arr
         return sums + reward * jnp.minimum(jnp.maximum(sign * weight + offset, 0), ceiling), None
 
     return lax.scan(add, jnp.zeros_like(sign), (rewards.ravel(), weights.ravel()))[0]
+
+
+@jax.jit
+def surface(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
+    """dcIPS of one (rounds, positions) log on a whole grid, shaped (upper, lower)."""
+
+    def block(rewards: Array, weights: Array) -> Array:
+        lanes = (jnp.pad(x.ravel(), (0, -x.size % 8)).reshape(8, -1) for x in (rewards, weights))
+        return jax.vmap(grid_sums, (0, 0, None, None))(*lanes, upper, lower).sum(0)
+
+    parts = sum_blocks(block, rewards, weights, 2**14) / len(rewards)
+    return parts[: len(upper), None] + parts[None, len(upper) :]

@@ -1,0 +1,1 @@
+"""Gradient search for clipping constants, through soft clipping."""

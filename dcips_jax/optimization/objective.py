@@ -1,0 +1,50 @@
+"""What the search minimises. A point is (log U, log L); the population enters as a `Profile`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dcips_jax.environments import Environment
+from dcips_jax.estimators.clipping import clip
+from dcips_jax.estimators.soft import soft_clip
+from dcips_jax.theory.profile import Profile, make_knots, profile
+from dcips_jax.theory.values import BATCHES, SEARCH_STREAM, stream_key
+
+OBJECTIVES = ("bias", "mse", "joint")
+LOG_LIMIT = np.log(1e6)  # The search keeps both constants in [1, 1e6].
+
+# Half a percent apart near w = 1, and wider towards 1e-6 and 1e6.
+_KNOTS = make_knots(np.exp(np.sinh(np.linspace(-1, 1, 513) * np.arcsinh(4 * LOG_LIMIT)) / 4))
+
+
+def training_profile(environment: Environment, seed: int) -> Profile:
+    """Millions of draws reduced once, so that a step of the search costs the same for any sample size."""
+    words = stream_key(seed, SEARCH_STREAM)
+    batches = [profile(environment._model, words, batch, _KNOTS) for batch in range(BATCHES)]
+    return Profile._make(np.mean(field, 0) for field in zip(*batches, strict=True))._replace(knots=jnp.asarray(_KNOTS))
+
+
+class Problem(NamedTuple):
+    sample: Profile
+    rounds: Array
+
+    def bias(self, clipped: Array) -> Array:
+        return (clipped - self.sample.knots) @ self.sample.first
+
+    def mse(self, clipped: Array) -> Array:
+        variance = clipped @ self.sample.second @ clipped - (clipped @ self.sample.first) ** 2
+        return self.bias(clipped) ** 2 + jnp.maximum(variance, 0) / self.rounds
+
+    def loss(self, clipped: Array, objective: str) -> Array:
+        """Squared bias in units of the logged rewards, or log MSE: neither depends on the rewards' unit."""
+        if objective == "bias":
+            return (self.bias(clipped) / (jnp.abs(self.sample.first).sum() + 1e-100)) ** 2
+        return jnp.log(self.mse(clipped) + 1e-300)
+
+    def hard(self, upper: Array, lower: Array) -> Array:
+        return clip(self.sample.knots, upper, lower)
+
+    def soft(self, upper: Array, lower: Array, temperature: Array, variant: str) -> Array:
+        return soft_clip(self.sample.knots, upper, lower, temperature, variant)

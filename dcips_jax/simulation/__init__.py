@@ -1,0 +1,1 @@
+"""Studies: their description, chunked Monte Carlo runs, run folders, devices and clusters."""

@@ -1,0 +1,31 @@
+"""The theory's counterpart of a sweep: the same table without repetitions."""
+
+from typing import Any
+
+from dcips_jax.simulation.results import Result
+from dcips_jax.simulation.study import StudySource, resolve
+from dcips_jax.theory.moments import grid_moments
+from dcips_jax.theory.values import truth
+
+
+def population_moments(
+    study: StudySource = None, *, upper: Any = None, lower: Any = None, rounds: int | None = None, seed: Any = None
+) -> Result:
+    """Population bias, variance and MSE of dcIPS on a grid, and the true policy values.
+
+    The arguments are those of `sweep`. `upper_bias` is the paper's Proposition 1, and adding `lower_bias`
+    gives Proposition 2. Each `_se` column is the error of the numerical integration.
+
+    >>> row = population_moments(upper=2, lower=2).table.row(0, named=True)
+    >>> [round(row[name], 3) for name in ("target_value", "upper_bias", "lower_bias", "bias")]
+    [0.789, -0.224, 0.066, -0.158]
+    """
+    plan = resolve(study, rounds, upper=upper, lower=lower, seed=seed)
+    plan.check_grid_size()
+    tables = []
+    for _, environment in plan.settings:
+        values = truth(environment)._asdict()
+        values["effective_sample_size"] = values.pop("effective_share") * environment.rounds
+        columns = grid_moments(environment, plan.upper, plan.lower, plan.seed)
+        tables.append(plan.grid_table({"mean": values["target_value"] + columns["bias"]} | columns | values))
+    return Result(plan.tidy(tables), plan.describe("theory", upper=plan.upper.tolist(), lower=plan.lower.tolist()))

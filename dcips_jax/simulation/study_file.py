@@ -1,0 +1,141 @@
+"""Study files: TOML to a list of settings, one for each combination of the listed values."""
+
+import dataclasses
+import itertools
+import json
+import math
+import re
+import tomllib
+import typing
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from dcips_jax.environments import KINDS, Environment
+from dcips_jax.errors import InputError, check_choice
+from dcips_jax.tables.numbers import read_numbers
+from dcips_jax.tables.read import open_table
+from dcips_jax.tables.text import inspect_text, reading
+
+MAX_SETTINGS = 10_000
+MAX_FILE_BYTES = 2**24
+BUNDLED = Path(__file__).parent.parent / "studies"
+
+
+class Setting(NamedTuple):
+    labels: dict[str, Any]  # What tells this setting from the study's others.
+    environment: Environment
+
+
+def read_study_file(path: Path) -> dict[str, Any]:
+    with reading(path):
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path} is larger than {MAX_FILE_BYTES:,} bytes, the limit for a study file.")
+        with inspect_text(path).open() as file:
+            text = file.read().rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", text) else ""
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.{hint}") from None
+
+
+def read_settings(document: Mapping[str, Any], folder: Path, rounds: int | None) -> tuple[list[Setting], dict[str, Any]]:
+    """The settings, and the study's other options. `[environment]` gives defaults to every `[[scenario]]`."""
+    options = _section(document, "the study", ("seed", "repetitions", "estimators", "grid", "environment", "scenario"))
+    options |= _section(options.pop("grid", {}), "[grid]", ("upper", "lower"))
+    shared, scenarios = _section(options.pop("environment", {}), "[environment]"), options.pop("scenario", None)
+    override = {} if rounds is None else {"rounds": rounds}
+    if scenarios is None:
+        return list(_expand(shared | override, {}, folder)), options
+    if not isinstance(scenarios, list) or not scenarios:
+        raise InputError("Write each scenario as a [[scenario]] section, with double brackets.")
+    settings: list[Setting] = []
+    names = set()
+    for scenario in scenarios:
+        table = _section(scenario, "[[scenario]]")
+        name, held_out = table.pop("name", None), table.pop("held_out", False)
+        if not isinstance(name, str) or name in names or not isinstance(held_out, bool):
+            raise InputError(f"Scenario {name!r} needs a name of its own, and held_out must be true or false.")
+        names.add(name)
+        labels = {"scenario": name} | ({"held_out": held_out} if any("held_out" in x for x in scenarios) else {})
+        try:
+            settings += _expand(shared | table | override, labels, folder)
+        except InputError as error:
+            raise InputError(f"Scenario {name!r}: {error}") from None
+        _check_count(len(settings))
+    return settings, options
+
+
+def _section(table: Any, where: str, known: Iterable[str] | None = None) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} must be a section of key = value lines, not {table!r}.")
+    if known is not None:
+        for key in table:
+            check_choice(f"key in {where}:", key, known)
+    return dict(table)
+
+
+def _check_count(settings: int) -> None:
+    if settings > MAX_SETTINGS:
+        raise InputError(f"The study has {settings:,} settings and the limit is {MAX_SETTINGS:,}; split it.")
+
+
+def _expand(table: dict[str, Any], labels: dict[str, Any], folder: Path) -> Iterator[Setting]:
+    kind = check_choice("environment kind", table.pop("kind", "linear"), KINDS)
+    hints = typing.get_type_hints(KINDS[kind])
+    fields = [field for field in dataclasses.fields(KINDS[kind]) if field.init]
+    own_table = kind == "classification"
+    _section(table, f"a {kind} environment", [field.name for field in fields] + ["table", "label"] * own_table)
+    if own_table and ("table" in table or "label" in table):
+        table |= _labelled_table(folder, table.pop("table", None), table.pop("label", "label"))
+    for field in fields:
+        if field.name not in table and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"A {kind} environment needs {field.name}; add it.")
+    levels = {name: _levels(name, value, hints[name]) for name, value in table.items()}
+    _check_count(math.prod(map(len, levels.values())))
+    for combination in itertools.product(*levels.values()):
+        values = dict(zip(levels, combination, strict=True))
+        varied = {
+            name: json.dumps(value) if isinstance(value, list | tuple) else value
+            for name, value in values.items()
+            if len(levels[name]) > 1
+        }
+        yield Setting(labels | varied, KINDS[kind](**values))
+
+
+def _levels(name: str, value: Any, hint: Any) -> list[Any]:
+    """One value of the parameter's type, or a list of them."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) and hint is not Any else value
+    try:
+        return [msgspec.convert(value, hint, strict=False)]
+    except msgspec.ValidationError as error:
+        problem = error
+    if isinstance(value, list | tuple) and value:
+        try:
+            levels = msgspec.convert(value, list[hint], strict=False)
+        except msgspec.ValidationError as error:
+            problem = error
+        else:
+            if len(set(map(repr, levels))) < len(levels):
+                raise InputError(f"{name} lists a value twice: {value!r}. List each once.")
+            return levels
+    raise InputError(f"{name} is {value!r}: {problem}. Give one value, or a list of values to cross.")
+
+
+def _labelled_table(folder: Path, file: Any, label: Any) -> dict[str, np.ndarray]:
+    if not isinstance(file, str) or not isinstance(label, str):
+        raise InputError('Give your labelled data as table = "FILE" and label = "COLUMN".')
+    source = open_table(folder / file, "The table", [label])
+    label = source.require([label], 'Name the column of labels with label = "COLUMN".')
+    features = [source.require([name], "") for name in source.columns if name and name != label]
+    if not features:
+        raise InputError(f"{source.name} has no column but {label!r}; add the features.")
+    rows = source.read([label, *features])
+    return {
+        "features": np.column_stack(list(read_numbers(rows, features).values())),
+        "labels": rows.keys(label).to_numpy(),
+    }

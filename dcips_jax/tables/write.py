@@ -1,0 +1,40 @@
+"""Tables as CSV and JSON, and files that are replaced whole or not at all."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+
+def to_csv(table: pl.DataFrame) -> str:
+    """CSV in which text that a spreadsheet would run as a formula is quoted with an apostrophe."""
+    return table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'${1}")).write_csv()
+
+
+def jsonable(value: Any) -> Any:
+    """Strict JSON has no NaN or infinity: they become null and "inf"."""
+    if isinstance(value, pl.DataFrame):
+        value = value.to_dicts()
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def write_atomically(path: Path, content: bytes, keep_old_as: Path | None = None) -> None:
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if keep_old_as is not None and path.exists():
+            path.replace(keep_old_as)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
