@@ -36,9 +36,7 @@ def check_choice(what: str, value: Any, choices: Iterable[str]) -> str:
 
 def missing_extra(purpose: str, extra: str) -> InputError:
     """The error for a feature whose optional dependencies are not installed."""
-    return InputError(
-        f'{purpose} needs the "{extra}" extra. In the project\'s folder, run: pip install ".[{extra}]"'
-    )
+    return InputError(f'{purpose} needs the "{extra}" extra. In the project\'s folder, run: pip install ".[{extra}]"')
 
 
 def _is_number(value: Any) -> bool:

@@ -63,9 +63,7 @@ def _expand(name: str, item: Any) -> np.ndarray:
     if len(fields) == 1:
         return np.array(fields)
     if len(fields) != 3:
-        raise InputError(
-            f"Cannot read {item!r} in the {name} grid; give a list such as 1,2,5,inf or start:stop:count."
-        )
+        raise InputError(f"Cannot read {item!r} in the {name} grid; give a list such as 1,2,5,inf or start:stop:count.")
     check_constants(name, fields[:2])
     if np.inf in fields[:2]:
         raise InputError(f"The range {item!r} needs finite ends; list inf after it, as in 1:100:64,inf.")

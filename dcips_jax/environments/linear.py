@@ -70,7 +70,7 @@ class LinearBandit(TracedEnvironment, kind="linear"):
     def _model(self) -> Model:
         vectors = np.array([getattr(self, name) for name in _VECTORS])
         # QR gives a triangular root of the scores' covariance even where Cholesky would fail.
-        root = np.linalg.qr(np.pad(vectors.T, ((0, 1), (0, 0))), mode="r").T * self.feature_noise
+        root = np.linalg.qr(np.pad(vectors.T, ((0, 1), (0, 0)))).R.T * self.feature_noise
         means = vectors - [[0], [0], [self.reward_threshold]]
         sharpness = np.minimum([self.logging_sharpness, self.target_sharpness], 1e30)
         means, root, sharpness = (x.astype(np.float32) for x in (means, root, sharpness))

@@ -49,14 +49,21 @@ def is_known(value: ArrayLike) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
-def sum_blocks(function: Callable[[Array, Array], Any], rewards: Array, weights: Array, size: int) -> Any:
-    """Add up `function` over blocks of rounds, which bounds its memory. Padding has reward zero."""
-    if len(rewards) <= size:
-        return function(rewards, weights)
-    padding = (0, -len(rewards) % size), (0, 0)
-    blocks = [jnp.pad(array, padding).reshape(-1, size, array.shape[1]) for array in (rewards, weights)]
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, blocks[0][0], blocks[1][0]))
-    return jax.lax.scan(lambda sums, block: (jax.tree.map(jnp.add, sums, function(*block)), None), zeros, blocks)[0]
+def sum_blocks(function: Callable[..., Any], *arrays: Array, size: int = 2**13) -> Any:
+    """Add up `function` over blocks of rounds, which bounds its memory and that of its gradient."""
+    count = len(arrays[0]) // size
+    if count < 2:
+        return function(*arrays)
+
+    @jax.checkpoint
+    def block(index: Array) -> Any:
+        return function(*(jax.lax.dynamic_slice_in_dim(array, index * size, size) for array in arrays))
+
+    def add(sums: Any, index: Array) -> tuple[Any, None]:
+        return jax.tree.map(jnp.add, sums, block(index)), None
+
+    rest = function(*(array[count * size :] for array in arrays))
+    return jax.lax.scan(add, rest, jnp.arange(count))[0]
 
 
 def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax.estimators.arrays import as_log, ratio
+from dcips_jax.estimators.arrays import as_log, ratio, sum_blocks
 from dcips_jax.estimators.intervals import Estimate, equal_mass, influence, student_quantile
 from dcips_jax.estimators.rivals import beta_ips, over_positions
 
@@ -32,8 +32,7 @@ def starting_cap(rounds: int) -> float:
 
 def auto(rewards: Array, weights: Array, mass: Array) -> Array:
     """`auto_estimate` for one position, as a function of the rounds' shares."""
-    kept, baseline = _fit(rewards, weights, mass)
-    return jnp.clip(baseline + mass @ (kept * (rewards - baseline)), rewards.min(), rewards.max())
+    return jnp.clip(_fit(rewards, weights, mass)[0], rewards.min(), rewards.max())
 
 
 def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
@@ -59,18 +58,36 @@ def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
 
 
 def _fit(rewards: Array, weights: Array, mass: Array) -> tuple[Array, Array]:
-    """The weights that `auto` keeps, and their baseline."""
-    capped = jnp.minimum(weights, starting_cap(len(weights)))
-    excess = weights - capped
-    # The t statistic has no unit; dividing the units out keeps its squares finite in float32.
-    tail = ratio(excess, excess.max()) * ratio(rewards - _baseline(rewards, capped, mass), jnp.abs(rewards).max())
-    signal, noise = len(weights) * (mass @ tail) ** 2, _EVIDENCE * (mass @ tail**2)
-    kept = capped + excess * ratio(signal - noise, jnp.where(signal > noise, signal, 0))
-    return kept, _baseline(rewards, kept, mass)
+    """The estimate and its baseline, from eleven means taken in one pass.
 
+    c is the capped weight, x the excess over the cap as a share of the largest excess, and r the reward
+    in standard form. The weights that count are q = c + share * largest * x.
+    """
+    cap, origin = starting_cap(len(weights)), rewards.mean()
+    unit, largest = jnp.maximum(rewards.max() - origin, origin - rewards.min()), jnp.maximum(weights.max() - cap, 0)
 
-def _baseline(rewards: Array, weights: Array, mass: Array) -> Array:
-    """The variance-minimising baseline. Spread is taken about 1, so that equal weights cannot blow it up."""
-    centre = ratio(mass @ (weights * rewards), mass @ weights, mass @ rewards)
-    unit = jnp.maximum(weights.max(), 1)
-    return centre + ratio(mass @ ((weights / unit) ** 2 * (rewards - centre)), mass @ ((weights - 1) / unit) ** 2)
+    def block(rewards: Array, weights: Array, mass: Array) -> Array:
+        c, x, r = (
+            jnp.minimum(weights, cap),
+            ratio(jnp.maximum(weights - cap, 0), largest),
+            ratio(rewards - origin, unit),
+        )
+        return jnp.stack([r, c, c * r, c**2, c**2 * r, (c - 1) ** 2, x, x * r, x**2, x**2 * r, (x * r) ** 2]) @ mass
+
+    r, c, cr, cc, ccr, spread, x, xr, xx, xxr, xxrr = sum_blocks(block, rewards, weights, mass)
+
+    def fit(given_back: ArrayLike) -> tuple[Array, Array]:
+        q, qr = c + given_back * x, cr + given_back * xr
+        qq = cc + given_back * (2 * cap * x + given_back * xx)
+        qqr = ccr + given_back * (2 * cap * xr + given_back * xxr)
+        # The variance-minimising baseline, with the spread of q taken about 1: equal weights cannot blow it up.
+        about_one = spread + given_back * (2 * (cap - 1) * x + given_back * xx) + 16 * jnp.finfo(r.dtype).eps
+        centre = ratio(qr, q, r)
+        baseline = centre + (qqr - centre * qq) / about_one
+        return qr + baseline * (1 - q), baseline
+
+    baseline = fit(0.0)[1]
+    signal = len(weights) * (xr - baseline * x) ** 2
+    noise = _EVIDENCE * jnp.maximum(xxrr - 2 * baseline * xxr + baseline**2 * xx, 0)
+    estimate, baseline = fit(largest * ratio(signal - noise, jnp.where(signal > noise, signal, 0)))
+    return origin + unit * estimate, origin + unit * baseline

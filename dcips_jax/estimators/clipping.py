@@ -65,9 +65,9 @@ def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Arr
 def surface(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
     """dcIPS of one (rounds, positions) log on a whole grid, shaped (upper, lower)."""
 
-    def block(rewards: Array, weights: Array) -> Array:
-        lanes = (jnp.pad(x.ravel(), (0, -x.size % 8)).reshape(8, -1) for x in (rewards, weights))
-        return jax.vmap(grid_sums, (0, 0, None, None))(*lanes, upper, lower).sum(0)
+    def block(*arrays: Array) -> Array:
+        rewards, weights = (jnp.pad(x.ravel(), (0, -x.size % 8)).reshape(8, (x.size + 7) // 8) for x in arrays)
+        return jax.vmap(grid_sums, (0, 0, None, None))(rewards, weights, upper, lower).sum(0)
 
-    parts = sum_blocks(block, rewards, weights, 2**14) / len(rewards)
+    parts = sum_blocks(block, rewards, weights) / len(rewards)
     return parts[: len(upper), None] + parts[None, len(upper) :]

@@ -30,7 +30,11 @@ def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Arr
 
 
 def select(
-    rewards: Array, weights: Array, mass: Array, upper: ArrayLike | None = None, lower: ArrayLike | None = None
+    rewards: Array,
+    weights: Array,
+    mass: Array,
+    upper: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
 ) -> tuple[Array, Array]:
     """The cap and the floor (1 / L) for a (rounds, positions) log, keeping any constant that is given.
 

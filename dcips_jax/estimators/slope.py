@@ -27,7 +27,7 @@ def slope(rewards: Array, weights: Array, candidates: Array, z: ArrayLike) -> Es
         return terms.sum(1), terms @ terms.T
 
     rounds, count = len(rewards), len(candidates)
-    first, second = sum_blocks(block, rewards, weights, 2**13)
+    first, second = sum_blocks(block, rewards, weights)
     means = first / rounds
     covariance = (second / rounds - jnp.outer(means, means)) / (rounds - 1)
     errors = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
@@ -49,4 +49,4 @@ def slope(rewards: Array, weights: Array, candidates: Array, z: ArrayLike) -> Es
     redrawn = means[None] + np.random.RandomState(0).standard_normal((_REDRAWS, count)) @ root.T
     spread = (jax.vmap(choose)(redrawn) * redrawn).sum(1).std(ddof=1)
     value, reach = chosen @ means, z * jnp.maximum(spread, chosen @ errors)
-    return Estimate(value, value - reach, value + reach, upper=jnp.where(chosen, candidates, 0).sum())
+    return Estimate(value, value - reach, value + reach, jnp.where(chosen, candidates, 0).sum(), jnp.inf)

@@ -51,9 +51,7 @@ def soft_dcips(
     return jnp.mean(rewards * soft_clip(weights, upper, lower, temperature, variant))
 
 
-def _rounding(
-    scale: Callable[[Array], Array], weights: Array, upper: Array, lower: Array, temperature: Array
-) -> Array:
+def _rounding(scale: Callable[[Array], Array], weights: Array, upper: Array, lower: Array, temperature: Array) -> Array:
     """What a softplus at each corner adds to the hard clip, on the given scale.
 
     Adding this to the clip, in place of subtracting two softpluses, loses nothing at w = 1e30. Each

@@ -1,6 +1,6 @@
 """What the search minimises. A point is (log U, log L); the population enters as a `Profile`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ def training_profile(environment: Environment, seed: int) -> Profile:
 
 class Problem(NamedTuple):
     sample: Profile
-    rounds: Array
+    rounds: Any
 
     def bias(self, clipped: Array) -> Array:
         return (clipped - self.sample.knots) @ self.sample.first

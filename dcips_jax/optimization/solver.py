@@ -35,7 +35,13 @@ def temperatures(steps: int, first: float, last: float) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnames=("objective", "variant", "optimizer"))
 def solve(
-    problem: Problem, upper: Array, lower: Array, schedule: Array, objective: str, variant: str, optimizer: Any
+    problem: Problem,
+    upper: Array,
+    lower: Array,
+    schedule: Array,
+    objective: str,
+    variant: str,
+    optimizer: Any,
 ) -> Solution:
     """Search from each (upper, lower). A NaN `lower` starts at the best value of a coarse scan."""
     one = functools.partial(_solve_one, problem, schedule, objective, variant, optimizer or _RPROP)
@@ -43,7 +49,13 @@ def solve(
 
 
 def _solve_one(
-    problem: Problem, schedule: Array, objective: str, variant: str, optimizer: Any, upper: Array, lower: Array
+    problem: Problem,
+    schedule: Array,
+    objective: str,
+    variant: str,
+    optimizer: Any,
+    upper: Array,
+    lower: Array,
 ) -> Solution:
     joint = objective == "joint"
     optimizer = optax.with_extra_args_support(optimizer)

@@ -49,7 +49,7 @@ def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int
         # A task, unlike scattered data, is computed again when the worker that holds it dies.
         shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
         submit = functools.partial(client.submit, run_range, shared, pure=False)
-        yield from in_order(submit, range(start, stop, size), size, stop, window)
+        yield from in_order(submit, start, stop, size, window)
     except (KilledWorker, CancelledError, OSError, ImportError) as error:
         raise InputError(
             f"The cluster failed: {error}. Check that the scheduler is up and that its workers have this "

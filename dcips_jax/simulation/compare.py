@@ -60,7 +60,13 @@ def compare(
     >>> table.select("estimator", pl.col("bias").round(2).abs()).rows()
     [('ips', 0.0), ('cap at 5', 0.1)]
     """
-    plan = resolve(_suite() if study is None else study, rounds, repetitions=repetitions, seed=seed, estimators=estimators)
+    plan = resolve(
+        _suite() if study is None else study,
+        rounds,
+        repetitions=repetitions,
+        seed=seed,
+        estimators=estimators,
+    )
     plan = dataclasses.replace(plan, settings=[_named(setting) for setting in plan.settings])
     for _, environment in plan.settings:
         check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
@@ -171,7 +177,9 @@ def _summarise(names: list[str], state: Checkpoint, values: Truth, rounds: int) 
     bias, mse = mean["error"], mean["square"]
 
     def error(variance: np.ndarray, truth_slope: Any = 0) -> np.ndarray:
-        return np.sqrt(np.maximum(variance, 0) / (state.done - 1 or np.nan) + (truth_slope * values.target_value_se) ** 2)
+        return np.sqrt(
+            np.maximum(variance, 0) / (state.done - 1 or np.nan) + (truth_slope * values.target_value_se) ** 2
+        )
 
     with np.errstate(all="ignore"):
         covariance = mean["crossed"] - np.outer(mse, mse)

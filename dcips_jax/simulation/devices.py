@@ -3,7 +3,7 @@
 import collections
 import functools
 import os
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
 
@@ -50,20 +50,17 @@ def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chu
     size = chunk_size or layout(job.logs.rounds).capacity * devices
     pool = ThreadPoolExecutor(threads)
     try:
-        submit = functools.partial(pool.submit, run_range, job)
-        yield from in_order(submit, range(start, stop, size), size, stop, lambda: threads + 1)
+        yield from in_order(lambda *edges: pool.submit(run_range, job, *edges), start, stop, size, lambda: threads + 1)
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def in_order(
-    submit: Callable[[int, int], Any], starts: Iterable[int], size: int, stop: int, window: Callable[[], int]
-) -> Chunks:
+def in_order(submit: Callable[..., Any], start: int, stop: int, size: int, window: Callable[[], int]) -> Chunks:
     """Keep `window()` futures in flight. Finished work is always a prefix, so one number describes it."""
     pending: collections.deque[tuple[int, Any]] = collections.deque()
-    for start in starts:
-        end = min(start + size, stop)
-        pending.append((end, submit(start, end)))
+    for first in range(start, stop, size):
+        end = min(first + size, stop)
+        pending.append((end, submit(first, end)))
         while len(pending) > window():
             end, future = pending.popleft()
             yield end, future.result()
@@ -73,10 +70,22 @@ def in_order(
 
 
 @functools.cache
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, letting a CPU use its widest vectors; XLA stops at 256 bits unless asked."""
+    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else None
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases.
+        options = None
+    return jax.jit(function, compiler_options=options)
+
+
+@functools.cache
 def _sharded(devices: tuple[Any, ...]) -> Callable[..., dict[str, Array]]:
     def chunk_sums(job: Job, starts: Array, stops: Array) -> dict[str, Array]:
         return {name: value[None] for name, value in job.sums(starts[0], stops[0]).items()}
 
     split, mesh = PartitionSpec("repetitions"), Mesh(np.array(devices), ("repetitions",))
     specs = PartitionSpec(), split, split
-    return jax.jit(jax.shard_map(chunk_sums, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False))
+    sharded = jax.shard_map(chunk_sums, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return compiled(sharded)

@@ -5,6 +5,7 @@ repetition 0, so that fourth moments do not cancel when the bias dwarfs the spre
 """
 
 from math import comb
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +30,12 @@ def statistics(sums: dict[str, np.ndarray], count: int, centre: np.ndarray, trut
     """Columns that broadcast to (upper, lower). Standard errors include that of the true value."""
     raw = {(0, 0): np.ones(())} | dict(zip(_CROSSED, sums["crossed"] / count, strict=True))
     for power in range(1, 5):
-        raw[power, 0], raw[0, power] = sums["capped"][power - 1, :, None] / count, sums["lifted"][power - 1] / count
+        raw[power, 0], raw[0, power] = (
+            sums["capped"][power - 1, :, None] / count,
+            sums["lifted"][power - 1] / count,
+        )
     x, y = raw[1, 0], raw[0, 1]
-    m = {
+    m: dict[tuple[int, int], Any] = {
         (p, q): sum(
             comb(p, i) * (-x) ** (p - i) * (comb(q, j) * (-y) ** (q - j)) * raw[i, j]
             for i in range(p + 1)
@@ -49,7 +53,7 @@ def statistics(sums: dict[str, np.ndarray], count: int, centre: np.ndarray, trut
     def error(variance: np.ndarray, truth_slope: np.ndarray | float) -> np.ndarray:
         return np.sqrt(np.maximum(variance, 0) / freedom + (truth_slope * truth.target_value_se) ** 2)
 
-    def mse_error(bias: np.ndarray, second: np.ndarray, third: np.ndarray, fourth: np.ndarray) -> np.ndarray:
+    def mse_error(bias: np.ndarray, second: Any, third: Any, fourth: Any) -> np.ndarray:
         return error(fourth - second**2 + 4 * bias * third + 4 * bias**2 * second, 2 * bias)
 
     # A log's squared error less that of cIPS is a constant + a x + b y + 2 x y + y^2.

@@ -9,7 +9,12 @@ from dcips_jax.theory.values import truth
 
 
 def population_moments(
-    study: StudySource = None, *, upper: Any = None, lower: Any = None, rounds: int | None = None, seed: Any = None
+    study: StudySource = None,
+    *,
+    upper: Any = None,
+    lower: Any = None,
+    rounds: int | None = None,
+    seed: Any = None,
 ) -> Result:
     """Population bias, variance and MSE of dcIPS on a grid, and the true policy values.
 

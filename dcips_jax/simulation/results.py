@@ -29,4 +29,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
     """The result that `sweep` or `compare` saved with `out=folder`. Nothing is simulated."""
     run = RunFolder(Path(folder))
     study = run.read_manifest()["study"]
-    return Result(run.read_table("table"), study, pairs=run.read_table("pairs") if study["command"] == "compare" else None)
+    return Result(
+        run.read_table("table"),
+        study,
+        pairs=run.read_table("pairs") if study["command"] == "compare" else None,
+    )

@@ -38,7 +38,11 @@ class Runner:
         else:
             chunks = cluster_chunks(self.client, job, state.done, stop, self.chunk_size)
         rounds = [environment.rounds for _, environment in self.study.settings]
-        before, total, due = stop * sum(rounds[:setting]), stop * sum(rounds), time.monotonic() + _CHECKPOINT_SECONDS
+        before, total, due = (
+            stop * sum(rounds[:setting]),
+            stop * sum(rounds),
+            time.monotonic() + _CHECKPOINT_SECONDS,
+        )
         try:
             for done, sums in chunks:
                 state = Checkpoint(done, state.centre, add(state.sums, sums))

@@ -108,6 +108,8 @@ def _trace(found: Solution, schedule: np.ndarray, attempt: int) -> pl.DataFrame:
 def _judge(environment: Environment, found: Solution, seed: int) -> pl.DataFrame:
     upper, lower = np.asarray(found.upper), np.asarray(found.lower)
     # The theory works on grids, and only their diagonals are wanted: keep the grids small.
-    pieces = [grid_moments(environment, upper[i : i + 256], lower[i : i + 256], seed) for i in range(0, len(upper), 256)]
+    pieces = [
+        grid_moments(environment, upper[i : i + 256], lower[i : i + 256], seed) for i in range(0, len(upper), 256)
+    ]
     columns = {name: np.concatenate([np.diag(piece[name]) for piece in pieces]) for name in _REPORTED}
     return pl.DataFrame({"upper": upper, "lower": lower} | columns | {"status": np.array(STATUSES)[found.status]})

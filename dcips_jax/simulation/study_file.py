@@ -43,11 +43,16 @@ def read_study_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.{hint}") from None
 
 
-def read_settings(document: Mapping[str, Any], folder: Path, rounds: int | None) -> tuple[list[Setting], dict[str, Any]]:
+def read_settings(
+    document: Mapping[str, Any], folder: Path, rounds: int | None
+) -> tuple[list[Setting], dict[str, Any]]:
     """The settings, and the study's other options. `[environment]` gives defaults to every `[[scenario]]`."""
     options = _section(document, "the study", ("seed", "repetitions", "estimators", "grid", "environment", "scenario"))
     options |= _section(options.pop("grid", {}), "[grid]", ("upper", "lower"))
-    shared, scenarios = _section(options.pop("environment", {}), "[environment]"), options.pop("scenario", None)
+    shared, scenarios = (
+        _section(options.pop("environment", {}), "[environment]"),
+        options.pop("scenario", None),
+    )
     override = {} if rounds is None else {"rounds": rounds}
     if scenarios is None:
         return list(_expand(shared | override, {}, folder)), options

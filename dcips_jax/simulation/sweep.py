@@ -11,7 +11,7 @@ from jax import Array
 
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums
-from dcips_jax.simulation.devices import run_range
+from dcips_jax.simulation.devices import compiled, run_range
 from dcips_jax.simulation.moments import power_sums, statistics
 from dcips_jax.simulation.repetitions import Repetitions, layout
 from dcips_jax.simulation.results import Result
@@ -93,7 +93,8 @@ class SweepJob(NamedTuple):
         """Each repetition's capped part for every U, then its lifted part for every L."""
 
         def block(rewards: Array, weights: Array) -> Array:
-            return grid_sums(rewards, weights, self.upper.astype(weights.dtype), self.lower.astype(weights.dtype))
+            upper, lower = (jnp.asarray(grid, weights.dtype) for grid in (self.upper, self.lower))
+            return grid_sums(rewards, weights, upper, lower)
 
         return self.logs.block_sums(block, start, stop) / self.logs.rounds
 
@@ -107,11 +108,8 @@ class SweepJob(NamedTuple):
         return np.concatenate([sums["capped"][0], sums["lifted"][0]])
 
     def estimates(self, count: int) -> np.ndarray:
-        capacity = layout(self.logs.rounds).capacity
+        capacity, parts = layout(self.logs.rounds).capacity, compiled(SweepJob.parts)
         with jax.enable_x64(), jax.threefry_partitionable(True):
-            chunks = [_parts(self, start, min(start + capacity, count)) for start in range(0, count, capacity)]
+            chunks = [parts(self, start, min(start + capacity, count)) for start in range(0, count, capacity)]
         capped, lifted = np.split(np.concatenate(chunks)[:count], [len(self.upper)], axis=1)
         return capped[:, :, None] + lifted[:, None, :]
-
-
-_parts = jax.jit(SweepJob.parts)

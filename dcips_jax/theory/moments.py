@@ -25,7 +25,7 @@ def grid_moments(environment: Environment, upper: np.ndarray, lower: np.ndarray,
             mean = mean + step / (batch + 1)
             scatter = scatter + step * (values - mean)
     errors = np.sqrt(scatter / (BATCHES * (BATCHES - 1)))
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, value, error in zip(_NAMES, mean, errors, strict=True):
         columns |= {name: value, f"{name}_se": error}
     return columns

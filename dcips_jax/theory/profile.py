@@ -44,7 +44,7 @@ def profile(model: Model, words: Array, batch: Array, knots: Array) -> Profile:
         products = moment[:, None, None] * shares[:, j, :, None] * shares[:, k, None, :]
         return sums.at[left[:, j] * size + left[:, k]].add(products.reshape(-1, 4)), None
 
-    pairs = np.column_stack(np.triu_indices(positions))
+    pairs = jnp.asarray(np.column_stack(np.triu_indices(positions)))
     sums = lax.scan(add_pair, jnp.zeros((size * size, 4)), pairs)[0].reshape(size, size, 2, 2)
     half = jnp.stack([jnp.roll(sums[..., a, b], (a, b), (0, 1)) for a in (0, 1) for b in (0, 1)]).sum(0)
     return Profile(knots, first[:, 0] + jnp.roll(first[:, 1], 1), half + half.T)

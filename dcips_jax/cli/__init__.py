@@ -1,0 +1,35 @@
+"""The `dcips` command. JAX and other heavy libraries load only once a command runs."""
+
+import logging
+import os
+import signal
+import sys
+
+from dcips_jax.cli.app import app
+from dcips_jax.errors import InputError
+
+
+class _Notes(logging.Handler):
+    """Looks up stderr at each note, since a progress bar replaces it while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    logger = logging.getLogger("dcips_jax")
+    logger.handlers, logger.level = [_Notes()], logging.INFO
+    # Batch schedulers send SIGTERM before they kill; treat it as Ctrl-C, which saves a checkpoint.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(arguments, prog_name="dcips")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = os.fsdecode(error.filename) if error.filename else "the output"
+        print(
+            f"Error: Cannot write {place}: {error.strerror}. Check the path and the free space.",
+            file=sys.stderr,
+        )
+        sys.exit(2)

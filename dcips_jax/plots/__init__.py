@@ -1,0 +1,6 @@
+"""Result tables in, matplotlib figures out. Nothing here simulates, and no global setting changes."""
+
+from dcips_jax.plots.comparison import coverage, relative_mse
+from dcips_jax.plots.sweeps import error_maps, estimates, mse
+
+__all__ = ["coverage", "error_maps", "estimates", "mse", "relative_mse"]

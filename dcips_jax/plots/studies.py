@@ -1,0 +1,63 @@
+"""Figures of the bundled studies."""
+
+import polars as pl
+from matplotlib.figure import Figure
+
+from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, canvas, log_axes
+
+
+def when_it_wins(table: pl.DataFrame) -> Figure:
+    """One panel for each factor, one colour for each way that reward relates to the weight."""
+    factors = table.partition_by("factor", maintain_order=True)
+    figure, panels = canvas(len(factors), size=(3.5, 3.9), sharey=True)
+    for axes, factor in zip(panels, factors, strict=True):
+        for curve, colour in zip(
+            factor.partition_by("scenario", maintain_order=True), (BLUE, GREEN, PURPLE), strict=True
+        ):
+            name = curve["scenario"][0]
+            axes.plot(
+                curve["level"],
+                curve["free_over_cips"],
+                "o-",
+                color=colour,
+                markersize=3,
+                label=f"{name}: best $(U, L)$",
+            )
+            axes.plot(curve["level"], curve["equal_over_cips"], "--", color=colour, label=f"{name}: best $L = U$")
+        axes.axhline(1, color=GREY, linewidth=0.8)
+        log_axes(axes, "xy", xlabel=factor["factor"][0])
+    panels[0].set_ylabel("MSE relative to the best cIPS")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def lists(table: pl.DataFrame) -> Figure:
+    """Dashed lines have their constants chosen in hindsight; solid ones see only the log."""
+    structures = table.partition_by("structure", maintain_order=True)
+    figure, panels = canvas(len(structures), size=(3.6, 4.2), sharey=True)
+    curves = {
+        "best_cips": ("cIPS, best $U$ in hindsight", BLUE, "--"),
+        "best_dcips": ("dcIPS, best $(U, L)$ in hindsight", ORANGE, "--"),
+        "dcips": ("dcIPS, constants from the log", ORANGE, "-"),
+        "snips": ("Self-normalised by position", GREEN, "-"),
+        "snips_whole": ("Self-normalised as a whole", PURPLE, "-"),
+        "beta_ips": ("beta-IPS by position", GREY, "-"),
+    }
+    for axes, structure in zip(panels, structures, strict=True):
+        for column, (label, colour, style) in curves.items():
+            axes.plot(
+                structure["sharpness"],
+                structure[column],
+                linestyle=style,
+                marker=".",
+                color=colour,
+                label=label,
+            )
+        log_axes(axes, "y", title=structure["structure"][0], xlabel="Sharpness of the logging policy")
+    panels[0].set_ylabel("MSE relative to the unclipped estimator")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
