@@ -33,7 +33,7 @@ def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
     net = qmc.Sobol(dimensions, scramble=False).random_base2(log2_count)
     generators = (net[2 ** np.arange(log2_count)] * 2**32).astype(np.uint32)
     shift = jax.random.bits(key, (dimensions, 1), jnp.uint32)
-    index = jnp.arange(2**log2_count, dtype=jnp.uint32)
+    index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
     for bit, generator in enumerate(generators):
         shift ^= (index >> bit & 1) * generator[:, None]
     return shift

@@ -38,17 +38,17 @@ def auto(rewards: Array, weights: Array, mass: Array) -> Array:
 def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
     """The estimate for a (rounds, positions) log, with an interval made for skewed, heavy-tailed terms.
 
-    Each side's variance counts one unseen round of large weight and extreme reward. The interval also
-    spans that of beta-IPS, which caps nothing and so guards against the cap's bias.
+    Each side's variance counts what the log may not have seen: one more round of large weight and extreme
+    reward or, if larger, the weight missing from a mean of 1, mispriced by one standard deviation of the
+    reward. The interval also spans that of beta-IPS, which caps nothing and so guards against the cap's bias.
     """
     mass, rounds = equal_mass(rewards), len(rewards)
-    baseline = jax.vmap(_fit, (1, 1, None))(rewards, weights, mass)[1]
-    large = jnp.maximum(
-        jnp.minimum(starting_cap(rounds), weights.max(0)), ratio(mass @ weights**2, mass @ weights, 1.0)
-    )
-    extremes = jnp.stack([rewards.min(0), rewards.max(0)])
-    gaps = extremes - jnp.clip(baseline, extremes[0], extremes[1])[None]
-    unseen = ((gaps * large[None] / rounds) ** 2).sum(1)
+    mean, extremes = mass @ weights, jnp.stack([rewards.min(0), rewards.max(0)])
+    baseline = jnp.clip(jax.vmap(_fit, (1, 1, None))(rewards, weights, mass)[1], *extremes)[None]
+    gaps, deviation = jnp.abs(extremes - baseline), jnp.sqrt(ratio(mass @ (weights * (rewards - baseline) ** 2), mean))
+    large = jnp.maximum(jnp.minimum(starting_cap(rounds), weights.max(0)), ratio(mass @ weights**2, mean))
+    mispriced = (1 - mean)[None] * jnp.minimum(gaps, jnp.where(mean > 0, deviation, jnp.inf)[None])
+    unseen = (jnp.maximum(gaps * large[None] / rounds, mispriced) ** 2).sum(1)
 
     value, parts = influence(lambda mass: over_positions(auto, rewards, weights, mass), mass)
     uncapped, uncapped_parts = influence(lambda mass: over_positions(beta_ips, rewards, weights, mass), mass)

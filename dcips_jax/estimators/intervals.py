@@ -15,9 +15,9 @@ class Estimate(NamedTuple):
     value: Array
     low: Array
     high: Array
-    upper: ArrayLike = jnp.nan
-    lower: ArrayLike = jnp.nan
-    parameter: ArrayLike = jnp.nan
+    upper: Array | float = jnp.nan
+    lower: Array | float = jnp.nan
+    parameter: Array | float = jnp.nan
 
 
 def equal_mass(rewards: Array) -> Array:

@@ -38,7 +38,7 @@ def beta_ips(rewards: Array, weights: Array, mass: Array) -> Array:
 
 def subgaussian_strength(weights: Array, mass: Array) -> Array:
     """The lambda that Metelli et al. (2021) derive for confidence 95%, at the sample's mean of w^2."""
-    square = jnp.maximum((mass @ weights**2).mean(), 1)
+    square = jnp.maximum((mass @ weights**2).max(), 1)
     return jnp.minimum(jnp.sqrt(2 * jnp.log(20.0) / (3 * square * len(weights))), 1)
 
 

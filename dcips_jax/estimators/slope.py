@@ -29,9 +29,9 @@ def slope(rewards: Array, weights: Array, candidates: Array, z: ArrayLike) -> Es
     rounds, count = len(rewards), len(candidates)
     first, second = sum_blocks(block, rewards, weights)
     means = first / rounds
-    covariance = (second / rounds - jnp.outer(means, means)) / (rounds - 1)
+    covariance = (second / rounds - jnp.outer(means, means)) / (rounds - 1 or np.nan)
     errors = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
-    widths = float(stdtrit(max(rounds - 1, 1), 0.9)) * errors
+    widths = float(stdtrit(max(rounds - 1, 1), 0.9)) * jnp.nan_to_num(errors)
 
     # Rank from widest to narrowest; of equally wide candidates the later one comes first.
     index = jnp.arange(count)

@@ -28,7 +28,7 @@ def _heat_map(table: pl.DataFrame, column: str, title: str, norm: Any, colours: 
     estimators = table["estimator"].unique(maintain_order=True)
     values = table[column].to_numpy().reshape(len(scenarios), len(estimators))
     figure, (axes,) = canvas(size=(3.6 + 0.62 * len(estimators), 1.6 + 0.25 * len(scenarios)))
-    axes.imshow(values, cmap=colours, norm=norm, aspect="auto", alpha=0.6)
+    axes.imshow(values, cmap=colours, norm=norm, aspect="auto", alpha=0.5)
     for (row, place), value in np.ndenumerate(values):
         best = column == "relative_mse" and value <= 1.001 * np.fmin.reduce(values[row])
         text = (

@@ -26,8 +26,8 @@ def temperature_error(table: pl.DataFrame) -> Figure:
     for curve in table.partition_by("variant", maintain_order=True):
         left.plot(curve["temperature"], curve["estimate_error"], "o-", markersize=3, label=curve["variant"][0])
         right.plot(curve["temperature"], curve["lower_error"], "o-", markersize=3)
-    log_axes(left, "xy", xlabel="Temperature", ylabel="Largest gap between soft and hard estimate")
-    log_axes(right, "xy", xlabel="Temperature, held fixed", ylabel="Largest relative error of the searched $L$")
+    log_axes(left, "xy", xlabel="Temperature", ylabel="Largest error of the estimate")
+    log_axes(right, "xy", xlabel="Temperature, held fixed", ylabel="Largest relative error of $L$")
     legend(left)
     return figure
 
@@ -50,7 +50,7 @@ def best_lower(table: pl.DataFrame) -> Figure:
     rootless = table.filter(pl.col("zero_bias_lower").is_null())["upper"].to_numpy()
     axes.axvspan(rootless.min(), rootless.max(), color=GREY, alpha=0.2, linewidth=0, label="No $L$ cancels the bias")
     log_axes(axes, "xy", xlabel=UPPER, ylabel=LOWER)
-    legend(axes, loc="upper center")
+    legend(axes, loc="upper left", frameon=True)
     return figure
 
 

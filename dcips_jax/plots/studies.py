@@ -36,7 +36,7 @@ def when_it_wins(table: pl.DataFrame) -> Figure:
 def lists(table: pl.DataFrame) -> Figure:
     """Dashed lines have their constants chosen in hindsight; solid ones see only the log."""
     structures = table.partition_by("structure", maintain_order=True)
-    figure, panels = canvas(len(structures), size=(3.6, 4.2), sharey=True)
+    figure, panels = canvas(len(structures), size=(3.6, 4.2))
     curves = {
         "best_cips": ("cIPS, best $U$ in hindsight", BLUE, "--"),
         "best_dcips": ("dcIPS, best $(U, L)$ in hindsight", ORANGE, "--"),

@@ -39,7 +39,8 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
     if top > 0:
         axes.set_ylim(top / 1e3, top * 12)
     log_axes(axes, "xy", xlabel=_BOTH, ylabel="Squared error")
-    legend(axes, ncols=2, loc="upper right", fontsize=8)
+    lines = axes.get_legend_handles_labels()[0]
+    legend(axes, handles=lines[:3] + lines[6:] + lines[3:6], ncols=2, loc="upper right", fontsize=8)
     return figure
 
 
@@ -77,7 +78,7 @@ def draw_mse_map(axes: Axes, table: pl.DataFrame) -> None:
 
 def mark_optimum(axes: Axes, table: pl.DataFrame) -> None:
     best = table.filter(pl.col("upper").is_finite(), pl.col("lower").is_finite()).sort("mse").row(0, named=True)
-    label = f"Least MSE: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})"
+    label = f"Least MSE on the grid: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})"
     style = {"markersize": 13, "markeredgecolor": "white", "clip_on": False, "zorder": 5}
     axes.plot(best["upper"], best["lower"], "*", color=RED, label=label, **style)  # type: ignore[arg-type]
 

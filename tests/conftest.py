@@ -1,0 +1,94 @@
+import contextlib
+import io
+import logging
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import settings
+
+from dcips_jax.cli import main
+
+settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("quick")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="session")
+def reference(data):
+    return lambda name: pl.read_csv(data / name, infer_schema=False).cast(pl.Float64)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def log():
+    """Binary rewards that rise with log-normal weights of mean 1."""
+    rng = np.random.default_rng(0)
+    weights = np.exp(1.2 * rng.standard_normal(400) - 0.72)
+    return (rng.random(400) < 0.3 + 0.4 * weights / (1 + weights)).astype(float), weights
+
+
+@pytest.fixture
+def cli():
+    """Run `dcips` in this process."""
+
+    def run(*arguments):
+        out, err = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return SimpleNamespace(code=stop.value.code, out=out.getvalue(), err=err.getvalue())
+
+    yield run
+    logging.getLogger("dcips_jax").handlers.clear()
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@pytest.fixture
+def python():
+    """Run a new interpreter. A variable set to None is removed."""
+
+    def run(*arguments, **variables):
+        environment = {name: str(value) for name, value in (os.environ | variables).items() if value is not None}
+        done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, env=environment)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each compilation."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

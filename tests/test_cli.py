@@ -1,0 +1,196 @@
+import io
+import json
+import os
+
+import numpy as np
+import polars as pl
+import pytest
+
+import dcips_jax as dc
+
+STUDY = """seed = 3  # café
+repetitions = 40
+
+[environment]
+kind = "linear"
+rounds = 300
+feature_noise = 1.0
+logging_weights = [0.1, 0.2, 0.3]
+target_weights = [0.3, 0.2, 0.1]
+reward_weights = [0.0, 0.5, 0.0]
+reward_threshold = 0.0
+
+[grid]
+upper = "1:100:3"
+lower = [1, 2, inf]
+"""
+
+
+def as_table(done):
+    assert done.code == 0, done.err
+    return pl.read_csv(io.StringIO(done.out))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
+)
+def test_flags_override_a_study_file_however_it_was_saved(encoding, ending, cli, tmp_path):
+    (tmp_path / "study.toml").write_bytes(STUDY.replace("\n", ending).encode(encoding))
+    table = as_table(cli("sweep", tmp_path / "study.toml", "--repetitions", 30, "--format", "csv"))
+    bandit = dc.LinearBandit(
+        logging_weights=[0.1, 0.2, 0.3], target_weights=[0.3, 0.2, 0.1], reward_weights=[0, 0.5, 0]
+    )
+    expected = dc.sweep(bandit, upper=[1, 10, 100], lower="1,2,inf", repetitions=30, seed=3).table
+    np.testing.assert_allclose(table.to_numpy(), expected.to_numpy())
+
+
+def test_summary_names_the_winners(cli):
+    out = cli("sweep", "--repetitions", 200).out
+    table = dc.sweep(repetitions=200).table
+    lines = {line[:11].strip(): line[11:].split() for line in out.splitlines()}
+    equal = table.filter(pl.col("upper") == pl.col("lower"))
+    for name, best in (("Best cIPS", table["cips_mse"]), ("Best U = L", equal["mse"]), ("Best (U, L)", table["mse"])):
+        assert lines[name][2] == f"{best.min():.4g}"
+    assert "True target value 0.7892, logging value 0.6696" in out
+    assert len(out.splitlines()) < 12
+
+
+def test_json_is_strict(cli):
+    out = cli("sweep", "--repetitions", 1, "--upper", "1.5,5,inf", "--lower", "1,3,inf", "--format", "json").out
+    last = json.loads(out, parse_constant=pytest.fail)["table"][-1]
+    assert (last["upper"], last["mse_se"]) == ("inf", None)
+
+
+def test_search(cli):
+    done = cli("search", "--upper", "1.5,5")
+    assert "1.637" in done.out or "1.636" in done.out
+    assert "no L cancels the bias" in done.err
+
+
+def test_a_users_text_stays_text(cli, tmp_path):
+    names = ["=1+1", r"[red]$\oops$[/x]"]
+    (tmp_path / "study.toml").write_text("".join(f"[[scenario]]\nname = '{name}'\n" for name in names))
+    arguments = [tmp_path / "study.toml", "--repetitions", 20]
+    assert names[1] in cli("sweep", *arguments).out
+    assert "geometric mean" in cli("compare", *arguments, "--estimators", "snips", "--out", tmp_path / "run").out
+    assert pl.read_csv(tmp_path / "run" / "table.csv")["scenario"][0] == "'=1+1"
+    table = dc.load(tmp_path / "run").table
+    assert table["scenario"][0] == "=1+1"
+    for plot in (dc.plots.relative_mse, dc.plots.coverage):
+        plot(table).savefig(io.BytesIO())  # Read as mathematics, the second name would raise.
+
+
+@pytest.mark.parametrize(
+    ("arguments", "study", "message"),
+    [
+        ("sweep --upper 0.5", None, "upper is 0.5; it must be at least 1"),
+        ("sweep --lower 1,nan", None, "lower is nan"),
+        ("sweep --upper=", None, "upper grid is empty"),
+        ("sweep --upper 1:10", None, "start:stop:count"),
+        ("sweep --upper 1:inf:5", None, "finite ends"),
+        ("sweep --upper 1:10:1000000000000", None, "from 1 to 2,048"),
+        ("sweep --upper 1:10:2000 --lower 1:10:2000", None, "limit is 2,097,152"),
+        ("sweep --repetitions 0", None, "repetitions is 0"),
+        ("sweep --seed -1", None, "seed is -1"),
+        ("sweep nowhere.toml", None, "Cannot read nowhere.toml"),
+        ("sweep", "repetition = 5", "Did you mean 'repetitions'"),
+        ("sweep", "[environment]\nfeature_nois = 1", "Did you mean 'feature_noise'"),
+        ("sweep", "[environment]\nkind = 'rank'", "Did you mean 'ranking'"),
+        ("sweep", "[environment]\nrounds = []", "rounds is []"),
+        ("sweep", "[environment]\nrounds = 'many'", "rounds is 'many'"),
+        ("sweep", "[environment]\nlogging_weights = [1, 2]\ntarget_weights = [1, 2, 3]", "lengths differ"),
+        ("sweep", "[grid]\nupper = []", "empty"),
+        ("sweep", "[grid]\nupper = [true]", "Cannot read True"),
+        ("sweep", "grid = 5", "must be a section"),
+        ("sweep", "seed = \u201c1\u201d", "straight quotes"),
+        ("sweep", f"[environment]\nrounds = {list(range(1, 200))}\nactions = {list(range(2, 200))}", "limit is 10,000"),
+        ("compare", "[[scenario]]\nrounds = 5", "needs a name"),
+        ("search --objective best", None, "Choose from: bias, mse, joint"),
+        ("figures figure_1", None, "Did you mean"),
+        ("evaluate nowhere.csv", None, "Cannot read nowhere.csv"),
+        ("evaluate nowhere.csv --upper 1,2", None, "give one number"),
+        ("evaluate nowhere.csv --plot x.doc", None, "Choose from: .png"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(arguments, study, message, cli, tmp_path):
+    (tmp_path / "study.toml").write_text(study or "", encoding="utf-8")
+    done = cli(*arguments.split(), *[tmp_path / "study.toml"] * bool(study))
+    assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
+    assert message in done.err
+
+
+def test_example_then_evaluate_with_a_plot(cli, tmp_path):
+    truth = float(cli("example", tmp_path / "log.csv").err.split()[-1].rstrip("."))
+    assert cli("example", tmp_path / "log.csv").code == 2
+    table = as_table(cli("evaluate", tmp_path / "log.csv", "--plot", tmp_path / "log.png", "--format", "csv"))
+    low, high = table.filter(estimator="auto").select("ci_low", "ci_high").row(0)
+    assert low < truth < high
+    assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_same_seed_gives_the_same_figures(cli, python, tmp_path):
+    assert cli("figures", "figure_1a", "figure_1b", "--out", tmp_path / "a").code == 0
+    python("-m", "dcips_jax", "figures", "figure_1a", "figure_1b", "--out", tmp_path / "b")
+    first, second = ({path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in "ab")
+    assert len(first) == 6
+    assert first == second
+
+
+def test_figure_1_has_the_papers_colours_and_styles(data):
+    table = dc.load(data / "format_1_sweep").table
+    with pytest.raises(dc.InputError, match="several settings"):
+        dc.plots.mse(table)
+    table = dc.sweep(upper="1,3,5", lower="1,3,inf", repetitions=100).table
+    lines = [*dc.plots.estimates(table).axes[0].lines, *dc.plots.mse(table).axes[0].lines]
+    styles = {line.get_label(): (line.get_color().removeprefix("tab:"), line.get_linestyle()) for line in lines}
+    assert (
+        styles.items()
+        >= {
+            "cIPS": ("blue", "-"),
+            "dcIPS": ("orange", "-"),
+            "True target reward": ("red", "--"),
+            "Logging reward": ("gray", ":"),
+            "cIPS variance": ("blue", "--"),
+            "dcIPS squared bias": ("orange", ":"),
+        }.items()
+    )
+    np.testing.assert_array_equal(lines[0].get_ydata(), table.filter(lower=np.inf)["mean"])
+
+
+def test_help_imports_no_jax(python):
+    done = python("-X", "importtime", "-m", "dcips_jax", "--help")
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"jax", "numpy", "polars", "matplotlib"}
+
+
+def test_the_library_changes_no_global_setting(python):
+    script = """
+import jax, matplotlib
+before = dict(jax.config.values), dict(matplotlib.rcParams)
+from dcips_jax import *
+plots.mse(sweep(upper="1,2", lower="inf", repetitions=2).table)
+print(before == (dict(jax.config.values), dict(matplotlib.rcParams)))
+"""
+    assert python("-c", script, MPLBACKEND="agg").stdout == "True\n"
+
+
+@pytest.mark.skipif(os.uname().sysname != "Linux", reason="moves the cache with XDG_CACHE_HOME")
+def test_a_second_process_compiles_nothing(python, tmp_path):
+    script = """
+import atexit, collections, sys, jax
+events = collections.Counter()
+jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
+atexit.register(lambda: print(events["compile_requests_use_cache"], events["cache_hits"]))
+from dcips_jax.cli import main
+main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
+"""
+    place = {"XDG_CACHE_HOME": tmp_path, "JAX_COMPILATION_CACHE_DIR": None}
+    (asked, found), (asked_again, found_again) = (
+        map(int, python("-c", script, n, **place).stdout.split()[-2:]) for n in (5, 900)
+    )
+    assert found < asked
+    assert 0 < asked_again == found_again
+    assert (tmp_path / "dcips-jax").stat().st_mode & 0o077 == 0
+    (tmp_path / "dcips-jax").chmod(0o777)
+    assert "not cached" in python("-m", "dcips_jax", "sweep", "--repetitions", 1, **place).stderr

@@ -1,0 +1,180 @@
+"""Run folders, interruptions, devices and clusters: none of them may change a table."""
+
+import errno
+import io
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster
+
+import dcips_jax as dc
+
+GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
+COMMAND = ["-m", "dcips_jax", "sweep", "--upper", GRID["upper"], "--lower", GRID["lower"]]
+
+
+def assert_same(table, repetitions):
+    expected = dc.sweep(repetitions=repetitions, **GRID).table
+    np.testing.assert_allclose(table.to_numpy(), expected.to_numpy(), rtol=1e-8)
+
+
+def snapshot(folder):
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_run_is_saved_extended_and_loaded(tmp_path):
+    dc.sweep(repetitions=500, out=tmp_path, **GRID)
+    reports = []
+    result = dc.sweep(repetitions=777, out=tmp_path, progress=lambda *x: reports.append(x), **GRID)
+    assert reports == [(777 * 300, 777 * 300)]
+    assert_same(result.table, 777)
+    loaded = dc.load(tmp_path)
+    assert loaded.table.equals(result.table)
+    assert loaded.study == result.study
+    assert pl.read_csv(tmp_path / "table.csv").equals(result.table)
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    assert manifest.keys() == {"format", "repetitions", "generator", "device", "versions", "study"}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed is 0 there and 1 here"),
+        ({"rounds": 10}, "rounds is 300 there and 10 here"),
+        ({"upper": "2"}, "upper has 3 entries there and 1 here"),
+        ({"repetitions": 5}, "already holds 50"),
+    ],
+)
+def test_another_study_leaves_the_folder_untouched(tmp_path, change, message):
+    dc.sweep(repetitions=50, out=tmp_path, **GRID)
+    before = {path: state for path, state in snapshot(tmp_path).items() if path.name != ".lock"}
+    with pytest.raises(dc.InputError, match=message):
+        dc.sweep(**{"repetitions": 50, "out": tmp_path, **GRID, **change})
+    assert before == {path: state for path, state in snapshot(tmp_path).items() if path.name != ".lock"}
+
+
+def test_a_users_own_file_is_not_overwritten(tmp_path):
+    (tmp_path / "table.csv").write_text("mine")
+    with pytest.raises(dc.InputError, match="not a run folder"):
+        dc.sweep(repetitions=5, out=tmp_path, **GRID)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("damage", [lambda raw: raw[: len(raw) // 2], lambda raw: raw[:900] + b"\xff" * 9 + raw[909:]])
+def test_a_damaged_checkpoint_costs_only_the_work_since_the_last(tmp_path, damage, caplog):
+    for repetitions in (100, 200):
+        dc.sweep(repetitions=repetitions, out=tmp_path, **GRID)
+    checkpoint, reports = tmp_path / "checkpoints" / "0.npz", []
+    checkpoint.write_bytes(damage(checkpoint.read_bytes()))
+    result = dc.sweep(repetitions=200, out=tmp_path, chunk_size=50, progress=lambda x, _: reports.append(x), **GRID)
+    assert "0.npz is damaged" in caplog.text
+    assert reports == [150 * 300, 200 * 300]
+    assert_same(result.table, 200)
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+    dc.sweep(repetitions=100, out=tmp_path, **GRID)
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = snapshot(tmp_path / "checkpoints")
+    with pytest.raises(dc.InputError, match=r"No space left.*resume"):
+        dc.sweep(repetitions=200, out=tmp_path, progress=lambda *_: monkeypatch.setattr(os, "fsync", full), **GRID)
+    monkeypatch.undo()
+    assert snapshot(tmp_path / "checkpoints") == before
+    assert_same(dc.load(tmp_path).table, 100)
+    assert_same(dc.sweep(repetitions=200, out=tmp_path, **GRID).table, 200)
+
+
+def test_signals_and_a_second_process(tmp_path):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background run would pass on an ignored Ctrl-C.
+    checkpoint, done = tmp_path / "checkpoints" / "0.npz", 0
+    for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
+        command = [sys.executable, *COMMAND, "--repetitions", "100000000", "--out", tmp_path]
+        before = checkpoint.stat().st_mtime_ns if done else 0
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                while checkpoint_time(checkpoint) <= before:
+                    assert process.poll() is None, process.stderr.read()
+                    time.sleep(0.02)
+                with pytest.raises(dc.InputError, match="Another process"):
+                    dc.sweep(repetitions=10**8, out=tmp_path, **GRID)
+            finally:
+                process.send_signal(stop)
+            said = process.stderr.read()
+        assert "Traceback" not in said
+        assert (f"Resuming {tmp_path}: {done:,} of" in said) == bool(done)
+        assert ("Finished work is saved" in said) == (stop != signal.SIGKILL)
+        done = int(np.load(checkpoint)["done"])
+    with pytest.raises(dc.InputError, match="unfinished"):
+        dc.load(tmp_path)
+    assert_same(dc.sweep(repetitions=done + 10, out=tmp_path, **GRID).table, done + 10)
+
+
+def checkpoint_time(path):
+    try:
+        return path.stat().st_mtime_ns
+    except FileNotFoundError:
+        return 0
+
+
+@pytest.mark.parametrize(("command", "options"), [("sweep", GRID), ("compare", {"estimators": ["snips", "auto"]})])
+def test_format_1_opens_and_extends(command, options, data, tmp_path):
+    folder = shutil.copytree(data / f"format_1_{command}", tmp_path / "run")
+    study, run = {"environment": {"reward_threshold": [0, 1]}}, getattr(dc, command)
+    np.testing.assert_allclose(
+        dc.load(folder).table["mse"], run(study, repetitions=40, **options).table["mse"], rtol=1e-4
+    )
+    reports = []
+    extended = run(study, repetitions=60, out=folder, chunk_size=20, progress=lambda *x: reports.append(x), **options)
+    assert len(reports) == 2
+    np.testing.assert_allclose(extended.table["mse"], run(study, repetitions=60, **options).table["mse"], rtol=1e-4)
+
+
+def test_a_later_format_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "run.json").write_text('{"format": 99, "study": {"command": "sweep"}}')
+    with pytest.raises(dc.InputError, match=r"format 99.*upgrade"):
+        dc.load(tmp_path)
+
+
+def test_four_devices(python, tmp_path):
+    printed = python(
+        *COMMAND, "--repetitions", 3001, "--format", "csv", "--out", tmp_path, JAX_NUM_CPU_DEVICES=4
+    ).stdout
+    assert json.loads((tmp_path / "run.json").read_text())["device"].startswith("4 x")
+    assert_same(pl.read_csv(io.StringIO(printed)), 3001)
+
+
+def test_a_cluster_survives_a_killed_worker(cli):
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(done, total):
+            if victims and done > total / 5:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        assert_same(dc.sweep(repetitions=20_001, chunk_size=500, scheduler=client, progress=kill, **GRID).table, 20_001)
+        assert not victims
+
+        printed = cli(*COMMAND[2:], "--repetitions", 900, "--format", "csv", "--scheduler", cluster.scheduler_address)
+        assert_same(pl.read_csv(io.StringIO(printed.out)), 900)
+
+        mine = {"study": dc.LinearBandit(), "estimators": {"mean": lambda r, w: r.mean()}, "repetitions": 300}
+        tables = [dc.compare(**mine, scheduler=scheduler).table for scheduler in (client, None)]
+        np.testing.assert_allclose(tables[0]["mse"], tables[1]["mse"], rtol=1e-8)
+
+
+def test_without_the_extra_the_flag_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(dc.InputError, match=r'pip install "\.\[cluster\]"'):
+        dc.sweep(scheduler="tcp://127.0.0.1:8786")
