@@ -106,9 +106,7 @@ def rounds() -> None:
     runs = [functools.partial(dc.sweep, repetitions=100, rounds=count) for count in (10**5, 10**6)]
     race(*runs, turns=1)
     small, large = race(*runs, turns=3)
-    print(
-        f"100 repetitions of 100,000 rounds: {small:.2f} s; of 1,000,000: {large:.1f} s ({large / small:.1f}x), {peak()}"
-    )
+    print(f"100 logs of 100,000 rounds: {small:.2f} s; of 1,000,000: {large:.1f} s ({large / small:.1f}x), {peak()}")
 
 
 @case

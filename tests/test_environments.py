@@ -49,7 +49,7 @@ def test_target_value_is_right_where_the_logging_probability_underflows():
     assert sharp["target_value"][0] == pytest.approx(0.789177, abs=4 * sharp["target_value_se"][0])
     assert sharp["bias"][0] < -0.5
     assert sharp["bias"][1] == 0
-    assert np.isfinite(sharp["mse"]).all()
+    assert sharp["mse"].is_finite().all()
 
 
 def test_without_noise_the_values_are_finite_sums():

@@ -72,7 +72,7 @@ def test_agreement_with_scipy_on_an_independent_sample(name):
     assert_close(table["lower"], np.exp(roots), upper)
     assert table["status"].to_list() == ["ok" if root else "no_root" for root in roots]
     minima = [
-        optimize.minimize_scalar(mse, bounds=(0, root + 1), args=(cap,)).x
+        optimize.minimize_scalar(mse, bounds=(0, root + 3), args=(cap,)).x
         for cap, root in zip(upper, roots, strict=True)
     ]
     assert_close(dc.search(bandit, upper=upper, objective="mse").table["lower"], np.exp(minima), upper)

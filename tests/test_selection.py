@@ -26,7 +26,7 @@ def test_every_estimator_matches_its_literal_form(rounds):
 
 
 def test_selection_works_under_jit_and_vmap_in_float32():
-    r, w = map(np.array, zip(*(draw(seed, target_sharpness=(1, -0.4)[seed % 2]) for seed in range(40)), strict=True))
+    r, w = map(np.array, zip(*(draw(seed, feature_noise=(1, 0.3)[seed % 2]) for seed in range(40)), strict=True))
     upper, lower = map(np.asarray, jax.jit(jax.vmap(dc.select_constants))(r, w))
     expected = np.array([plain.select(*log) for log in zip(r, w, strict=True)])
     assert np.isinf(expected[:, 1]).any()

@@ -121,9 +121,9 @@ class _LinearModel:
         words = draws.sobol_words(key, 2 * actions, log2_contexts)
         logging, target, score = self._scores(words[:actions], words[actions:])
         (logging_total, target_total), (logging, target) = self._exponentiate(logging, target)
-        target /= target_total
+        target /= target_total[None]
         # Where the logging probability underflows, mass * weight is still the target probability.
-        mass = jnp.maximum(jnp.maximum(logging / logging_total, target / MAX_WEIGHT), 1 / MAX_WEIGHT)
+        mass = jnp.maximum(jnp.maximum(logging / logging_total[None], target / MAX_WEIGHT), 1 / MAX_WEIGHT)
         spread = jnp.abs(self.root[2, 2])
         z = jnp.clip(jnp.where(spread > 0, score / spread, jnp.where(score > 0, 40, -40)), -40, 40)
         mean = square = lax.erfc(-z * np.float32(np.sqrt(0.5))) / 2

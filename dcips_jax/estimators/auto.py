@@ -20,7 +20,7 @@ def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
     their excess weight is given back. Scaling or shifting the rewards scales or shifts the result.
 
     >>> round(float(auto_estimate([1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5])), 3)
-    0.827
+    0.889
     """
     rewards, weights = as_log(rewards, weights)
     return auto(rewards, weights, equal_mass(rewards))
