@@ -101,6 +101,7 @@ def test_a_users_text_stays_text(cli, tmp_path):
         ("sweep", "[environment]\nlogging_weights = [1, 2]\ntarget_weights = [1, 2, 3]", "lengths differ"),
         ("sweep", "[grid]\nupper = []", "empty"),
         ("sweep", "[grid]\nupper = [true]", "Cannot read True"),
+        ("sweep", "\n", "is empty"),
         ("sweep", "grid = 5", "must be a section"),
         ("sweep", "seed = \u201c1\u201d", "straight quotes"),
         ("sweep", f"[environment]\nrounds = {list(range(1, 200))}\nactions = {list(range(2, 200))}", "limit is 10,000"),

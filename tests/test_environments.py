@@ -76,9 +76,13 @@ def test_classification_reads_a_users_table(tmp_path):
     rng = np.random.default_rng(0)
     features = rng.standard_normal((60, 2)).round(2)
     labels = np.where(features[:, 0] > 0, "cat", "dog")
-    lines = [f"{a};{label};{b}".replace(".", ",") for (a, b), label in zip(features, labels, strict=True)]
-    (tmp_path / "pets.csv").write_text("\n".join(["x;Species;y", *lines]))
-    (tmp_path / "pets.toml").write_text('[environment]\nkind = "classification"\ntable = "pets.csv"\nlabel = "species"')
+    lines = [f"{a};{label};{b};seen".replace(".", ",") for (a, b), label in zip(features, labels, strict=True)]
+    (tmp_path / "pets.csv").write_text("\n".join(["x;Species;y;Remarks", *lines]))
+    study = '[environment]\nkind = "classification"\ntable = "pets.csv"\nlabel = "species"\n'
+    (tmp_path / "pets.toml").write_text(study)
+    with pytest.raises(dc.InputError, match=r"line 2, column 'Remarks'.*columns = "):
+        dc.sweep(tmp_path / "pets.toml")
+    (tmp_path / "pets.toml").write_text(study + 'columns = ["x", "y"]')
     table = dc.population_moments(tmp_path / "pets.toml", upper=2, lower=2).table
     assert table["target_value"][0] == dc.Classification(features=features, labels=labels).true_values()[0]
 

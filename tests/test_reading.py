@@ -52,6 +52,7 @@ SAME = {
     "quoted decimal commas": HEADER + '1,"0,1","0,8"\n0,"0,5","0,5"\n1,"0,8","0,1"\n1,"0,4","0,6"\n',
     "line breaks in a note": with_notes('"a\nb"', '"c, ""d"""', "", ""),
     "inch marks": with_notes('5" screen', "x", '7" screen', "y"),
+    "a NUL in a note": with_notes("a\0b", "", "", ""),
     "gzip": gzip.compress(CLEAN.encode()),
     "json lines": FRAME.write_ndjson(),
     "json lines as text": "\ufeff" + FRAME.cast(pl.String).write_ndjson().replace("\n", "\r\n\r\n"),
@@ -111,6 +112,7 @@ REFUSED = {
     "row 2, column 'reward': the value is missing": parquet(FRAME.with_columns(reward=pl.Series([1, None, 1, 1]))),
     "2 columns called 'reward'": "Reward," + HEADER + "1,1,1,1\n",
     "no column 'target_propensity'.*--target uniform": "reward,pscore\n1,1\n",
+    "line 1: not a JSON object": "# exported today\n" + FRAME.write_ndjson(),
     "header but no rows": HEADER,
     "is empty": "\n",
     "one JSON array": FRAME.write_json(),
@@ -133,6 +135,8 @@ def test_names_match_across_encodings_and_number_formats(read, tmp_path):
     table = "Action;Position;Probability\ncafe\u0301 ;1;25%\n7,0;1;75%\n7,0;2,0;100%\n"
     (tmp_path / "policy.csv").write_bytes(table.encode("utf-16"))
     assert read(LOG.encode("cp1252"), target=tmp_path / "policy.csv").weights.tolist() == [0.5, 2]
+    stray = (LOG.replace("pscore", "pscore,note") + "7,2,1,0.5,").encode() + b"\xe9"
+    assert read(stray, target=tmp_path / "policy.csv").weights.tolist() == [0.5, 2, 2]
     assert read(LOG.replace("café", "чай").encode("cp1251"), target={"чай": 1, 7: 0}, encoding="cp1251").weights[0] == 2
 
 

@@ -84,10 +84,10 @@ def _check_table(features: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(features).all():
         raise InputError("features holds missing or infinite values; fill them or remove those rows.")
     check_integer("The number of feature columns", features.shape[1], 1, 5000)
-    classes, codes = np.unique(labels.astype(str), return_inverse=True)
+    classes, first, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
     check_integer("The number of distinct labels", len(classes), 2, 1000)
     check_cells(len(codes), 1, len(classes))
-    return features, codes
+    return features, first.argsort().argsort()[codes]  # In order of appearance, so that names do not matter.
 
 
 def _bundled(name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -50,8 +50,6 @@ def read_log(log: Any, options: ReadOptions) -> UserLog:
     roles = _assign_roles(columns, options, policy)
 
     rows = columns.source.read(list(dict.fromkeys(roles.values())))
-    if rows.frame.is_empty():
-        raise InputError(f"{rows.name} has a header but no rows; add some.")
     numbers = read_numbers(rows, [roles[role] for role in _NUMERIC if role in roles], options.decimal)
     values = {role: numbers[roles[role]] for role in _NUMERIC if role in roles}
     for role in values.keys() & {"reward", "predicted", "predicted_target"}:

@@ -36,10 +36,12 @@ def read_study_file(path: Path) -> dict[str, Any]:
             raise InputError(f"{path} is larger than {MAX_FILE_BYTES:,} bytes, the limit for a study file.")
         with inspect_text(path).open() as file:
             text = file.read().rstrip("\x1a")
+    if not text.strip():
+        raise InputError(f"{path} is empty; describe a study in it, or leave the file out for the default one.")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", text) else ""
+        hint = " Use straight quotes and plain spaces." if re.search("[\u201c\u201d\u2018\u2019\xa0]", text) else ""
         raise InputError(f"{path} is not valid TOML: {error}. Correct that line.{hint}") from None
 
 
@@ -93,10 +95,10 @@ def _expand(table: dict[str, Any], labels: dict[str, Any], folder: Path) -> Iter
     kind = check_choice("environment kind", table.pop("kind", "linear"), KINDS)
     hints = typing.get_type_hints(KINDS[kind])
     fields = [field for field in dataclasses.fields(KINDS[kind]) if field.init]
-    own_table = kind == "classification"
-    _section(table, f"a {kind} environment", [field.name for field in fields] + ["table", "label"] * own_table)
-    if own_table and ("table" in table or "label" in table):
-        table |= _labelled_table(folder, table.pop("table", None), table.pop("label", "label"))
+    file_keys = ["table", "label", "columns"] * (kind == "classification")
+    _section(table, f"a {kind} environment", [field.name for field in fields] + file_keys)
+    if file := {key: table.pop(key) for key in file_keys if key in table}:
+        table |= _labelled_table(folder, file.get("table"), file.get("label", "label"), file.get("columns"))
     for field in fields:
         if field.name not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"A {kind} environment needs {field.name}; add it.")
@@ -131,16 +133,20 @@ def _levels(name: str, value: Any, hint: Any) -> list[Any]:
     raise InputError(f"{name} is {value!r}: {problem}. Give one value, or a list of values to cross.")
 
 
-def _labelled_table(folder: Path, file: Any, label: Any) -> dict[str, np.ndarray]:
-    if not isinstance(file, str) or not isinstance(label, str):
-        raise InputError('Give your labelled data as table = "FILE" and label = "COLUMN".')
+def _labelled_table(folder: Path, file: Any, label: Any, columns: Any) -> dict[str, np.ndarray]:
+    if not isinstance(file, str) or not isinstance(label, str) or not isinstance(columns, list | None):
+        raise InputError('Give labelled data as table = "FILE", label = "NAME" and, optionally, columns = ["NAME"].')
     source = open_table(folder / file, "The table", [label])
-    label = source.require([label], 'Name the column of labels with label = "COLUMN".')
-    features = [source.require([name], "") for name in source.columns if name and name != label]
+    label = source.require([label], 'Name the column of labels with label = "NAME".')
+    names = dict.fromkeys(
+        source.require([str(name)], "Check the spelling.") for name in columns or source.columns if name
+    )
+    features = [name for name in names if name != label]
     if not features:
         raise InputError(f"{source.name} has no column but {label!r}; add the features.")
     rows = source.read([label, *features])
-    return {
-        "features": np.column_stack(list(read_numbers(rows, features).values())),
-        "labels": rows.keys(label).to_numpy(),
-    }
+    try:
+        numbers = read_numbers(rows, features)
+    except InputError as error:
+        raise InputError(f'{error} To use only some columns as features, list them: columns = ["NAME"].') from None
+    return {"features": np.column_stack(list(numbers.values())), "labels": rows.keys(label).to_numpy()}

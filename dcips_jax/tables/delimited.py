@@ -32,12 +32,13 @@ def open_text_table(file: TextFile, expected: Collection[str]) -> Source:
     start = "".join(head).lstrip(_BLANK)
     if not start:
         raise InputError(f"{file.path} is empty; it needs a header and at least one row.")
-    if "\0" in start:
+    if "\0" in start.partition("\n")[0]:
         raise InputError(f"{file.path} is not text; save it as CSV, TSV, JSON Lines or Parquet.")
     if start[0] == "[" and start[1:].lstrip().startswith("{"):
         raise InputError(f"{file.path} is one JSON array; save it as JSON Lines, one object on each line.")
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    return _open_json_lines(file) if start[0] == "{" else _open_csv(file, head, expected)
+    is_json = start[0] == "{" or any(line.startswith('{"') and line.rstrip().endswith("}") for line in head[:2])
+    return _open_json_lines(file) if is_json else _open_csv(file, head, expected)
 
 
 def _open_csv(file: TextFile, head: list[str], expected: Collection[str]) -> Source:

@@ -21,6 +21,10 @@ class Rows:
     unit: str  # "line" or "row"
     numbers: Sequence[int] | np.ndarray
 
+    def __post_init__(self) -> None:
+        if self.frame.is_empty():
+            raise InputError(f"{self.name} has a header but no rows; add some.")
+
     def refuse(self, column: str, bad: np.ndarray | pl.Series, problem: str, remedy: str) -> None:
         """Raise if any row is bad, naming the first and counting them all."""
         bad = np.asarray(bad)

@@ -20,6 +20,16 @@ _MARKS = (
 )
 
 
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Decode only the bytes that are not UTF-8, so that one stray byte cannot garble a whole file."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
+
+
+_FALLBACK = "dcips_jax.windows_1252"
+codecs.register_error(_FALLBACK, _as_windows_1252)
+
+
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Turn the ways in which reading a file fails into messages."""
@@ -48,9 +58,10 @@ class TextFile(NamedTuple):
     path: Path
     encoding: str
     plain_lines: int | None  # The line count, if the file is uncompressed UTF-8 with LF or CRLF endings.
+    errors: str = "strict"
 
     def open(self) -> TextIO:
-        return io.TextIOWrapper(open_bytes(self.path), self.encoding)
+        return io.TextIOWrapper(open_bytes(self.path), self.encoding, self.errors)
 
 
 def inspect_text(path: Path, encoding: str | None = None) -> TextFile:
@@ -77,8 +88,8 @@ def inspect_text(path: Path, encoding: str | None = None) -> TextFile:
         except UnicodeDecodeError:
             if encoding is not None:
                 raise
-            logging.getLogger(__name__).warning(f"{path} is not UTF-8, so it is read as Windows-1252.")
-            return TextFile(path, _western(path), None)
+            logging.getLogger(__name__).warning(f"{path} has bytes that are not UTF-8; they are read as Windows-1252.")
+            return TextFile(path, "utf-8-sig", None, _FALLBACK)
     return TextFile(path, "utf-8-sig", None if bare_returns or is_gzip(path) else lines + (last != b"\n"))
 
 
@@ -90,12 +101,3 @@ def _wide_encoding(head: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _western(path: Path) -> str:
-    """Windows-1252, or Latin-1 if the file has one of the five bytes that Windows-1252 leaves out."""
-    with open_bytes(path) as file:
-        while chunk := file.read(2**22):
-            if any(byte in chunk for byte in b"\x81\x8d\x8f\x90\x9d"):
-                return "latin-1"
-    return "cp1252"
