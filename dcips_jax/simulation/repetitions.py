@@ -45,13 +45,14 @@ class Repetitions:
 
     @property
     def block_size(self) -> int:
-        return -(-self.rounds // self.blocks)
+        """Nearly equal blocks, rounded up to whole vectors."""
+        return self.rounds if self.blocks == 1 else -(-self.rounds // (16 * self.blocks)) * 16
 
     def block(self, repetition: Array, block: Array) -> tuple[Array, Array]:
         """One block of one log, as (rounds, positions). Rounds past the log's end have reward zero."""
         key = jax.random.fold_in(jax.random.fold_in(as_key(self.words), repetition), block)
         rewards, weights = as_columns(*self.model.sample(key, self.block_size))
-        if self.rounds % self.blocks:
+        if self.blocks * self.block_size > self.rounds:
             inside = block * self.block_size + jnp.arange(self.block_size) < self.rounds
             rewards = jnp.where(inside[:, None], rewards, 0)
         return rewards, weights
