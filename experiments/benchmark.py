@@ -77,9 +77,7 @@ def standard() -> None:
     )
     numpy = seconds(lambda: baselines.plain_numpy(10_000))
     print(f"warm: dcips_jax {ours:.3f} s; tuned Numba {numba:.3f} s ({numba / ours:.2f}x); ", end="")
-    print(
-        f"plain NumPy {numpy:.1f} s ({numpy / ours:.0f}x); random bits alone {least:.3f} s (ours is {ours / least:.1f}x)"
-    )
+    print(f"plain NumPy {numpy:.1f} s ({numpy / ours:.0f}x); bits alone {least:.3f} s (ours is {ours / least:.1f}x)")
 
 
 @case

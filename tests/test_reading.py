@@ -113,6 +113,10 @@ REFUSED = {
     "2 columns called 'reward'": "Reward," + HEADER + "1,1,1,1\n",
     "no column 'target_propensity'.*--target uniform": "reward,pscore\n1,1\n",
     "line 1: not a JSON object": "# exported today\n" + FRAME.write_ndjson(),
+    "line 6: 4 cells under a header of 3": CLEAN + HEADER.replace("\n", ",user\n") + "1,1,1,a\n",
+    "line 1: a row of data above the header": "1,0.5,0.5\n" + CLEAN,
+    "line 2: 4 cells under a header of 3": HEADER.replace("\n", ",\n") + "1,1,0,25\n",
+    "line 2, column 'reward': the mark may": HEADER.replace(",", ";") + "1.250;50%;25%\n",
     "header but no rows": HEADER,
     "is empty": "\n",
     "one JSON array": FRAME.write_json(),
@@ -126,6 +130,40 @@ REFUSED = {
 def test_refusals_name_the_place_and_the_cause(message, read):
     with pytest.raises(dc.InputError, match=message):
         read(REFUSED[message])
+
+
+def test_a_short_row_is_reported(read, caplog):
+    read(HEADER.replace("\n", ",user\n") + "1,0.5,0.5,\n1,0.5,0.")
+    assert "line 3: fewer cells than the header has names; 1 such" in caplog.text
+
+
+def test_a_grouped_thousand_is_not_the_action_1(read):
+    with pytest.raises(dc.InputError, match="the action is not in"):
+        read('action,reward,pscore\n"1,000",1,0.5\n', target={1: 1.0})
+
+
+def test_obps_slates_use_the_propensities_of_each_position(read):
+    text = (
+        "slate_id,reward,pscore,pscore_item_position,evaluation_policy_pscore,evaluation_policy_pscore_item_position\n"
+    )
+    text += "0,1,0.1,0.25,0.3,0.5\n0,0,0.1,0.5,0.3,0.25\n"
+    assert read(text).weights.tolist() == [2, 0.5]
+    with pytest.raises(dc.InputError, match="--logging-column"):
+        read(text, structure="whole-list")
+    with pytest.raises(dc.InputError, match="given those above it"):
+        read(text, structure="whole-list", target="uniform")
+
+
+@pytest.mark.parametrize(
+    ("rewards", "message"),
+    [
+        (np.ma.array([1, -999], mask=[0, 1]), "row 2, column 'reward': the value is missing"),
+        ([[1, 2], [1]], "holds lists"),
+    ],
+)
+def test_awkward_arrays(rewards, message):
+    with pytest.raises(dc.InputError, match=message):
+        dc.evaluate(rewards, [1, 1])
 
 
 LOG = "action,position,reward,pscore\ncafé,1,1,0.5\n7,2,1,0.5\n"

@@ -1,6 +1,7 @@
 """Run folders, interruptions, devices and clusters: none of them may change a table."""
 
 import errno
+import functools
 import io
 import json
 import os
@@ -61,6 +62,16 @@ def test_another_study_leaves_the_folder_untouched(tmp_path, change, message):
     assert before == {path: state for path, state in snapshot(tmp_path).items() if path.name != ".lock"}
 
 
+def test_an_estimator_with_other_arguments_is_another_study(tmp_path):
+    def run(upper):
+        estimators = {"cap": functools.partial(dc.cips, upper=upper)}
+        return dc.compare(dc.LinearBandit(), estimators=estimators, repetitions=5, out=tmp_path)
+
+    assert run(1).table.equals(run(1).table)
+    with pytest.raises(dc.InputError, match="upper is 1 there and 100 here"):
+        run(100)
+
+
 def test_a_users_own_file_is_not_overwritten(tmp_path):
     (tmp_path / "table.csv").write_text("mine")
     with pytest.raises(dc.InputError, match="not a run folder"):
@@ -80,7 +91,7 @@ def test_a_damaged_checkpoint_costs_only_the_work_since_the_last(tmp_path, damag
     assert_same(result.table, 200)
 
 
-def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
+def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, caplog):
     dc.sweep(repetitions=100, out=tmp_path, **GRID)
 
     def full(_):
@@ -92,6 +103,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch):
     monkeypatch.undo()
     assert snapshot(tmp_path / "checkpoints") == before
     assert_same(dc.load(tmp_path).table, 100)
+    assert "its extension to 200 is unfinished" in caplog.text
     assert_same(dc.sweep(repetitions=200, out=tmp_path, **GRID).table, 200)
 
 

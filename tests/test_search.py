@@ -108,6 +108,7 @@ def test_no_cap_needs_no_floor():
         ({"objective": "rmse"}, "Did you mean 'mse'"),
         ({"upper": [2, 3], "start_lower": [1, 2, 3]}, "one for each"),
         ({"optimizer": optax.adam}, "optax optimiser"),
+        ({"upper": 1e7}, "caps up to 1e"),
         ({"temperature": 0.1}, "first and the last"),
     ],
 )

@@ -69,6 +69,13 @@ def test_auto_gives_back_a_tail_that_contradicts_the_baseline():
     assert dc.auto_estimate(r, w) == pytest.approx(0.3, abs=0.015)
 
 
+def test_selection_reaches_auto_with_rewards_of_both_signs():
+    z, noise = np.random.default_rng(0).standard_normal((2, 300, 300))
+    r, w = z - 1.5 + noise, np.exp(1.5 * z - 1.125)
+    selected = jax.vmap(lambda r, w: dc.dcips(r, w, *dc.select_constants(r, w)))(r, w)
+    assert np.mean(selected**2) < 1.2 * np.mean(jax.vmap(dc.auto_estimate)(r, w) ** 2)  # The true value is 0.
+
+
 def test_one_constant_given_chooses_the_other(log):
     for given in ({"upper": 2.5}, {"lower": 1.5}):
         found = rows(dc.evaluate(*log, **given))

@@ -120,6 +120,15 @@ def test_an_environment_that_returns_nan_is_refused():
         dc.sweep(Coin(prize=np.nan), repetitions=3)
 
 
+def test_an_environment_with_hidden_parameters_is_refused():
+    class Hidden(dc.Environment):
+        def __init__(self, chance):
+            self.chance = chance
+
+    with pytest.raises(dc.InputError, match="Hidden has its own __init__"):
+        dc.sweep(Hidden(0.2))
+
+
 def test_one_repetition_has_no_standard_error():
     table = dc.sweep(repetitions=1, **GRID).table
     assert table["mse_se"].is_nan().all()

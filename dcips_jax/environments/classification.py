@@ -73,10 +73,9 @@ class Classification(TabularEnvironment, kind="classification"):
 
 def _check_table(features: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     try:
-        features = np.array(features, dtype=np.float64)
+        features, labels = np.array(features, dtype=np.float64), np.asarray(labels)
     except (TypeError, ValueError) as error:
-        raise InputError(f"features must be a table of numbers: {error}.") from None
-    labels = np.asarray(labels)
+        raise InputError(f"features must be a table of numbers, and labels a flat list: {error}.") from None
     if features.ndim != 2 or labels.shape != features.shape[:1]:
         raise InputError(
             f"features has shape {features.shape} and labels {labels.shape}; give (rows, columns) and (rows,)."

@@ -78,9 +78,11 @@ class LinearBandit(TracedEnvironment, kind="linear"):
 
 
 def _vector(name: str, values: Any) -> tuple[float, ...]:
-    if np.ndim(values) != 1:
+    if np.ndim(np.asarray(values, object)) != 1:
         raise InputError(f"{name} is {values!r}; give a list with one number per action.")
-    return tuple(check_number(f"An entry of {name}", x, -_LARGEST, _LARGEST) for x in np.asarray(values).tolist())
+    return tuple(
+        check_number(f"An entry of {name}", x, -_LARGEST, _LARGEST) for x in np.asarray(values, object).tolist()
+    )
 
 
 @jax.tree_util.register_dataclass

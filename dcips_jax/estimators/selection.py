@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -10,7 +11,10 @@ from dcips_jax.estimators.auto import auto, starting_cap
 from dcips_jax.estimators.intervals import equal_mass
 from dcips_jax.estimators.rivals import over_positions
 
-_HALVINGS = 16
+_HALVINGS = 14
+# Between the corners (cap, floor) 0: (start, 0), 1: (1, 0), 2: (start, 1), 3: (largest, 1) and 4: (largest, 0).
+# Rewards of one sign need only the first three.
+_EDGES = np.array([[0, 2], [0, 1], [2, 3], [0, 4]], np.int32)
 
 
 def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
@@ -38,39 +42,40 @@ def select(
 ) -> tuple[Array, Array]:
     """The cap and the floor (1 / L) for a (rounds, positions) log, keeping any constant that is given.
 
-    Both lie on a path along which every clipped weight grows: the cap rises from 1 to its starting value
-    (steps 0 to 1), the floor from 0 to 1 (1 to 2), and the cap on to the largest weight (2 to 3).
+    The goal is `auto`'s value. The search follows the first edge of `_EDGES` whose ends lie on either side
+    of it, and takes the closest corner if there is none.
     """
     if upper is not None and lower is not None:
         return jnp.asarray(upper, weights.dtype), 1 / jnp.asarray(lower, weights.dtype)
-    start = starting_cap(len(weights))
-    growth = jnp.maximum(weights.max() / start, 1)
+    start = jnp.asarray(starting_cap(len(weights)), weights.dtype)
+    largest = jnp.maximum(weights.max(), start)
+    caps, floors = jnp.stack([start, 1, start, largest, largest]), jnp.array([0, 0, 1, 1, 0], weights.dtype)
 
-    def constants(step: Array) -> tuple[Array, Array]:
-        cap = start ** jnp.minimum(step, 1) * growth ** jnp.maximum(step - 2, 0)
+    def constants(edge: Array, along: Array) -> tuple[Array, Array]:
+        cap = jnp.maximum(caps[edge[0]] * (caps[edge[1]] / caps[edge[0]]) ** along, 1)
+        floor = floors[edge[0]] + (floors[edge[1]] - floors[edge[0]]) * along
         return (
-            jnp.maximum(cap, 1) if upper is None else jnp.asarray(upper, cap.dtype),
-            jnp.clip(step - 1, 0, 1) if lower is None else 1 / jnp.asarray(lower, cap.dtype),
+            cap if upper is None else jnp.asarray(upper, cap.dtype),
+            floor if lower is None else 1 / jnp.asarray(lower, cap.dtype),
         )
 
-    def estimate(step: Array, mass: Array) -> Array:
-        cap, floor = constants(step)
-        return (mass @ (rewards * jnp.clip(weights, floor, cap))).sum()
+    def gap(edge: Array, along: Array, mass: Array, goal: Array) -> Array:
+        cap, floor = constants(edge, along)
+        return (mass @ (rewards * jnp.clip(weights, floor, cap))).sum() - goal
 
     goal = over_positions(auto, rewards, weights, mass)
-    fixed_mass, fixed_goal = lax.stop_gradient((mass, goal))
-    first, anchor, last = jnp.array([0, 1, 3], weights.dtype)
-    direction = jnp.where(estimate(last, fixed_mass) >= estimate(first, fixed_mass), 1, -1)
+    fixed, (zero, one) = lax.stop_gradient((mass, goal)), jnp.arange(2, dtype=weights.dtype)
+    corners = lax.map(lambda corner: gap(jnp.stack([corner, corner]), zero, *fixed), jnp.arange(len(caps)))
+    crossed = jnp.sign(corners)[_EDGES].prod(1) < 0
+    edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(corners).argmin())
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        short = direction * (estimate(middle, fixed_mass) - fixed_goal) < 0
+        short = jnp.sign(gap(edge, middle, *fixed)) == jnp.sign(corners[edge[0]])
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    low, high = lax.fori_loop(0, _HALVINGS, halve, (first, last))
+    low, high = lax.fori_loop(0, _HALVINGS, halve, (zero, one))
     # A last Newton step lands on the root, and carries its dependence on `mass` to the intervals.
     middle = (low + high) / 2
-    slope = lax.stop_gradient(jax.jvp(lambda step: estimate(step, fixed_mass), (middle,), (anchor,))[1])
-    step = jnp.clip(middle - ratio(estimate(middle, mass) - goal, slope), low, high)
-    closer = jnp.abs(estimate(step, fixed_mass) - fixed_goal) < jnp.abs(estimate(anchor, fixed_mass) - fixed_goal)
-    return constants(jnp.where(closer, step, anchor))
+    slope = lax.stop_gradient(jax.jvp(lambda along: gap(edge, along, *fixed), (middle,), (one,))[1])
+    return constants(edge, jnp.clip(middle - ratio(gap(edge, middle, mass, goal), slope), low, high))

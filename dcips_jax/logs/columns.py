@@ -26,21 +26,26 @@ _ROUNDING = 1e-6
 class Columns:
     """Finds a role's column: the one the user named, or else one with a known name."""
 
-    def __init__(self, source: Source, named: Mapping[str, str]) -> None:
+    def __init__(self, source: Source, named: Mapping[str, str], structure: str | None) -> None:
+        # In obp's slates, `pscore` is the whole list's probability, repeated on each of its rows.
+        unsuitable = {"pscore", "evaluation_policy_pscore"} if source.find(["slate_id"]) else set()
+        if structure == "whole-list":
+            unsuitable |= {"pscore_item_position", "evaluation_policy_pscore_item_position"}
         self.source = source
+        self.names = {role: [name for name in names if name not in unsuitable] for role, names in NAMES.items()}
         self.named = {role: source.require([name], "Check the spelling.") for role, name in named.items()}
 
     def find(self, role: str) -> str | None:
         if role in self.named:
             return self.named[role]
-        found = self.source.find(NAMES[role])
+        found = self.source.find(self.names[role])
         return None if found in self.named.values() else found
 
     def require(self, role: str, alternative: str = "") -> str:
         remedy = f"Name the {role.replace('_', ' ')} column with --{role.replace('_', '-')}-column{alternative}."
         found = self.find(role)
         if found is None:
-            taken = self.source.require(NAMES[role], remedy)
+            taken = self.source.require(self.names[role], remedy)
             raise InputError(f"{self.source.name}: column {taken!r} already has another role. {remedy}")
         return found
 

@@ -42,10 +42,12 @@ class UserLog(NamedTuple):
 def read_log(log: Any, options: ReadOptions) -> UserLog:
     named, target = check_roles(options.columns), options.target
     expected = [*named.values(), *(name for names in NAMES.values() for name in names)]
-    columns = Columns(open_table(log, "The log", expected, options.encoding), named)
+    columns = Columns(open_table(log, "The log", expected, options.encoding), named, options.structure)
     uniform = isinstance(target, str) and target.casefold() == "uniform"
     if options.actions is not None and not uniform:
         raise InputError("actions is the size of a uniform target; add --target uniform, or leave it out.")
+    if uniform and options.structure == "whole-list":
+        raise InputError("A whole list needs each item's chance given those above it; give a target column.")
     policy = None if target is None or uniform else PolicyTable(target, options.decimal, options.encoding)
     roles = _assign_roles(columns, options, policy)
 

@@ -13,7 +13,8 @@ from dcips_jax.theory.profile import Profile, make_knots, profile
 from dcips_jax.theory.values import BATCHES, SEARCH_STREAM, stream_key
 
 OBJECTIVES = ("bias", "mse", "joint")
-LOG_LIMIT = np.log(1e6)  # The search keeps both constants in [1, 1e6].
+LIMIT = 1e6  # The search keeps both constants in [1, LIMIT].
+LOG_LIMIT = np.log(LIMIT)
 
 # Half a percent apart near w = 1, and wider towards 1e-6 and 1e6.
 _KNOTS = make_knots(np.exp(np.sinh(np.linspace(-1, 1, 513) * np.arcsinh(4 * LOG_LIMIT)) / 4))

@@ -22,7 +22,7 @@ from dcips_jax.simulation.folder import Checkpoint
 from dcips_jax.simulation.repetitions import Repetitions
 from dcips_jax.simulation.results import Result
 from dcips_jax.simulation.runner import Progress, open_runner
-from dcips_jax.simulation.study import Study, StudySource, resolve
+from dcips_jax.simulation.study import Study, StudySource, identify, resolve
 from dcips_jax.simulation.study_file import BUNDLED, Setting, read_study_file
 from dcips_jax.theory.values import Truth, stream_key, truth
 
@@ -71,8 +71,7 @@ def compare(
     for _, environment in plan.settings:
         check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
     chosen = _choose(plan)
-    identities = {name: getattr(x, "__qualname__", x if isinstance(x, str) else "own") for name, x in chosen.items()}
-    description = plan.describe("compare", estimators=list(identities.items()))
+    description = plan.describe("compare", estimators=identify(list(chosen.items())))
     tables, pairs = [], []
     with open_runner(plan, description, out, scheduler, chunk_size, progress) as runner:
         for index, (_, environment) in enumerate(plan.settings):

@@ -38,7 +38,9 @@ class RunFolder(NamedTuple):
             manifest = json.loads((self.path / "run.json").read_bytes())
             version, _ = int(manifest["format"]), manifest["study"]["command"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self.path} has no readable run.json; give a folder written by --out.") from None
+            raise InputError(
+                f"{self.path} has no readable run.json; give a folder written by --out, or restore that file."
+            ) from None
         if version > FORMAT:
             raise InputError(f"{self.path} has format {version}, and this release reads up to {FORMAT}; upgrade it.")
         return manifest

@@ -1,6 +1,7 @@
 """What studies return, and how a saved one is loaded."""
 
 import dataclasses
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -28,9 +29,10 @@ class Result:
 def load(folder: str | os.PathLike[str]) -> Result:
     """The result that `sweep` or `compare` saved with `out=folder`. Nothing is simulated."""
     run = RunFolder(Path(folder))
-    study = run.read_manifest()["study"]
-    return Result(
-        run.read_table("table"),
-        study,
-        pairs=run.read_table("pairs") if study["command"] == "compare" else None,
-    )
+    manifest, table = run.read_manifest(), run.read_table("table")
+    if (done := table["repetitions"][0]) != manifest["repetitions"]:
+        logging.getLogger(__name__).warning(
+            f"{folder} has a table of {done:,} repetitions; its extension to {manifest['repetitions']:,} is unfinished."
+        )
+    study = manifest["study"]
+    return Result(table, study, pairs=run.read_table("pairs") if study["command"] == "compare" else None)

@@ -11,7 +11,7 @@ from dcips_jax.environments import Environment
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 from dcips_jax.estimators.soft import VARIANTS
 from dcips_jax.grids import parse_grid
-from dcips_jax.optimization.objective import OBJECTIVES, Problem, training_profile
+from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, Problem, training_profile
 from dcips_jax.optimization.solver import STATUSES, Solution, solve, temperatures
 from dcips_jax.simulation.results import Result
 from dcips_jax.simulation.study import StudySource, resolve
@@ -66,6 +66,8 @@ def search(
         upper = _JOINT_START
     plan = resolve(study, rounds, upper=upper, lower=1, seed=seed)
     caps = plan.upper if upper is None else parse_grid("upper", upper, distinct=False)
+    if objective != "joint" and (beyond := caps[np.isfinite(caps) & (caps > LIMIT)]).size:
+        raise InputError(f"upper is {beyond[0]:g}; the search takes caps up to {LIMIT:g}, or inf.")
     starts = _starts(start_lower, len(caps))
     run = functools.partial(solve, schedule=schedule, objective=objective, variant=variant, optimizer=optimizer)
 

@@ -1,8 +1,10 @@
 """A study: which environments to simulate, how often, and on which grid."""
 
 import dataclasses
+import functools
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -79,6 +81,12 @@ def resolve(source: StudySource, rounds: int | None = None, **overrides: Any) ->
         settings, options = read_settings(source or {}, Path(), rounds)
     else:
         raise InputError(f"The study is a {type(source).__name__}; give an environment, a dict or a TOML file.")
+    for kind in {parent for _, environment in settings for parent in type(environment).__mro__[:-1]}:
+        if "__init__" in vars(kind) and "__dataclass_fields__" not in vars(kind):
+            raise InputError(
+                f"{kind.__name__} has its own __init__, so its instances cannot be told apart. Make its "
+                "parameters the fields of a @dataclasses.dataclass(frozen=True, kw_only=True)."
+            )
     if rounds is not None:
         settings = [Setting(labels, dataclasses.replace(given, rounds=rounds)) for labels, given in settings]
     options |= {name: value for name, value in overrides.items() if value is not None}
@@ -101,16 +109,21 @@ def _seed(seed: Any) -> int:
 
 
 def _describe(environment: Environment) -> dict[str, Any]:
-    fields = {field.name: _plain(getattr(environment, field.name)) for field in dataclasses.fields(environment)}
+    fields = {field.name: identify(getattr(environment, field.name)) for field in dataclasses.fields(environment)}
     return {"kind": environment._kind, **fields}
 
 
-def _plain(value: Any) -> Any:
+def identify(value: Any) -> Any:
+    """JSON that tells a parameter, or an estimator, from others in any process."""
+    if isinstance(value, functools.partial):
+        return identify([value.func, value.args, value.keywords])
+    if isinstance(value, Mapping):
+        return {str(key): identify(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         return array.tolist() if array.size <= 100 else f"sha256:{hashlib.sha256(array.tobytes()).hexdigest()}"
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [identify(item) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
-    return getattr(value, "__qualname__", None) or repr(value)
+    return getattr(value, "__qualname__", None) or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))

@@ -8,6 +8,8 @@ import contextlib
 import csv
 import itertools
 import json
+import logging
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -21,12 +23,13 @@ _SEPARATORS = ",;\t|"
 _HEADER_LINES = 100
 _LONGEST_CELL = 2**24
 _BLANK = " \t\n\xa0\x1a\ufeff"  # Old Windows programs end a file with 0x1a.
+_NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d(e[+-]?\d+)?%?\s*")
 
 Record = tuple[int, Sequence[Any]]
 
 
 def open_text_table(file: TextFile, expected: Collection[str]) -> Source:
-    """Open a text table. The header is the early line that has the most of the `expected` names."""
+    """Open a text table. The `expected` column names tell its header from a title."""
     with file.open() as stream:
         head = list(itertools.islice(iter(lambda: stream.readline(_LONGEST_CELL), ""), _HEADER_LINES))
     start = "".join(head).lstrip(_BLANK)
@@ -41,40 +44,56 @@ def open_text_table(file: TextFile, expected: Collection[str]) -> Source:
     return _open_json_lines(file) if is_json else _open_csv(file, head, expected)
 
 
+def _find_header(head: list[str], expected: Collection[str]) -> tuple[str, int, list[str]]:
+    """The separator, the header's last line, and its names.
+
+    The header is the first line with two of the expected names, or else the widest with one.
+    """
+    wanted, candidates = {normalise(name) for name in expected}, []
+    for separator, index in itertools.product(_SEPARATORS, range(len(head))):
+        reader = csv.reader(head[index:], delimiter=separator, skipinitialspace=True)
+        with contextlib.suppress(csv.Error):
+            cells = [cell.strip() for cell in next(reader)]
+            known = len(wanted.intersection(map(normalise, cells)))
+            rank = (2, -index, known) if known >= 2 else (known, sum(map(bool, cells)), -index)
+            candidates.append((rank, separator, index + reader.line_num, cells))
+    return max(candidates)[1:]
+
+
 def _open_csv(file: TextFile, head: list[str], expected: Collection[str]) -> Source:
-    wanted = {normalise(name) for name in expected}
-    candidates = []
-    for separator in _SEPARATORS:
-        for index in range(len(head)):
-            reader = csv.reader(head[index:], delimiter=separator, skipinitialspace=True)
-            with contextlib.suppress(csv.Error):
-                cells = [cell.strip() for cell in next(reader)]
-                known = len(wanted.intersection(map(normalise, cells)))
-                candidates.append(((known, sum(map(bool, cells)), -index), separator, index + reader.line_num, cells))
-    _, separator, header_end, header = max(candidates)
+    separator, header_end, header = _find_header(head, expected)
+    width = max((index + 1 for index, name in enumerate(header) if name), default=1)
 
     def walk(indices: list[int]) -> Iterator[Record]:
-        width = max(index for index, name in enumerate(header) if name) + 1
         with file.open() as stream:
             lines = itertools.islice(stream, header_end, None)
             reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-            line = header_end + 1
+            line, short, first_short = header_end + 1, 0, 0
             try:
                 for cells in reader:
-                    if len(cells) > len(header) and "".join(cells[width:]).strip(_BLANK):
+                    if "".join(cells[width:]).strip(_BLANK):
                         raise InputError(
                             f"{file.path}, line {line}: {len(cells)} cells under a header of {width}. "
-                            f"Put quotes around values that contain {separator!r}."
+                            f"Name every column, and put quotes around values that contain {separator!r}."
                         )
                     if "".join(cells).strip(_BLANK):
+                        if len(cells) < width:
+                            short, first_short = short + 1, first_short or line
                         yield line, [cells[index] if index < len(cells) else None for index in indices]
                     line = header_end + reader.line_num + 1
             except csv.Error as error:
                 raise InputError(f"{file.path}, line {line}: {error}. Check that its quotes pair up.") from None
+        if short:
+            logging.getLogger(__name__).warning(
+                f"Warning: {file.path}, line {first_short}: fewer cells than the header has names; {short:,} such in "
+                "all. Check that no value was cut off, or moved to another column."
+            )
 
     def read(columns: list[str]) -> Rows:
+        for line, cells in enumerate(csv.reader(head[: header_end - 1], delimiter=separator), 1):
+            if len(cells) >= width and sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2:
+                raise InputError(f"{file.path}, line {line}: a row of data above the header. Move the header up.")
         indices = [header.index(column) for column in columns]
-        # One column more than the header catches rows with too many cells.
         scan = pl.scan_csv(
             file.path,
             separator=separator,
@@ -85,7 +104,9 @@ def _open_csv(file: TextFile, head: list[str], expected: Collection[str]) -> Sou
             glob=False,
         )
         picked = [pl.nth(index).alias(column) for index, column in zip(indices, columns, strict=True)]
-        picked[0] = pl.when(pl.nth(len(header)).is_null()).then(picked[0]).alias(columns[0])
+        # A row that may be too short or too long becomes a missing value, which sends the file to `walk`.
+        regular = pl.nth(width - 1).is_not_null() & pl.all_horizontal(pl.nth(range(width, len(header) + 1)).is_null())
+        picked[0] = pl.when(regular).then(picked[0]).alias(columns[0])
         return _read(file, header_end, scan.select(picked), columns, walk(indices))
 
     return Source(str(file.path), header, read)

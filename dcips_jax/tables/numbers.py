@@ -83,7 +83,7 @@ def _localised(
     mark = "," if (in_column or in_file) == {","} else "."
     if len(in_column) != 1:
         # Other columns can vouch for a decimal mark, but not for a thousands mark.
-        vouched = digits.str.contains(mark, literal=True) & (len(in_file) < 2)
+        vouched = digits.str.contains(mark, literal=True) & (len(in_file) == 1)
         rows.refuse(
             column,
             (digits.str.contains(_AMBIGUOUS) & ~vouched).fill_null(False),

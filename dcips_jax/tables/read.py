@@ -72,9 +72,14 @@ def _open_mapping(table: Any, name: str) -> Source:
 
 
 def _series(name: str, column: str, values: Any) -> pl.Series:
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name}, column {column!r} holds lists; give one value a row.") from None
     if array.ndim != 1:
         raise InputError(f"{name}, column {column!r} has shape {array.shape}; give one value a row.")
+    if np.ma.is_masked(values):
+        array = np.array(values.tolist(), object)
     if array.dtype.kind in "biuf":
         return pl.Series(column, array)
     texts = map(str, array.tolist())

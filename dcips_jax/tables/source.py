@@ -38,7 +38,7 @@ class Rows:
             )
 
     def keys(self, column: str) -> pl.Series:
-        """A column as names: trimmed text, in which 7 and 7.0 are the same."""
+        """A column as names: trimmed text, in which 7 and 7.0 are the same, but 7.000 may be 7000."""
         values = self.frame[column]
         if values.dtype.is_nested() or values.dtype in (pl.Object, pl.Binary):
             raise InputError(f"{self.name}, column {column!r} holds {values.dtype}; give one name a row.")
@@ -46,7 +46,7 @@ class Rows:
             values = values.fill_nan(None)
         text = values.cast(pl.String)
         if not values.dtype.is_integer():
-            text = text.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)[.,]0+$", "${1}")
+            text = text.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)[.,](0|00|0{4,})$", "${1}")
         self.refuse(column, text.fill_null("") == "", "the value is missing", "Fill it in, or remove the row.")
         return text
 
