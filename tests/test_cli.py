@@ -53,6 +53,7 @@ def test_summary_names_the_winners(cli):
         assert lines[name][2] == f"{best.min():.4g}"
     assert "True target value 0.7892, logging value 0.6696" in out
     assert len(out.splitlines()) < 12
+    assert "U = L" not in cli("sweep", "--repetitions", 20, "--upper", "1,5,20", "--lower", "1,2,inf").out
 
 
 def test_json_is_strict(cli):
@@ -102,6 +103,7 @@ def test_a_users_text_stays_text(cli, tmp_path):
         ("sweep", "[grid]\nupper = []", "empty"),
         ("sweep", "[grid]\nupper = [true]", "Cannot read True"),
         ("sweep", "\n", "is empty"),
+        ("sweep", "rounds = 5", "move it under [environment]"),
         ("sweep", "grid = 5", "must be a section"),
         ("sweep", "seed = \u201c1\u201d", "straight quotes"),
         ("sweep", f"[environment]\nrounds = {list(range(1, 200))}\nactions = {list(range(2, 200))}", "limit is 10,000"),
@@ -141,6 +143,10 @@ def test_figure_1_has_the_papers_colours_and_styles(data):
     table = dc.load(data / "format_1_sweep").table
     with pytest.raises(dc.InputError, match="several settings"):
         dc.plots.mse(table)
+    with pytest.raises(dc.InputError, match="no column 'scenario'"):
+        dc.plots.coverage(table)
+    with pytest.raises(dc.InputError, match="is a Result"):
+        dc.plots.error_maps(dc.load(data / "format_1_sweep"))
     table = dc.sweep(upper="1,3,5", lower="1,3,inf", repetitions=100).table
     lines = [*dc.plots.estimates(table).axes[0].lines, *dc.plots.mse(table).axes[0].lines]
     styles = {line.get_label(): (line.get_color().removeprefix("tab:"), line.get_linestyle()) for line in lines}

@@ -114,6 +114,29 @@ def test_diagnostics():
     assert result.histogram()["count"].sum() == 20_001
 
 
+def test_warnings_for_a_tabular_policy():
+    rng, logging = np.random.default_rng(0), np.array([0.5, 0.3, 0.15, 0.05])
+    action = rng.choice(4, 2000, p=logging)
+    log = {"action": action, "reward": rng.random(2000) < 0.02 * action, "pscore": logging[action]}
+    target = {0: 0.1, 1: 0.2, 2: 0.3, 3: 0.4}
+
+    def said(log=log, target=target, **options):
+        return " ".join(dc.evaluate(log, target=target, **options).warnings)
+
+    assert said() == ""
+    assert "puts 3% on actions that the log never has" in said(target=target | {3: 0.37, 4: 0.03})
+    assert "puts 20% on actions" in said(target="uniform", actions=5)
+    assert "No choice of lower brings dcips" in said(upper=1)
+    assert "--list-column" in said(log | {"Position": action})
+    assert dc.evaluate(log, target=target).diagnostics["logging_value"] == log["reward"].mean()
+
+
+def test_a_reward_bound_trims_the_intervals():
+    r, w = np.arange(400) == 1, np.tile([0.5, 1.5], 200)
+    assert dc.evaluate(r, w).table["ci_low"].max() < 0
+    assert (dc.evaluate(r, w, reward_bound=1).table["ci_low"] == 0).all()
+
+
 def test_a_healthy_log_has_no_warnings():
     assert dc.evaluate(np.arange(400) % 3, np.tile([0.5, 1.5], 200)).warnings == []
 

@@ -138,7 +138,7 @@ def test_a_short_row_is_reported(read, caplog):
 
 
 def test_a_grouped_thousand_is_not_the_action_1(read):
-    with pytest.raises(dc.InputError, match="the action is not in"):
+    with pytest.raises(dc.InputError, match="lacks the action"):
         read('action,reward,pscore\n"1,000",1,0.5\n', target={1: 1.0})
 
 
@@ -148,7 +148,7 @@ def test_obps_slates_use_the_propensities_of_each_position(read):
     )
     text += "0,1,0.1,0.25,0.3,0.5\n0,0,0.1,0.5,0.3,0.25\n"
     assert read(text).weights.tolist() == [2, 0.5]
-    with pytest.raises(dc.InputError, match="--logging-column"):
+    with pytest.raises(dc.InputError, match="keep one row a list"):
         read(text, structure="whole-list")
     with pytest.raises(dc.InputError, match="given those above it"):
         read(text, structure="whole-list", target="uniform")
@@ -181,7 +181,8 @@ def test_names_match_across_encodings_and_number_formats(read, tmp_path):
 @pytest.mark.parametrize(
     ("target", "message"),
     [
-        ({"café": 1}, r"line 3, column 'action': the action is not in The target table \('7'\); 1 row"),
+        ({"café": 1}, r"line 3, column 'action': the target table lacks the action \('7'\); 1 row"),
+        ([0.5, 0.5], "action: probability"),
         ({"café": 0.5, "7": 0.4}, "sum to 0.9, not 1"),
         ({"action": ["7", "7"], "probability": [0.5, 0.5]}, "listed again"),
         ({"action": ["café", "7"], "position": [0, 1], "probability": [1, 1]}, "line 3, column 'position'"),

@@ -99,7 +99,7 @@ def _plot(result: "dc.Evaluation", path: Path) -> None:
     caps = f"1:{1.2 * widest}:48"
     floors = f"1:{max(100, min(facts['lower'], 1e4))}:48"
     curves = result.path(caps), result.path(caps, facts["lower"])
-    figure = overview(result.table, *curves, result.surface(caps, floors), result.histogram())
+    figure = overview(result.table, *curves, result.surface(caps, floors), result.histogram(), facts["zero_weights"])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=150)
 

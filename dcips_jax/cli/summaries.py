@@ -35,6 +35,9 @@ def show_evaluation(result: "Evaluation", output: Format) -> None:
         value, low, high = (_cell(auto[name]) or "unknown" for name in ("estimate", "ci_low", "ci_high"))
         unit = "round" if facts["structure"] == "bandit" else "list"
         print(f"Recommended estimate (auto): {value} a {unit}, {level} interval {low} to {high}")
+        print(f"The logging policy earned {facts['logging_value']:.4g} a {unit}.")
+        if result.warnings:
+            print("Read the warnings on stderr before relying on this.")
         _grid(result.table.columns, result.table.rows())
     lists = f" in {facts['units']:,} lists ({facts['structure']})" if facts["structure"] != "bandit" else ""
     tail = "" if np.isnan(facts["tail_index"]) else f", tail index {facts['tail_index']:.3g}"
@@ -44,6 +47,11 @@ def show_evaluation(result: "Evaluation", output: Format) -> None:
         f"largest {facts['max_weight']:.4g}{tail}.",
         f"dcips caps {facts['share_capped']:.1%} of the weights and floors {facts['share_floored']:.1%}.",
     ]
+    if facts["chosen"]:
+        slope = "; SLOPE chose the cap of cips" * ("upper" in facts["chosen"])
+        lines.append(
+            f"dcips chose its {' and '.join(facts['chosen'])} to match auto{slope}. Intervals count the choice."
+        )
     if result.lower_bound is not None:
         lines.append(f"With {level} confidence, at any sample size, the value is at least {result.lower_bound:.4g}.")
     sys.stdout.flush()
@@ -80,7 +88,9 @@ def _grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def _winners(table: pl.DataFrame) -> dict[str, dict[str, Any] | None]:
     single = table.with_columns(lower=np.inf, mse="cips_mse", mse_se="cips_mse_se")
-    equal = table.filter(pl.col("upper") == pl.col("lower"))
+    # A grid that meets the diagonal only here and there would make U = L look worse than it is.
+    complete = set(table["upper"]) - {np.inf} <= set(table["lower"])
+    equal = table.filter(pl.col("upper") == pl.col("lower"), complete)
     parts = {"Best cIPS": single, "Best U = L": equal, "Best (U, L)": table}
     return {
         name: part.row(part["mse"].arg_min() or 0, named=True) if len(part) else None for name, part in parts.items()
@@ -154,4 +164,4 @@ def _compare(table: pl.DataFrame) -> None:
             pl.col("coverage").filter(pl.col("effective_sample_size") >= 30).min().alias("least coverage*"),
         )
         _grid(summary.columns, summary.sort("geometric mean").rows())
-    print("\n* Where the effective sample size is 30 or more. --format csv gives every scenario.")
+    print("\n* Where the effective sample size is 30 or more; blank if nowhere. --format csv gives every scenario.")

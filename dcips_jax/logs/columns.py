@@ -45,6 +45,11 @@ class Columns:
         remedy = f"Name the {role.replace('_', ' ')} column with --{role.replace('_', '-')}-column{alternative}."
         found = self.find(role)
         if found is None:
+            if unsuitable := self.source.find(NAMES[role]) if self.source.find(self.names[role]) is None else None:
+                remedy += (
+                    f" In obp's slates {unsuitable!r} is not the propensity that this structure needs: pscore is the "
+                    "whole list's, so for whole-list IPS keep one row a list, with its total reward and no slate_id."
+                )
             taken = self.source.require(self.names[role], remedy)
             raise InputError(f"{self.source.name}: column {taken!r} already has another role. {remedy}")
         return found

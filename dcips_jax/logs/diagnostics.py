@@ -20,8 +20,10 @@ def diagnose(log: UserLog, device_weights: jax.Array, upper: float, lower: float
         "units": len(log.arrays.rewards),
         "structure": log.structure,
         "columns": log.roles,
+        "logging_value": float(log.arrays.rewards.sum(1).mean()),
         "effective_sample_size": float(size),
         "mean_weight": float(weights.mean()),
+        "zero_weights": int(np.sum(weights == 0)),
         "max_weight": float(weights.max()),
         "tail_index": tail_index(weights),
         "upper": upper,
@@ -51,7 +53,7 @@ def diagnose(log: UserLog, device_weights: jax.Array, upper: float, lower: float
         warnings.append(
             f"Rewards are negative in {_rows(negative)}, so the sign of the bias from clipping is no longer known."
         )
-    if never := int(np.sum(log.weights == 0)):
+    if never := facts["zero_weights"]:
         effect = "The floor lifts" if np.isfinite(lower) else "A floor would lift"
         warnings.append(
             f"The target probability is zero in {_rows(never)}. {effect} these rows, which the target never plays."
@@ -65,14 +67,19 @@ def diagnose(log: UserLog, device_weights: jax.Array, upper: float, lower: float
 
 
 def tail_index(weights: np.ndarray) -> float:
-    """Hill's estimate from the largest min(n / 5, 3 sqrt(n)) positive weights. NaN below 50 of them."""
+    """Hill's estimate from the largest min(n / 5, 3 sqrt(n)) positive weights. NaN below 50 of them.
+
+    Weights whose maximum recurs, as with tabular policies, are bounded, and their index is infinite.
+    """
     positive = weights[weights > 0]
     count = int(min(len(positive) / 5, 3 * len(positive) ** 0.5))
     if count < 10:
         return np.nan
+    if np.sum(positive == positive.max()) >= 5:
+        return np.inf
     positive.partition(-count - 1)
     excess = np.log(positive[-count:] / positive[-count - 1]).mean()
-    return float(1 / excess) if excess > 0 else np.inf
+    return float(1 / excess)
 
 
 def _rows(count: int) -> str:

@@ -13,6 +13,7 @@ from dcips_jax.logs.lists import group_lists
 from dcips_jax.logs.target import PolicyTable, uniform_propensity
 from dcips_jax.tables.numbers import read_numbers
 from dcips_jax.tables.read import open_table
+from dcips_jax.tables.source import normalise
 
 _NUMERIC = ("reward", "logging", "target", "weight", "predicted", "predicted_target")
 _LARGEST_REWARD = 1e100  # Squared terms stay finite.
@@ -62,6 +63,8 @@ def read_log(log: Any, options: ReadOptions) -> UserLog:
         rows.refuse(roles["reward"], outside, f"the reward is outside [0, {bound:g}]", "Correct the reward bound.")
 
     notes: list[str] = []
+    if "list" not in roles and any(normalise(name) in NAMES["position"] for name in columns.source.columns):
+        notes.append("The log has positions, but each row counts as a round of its own; for lists, give --list-column.")
     if "weight" in roles:
         weights, culprit = values["weight"], roles["weight"]
         rows.refuse(culprit, weights < 0, "the weight is negative", "A weight is target over logging propensity.")
@@ -72,7 +75,7 @@ def read_log(log: Any, options: ReadOptions) -> UserLog:
         rows.refuse(culprit, logging == 0, "the logging propensity is zero, so the weight is infinite", remedy)
         chances: Any = values.get("target")
         if policy:
-            chances = policy.look_up(rows, roles["action"], roles.get("position"))
+            chances = policy.look_up(rows, roles["action"], roles.get("position"), notes)
         elif uniform:
             chances = uniform_propensity(rows, roles.get("action"), options.actions, notes)
         else:
@@ -104,7 +107,7 @@ def _assign_roles(columns: Columns, options: ReadOptions, policy: PolicyTable | 
             raise InputError(f"Both a target policy and a {role} column are given; keep one.")
     optional("weight")
     if "weight" not in roles:
-        roles["logging"] = columns.require("logging")
+        roles["logging"] = columns.require("logging", ", or ready-made weights with --weight-column")
         if options.target is None:
             roles["target"] = columns.require("target", ", or give --target uniform or --target TABLE")
         elif options.actions is None:

@@ -54,7 +54,8 @@ class Evaluation:
     def histogram(self, bins: int = 50) -> pl.DataFrame:
         """Counts of the positive weights, in bins of equal width on the log scale."""
         logs = np.log(self._log.weights[self._log.weights > 0])
-        counts, edges = np.histogram(logs, check_integer("bins", bins, 1, 10_000))
+        span = logs.min(initial=0), logs.max(initial=0)
+        counts, edges = np.histogram(logs, check_integer("bins", bins, 1, 10_000), span)
         return pl.DataFrame({"low": np.exp(edges[:-1]), "high": np.exp(edges[1:]), "count": counts})
 
 
@@ -132,7 +133,21 @@ def evaluate(
         lower_bound = None if bound is None else _lower_bound(arrays, bound * user.longest, tuning.upper, confidence)
     schema = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
     table = pl.DataFrame([(name, *row) for name, row in found.items()], schema, orient="row").fill_nan(None)
-    return Evaluation(table, facts | {"confidence": confidence}, warnings, lower_bound, user, tuning.z)
+    if bound is not None:
+        table = table.with_columns(
+            pl.col("ci_low").clip(pl.min_horizontal("estimate", 0)),
+            pl.col("ci_high").clip(upper_bound=pl.max_horizontal("estimate", bound * user.longest)),
+        )
+    chosen = [name for name in ("upper", "lower") if getattr(tuning, name) is None]
+    goal, low, high, *_ = found["auto"]
+    if chosen and abs(found["dcips"][0] - goal) > (high - low) / 10 > 0:
+        warnings.append(
+            f"No choice of {' and '.join(chosen)} brings dcips to auto's estimate. Its row is the closest clip, and "
+            "its interval is auto's, stretched if need be to hold it."
+        )
+    return Evaluation(
+        table, facts | {"confidence": confidence, "chosen": chosen}, warnings, lower_bound, user, tuning.z
+    )
 
 
 def _constant(name: str, value: Any) -> float | None:

@@ -25,6 +25,7 @@ def uniform_propensity(rows: Rows, action: str | None, actions: int | None, note
         return 1 / seen
     if check_integer("actions", actions, 1, 10**12) < seen:
         raise InputError(f"{rows.name} has {seen:,} distinct actions, but actions is {actions}; raise it.")
+    _note_unseen(1 - seen / actions if seen else 0, notes)
     return 1 / actions
 
 
@@ -34,6 +35,10 @@ class PolicyTable:
     def __init__(self, table: Any, decimal: str | None, encoding: str | None) -> None:
         if isinstance(table, Mapping) and all(np.ndim(value) == 0 for value in table.values()):
             table = {"action": list(table), "probability": list(table.values())}
+        if isinstance(table, list | tuple) or (hasattr(table, "shape") and not hasattr(table, "columns")):
+            raise InputError(
+                'target is an array; give {action: probability}, a table, "uniform", or obp\'s action_dist.'
+            )
         source = open_table(table, "The target table", [*NAMES["action"], *NAMES["position"], *_PROBABILITY], encoding)
         remedy = "A target table has the columns action, probability and, optionally, position."
         action, probability = source.require(NAMES["action"], remedy), source.require(_PROBABILITY, remedy)
@@ -41,7 +46,7 @@ class PolicyTable:
         rows = source.read([action, probability, *filter(None, [position])])
         values = read_numbers(rows, [probability], decimal)[probability]
         check_probabilities(rows, probability, values)
-        self.name, self.by_position = source.name, position is not None
+        self.name, self.by_position = source.name.replace("The target table", "the target table"), position is not None
         keys = _keys(rows, action, position)
         repeated = ~keys.to_struct().is_first_distinct()
         rows.refuse(action, repeated, "the action is listed again", "List each once for each position.")
@@ -53,15 +58,24 @@ class PolicyTable:
             problem = f"this and the other probabilities{where} sum to {totals[off][0]:.6g}, not 1"
             rows.refuse(probability, off, problem, "List every action the target can play.")
 
-    def look_up(self, rows: Rows, action: str, position: str | None) -> np.ndarray:
+    def look_up(self, rows: Rows, action: str, position: str | None, notes: list[str]) -> np.ndarray:
         keys = _keys(rows, action, position if self.by_position else None)
         found = keys.join(self.table, on=keys.columns, how="left", maintain_order="left")["probability"]
         if position and self.by_position:
             unknown = ~keys["position"].is_in(self.table["position"].implode())
-            rows.refuse(position, unknown, f"the position is not in {self.name}", "Number positions alike in both.")
+            rows.refuse(position, unknown, f"{self.name} lacks the position", "Number positions alike in both.")
         remedy = "Add it, with probability 0 if the target never plays it."
-        rows.refuse(action, found.is_null(), f"the action is not in {self.name}", remedy)
+        rows.refuse(action, found.is_null(), f"{self.name} lacks the action", remedy)
+        unseen = self.table.join(keys, on="position", how="semi").join(keys, on=keys.columns, how="anti")
+        _note_unseen(max(unseen.group_by("position").agg(pl.sum("probability"))["probability"], default=0), notes)
         return found.to_numpy()
+
+
+def _note_unseen(share: float, notes: list[str]) -> None:
+    if share >= 0.01:
+        notes.append(
+            f"The target puts {share:.0%} on actions that the log never has, so no estimate knows their reward."
+        )
 
 
 def _keys(rows: Rows, action: str, position: str | None) -> pl.DataFrame:

@@ -25,6 +25,7 @@ def overview(
     clipped: pl.DataFrame,
     surface: pl.DataFrame,
     histogram: pl.DataFrame,
+    zeros: int,
 ) -> Figure:
     """The estimate along U without and with the floor, the (U, L) surface, and the weights."""
     figure, (left, middle, right) = canvas(3, size=(4.3, 3.8))
@@ -34,8 +35,10 @@ def overview(
     for name, colour, path in curves:
         left.plot(path["upper"], path["estimate"], color=colour, label=name)
         left.fill_between(path["upper"], path["ci_low"], path["ci_high"], color=colour, alpha=0.2, linewidth=0)
-    left.axhline(auto["estimate"], color=GREEN, linestyle="--", label="auto")
-    log_axes(left, xlabel=UPPER, ylabel="Estimate, with its interval")
+    left.axhline(auto["estimate"], color=GREEN, linestyle="--", label="auto, with its interval")
+    for end in filter(lambda end: end is not None, (auto["ci_low"], auto["ci_high"])):
+        left.axhline(end, color=GREEN, linestyle=":", linewidth=1)
+    log_axes(left, xlabel=UPPER, ylabel="Estimate")
     legend(left)
 
     caps, floors, values = as_matrix(surface, "estimate")
@@ -54,7 +57,7 @@ def overview(
         if np.isfinite(constant):
             right.axvline(cut, color=colour, label=f"{name} = {cut:.3g}")
     right.set_yscale("symlog")
-    log_axes(right, xlabel="Weight (zeros not shown)", ylabel="Count")
+    log_axes(right, xlabel="Weight" + f" ({zeros:,} more are zero)" * bool(zeros), ylabel="Count")
     if np.isfinite([upper, lower]).any():
         legend(right, frameon=True)
     return figure

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from dcips_jax.errors import InputError
+
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "tab:blue",
     "tab:orange",
@@ -45,6 +47,13 @@ def log_axes(axes: Axes, which: str = "x", **labels: Any) -> None:
 
 def legend(axes: Axes, **options: Any) -> None:
     axes.legend(**{"frameon": False, "fontsize": 9} | options)
+
+
+def require(table: Any, *columns: str) -> None:
+    if not isinstance(table, pl.DataFrame):
+        raise InputError(f"The table is a {type(table).__name__}; give a polars frame, such as a result's .table.")
+    if missing := [column for column in columns if column not in table.columns]:
+        raise InputError(f"The table has no column {missing[0]!r}; see which result this plot takes in its docstring.")
 
 
 def literal(text: str) -> str:

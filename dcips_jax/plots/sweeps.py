@@ -7,7 +7,7 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 
 from dcips_jax.errors import InputError
-from dcips_jax.plots.style import BLUE, GREY, LOWER, ORANGE, RED, UPPER, as_matrix, canvas, legend, log_axes
+from dcips_jax.plots.style import BLUE, GREY, LOWER, ORANGE, RED, UPPER, as_matrix, canvas, legend, log_axes, require
 
 _BOTH = "Clipping constant $U$ (and $L = U$ for dcIPS)"
 
@@ -17,7 +17,8 @@ def estimates(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure
     figure, (axes,) = canvas()
     for name, colour, path in _paths(table):
         axes.plot(path["upper"], path["mean"], color=colour, label=name)
-        band = path["mean"] - path["mean_se"], path["mean"] + path["mean_se"]
+        error = path["mean_se" if "mean_se" in path.columns else "bias_se"]
+        band = path["mean"] - error, path["mean"] + error
         axes.fill_between(path["upper"], *band, color=colour, alpha=0.25, linewidth=0)
     axes.axhline(table["target_value"][0], color=RED, linestyle="--", label="True target reward")
     axes.axhline(table["logging_value"][0], color=GREY, linestyle=":", label="Logging reward")
@@ -84,6 +85,7 @@ def mark_optimum(axes: Axes, table: pl.DataFrame) -> None:
 
 
 def _check_one_setting(table: pl.DataFrame) -> None:
+    require(table, "upper", "lower", "mse")
     if table.select("upper", "lower").is_duplicated().any():
         raise InputError("The table holds several settings; filter it to one before plotting.")
 
@@ -103,9 +105,10 @@ def _paths(table: pl.DataFrame) -> list[tuple[str, str, pl.DataFrame]]:
         ("cIPS", BLUE, table.filter(pl.col("lower").is_infinite())),
         ("dcIPS", ORANGE, table.filter(pl.col("lower") == pl.col("upper"))),
     ]
-    if not any(len(path) for *_, path in paths):
-        raise InputError("The table has no cell with lower = inf or lower = upper; add such values to the grid.")
-    return [entry for entry in paths if len(entry[2])]
+    paths = [entry for entry in paths if len(entry[2]) > 1]
+    if not paths:
+        raise InputError("A curve needs several values of upper with lower = inf or lower = upper; add them.")
+    return paths
 
 
 def _overlay(axes: Axes, theory: pl.DataFrame | None, column: str) -> None:

@@ -49,6 +49,9 @@ def read_settings(
     document: Mapping[str, Any], folder: Path, rounds: int | None
 ) -> tuple[list[Setting], dict[str, Any]]:
     """The settings, and the study's other options. `[environment]` gives defaults to every `[[scenario]]`."""
+    homes = dict.fromkeys(typing.get_type_hints(KINDS["linear"]), "environment") | {"upper": "grid", "lower": "grid"}
+    for key in homes.keys() & document.keys():
+        raise InputError(f"{key} is at the top of the study; move it under [{homes[key]}].")
     options = _section(document, "the study", ("seed", "repetitions", "estimators", "grid", "environment", "scenario"))
     options |= _section(options.pop("grid", {}), "[grid]", ("upper", "lower"))
     shared, scenarios = (

@@ -33,8 +33,8 @@ def open_table(table: Any, label: str, expected: Collection[str], encoding: str 
     if isinstance(table, Mapping) or hasattr(table, "columns"):
         return _open_mapping(table, label)
     raise InputError(
-        f"{label} is a {type(table).__name__}; give a file, a data frame, a dict of columns, or two arrays: "
-        "rewards and weights."
+        f"{label} is a {type(table).__name__}; give a file, a data frame, a dict of columns, or two arrays "
+        "as separate arguments: evaluate(rewards, weights)."
     )
 
 
