@@ -1,9 +1,11 @@
 """Carry each of a study's jobs to the requested number of repetitions, checkpointing on the way."""
 
 import contextlib
+import ctypes
 import dataclasses
 import logging
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -56,7 +58,15 @@ class Runner:
             with contextlib.closing(chunks):
                 if self.folder and state.done > saved:
                     self.folder.write_checkpoint(setting, state)
+        if len(rounds) > 1:
+            _return_freed_memory()
         return state
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what XLA's compiler threads free, which adds up to a gigabyte over a study of many shapes."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
 
 
 @contextlib.contextmanager
