@@ -117,7 +117,7 @@ def test_diagnostics():
 def test_warnings_for_a_tabular_policy():
     rng, logging = np.random.default_rng(0), np.array([0.5, 0.3, 0.15, 0.05])
     action = rng.choice(4, 2000, p=logging)
-    log = {"action": action, "reward": rng.random(2000) < 0.02 * action, "pscore": logging[action]}
+    log = {"action": action, "reward": rng.random(2000) < 0.1 * action, "pscore": logging[action]}
     target = {0: 0.1, 1: 0.2, 2: 0.3, 3: 0.4}
 
     def said(log=log, target=target, **options):
