@@ -48,9 +48,16 @@ def test_the_papers_setting():
     assert rows["auto"]["overlap_warning_rate"] < 0.1
 
 
-def test_the_interval_covers_where_unseen_large_weights_carry_the_reward():
-    rising = dc.LinearBandit(reward="continuous", reward_weights=np.linspace(0.7, -0.7, 8), rounds=1000)
-    assert dc.compare(rising, estimators=["auto"], repetitions=4000).table["coverage"][1] > 0.92
+@pytest.mark.parametrize(
+    "rewards",
+    [
+        {"reward_weights": np.linspace(0.7, -0.7, 8)},
+        {"reward_weights": [0.4, 0.3, 0.2, 0.1, -0.1, -0.2, -0.3, -0.4], "reward_threshold": 0.7},
+    ],
+)
+def test_the_interval_covers_where_unseen_large_weights_carry_the_reward(rewards):
+    rising = dc.LinearBandit(reward="continuous", rounds=1000, **rewards)
+    assert dc.compare(rising, estimators=["auto"], repetitions=10_000).table["coverage"][1] > 0.92
 
 
 def test_the_overlap_warning_fires_for_a_nearly_deterministic_logging_policy():

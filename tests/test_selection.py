@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import plain
 import pytest
+from scipy import stats
 
 import dcips_jax as dc
+from dcips_jax.estimators.intervals import skewness_shift
 
 
 def draw(seed, rounds=400, **settings):
@@ -106,6 +108,15 @@ def test_slope_interval_counts_the_noise_of_its_choice():
         np.mean([np.var(r * np.minimum(w, x["upper"])) / 400 for (r, w), x in zip(logs, chosen, strict=True)])
     )
     assert naive < 0.8 * spread < ours < 1.6 * spread
+
+
+def test_skewness_shift_is_the_asymmetry_of_simulated_t_statistics():
+    draws = np.random.default_rng(0).exponential(size=(40_000, 400))
+    ends = np.quantile(stats.ttest_1samp(draws, 1, axis=1).statistic, [0.025, 0.975])
+    error = np.sqrt(0.025 * 0.975 / len(draws) / 2) / stats.norm.pdf(1.96)
+    parts = (draws[:500] - draws[:500].mean(1, keepdims=True)) / 400
+    shifts = jax.vmap(skewness_shift, (None, 0))(1.96, parts) / np.linalg.norm(parts, axis=1)
+    assert shifts.mean() == pytest.approx(-ends.mean(), abs=4 * error)
 
 
 def test_lower_bound_is_empirical_bernstein(log):

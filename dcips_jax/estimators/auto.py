@@ -1,12 +1,14 @@
 """The recommended estimate: capped weights, a fitted baseline, and the tail given back on evidence."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.estimators.arrays import as_log, ratio, sum_blocks
-from dcips_jax.estimators.intervals import Estimate, equal_mass, influence, student_quantile
+from dcips_jax.estimators.intervals import Estimate, equal_mass, influence, skewness_shift, student_quantile
 from dcips_jax.estimators.rivals import beta_ips, over_positions
 
 _EVIDENCE = 1.5  # The squared t statistic beyond which the tail starts to be given back.
@@ -40,7 +42,8 @@ def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
 
     Each side's variance counts what the log may not have seen: one more round of large weight and extreme
     reward or, if larger, the weight missing from a mean of 1, mispriced by one standard deviation of the
-    reward. The interval also spans that of beta-IPS, which caps nothing and so guards against the cap's bias.
+    reward. The side of the longer tail reaches further still. The interval also spans that of beta-IPS,
+    which caps nothing and so guards against the cap's bias.
     """
     mass, rounds = equal_mass(rewards), len(rewards)
     mean, extremes = mass @ weights, jnp.stack([rewards.min(0), rewards.max(0)])
@@ -50,11 +53,14 @@ def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
     mispriced = (1 - mean)[None] * jnp.minimum(gaps, jnp.where(mean > 0, deviation, jnp.inf)[None])
     unseen = (jnp.maximum(gaps * large[None] / rounds, mispriced) ** 2).sum(1)
 
-    value, parts = influence(lambda mass: over_positions(auto, rewards, weights, mass), mass)
-    uncapped, uncapped_parts = influence(lambda mass: over_positions(beta_ips, rewards, weights, mass), mass)
-    below, above = student_quantile(z, parts) * jnp.sqrt(parts @ parts + unseen)
-    under, over = student_quantile(z, uncapped_parts) * jnp.sqrt(uncapped_parts @ uncapped_parts + unseen)
-    return Estimate(value, jnp.minimum(value - below, uncapped - under), jnp.maximum(value + above, uncapped + over))
+    def around(estimator: Callable[[Array, Array, Array], Array]) -> Estimate:
+        value, parts = influence(lambda mass: over_positions(estimator, rewards, weights, mass), mass)
+        below, above = student_quantile(z, parts) * jnp.sqrt(parts @ parts + unseen)
+        shift = skewness_shift(z, parts)
+        return Estimate(value, value - below + jnp.minimum(shift, 0), value + above + jnp.maximum(shift, 0))
+
+    capped, uncapped = around(auto), around(beta_ips)
+    return Estimate(capped.value, jnp.minimum(capped.low, uncapped.low), jnp.maximum(capped.high, uncapped.high))
 
 
 def _fit(rewards: Array, weights: Array, mass: Array) -> tuple[Array, Array]:

@@ -43,10 +43,20 @@ def normal_interval(statistic: Callable[[Array], Array], mass: Array, z: ArrayLi
 
 def student_quantile(z: ArrayLike, parts: Array) -> Array:
     """Widen `z` when few rounds carry the variance: Satterthwaite's degrees of freedom, in Fisher's series."""
-    squares = (parts / jnp.maximum(jnp.abs(parts).max(), jnp.finfo(parts.dtype).tiny)) ** 2
+    squares = _relative_squares(parts)
     freedom = 2 * jnp.maximum(squares.sum() ** 2 / jnp.maximum(squares @ squares, 1), 1)
     z = jnp.asarray(z)
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+
+def skewness_shift(z: ArrayLike, parts: Array) -> Array:
+    """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion."""
+    squares = _relative_squares(parts)
+    return (2 * jnp.asarray(z) ** 2 + 1) / 6 * (squares @ parts) / jnp.maximum(squares.sum(), 1)
+
+
+def _relative_squares(parts: Array) -> Array:
+    return (parts / jnp.maximum(jnp.abs(parts).max(), jnp.finfo(parts.dtype).tiny)) ** 2
 
 
 def bernstein_lower_bound(terms: Array, span: ArrayLike, risk: ArrayLike) -> Array:
