@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from dcips_jax.estimators.clipping import cips, dcips, ips
     from dcips_jax.estimators.selection import select_constants
     from dcips_jax.estimators.soft import soft_clip, soft_dcips
-    from dcips_jax.logs.report import Evaluation, evaluate
-    from dcips_jax.simulation.compare import compare
-    from dcips_jax.simulation.population import population_moments
-    from dcips_jax.simulation.results import Result, load
-    from dcips_jax.simulation.search import search
-    from dcips_jax.simulation.sweep import sweep
+    from dcips_jax.evaluation.report import Evaluation, evaluate
+    from dcips_jax.studies.compare import compare
+    from dcips_jax.studies.population import population_moments
+    from dcips_jax.studies.results import Result, load
+    from dcips_jax.studies.search import search
+    from dcips_jax.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -56,12 +56,12 @@ _HOMES = {
     "estimators.clipping": ("cips", "dcips", "ips"),
     "estimators.selection": ("select_constants",),
     "estimators.soft": ("soft_clip", "soft_dcips"),
-    "logs.report": ("Evaluation", "evaluate"),
-    "simulation.compare": ("compare",),
-    "simulation.population": ("population_moments",),
-    "simulation.results": ("Result", "load"),
-    "simulation.search": ("search",),
-    "simulation.sweep": ("sweep",),
+    "evaluation.report": ("Evaluation", "evaluate"),
+    "studies.compare": ("compare",),
+    "studies.population": ("population_moments",),
+    "studies.results": ("Result", "load"),
+    "studies.search": ("search",),
+    "studies.sweep": ("sweep",),
 }
 
 

@@ -167,7 +167,7 @@ def evaluate() -> None:
 def compare() -> None:
     import plain
 
-    from dcips_jax.simulation.repetitions import Repetitions
+    from dcips_jax.engine.repetitions import Repetitions
     from dcips_jax.theory.values import stream_key
 
     print(f"default suite: first call {seconds(dc.compare):.0f} s, warm {seconds(dc.compare):.0f} s, {peak()}")

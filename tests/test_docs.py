@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dcips_jax.simulation.study import resolve
+from dcips_jax.studies.study import resolve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,5 +33,5 @@ def test_links_and_study_files():
             assert (page.parent / target).exists(), (page.name, target)
         for study in blocks(page, "toml"):
             assert resolve(tomllib.loads(study)).settings
-    for file in (ROOT / "experiments").glob("*.toml"):
+    for file in (ROOT / "dcips_jax" / "gallery").glob("*.toml"):
         assert len(resolve(file).settings) > 1

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from dcips_jax import plots
 from dcips_jax.cli.runtime import progress_bar
 from dcips_jax.errors import check_choice
+from dcips_jax.gallery import findings, paper, softness
 from dcips_jax.plots import searches, studies
-from dcips_jax.studies import findings, paper, softness
 from dcips_jax.tables.write import to_csv
 
 

@@ -1,1 +1,1 @@
-"""The bundled study files, and the tables behind the figures. Each table is a function of the seed."""
+"""A study's description, and what can be asked of it: sweep, compare, search, tune and population moments."""

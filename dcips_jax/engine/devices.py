@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from dcips_jax.simulation.repetitions import Repetitions, layout
+from dcips_jax.engine.repetitions import Repetitions, layout
 
 Sums = dict[str, np.ndarray]
 Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 import dcips_jax as dc
-from dcips_jax.simulation.study_file import BUNDLED
+from dcips_jax.studies.study_file import BUNDLED
 
 _BEST = {
     "best_cips": pl.col("cips_mse").min(),

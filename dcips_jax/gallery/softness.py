@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 import dcips_jax as dc
 from dcips_jax.estimators.soft import VARIANTS
-from dcips_jax.studies.paper import theory
+from dcips_jax.gallery.paper import theory
 
 
 def curves(seed: int) -> pl.DataFrame:

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import dcips_jax as dc
-from dcips_jax.simulation.study import resolve
-from dcips_jax.simulation.study_file import BUNDLED
+from dcips_jax.studies.study import resolve
+from dcips_jax.studies.study_file import BUNDLED
 
 
 def test_every_column_follows_from_the_sweeps_own_logs():

@@ -13,8 +13,8 @@ from dcips_jax.estimators.soft import VARIANTS
 from dcips_jax.grids import parse_grid
 from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, Problem, training_profile
 from dcips_jax.optimization.solver import STATUSES, Solution, solve, temperatures
-from dcips_jax.simulation.results import Result
-from dcips_jax.simulation.study import StudySource, resolve
+from dcips_jax.studies.results import Result
+from dcips_jax.studies.study import StudySource, resolve
 from dcips_jax.theory.moments import grid_moments
 from dcips_jax.theory.values import truth
 

@@ -10,7 +10,7 @@ import pytest
 
 import dcips_jax as dc
 
-REAL = Path(__file__).parents[2] / "shared" / "data" / "open-bandit"
+REAL = Path(__file__).parents[3] / "shared" / "data" / "open-bandit"
 
 
 def estimates(evaluation):

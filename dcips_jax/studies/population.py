@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dcips_jax.simulation.results import Result
-from dcips_jax.simulation.study import StudySource, resolve
+from dcips_jax.studies.results import Result
+from dcips_jax.studies.study import StudySource, resolve
 from dcips_jax.theory.moments import grid_moments
 from dcips_jax.theory.values import truth
 

@@ -6,8 +6,8 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+from dcips_jax.engine.devices import Chunks, Job, in_order, run_range
 from dcips_jax.errors import InputError, missing_extra
-from dcips_jax.simulation.devices import Chunks, Job, in_order, run_range
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
 

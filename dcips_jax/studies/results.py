@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcips_jax.simulation.folder import RunFolder
+from dcips_jax.engine.folder import RunFolder
 
 
 @dataclasses.dataclass(frozen=True)

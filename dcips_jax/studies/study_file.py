@@ -22,7 +22,7 @@ from dcips_jax.tables.text import inspect_text, reading
 
 MAX_SETTINGS = 10_000
 MAX_FILE_BYTES = 2**24
-BUNDLED = Path(__file__).parent.parent / "studies"
+BUNDLED = Path(__file__).parent.parent / "gallery"
 
 
 class Setting(NamedTuple):

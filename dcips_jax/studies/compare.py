@@ -14,16 +14,16 @@ import numpy as np
 import polars as pl
 from jax import Array
 
+from dcips_jax.engine.folder import Checkpoint
+from dcips_jax.engine.repetitions import Repetitions
+from dcips_jax.engine.runner import Progress, open_runner
 from dcips_jax.environments import Ranking, Slate
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators.catalog import GENERAL, MODEL_FREE, Log, Tuning
 from dcips_jax.estimators.overlap import poor_overlap
-from dcips_jax.simulation.folder import Checkpoint
-from dcips_jax.simulation.repetitions import Repetitions
-from dcips_jax.simulation.results import Result
-from dcips_jax.simulation.runner import Progress, open_runner
-from dcips_jax.simulation.study import Study, StudySource, identify, resolve
-from dcips_jax.simulation.study_file import BUNDLED, Setting, read_study_file
+from dcips_jax.studies.results import Result
+from dcips_jax.studies.study import Study, StudySource, identify, resolve
+from dcips_jax.studies.study_file import BUNDLED, Setting, read_study_file
 from dcips_jax.theory.values import Truth, stream_key, truth
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.

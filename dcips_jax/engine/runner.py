@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from dcips_jax.engine.cluster import cluster_chunks, connect
+from dcips_jax.engine.devices import Job, add, local_chunks
+from dcips_jax.engine.folder import Checkpoint, RunFolder, claim
 from dcips_jax.errors import check_integer
-from dcips_jax.simulation.cluster import cluster_chunks, connect
-from dcips_jax.simulation.devices import Job, add, local_chunks
-from dcips_jax.simulation.folder import Checkpoint, RunFolder, claim
-from dcips_jax.simulation.study import MAX_REPETITIONS, Study
+from dcips_jax.studies.study import MAX_REPETITIONS, Study
 
 Progress = Callable[[int, int], None]  # Called with the rounds simulated so far, and their total.
 _CHECKPOINT_SECONDS = 1.0

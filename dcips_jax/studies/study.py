@@ -16,7 +16,7 @@ import polars as pl
 from dcips_jax.environments import Environment
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.grids import DEFAULT_GRID, parse_grids
-from dcips_jax.simulation.study_file import Setting, read_settings, read_study_file
+from dcips_jax.studies.study_file import Setting, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable
 
 MAX_REPETITIONS = 2 * 10**9

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 import polars as pl
 
+from dcips_jax.engine.repetitions import GENERATOR
 from dcips_jax.errors import InputError
-from dcips_jax.simulation.repetitions import GENERATOR
 from dcips_jax.tables.write import to_csv, write_atomically
 
 FORMAT = 1

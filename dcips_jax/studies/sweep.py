@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax.engine.devices import compiled, run_range
+from dcips_jax.engine.repetitions import Repetitions, layout
+from dcips_jax.engine.runner import Progress, open_runner
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums
-from dcips_jax.simulation.devices import compiled, run_range
-from dcips_jax.simulation.moments import power_sums, statistics
-from dcips_jax.simulation.repetitions import Repetitions, layout
-from dcips_jax.simulation.results import Result
-from dcips_jax.simulation.runner import Progress, open_runner
-from dcips_jax.simulation.study import StudySource, resolve
+from dcips_jax.studies.moments import power_sums, statistics
+from dcips_jax.studies.results import Result
+from dcips_jax.studies.study import StudySource, resolve
 from dcips_jax.theory.values import stream_key, truth
 
 MAX_KEPT_ESTIMATES = 2**27

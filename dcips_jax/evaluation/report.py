@@ -16,8 +16,8 @@ from dcips_jax.estimators.catalog import ESTIMATORS, GENERAL, WITH_MODEL, Log, T
 from dcips_jax.estimators.clipping import surface
 from dcips_jax.estimators.intervals import Estimate, bernstein_lower_bound
 from dcips_jax.estimators.slope import CANDIDATES, MAX_CANDIDATES
+from dcips_jax.evaluation.diagnostics import diagnose
 from dcips_jax.grids import DEFAULT_GRID, parse_grid, parse_grids
-from dcips_jax.logs.diagnostics import diagnose
 from dcips_jax.logs.reading import ReadOptions, UserLog, read_log
 from dcips_jax.logs.target import add_obp_columns
 

@@ -1,0 +1,1 @@
+"""A log's arrays to estimates, lifts and diagnostics."""

@@ -1,1 +1,0 @@
-"""Studies: their description, chunked Monte Carlo runs, run folders, devices and clusters."""
