@@ -16,6 +16,7 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports --no-cache
 
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python experiments/benchmark.py

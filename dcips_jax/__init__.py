@@ -10,19 +10,24 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dcips_jax import plots
     from dcips_jax.environments import Classification, Environment, LinearBandit, Ranking, Slate
+    from dcips_jax.environments.streams import simulate
     from dcips_jax.errors import InputError
     from dcips_jax.estimators.auto import auto_estimate
-    from dcips_jax.estimators.clipping import cips, dcips, ips
+    from dcips_jax.estimators.clipping import cips, dcips, dcips_grid, ips
     from dcips_jax.estimators.selection import select_constants
     from dcips_jax.estimators.soft import soft_clip, soft_dcips
-    from dcips_jax.evaluation.report import Evaluation, evaluate
+    from dcips_jax.evaluation.evaluate import evaluate
+    from dcips_jax.evaluation.result import Evaluation
     from dcips_jax.studies.compare import compare
+    from dcips_jax.studies.loading import load
     from dcips_jax.studies.population import population_moments
-    from dcips_jax.studies.results import Result, load
+    from dcips_jax.studies.results import Result
     from dcips_jax.studies.search import search
     from dcips_jax.studies.sweep import sweep
+    from dcips_jax.studies.tune import tune
+    from dcips_jax.theory.moments import dcips_moments
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Classification",
@@ -37,6 +42,8 @@ __all__ = [
     "cips",
     "compare",
     "dcips",
+    "dcips_grid",
+    "dcips_moments",
     "evaluate",
     "ips",
     "load",
@@ -44,24 +51,31 @@ __all__ = [
     "population_moments",
     "search",
     "select_constants",
+    "simulate",
     "soft_clip",
     "soft_dcips",
     "sweep",
+    "tune",
 ]
 
 _HOMES = {
     "environments": ("Classification", "Environment", "LinearBandit", "Ranking", "Slate"),
+    "environments.streams": ("simulate",),
     "errors": ("InputError",),
     "estimators.auto": ("auto_estimate",),
-    "estimators.clipping": ("cips", "dcips", "ips"),
+    "estimators.clipping": ("cips", "dcips", "dcips_grid", "ips"),
     "estimators.selection": ("select_constants",),
     "estimators.soft": ("soft_clip", "soft_dcips"),
-    "evaluation.report": ("Evaluation", "evaluate"),
+    "evaluation.evaluate": ("evaluate",),
+    "evaluation.result": ("Evaluation",),
     "studies.compare": ("compare",),
     "studies.population": ("population_moments",),
-    "studies.results": ("Result", "load"),
+    "studies.loading": ("load",),
+    "studies.results": ("Result",),
     "studies.search": ("search",),
     "studies.sweep": ("sweep",),
+    "studies.tune": ("tune",),
+    "theory.moments": ("dcips_moments",),
 }
 
 
@@ -70,6 +84,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.plots")
     for module, names in _HOMES.items():
         if name in names:
+            if module.startswith("studies."):
+                importlib.import_module(f"{__name__}.logs.replaying")  # Lets a study have kind = "log".
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

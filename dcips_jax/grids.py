@@ -1,5 +1,8 @@
-"""Grids of clipping constants: parsing, validation and size limits."""
+"""Grids of clipping constants and other parameters: parsing, validation and size limits."""
 
+import math
+import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,12 +14,58 @@ MAX_AXIS = 2048
 MAX_CELLS = 2**21
 
 
-def parse_grid(name: str, grid: Any, distinct: bool = True) -> np.ndarray:
+def parse_grid(name: str, grid: Any, distinct: bool = True, constants: bool = True) -> np.ndarray:
     """Read a number, a sequence, `"1,2,inf"` or a log-spaced `"start:stop:count"`.
+
+    Clipping `constants` must be at least 1; other values may be any number.
 
     >>> parse_grid("upper", "1:100:3,inf").tolist()
     [1.0, 10.0, 100.0, inf]
     """
+    items = _items(name, grid)
+    values = np.concatenate([_expand(name, item, constants) for item in items])
+    _check_axis(name, values.size)
+    if constants:
+        check_constants(name, values)
+    elif np.isnan(values).any():
+        raise InputError(f"The {name} grid holds NaN; give numbers.")
+    return np.array(list(dict.fromkeys(values.tolist()))) if distinct else values
+
+
+def parse_constant(name: str, value: Any) -> float:
+    values = parse_grid(name, value)
+    if len(values) != 1:
+        raise InputError(f"{name} is {value!r}; give one number. --plot shows a whole grid.")
+    return float(values[0])
+
+
+def parse_axis(name: str, grid: Any) -> np.ndarray:
+    """The values of any parameter: numbers as `parse_grid` reads them, whole numbers, truth values, or names."""
+    items = _items(name, grid)
+    for kind in (bool, int):
+        if all(type(item) is kind for item in items):
+            return np.array(list(dict.fromkeys(items)))
+    if all(isinstance(item, str) and re.fullmatch(r"\s*(?!(inf|nan)\s*$)[^\W\d][\w -]*", item) for item in items):
+        return np.array(list(dict.fromkeys(item.strip() for item in items)))
+    return parse_grid(name, items, constants=False)
+
+
+def parse_grids(upper: Any, lower: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Read both axes of a (U, L) grid."""
+    caps, floors = parse_grid("upper", upper), parse_grid("lower", lower)
+    check_cells([caps, floors])
+    return caps, floors
+
+
+def check_cells(axes: Collection[np.ndarray]) -> None:
+    if math.prod(map(len, axes)) > MAX_CELLS:
+        raise InputError(
+            f"The grid has {' x '.join(f'{len(axis):,}' for axis in axes)} cells and the limit is {MAX_CELLS:,}; "
+            "use fewer values, or split the grid over several runs."
+        )
+
+
+def _items(name: str, grid: Any) -> list[Any]:
     if isinstance(grid, str):
         items = grid.split(",") if grid.strip() else []
     else:
@@ -24,21 +73,7 @@ def parse_grid(name: str, grid: Any, distinct: bool = True) -> np.ndarray:
     if not items:
         raise InputError(f"The {name} grid is empty; give a list such as 1,2,5,inf or start:stop:count.")
     _check_axis(name, len(items))
-    values = np.concatenate([_expand(name, item) for item in items])
-    _check_axis(name, values.size)
-    check_constants(name, values)
-    return np.array(list(dict.fromkeys(values.tolist()))) if distinct else values
-
-
-def parse_grids(upper: Any, lower: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Read both axes of a (U, L) grid."""
-    caps, floors = parse_grid("upper", upper), parse_grid("lower", lower)
-    if caps.size * floors.size > MAX_CELLS:
-        raise InputError(
-            f"The grid has {caps.size:,} x {floors.size:,} cells and the limit is {MAX_CELLS:,}; "
-            "use fewer values, or split the grid over several runs."
-        )
-    return caps, floors
+    return items
 
 
 def check_constants(name: str, values: Any) -> None:
@@ -55,7 +90,7 @@ def _check_axis(name: str, size: int) -> None:
         raise InputError(f"The {name} grid has {size:,} values and the limit is {MAX_AXIS:,}; use fewer.")
 
 
-def _expand(name: str, item: Any) -> np.ndarray:
+def _expand(name: str, item: Any, constants: bool) -> np.ndarray:
     try:
         fields = [float(field) for field in str(item).split(":")]
     except ValueError:
@@ -64,7 +99,12 @@ def _expand(name: str, item: Any) -> np.ndarray:
         return np.array(fields)
     if len(fields) != 3:
         raise InputError(f"Cannot read {item!r} in the {name} grid; give a list such as 1,2,5,inf or start:stop:count.")
-    check_constants(name, fields[:2])
+    if constants:
+        check_constants(name, fields[:2])
+    elif not min(fields[:2]) > 0:
+        raise InputError(
+            f"The range {item!r} is log-spaced, so its ends must be above 0; list other values one by one."
+        )
     if np.inf in fields[:2]:
         raise InputError(f"The range {item!r} needs finite ends; list inf after it, as in 1:100:64,inf.")
     count = check_integer(f"The count of the {name} grid", fields[2], 1, MAX_AXIS)

@@ -77,9 +77,11 @@ def dcips(r: np.ndarray, w: np.ndarray, upper: float, lower: float = np.inf) -> 
 
 
 def auto(r: np.ndarray, w: np.ndarray) -> float:
+    ridge = len(w) * np.clip((w.mean() - 1) ** 2 - 9 * w.var() / len(w), 0, 1e-4)
+
     def baseline(q: np.ndarray) -> float:
         centre = np.sum(q * r) / np.sum(q)
-        return centre + np.sum(q**2 * (r - centre)) / np.sum((q - 1) ** 2)
+        return np.clip(centre + np.mean(q**2 * (r - centre)) / (np.mean((q - 1) ** 2) + ridge), r.min(), r.max())
 
     kept = np.minimum(w, len(w) ** 0.25)
     tail = (w - kept) * (r - baseline(kept))

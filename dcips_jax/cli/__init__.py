@@ -6,6 +6,7 @@ import signal
 import sys
 
 from dcips_jax.cli.app import app
+from dcips_jax.cli.runtime import stopping_on_signals, tolerate_narrow_encodings
 from dcips_jax.errors import InputError
 
 
@@ -19,10 +20,10 @@ class _Notes(logging.Handler):
 def main(arguments: list[str] | None = None) -> None:
     logger = logging.getLogger("dcips_jax")
     logger.handlers, logger.level = [_Notes()], logging.INFO
-    # Batch schedulers send SIGTERM before they kill; treat it as Ctrl-C, which saves a checkpoint.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    tolerate_narrow_encodings()
     try:
-        app(arguments, prog_name="dcips")
+        with stopping_on_signals():
+            app(arguments, prog_name="dcips")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

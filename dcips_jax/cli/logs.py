@@ -1,107 +1,129 @@
 """The commands for a user's own log."""
 
+import collections
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 import dcips_jax as dc
 from dcips_jax.cli import options
 from dcips_jax.cli.options import Format
-from dcips_jax.cli.runtime import enable_compilation_cache
-from dcips_jax.errors import InputError, check_choice
+from dcips_jax.cli.runtime import enable_compilation_cache, status_line
+from dcips_jax.errors import InputError
+
+_TARGET, _ROWS, _REPORT = "The target policy", "What a row is", "The report"
+_COLUMNS, _LISTS, _ESTIMATORS = "Other columns and files", "Rankings and slates", "Estimators"
 
 
-def _column(text: str) -> Any:
-    return Option(metavar="NAME", help=text)
+class GroupedHelp(TyperCommand):
+    """Plain help, with the options under the headings of their panels."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups = collections.defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                usual = "Arguments" if parameter.param_type_name == "argument" else "Help"
+                groups[getattr(parameter, "rich_help_panel", None) or usual].append(record)
+        for heading, records in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+def _option(group: str, text: str, metavar: str | None = "NAME", *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text, rich_help_panel=group, show_default=False)
 
 
 def evaluate(
-    log: Annotated[Path, Argument(metavar="LOG", help="CSV, TSV, JSON Lines or Parquet; gzipped or not.")],
-    upper: Annotated[str | None, Option(metavar="U", help="The cap. Default: chosen from the log.")] = None,
-    lower: Annotated[str | None, Option(metavar="L", help="The floor is 1/L. Default: chosen from the log.")] = None,
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Files, a folder, a glob, or - for standard input.")],
+    target_column: Annotated[
+        list[str] | None,
+        _option(_TARGET, "Its propensity of the logged action; repeatable. Default target_propensity."),
+    ] = None,
     target: Annotated[
-        str | None,
-        Option(metavar="uniform|TABLE", help="The target policy, if the log has no column for it."),
+        list[str] | None, _option(_TARGET, "Uniform, a table, or a file from vw -p; repeatable.", "uniform|FILE")
     ] = None,
-    actions: Annotated[int | None, Option(metavar="K", help="How many actions a uniform target has.")] = None,
+    target_action_column: Annotated[
+        list[str] | None, _option(_TARGET, "The action that it would have taken; repeatable.")
+    ] = None,
+    weight_column: Annotated[
+        list[str] | None, _option(_TARGET, "Ready-made weights, in place of both propensities.")
+    ] = None,
+    actions: Annotated[int | None, _option(_TARGET, "How many actions a uniform target has.", "K")] = None,
+    cluster_column: Annotated[str | None, _option(_ROWS, "The user, if users repeat.")] = None,
+    segment_column: Annotated[str | None, _option(_ROWS, "Also give the lift within each of its values.")] = None,
+    count_column: Annotated[str | None, _option(_ROWS, "How many identical rounds a row stands for.")] = None,
+    sample_weight_column: Annotated[str | None, _option(_ROWS, "1 over the chance that the row was kept.")] = None,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw the estimates and weights: PNG, PDF or SVG.")
+        Path | None, _option(_REPORT, "Draw the lifts, estimates and weights: PNG, PDF or SVG.", "FILE")
     ] = None,
-    confidence: Annotated[float, Option(help="Of the intervals and the lower bound.")] = 0.95,
-    reward_bound: Annotated[float | None, Option(help="The largest possible reward; adds a lower bound.")] = None,
-    output: options.Output = Format.table,
-    reward_column: Annotated[str | None, _column("Default reward or click.")] = None,
-    logging_column: Annotated[str | None, _column("Default logging_propensity, propensity_score or pscore.")] = None,
-    target_column: Annotated[str | None, _column("Default target_propensity.")] = None,
-    weight_column: Annotated[str | None, _column("Ready-made weights, in place of both propensities.")] = None,
-    action_column: Annotated[str | None, _column("Default action or item_id.")] = None,
-    position_column: Annotated[str | None, _column("Default position or slot.")] = None,
-    list_column: Annotated[str | None, _column("Groups rows into lists. Default list_id or slate_id.")] = None,
-    structure: Annotated[str | None, Option(metavar="ranking|whole-list|slate", help="What a list is.")] = None,
-    predicted_column: Annotated[str | None, _column("A model's reward for the logged action.")] = None,
-    predicted_target_column: Annotated[str | None, _column("The model's mean reward under the target.")] = None,
-    constant_model: Annotated[float | None, Option(help="A reward model that always predicts this.")] = None,
-    slope_candidates: Annotated[str | None, Option(metavar="GRID", help="Default 1,2,5,10,50,100,inf.")] = None,
-    subgaussian_lambda: Annotated[float | None, Option(help="Default: from n and the mean of w^2.")] = None,
-    smoothing_lambda: Annotated[float | None, Option(help="Default 1/sqrt(n).")] = None,
-    switch_threshold: Annotated[float | None, Option(help="Default sqrt(n).")] = None,
-    shrinkage_lambda: Annotated[float | None, Option(help="Default n.")] = None,
-    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if it is in doubt.")] = None,
-    encoding: Annotated[str | None, Option(help="The code page, if not Unicode or Windows-1252.")] = None,
+    confidence: Annotated[
+        float, _option(_REPORT, "Of intervals, verdicts and the bound. Default 0.95.", "LEVEL")
+    ] = 0.95,
+    reward_bound: Annotated[
+        str | None, _option(_REPORT, "The range of possible rewards; adds a lower bound.", "[LOW,]HIGH")
+    ] = None,
+    output: Annotated[
+        Format, _option(_REPORT, "table, csv, json, markdown or latex. Default table.", "FORMAT", "--format")
+    ] = Format.table,
+    lift: Annotated[
+        bool, _option(_REPORT, "Print the lifts, not the estimates, in csv, markdown or latex.", None, "--lift")
+    ] = False,
+    reward_column: Annotated[list[str] | None, _option(_COLUMNS, "Repeatable. Default reward or click.")] = None,
+    logging_column: Annotated[
+        str | None, _option(_COLUMNS, "Default logging_propensity, propensity_score or pscore.")
+    ] = None,
+    action_column: Annotated[str | None, _option(_COLUMNS, "Default action or item_id.")] = None,
+    log_probabilities: Annotated[
+        bool, _option(_COLUMNS, "The propensities are natural logarithms.", None, "--log-probabilities")
+    ] = False,
+    densities: Annotated[
+        bool, _option(_COLUMNS, "They are densities of a continuous action.", None, "--densities")
+    ] = False,
+    decimal: Annotated[str | None, _option(_COLUMNS, "The decimal mark, if it is in doubt.", ".|,")] = None,
+    encoding: Annotated[str | None, _option(_COLUMNS, "The code page, if not Unicode or Windows-1252.")] = None,
+    list_column: Annotated[str | None, _option(_LISTS, "Groups rows into lists. Default list_id or slate_id.")] = None,
+    position_column: Annotated[str | None, _option(_LISTS, "Default position or slot.")] = None,
+    structure: Annotated[str | None, _option(_LISTS, "ranking, whole-list or slate.", "KIND")] = None,
+    list_propensities: Annotated[
+        str | None, _option(_LISTS, "whole, if each row repeats the whole list's.", "whole|each")
+    ] = None,
+    estimators: Annotated[
+        str | None, _option(_ESTIMATORS, "Further rows, such as capped_snips,psis; or all.", "NAMES")
+    ] = None,
+    upper: Annotated[str | None, _option(_ESTIMATORS, "The cap. Default: chosen from the log.", "U")] = None,
+    lower: Annotated[str | None, _option(_ESTIMATORS, "The floor is 1/L. Default: chosen from the log.", "L")] = None,
+    predicted_column: Annotated[str | None, _option(_ESTIMATORS, "A model's reward for the logged action.")] = None,
+    predicted_target_column: Annotated[
+        str | None, _option(_ESTIMATORS, "The model's mean reward under the target.")
+    ] = None,
+    constant_model: Annotated[
+        float | None, _option(_ESTIMATORS, "A reward model that always predicts this.", "REWARD")
+    ] = None,
+    slope_candidates: Annotated[str | None, _option(_ESTIMATORS, "Default 1,2,5,10,50,100,inf.", "GRID")] = None,
+    subgaussian_lambda: Annotated[
+        float | None, _option(_ESTIMATORS, "Default: from n and the mean of w^2.", "X")
+    ] = None,
+    smoothing_lambda: Annotated[float | None, _option(_ESTIMATORS, "Default 1/sqrt(n).", "X")] = None,
+    switch_threshold: Annotated[float | None, _option(_ESTIMATORS, "Default sqrt(n).", "X")] = None,
+    shrinkage_lambda: Annotated[float | None, _option(_ESTIMATORS, "Default n.", "X")] = None,
 ) -> None:
-    """Estimate a new policy's reward from a log, and say whether to trust it."""
-    from dcips_jax.cli.summaries import show_evaluation
+    """Say whether a new policy is better than the one that made a log, and by how much."""
+    # Every other flag is a keyword of `dc.evaluate`, or names the column of a role.
+    keywords = {name: value for name, value in locals().items() if name not in ("logs", "plot", "output", "lift")}
+    roles = {name.removesuffix("_column"): keywords.pop(name) for name in list(keywords) if name.endswith("_column")}
 
-    if plot is not None:
-        check_choice("plot format", plot.suffix.lower(), (".png", ".pdf", ".svg"))
+    from dcips_jax.cli.report import draw, show_evaluation
+
+    options.picture(plot)
     enable_compilation_cache()
-    result = dc.evaluate(
-        log,
-        upper=upper,
-        lower=lower,
-        target=target,
-        actions=actions,
-        columns={
-            "reward": reward_column,
-            "logging": logging_column,
-            "target": target_column,
-            "weight": weight_column,
-            "action": action_column,
-            "position": position_column,
-            "list": list_column,
-            "predicted": predicted_column,
-            "predicted_target": predicted_target_column,
-        },
-        structure=structure,
-        constant_model=constant_model,
-        confidence=confidence,
-        reward_bound=reward_bound,
-        slope_candidates=slope_candidates,
-        subgaussian_lambda=subgaussian_lambda,
-        smoothing_lambda=smoothing_lambda,
-        switch_threshold=switch_threshold,
-        shrinkage_lambda=shrinkage_lambda,
-        decimal=decimal,
-        encoding=encoding,
-    )
-    show_evaluation(result, output)
+    with status_line() as say:
+        result = dc.evaluate(logs, columns=roles, progress=say, **keywords | {"target": target or None})
+    show_evaluation(result, output, lift)
     if plot is not None:
-        _plot(result, plot)
-
-
-def _plot(result: "dc.Evaluation", path: Path) -> None:
-    from dcips_jax.plots.evaluation import overview
-
-    facts = result.diagnostics
-    widest = max(value for value in (facts["max_weight"], facts["upper"], 2) if value < float("inf"))
-    caps = f"1:{1.2 * widest}:48"
-    floors = f"1:{max(100, min(facts['lower'], 1e4))}:48"
-    curves = result.path(caps), result.path(caps, facts["lower"])
-    figure = overview(result.table, *curves, result.surface(caps, floors), result.histogram(), facts["zero_weights"])
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=150)
+        draw(result, plot)
 
 
 def example(

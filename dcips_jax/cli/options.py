@@ -6,22 +6,43 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dcips_jax.errors import check_choice
+
 
 class Format(enum.StrEnum):
     table = "table"
     csv = "csv"
     json = "json"
+    markdown = "markdown"
+    latex = "latex"
+
+
+def picture(path: Path | None) -> Path | None:
+    """Checked before any work is done."""
+    if path is not None:
+        check_choice("plot format", path.suffix.lower(), (".png", ".pdf", ".svg"))
+    return path
 
 
 _GRID = "a list (1,2,5,inf) or a log-spaced start:stop:count. Default 1:100:64."
+_STUDY = "A TOML file, a bundled study's name, or a run folder. Flags override it."
 
-StudyFile = Annotated[Path | None, Argument(metavar="[STUDY.toml]", help="Flags override it.", show_default=False)]
+StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help=_STUDY, show_default=False)]
+RunFolder = Annotated[Path, Argument(metavar="RUN", help="A folder written by --out.")]
 Repetitions = Annotated[int | None, Option(help="Simulated logs for each setting.")]
+Precision = Annotated[
+    float | None,
+    Option(help="Run until every MSE has this relative standard error, up to --repetitions or 10 million."),
+]
 Rounds = Annotated[int | None, Option(help="Rounds in each log. Default 300.")]
 Upper = Annotated[str | None, Option(metavar="GRID", help=f"Caps U: {_GRID}")]
 Lower = Annotated[str | None, Option(metavar="GRID", help=f"L, for floors 1/L: {_GRID}")]
 Seed = Annotated[int | None, Option(help="Default 0.")]
+Generator = Annotated[
+    str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")
+]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A run folder to save to, resume from or extend.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result: PNG, PDF or SVG.", callback=picture)]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 ChunkSize = Annotated[int | None, Option(help="Repetitions in a unit of work; the result is the same.")]
-Output = Annotated[Format, Option("--format", help="table is a summary for people; csv and json have every row.")]
+Output = Annotated[Format, Option("--format", help="table is a summary for people; the others have every row.")]

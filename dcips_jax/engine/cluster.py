@@ -3,13 +3,20 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Iterator
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
-from dcips_jax.engine.devices import Chunks, Job, in_order, run_range
+from dcips_jax import hardware
+from dcips_jax.engine.devices import Chunks, Job, Sums, in_order, run_range
 from dcips_jax.errors import InputError, missing_extra
+from dcips_jax.identity import checksum
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
+_POLL_SECONDS, _REMINDER_SECONDS = 2, 60
 
 
 @contextlib.contextmanager
@@ -33,25 +40,95 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
+def check_workers(client: Any, code: Callable[[], dict[str, str]]) -> None:
+    """Refuse workers that would not compute what this process would."""
+
+    def describe() -> dict[str, str]:
+        # Defined here so that it travels by value, and runs on a worker that has any version of this package.
+        import importlib
+
+        try:
+            return importlib.import_module("dcips_jax.engine.cluster").signature()
+        except (ImportError, AttributeError):
+            return {"dcips-jax": "missing, or another version"}
+
+    for found in client.run(describe).values():
+        _check_signature(signature(), found)
+    if ours := code():
+        for cpu, theirs in client.run(_code_of, _dumps(code)).values():
+            if cpu == hardware.on_cpu() and theirs != ours:
+                raise InputError(
+                    "Your own estimator or environment computes something else on a worker than here. Copy its "
+                    "module, as it is now, to the workers and restart them."
+                )
+
+
+@functools.cache
+def signature() -> dict[str, str]:
+    """What determines a job's sums. Two builds can share a version number, so the source counts too."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    source = checksum("".join(path.read_text(encoding="utf-8") for path in sources).encode())
+    versions = {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib")}
+    return versions | {"the checksum of dcips-jax's source": source[:12]}
+
+
 def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
     from concurrent.futures import CancelledError
 
-    import cloudpickle
     from distributed import KilledWorker
 
     def window() -> int:
         return max(4 * sum(client.nthreads().values()), 4)
 
-    size = chunk_size or max(_TASK_ROUNDS // job.logs.rounds, 1)
+    size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
     try:
-        if not client.nthreads():
-            logging.getLogger(__name__).warning("The scheduler has no workers yet; waiting for one.")
         # A task, unlike scattered data, is computed again when the worker that holds it dies.
-        shared = client.submit(cloudpickle.loads, cloudpickle.dumps(job), pure=False)
-        submit = functools.partial(client.submit, run_range, shared, pure=False)
-        yield from in_order(submit, start, stop, size, window)
+        shared = client.submit(pickle.loads, _dumps(job), pure=False)
+        submit = functools.partial(client.submit, _run_checked, signature(), shared, pure=False)
+        yield from in_order(submit, functools.partial(_wait, client), start, stop, size, window)
     except (KilledWorker, CancelledError, OSError, ImportError) as error:
         raise InputError(
-            f"The cluster failed: {error}. Check that the scheduler is up and that its workers have this "
-            "package and enough memory, then run again."
+            f"The cluster failed: {error}. Check that the scheduler is up and that its workers have this version "
+            "of the package and enough memory, then run again."
         ) from None
+
+
+def _wait(client: Any, future: Any) -> Sums:
+    """The future's result. Workers may be waiting in a batch queue, so their absence is said and is no error."""
+    due = 0.0
+    while True:
+        try:
+            return future.result(timeout=_POLL_SECONDS)
+        except TimeoutError:
+            if future.done():
+                return future.result()
+        if time.monotonic() >= due and not client.nthreads():
+            due = time.monotonic() + _REMINDER_SECONDS
+            logging.getLogger(__name__).warning(
+                "The scheduler has no workers; waiting for one. Start one with `dask worker`, or press Ctrl-C."
+            )
+
+
+def _run_checked(expected: dict[str, str], job: Job, start: int, stop: int) -> Sums:
+    """A worker can join at any time, so every task checks it."""
+    _check_signature(expected, signature())
+    return run_range(job, start, stop)
+
+
+def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:
+    for name, version in ours.items():
+        if theirs.get(name) != version:
+            raise InputError(
+                f"A worker differs from this process: {name} is {theirs.get(name)} there and {version} here. Its "
+                "results cannot be mixed with ours; install the same versions everywhere, and restart the workers."
+            )
+
+
+def _code_of(pickled: bytes) -> tuple[bool, dict[str, str]]:
+    return hardware.on_cpu(), pickle.loads(pickled)()
+
+
+def _dumps(value: Any) -> bytes:
+    import cloudpickle
+
+    return cloudpickle.dumps(value)

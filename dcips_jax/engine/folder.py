@@ -5,29 +5,38 @@ import io
 import json
 import logging
 import platform
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
-import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax.engine.repetitions import GENERATOR
+from dcips_jax import hardware
+from dcips_jax.engine import checkpoints
+from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError
-from dcips_jax.tables.write import to_csv, write_atomically
+from dcips_jax.identity import identify
+from dcips_jax.tables.write import csv_pieces, write_atomically
 
-FORMAT = 1
-_OUR_FILES = ("table.csv", "table.parquet", "pairs.csv", "pairs.parquet", "checkpoints")
+FORMAT = 2
+_OUR_FILES = ("table.csv", "table.parquet", "pairs.csv", "pairs.parquet", "checkpoints", "arrays")
 _logger = logging.getLogger(__name__)
 
 
-class Checkpoint(NamedTuple):
-    done: int  # Repetitions 0 to done - 1 are in `sums`.
-    centre: np.ndarray  # What the summed values are measured from.
-    sums: dict[str, np.ndarray]
+class Request(NamedTuple):
+    """A run, as a folder records it."""
+
+    study: dict[str, Any]  # Everything that fixes the value of repetition i, code aside.
+    repetitions: int  # With a precision, the most to run.
+    precision: float | None
+    definitions: dict[str, int]  # The revision of each built-in estimator.
+    code: Callable[[], dict[str, str]]  # A digest of each estimator or environment of the user's own.
+    arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
 
 
 class RunFolder(NamedTuple):
@@ -51,7 +60,7 @@ class RunFolder(NamedTuple):
         except (OSError, pl.exceptions.PolarsError):
             raise InputError(
                 f"{self.path} has no readable {name}.parquet: the run is unfinished or the file is damaged. "
-                "Run the same command again to finish it."
+                f"`dcips resume {self.path}` finishes it, and load(..., unfinished=True) reads what there is."
             ) from None
 
     def read_checkpoint(self, setting: int, quiet: bool = False) -> Checkpoint | None:
@@ -59,24 +68,17 @@ class RunFolder(NamedTuple):
         for path in self._checkpoint_paths(setting):
             if path.exists():
                 try:
-                    with np.load(io.BytesIO(path.read_bytes())) as file:
-                        arrays = dict(file)
-                    if sorted(arrays) != arrays.pop("names").tolist():
-                        raise KeyError
-                    return Checkpoint(int(arrays.pop("done")), arrays.pop("centre"), arrays)
+                    return checkpoints.decode(path.read_bytes())
                 except Exception:  # A damaged archive can fail in nearly any way.
                     if not quiet:
                         _logger.warning(f"{path} is damaged; the work since the last good checkpoint is redone.")
         return None
 
     def write_checkpoint(self, setting: int, checkpoint: Checkpoint) -> None:
-        arrays: dict[str, Any] = {"done": checkpoint.done, "centre": checkpoint.centre, **checkpoint.sums}
-        buffer = io.BytesIO()
-        np.savez(buffer, names=sorted([*arrays, "names"]), **arrays)
         current, previous = self._checkpoint_paths(setting)
         with self.writing():
             current.parent.mkdir(exist_ok=True)
-            write_atomically(current, buffer.getvalue(), keep_old_as=previous)
+            write_atomically(current, checkpoints.encode(checkpoint), keep_old_as=previous)
 
     def write_tables(self, tables: Mapping[str, pl.DataFrame]) -> None:
         with self.writing():
@@ -84,7 +86,7 @@ class RunFolder(NamedTuple):
                 buffer = io.BytesIO()
                 table.write_parquet(buffer)
                 write_atomically(self.path / f"{name}.parquet", buffer.getvalue())
-                write_atomically(self.path / f"{name}.csv", to_csv(table).encode())
+                write_atomically(self.path / f"{name}.csv", map(str.encode, csv_pieces(table)))
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -96,65 +98,152 @@ class RunFolder(NamedTuple):
                 "that, and run the same command to resume from the last one."
             ) from None
 
-    def check_study(self, study: dict[str, Any]) -> None:
-        if (self.path / "run.json").exists():
-            if difference := _difference(self.read_manifest()["study"], study, "study"):
-                raise InputError(f"{self.path} holds a different study: {difference}. Choose another folder.")
-        elif clashes := [name for name in _OUR_FILES if (self.path / name).exists()]:
-            raise InputError(f"{self.path} is not a run folder but holds {clashes[0]}. Choose another folder.")
+    def read_array(self, name: str) -> np.ndarray | None:
+        with contextlib.suppress(OSError, ValueError, EOFError):
+            array = np.load(self._array_path(name))
+            return array if identify(array) == name else None
+        return None
+
+    def write_manifest(self, manifest: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+        with self.writing():
+            write_atomically(self.path / "run.json", json.dumps(manifest, indent=1).encode() + b"\n")
+            for name, array in arrays.items():
+                if self.read_array(name) is None:
+                    self._array_path(name).parent.mkdir(exist_ok=True)
+                    np.save(self._array_path(name), array)
+
+    def saved_manifest(self, request: Request) -> dict[str, Any] | None:
+        """The folder's manifest, if it has one. A folder that holds anything but this study is refused."""
+        if not (self.path / "run.json").exists():
+            if clashes := [name for name in _OUR_FILES if (self.path / name).exists()]:
+                raise InputError(f"{self.path} is not a run folder but holds {clashes[0]}. Choose another folder.")
+            return None
+        manifest = self.read_manifest()
+        if difference := _difference(manifest["study"], request.study, "study"):
+            raise InputError(f"{self.path} holds a different study: {difference}. Choose another folder.")
+        if changed := changed_definitions(manifest, request.definitions):
+            raise InputError(
+                f"{self.path} holds sums from another definition of {' and '.join(changed)}, so it cannot be "
+                "continued. It still opens with load and `dcips plot`. For today's results, run the study into a new "
+                f"folder: dcips {request.study['command']} {self.path} --out NEW"
+            )
+        return manifest
+
+    def _array_path(self, name: str) -> Path:
+        return self.path / "arrays" / f"{re.sub('[^0-9a-f]', '', name.removeprefix('sha256:'))}.npy"
 
     def _checkpoint_paths(self, setting: int) -> tuple[Path, Path]:
         folder = self.path / "checkpoints"
         return folder / f"{setting}.npz", folder / f"{setting}.previous.npz"
 
 
+class Claim(NamedTuple):
+    folder: RunFolder
+    manifest: dict[str, Any]
+    unverified: bool  # The folder cannot tell whether the user's own code is what it was.
+
+    def finish(self, tables: Mapping[str, pl.DataFrame]) -> None:
+        self.folder.write_tables(tables)
+        self.folder.write_manifest(self.manifest | {"finished": True}, {})
+
+
+def changed_definitions(manifest: dict[str, Any], definitions: Mapping[str, int]) -> list[str]:
+    """The estimators that are no longer what the folder summed. In format 1 all were at revision 1."""
+    return [name for name, now in definitions.items() if manifest.get("definitions", {}).get(name, 1) != now]
+
+
+def is_finished(folder: RunFolder, manifest: dict[str, Any]) -> bool:
+    if not (folder.path / "table.parquet").exists():
+        return False
+    if "finished" in manifest:
+        return manifest["finished"]
+    return folder.read_table("table")["repetitions"][0] == manifest["repetitions"]
+
+
 @contextlib.contextmanager
-def claim(path: Path, study: dict[str, Any], repetitions: int, on_cluster: bool) -> Iterator[RunFolder]:
+def claim(path: Path, request: Request, on_cluster: bool) -> Iterator[Claim]:
     """Hold a folder for one study. The operating system frees the lock if the process dies."""
     folder = RunFolder(path)
-    folder.check_study(study)
+    folder.saved_manifest(request)
     lock = filelock.FileLock(path / ".lock", blocking=False)
     with folder.writing():
         path.mkdir(parents=True, exist_ok=True)
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise InputError(f"Another process is using {path}; wait for it, or choose another folder.") from None
-    try:
-        folder.check_study(study)
-        saved = (folder.read_checkpoint(setting, quiet=True) for setting in range(len(study["settings"])))
-        done = [checkpoint.done for checkpoint in saved if checkpoint]
-        if max(done, default=0) > repetitions:
             raise InputError(
-                f"{path} already holds {max(done):,} repetitions; ask for at least as many, or choose another folder."
-            )
-        if done:
-            total = repetitions * len(study["settings"])
-            _logger.info(f"Resuming {path}: {sum(done):,} of {total:,} repetitions are in its checkpoints.")
-        manifest = {
-            "format": FORMAT,
-            "repetitions": repetitions,
-            "generator": GENERATOR,
-            "device": "Dask cluster" if on_cluster else f"{jax.local_device_count()} x {jax.devices()[0].device_kind}",
-            "versions": {"python": platform.python_version()}
-            | {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib", "numpy", "scipy", "polars")},
-            "study": study,
-        }
-        with folder.writing():
-            write_atomically(path / "run.json", json.dumps(manifest, indent=1).encode() + b"\n")
-        yield folder
+                f"Another process is using {path}; wait for it, or choose another folder. If you are sure that none "
+                f"is, on any machine, the file system has kept the lock of a killed run: delete {path / '.lock'}."
+            ) from None
+    try:
+        saved = folder.saved_manifest(request)
+        started = _check_progress(folder, request)
+        manifest = _manifest(request, on_cluster)
+        unverified = bool(saved and started and _check_code(folder, saved, manifest))
+        # Until the saved sums are verified, the folder must not vouch for this code.
+        folder.write_manifest(manifest | ({"code": None} if unverified else {}), request.arrays)
+        yield Claim(folder, manifest, unverified)
     finally:
         lock.release()
 
 
+def _check_progress(folder: RunFolder, request: Request) -> bool:
+    """Whether any work is saved."""
+    settings = len(request.study["settings"])
+    saved = (folder.read_checkpoint(setting, quiet=True) for setting in range(settings))
+    done = [checkpoint.done for checkpoint in saved if checkpoint]
+    if max(done, default=0) > request.repetitions:
+        raise InputError(
+            f"{folder.path} already holds {max(done):,} repetitions; ask for at least as many, or choose another "
+            "folder."
+        )
+    if done:
+        total = "" if request.precision else f" of {request.repetitions * settings:,}"
+        _logger.info(f"Resuming {folder.path}: {sum(done):,}{total} repetitions are in its checkpoints.")
+    return bool(done)
+
+
+def _check_code(folder: RunFolder, saved: dict[str, Any], now: dict[str, Any]) -> bool:
+    """Refuse own code that has changed. Return whether that cannot be told, as digests follow JAX and the device."""
+    if (saved.get("code") or {}) == now["code"]:
+        return False
+    if saved.get("code") is None or any(saved[key] != now[key] for key in ("versions", "device")):
+        return True
+    name = next(name for name in saved["code"] | now["code"] if saved["code"].get(name) != now["code"].get(name))
+    raise InputError(
+        f"{folder.path} holds a different study: {name} computes something else than it did, as its code or a value "
+        "that it reads has changed. Choose another folder."
+    )
+
+
+def _manifest(request: Request, on_cluster: bool) -> dict[str, Any]:
+    devices = hardware.devices()
+    return {
+        "format": FORMAT,
+        "finished": False,
+        "repetitions": request.repetitions,
+        "precision": request.precision,
+        "generator": GENERATOR,
+        "device": "Dask cluster" if on_cluster else f"{len(devices)} x {devices[0].device_kind}",
+        "versions": {"python": platform.python_version()}
+        | {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib", "numpy", "scipy", "polars")},
+        "definitions": request.definitions,
+        "code": request.code(),
+        "study": request.study,
+    }
+
+
 def _difference(saved: Any, asked: Any, where: str) -> str | None:
-    """The first place where two JSON values differ."""
-    if saved == asked:
+    """The first place where two JSON values differ. A log's file is known by its content, and may move."""
+    if saved == asked or where in ("log_file", "log_keys"):
         return None
     if isinstance(saved, list) and isinstance(asked, list):
         if len(saved) != len(asked):
             return f"{where} has {len(saved)} entries there and {len(asked)} here"
-        return next(filter(None, (_difference(old, new, where) for old, new in zip(saved, asked, strict=True))))
+        return next(filter(None, (_difference(old, new, where) for old, new in zip(saved, asked, strict=True))), None)
     if isinstance(saved, dict) and isinstance(asked, dict):
         return next(filter(None, (_difference(saved.get(key), asked.get(key), key) for key in saved | asked)), None)
-    return f"{where} is {saved!r} there and {asked!r} here"
+    if where == "log_content":
+        return "the log's file has changed since that run"
+    there, here = ("left at its default" if value is None else repr(value) for value in (saved, asked))
+    return f"{where} is {there} there and {here} here"

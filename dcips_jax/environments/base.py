@@ -1,22 +1,45 @@
 """What every environment provides, and the registry of their kinds."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from dcips_jax.errors import check_integer
+from dcips_jax.environments import pytrees
+from dcips_jax.errors import InputError, check_integer, check_number
 
 MAX_ROUNDS = 10**9
-MAX_WEIGHT = 1e30  # Larger ratios are held here, so that float32 sums stay finite.
 
 KINDS: dict[str, type["Environment"]] = {}
 
-Sampler = Callable[[Array, int], tuple[Array, Array]]
+FLAWS = ("propensity_digits", "propensity_float32", "propensity_noise", "unlogged_share", "user_rounds")
+#: Fields that every environment has and that are off by default, with those that only qualify them.
+OPTIONS = (*FLAWS, "unlogged_reward", "user_repeat", "model_quality")
+
+
+class Expected(NamedTuple):
+    """Expected rewards in each round's context, from which a reward model is made."""
+
+    logged: Array  # Of the logged action.
+    target: Array  # Averaged over the target policy.
+    uniform: Array | None  # Averaged over all actions alike. None if the other two are a real model's predictions.
+
+
+class Draw(NamedTuple):
+    """Rounds, with what else their environment knows. Arrays are (rounds,) or (rounds, positions)."""
+
+    rewards: Any
+    weights: Any
+    propensities: Any = None  # Of the logging policy. Zero marks a column that is a constant, not an action.
+    expected: Expected | None = None
+    present: Any = None  # False where a short list is padded.
+    units: Any = None  # (rounds,): the user of each round, numbered from 0 in order.
+    rounding: Any = None  # How far rounding alone can have moved each weight.
 
 
 class Population(NamedTuple):
@@ -28,76 +51,139 @@ class Population(NamedTuple):
     variances: Array  # Of each reward around its expectation, independent between positions.
 
 
-class Model(Protocol):
-    """The part of an environment that enters compiled code: a pytree that can draw rounds."""
-
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]: ...
-
-    def population(self, key: Array, size: int) -> Population: ...
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Environment:
     """A source of logs. Subclass it as a frozen dataclass and write `sample`.
 
-    `class Mine(Environment, kind="mine")` also makes the class available to study files.
+    `class Mine(Environment, kind="mine")` also makes the class available to study files. An environment is a
+    pytree: floats and arrays are leaves, and all other fields are static, as is any field declared with
+    `dataclasses.field(metadata={"static": True})`.
+
+    Attributes:
+        rounds: In each log.
+        propensity_digits, propensity_float32: Round the stored logging propensity to decimals, or to float32.
+        propensity_noise: Multiply it by log-normal noise whose logarithm has this standard deviation.
+        unlogged_share: The target's probability of an action that is never logged, and which earns
+            `unlogged_reward` times the logging policy's value.
+        user_rounds: Rounds come from users, this many each. With chance `user_repeat`, a round repeats its
+            user's first.
+        model_quality: Adds a reward model, from 0 (it cannot tell actions apart) to 1 (it is exact).
     """
 
     rounds: int = 300
-    _kind: ClassVar[str] = ""
+    propensity_digits: int | None = dataclasses.field(default=None, repr=False)
+    propensity_float32: bool = dataclasses.field(default=False, repr=False)
+    propensity_noise: float | None = dataclasses.field(default=None, repr=False)
+    unlogged_share: float | None = dataclasses.field(default=None, repr=False)
+    unlogged_reward: float = pytrees.static(1.0, repr=False)
+    user_rounds: int | None = dataclasses.field(default=None, repr=False)
+    user_repeat: float = pytrees.static(0.3, repr=False)
+    model_quality: float | None = dataclasses.field(default=None, repr=False)
+
+    kind_name: ClassVar[str] = ""
+    #: The fields that drawing reads besides `make_tables()`. Compiled code is shared between all other values.
+    drawing_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._kind = kind or cls.__qualname__
+        cls.kind_name = kind or cls.__qualname__
+        pytrees.register(cls)
         if kind:
             KINDS[kind] = cls
 
     def __post_init__(self) -> None:
-        self._set(rounds=check_integer("rounds", self.rounds, 1, MAX_ROUNDS))
+        self._check_integer("rounds", 1, MAX_ROUNDS)
+        for name, low, high in (("propensity_digits", 1, 6), ("user_rounds", 1, MAX_ROUNDS)):
+            if option(self, name) is not None:
+                self._check_integer(name, low, high)
+        for name in ("propensity_noise", "unlogged_share", "user_repeat", "model_quality"):
+            if option(self, name) is not None:
+                self._check_number(name, 0, 1)
+        if option(self, "unlogged_reward") != 1:
+            self._check_number("unlogged_reward", -1e12, 1e12)
 
     def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        """Draw independent rounds: rewards and weights, shaped (rounds,) or (rounds, positions)."""
-        raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds).")
+        """Draw independent rounds, before any flaw: rewards and weights, (rounds,) or (rounds, positions)."""
+        if type(self).sample_details is Environment.sample_details:
+            raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds).")
+        return self.sample_details(key, rounds)[:2]
 
     def true_values(self) -> tuple[float, float] | None:
-        """The exact target and logging values, or None to have them integrated numerically."""
+        """The exact target and logging values before any flaw, or None to have them integrated numerically."""
         return None
 
+    # The methods below are internal: the built-in environments define them, and yours need not.
+
+    def sample_details(self, key: Array, rounds: int) -> Draw:
+        return Draw(*self.sample(key, rounds))
+
+    def sample_population(self, key: Array, size: int) -> Population | None:
+        """A population of about `size` weights that is more exact than plain draws, if there is one."""
+        return None
+
+    def make_tables(self) -> Any:
+        """Arrays that follow from the fields, and that every draw reads."""
+        return ()
+
+    def rounds_are_independent(self) -> bool:
+        return option(self, "user_rounds") is None
+
     @functools.cached_property
-    def _model(self) -> Model:
-        return _StaticModel(self)
+    def _tables(self) -> Any:
+        return vars(self)[pytrees.TABLES] if pytrees.TABLES in vars(self) else self.make_tables()
+
+    def with_tables(self) -> Self:
+        """A copy that holds its tables as leaves, so that loops over logs do not compute them again."""
+        if not is_built_in(self) or pytrees.TABLES in vars(self):
+            return self
+        ready = object.__new__(type(self))
+        vars(ready).update({name: getattr(self, name) for name in (*OPTIONS, *self.drawing_fields)})
+        vars(ready)[pytrees.TABLES] = self._tables
+        return ready
+
+    def pinned(self, digest: str) -> Self:
+        """A copy that enters compiled code as a constant, known by `digest`. None of its fields is traced."""
+        constant = copy.copy(self)
+        vars(constant)[pytrees.PINNED] = digest
+        return constant
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
+    def _check_number(self, name: str, low: float, high: float) -> None:
+        """Make a field a float in [low, high]. A traced value cannot be checked, and is trusted."""
+        value = getattr(self, name)
+        if isinstance(value, jax.core.Tracer):
+            if jnp.ndim(value) or self.__dataclass_fields__[name].metadata.get("static"):
+                raise InputError(f"{name} cannot be this traced value; give one plain number.")
+            return
+        self._set(**{name: check_number(name, _plain(value), low, high)})
 
-class TracedEnvironment(Environment):
-    """An environment whose `_model` holds its numbers as leaves, so equal shapes share compiled code."""
-
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        return self._model.sample(key, rounds)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _StaticModel:
-    environment: Environment
-
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        return self.environment.sample(key, rounds)
-
-    def population(self, key: Array, size: int) -> Population:
-        return sampled_population(self.sample, key, size)
+    def _check_integer(self, name: str, low: int, high: int) -> None:
+        value = getattr(self, name)
+        if isinstance(value, jax.core.Tracer):
+            raise InputError(f"{name} fixes the compiled code, so it cannot be traced; loop over it in Python.")
+        self._set(**{name: check_integer(name, _plain(value), low, high)})
 
 
-def positions(sample: Sampler) -> int:
-    """How many (reward, weight) pairs one round holds."""
-    return jax.eval_shape(lambda: sample(jax.random.key(0), 2))[1].size // 2
+def is_built_in(environment: Environment) -> bool:
+    return type(environment).__module__.startswith("dcips_jax.")
 
 
-def sampled_population(sample: Sampler, key: Array, size: int) -> Population:
-    """A plain Monte Carlo population of about `size` (reward, weight) pairs."""
-    rounds = max(size // positions(sample), 1)
-    rewards, weights = sample(key, rounds)
-    return Population(jnp.full(rounds, 1 / rounds), rewards, weights, jnp.zeros_like(weights))
+def owns_option(environment: Environment | type[Environment], name: str) -> bool:
+    """Whether `name` is one of `OPTIONS`, and not a subclass's own field or method of the same name."""
+    kind = environment if isinstance(environment, type) else type(environment)
+    return name in OPTIONS and next(parent for parent in kind.__mro__ if name in _declared(parent)) is Environment
+
+
+def option(environment: Environment, name: str) -> Any:
+    return getattr(environment if owns_option(environment, name) else Environment, name)
+
+
+def _declared(kind: type) -> set[str]:
+    return {*vars(kind), *vars(kind).get("__annotations__", ())}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0 else value

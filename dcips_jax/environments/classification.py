@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dcips_jax.environments.tabular import Tables, TabularEnvironment, check_cells, softmax
-from dcips_jax.errors import InputError, check_choice, check_integer, check_number, missing_extra
+from dcips_jax.environments.pytrees import static
+from dcips_jax.environments.tabular import Problem, TabularEnvironment, check_cells, softmax
+from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
 
 DATASETS = ("digits", "iris", "wine", "breast_cancer")
 
@@ -22,10 +23,10 @@ class Classification(TabularEnvironment, kind="classification"):
     """
 
     dataset: str | None = None
-    features: Any = dataclasses.field(default=None, repr=False)
-    labels: Any = dataclasses.field(default=None, repr=False)
-    logging_share: float = 0.05
-    target_share: float = 0.5
+    features: Any = static(None, repr=False)
+    labels: Any = static(None, repr=False)
+    logging_share: float = static(0.05)
+    target_share: float = static(0.5)
     logging_sharpness: float = 3.0
     target_sharpness: float = 10.0
     label_noise: float = 0.1
@@ -40,17 +41,14 @@ class Classification(TabularEnvironment, kind="classification"):
         else:
             features, labels = _check_table(self.features, self.labels)
             self._set(features=features, labels=labels)
-        self._set(
-            logging_share=check_number("logging_share", self.logging_share, 0, 1),
-            target_share=check_number("target_share", self.target_share, 0, 1),
-            logging_sharpness=check_number("logging_sharpness", self.logging_sharpness, -1e6, 1e6),
-            target_sharpness=check_number("target_sharpness", self.target_sharpness, -1e6, 1e6),
-            label_noise=check_number("label_noise", self.label_noise, 0, 1),
-            problem_seed=check_integer("problem_seed", self.problem_seed, 0, 2**32 - 1),
-        )
+        self._check_number("logging_share", 0, 1)
+        self._check_number("target_share", 0, 1)
+        self._check_number("logging_sharpness", -1e6, 1e6)
+        self._check_number("target_sharpness", -1e6, 1e6)
+        self._check_number("label_noise", 0, 1)
+        self._check_integer("problem_seed", 0, 2**32 - 1)
 
-    @functools.cached_property
-    def _tables(self) -> Tables:
+    def make_problem(self) -> Problem:
         features, labels = _bundled(self.dataset) if self.dataset else (self.features, self.labels)
         right = labels[:, None] == np.arange(labels.max() + 1)
         spread = features.std(0)
@@ -62,12 +60,12 @@ class Classification(TabularEnvironment, kind="classification"):
             rows = random.permutation(len(labels))[: round(share * len(labels))]
             seen = features[rows]
             fit = np.linalg.solve(seen.T @ seen + 10 * np.eye(seen.shape[1]), seen.T @ right[rows])
-            return softmax(sharpness * features @ fit)[:, None]
+            return softmax(sharpness * (features @ fit))[:, None]
 
-        return Tables(
+        return Problem(
             policy(self.logging_share, self.logging_sharpness),
             policy(self.target_share, self.target_sharpness),
-            np.where(right, 1 - self.label_noise, self.label_noise)[:, None],
+            (self.label_noise + (1 - 2 * self.label_noise) * right)[:, None],
         )
 
 
@@ -89,6 +87,7 @@ def _check_table(features: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     return features, first.argsort().argsort()[codes]  # In order of appearance, so that names do not matter.
 
 
+@functools.cache
 def _bundled(name: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         from sklearn import datasets

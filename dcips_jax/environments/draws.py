@@ -1,18 +1,113 @@
-"""Random and quasi-random bits, and their conversion to float32 draws."""
+"""Random and quasi-random bits, and their conversion to float32 draws.
+
+A key is two 32-bit words. Threefry (Salmon et al. 2011) is written out here, so that it fuses into one
+vector loop and no JAX setting can move it. `fold_in`, `split`, `bits` and `integers` give what their
+namesakes in `jax.random` give by default.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dcips_jax import hardware
+from dcips_jax.errors import InputError
 
-def word_pairs(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two arrays of random 32-bit words.
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
 
-    Threefry yields two words a call and `jax.random.bits` folds them into one; `split` keeps both.
-    """
-    words = jax.random.key_data(jax.random.split(key, shape))
-    return words[..., 0], words[..., 1]
+# The inverse error function's two polynomials (Giles 2010), highest power first.
+_CENTRE = (
+    2.81022636e-8,
+    3.43273939e-7,
+    -3.5233877e-6,
+    -4.39150654e-6,
+    2.1858087e-4,
+    -1.25372503e-3,
+    -4.17768164e-3,
+    0.246640727,
+    1.50140941,
+)
+_TAIL = (
+    -2.00214257e-4,
+    1.00950558e-4,
+    1.34934322e-3,
+    -3.67342844e-3,
+    5.73950773e-3,
+    -7.6224613e-3,
+    9.43887047e-3,
+    1.00167406,
+    2.83297682,
+)
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6)))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(7)))
+
+
+def key_words(key: Any) -> Array:
+    """The two words of a JAX key, typed or raw."""
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else key
+    if np.shape(words) != (2,) or getattr(words, "dtype", None) != np.uint32:
+        raise InputError("key must be one Threefry key, such as jax.random.key(0). For several, use jax.vmap.")
+    return words
+
+
+def as_key(words: Any) -> Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+    """Two random words for each counter, in NumPy or in JAX."""
+    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
+    first, second = counter * np.uint32(0) + schedule[0], counter + schedule[1]
+    for index in range(20):
+        turn = _ROTATIONS[index % 8]
+        first = first + second
+        second = (second << turn | second >> 32 - turn) ^ first
+        if index % 4 == 3:
+            group = index // 4 + 1
+            first, second = first + schedule[group % 3], second + (schedule[(group + 1) % 3] + np.uint32(group))
+    return first, second
+
+
+@jax.jit
+def _word_pairs(key: Array, counters: Array) -> tuple[Array, Array]:
+    words = threefry(key, counters)
+    if not hardware.on_cpu():
+        return words
+    # A CPU computes each output in a loop of its own, so the two travel as the bits of one complex number.
+    both = hardware.materialise(lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in words)))
+    return lax.bitcast_convert_type(both.real, np.uint32), lax.bitcast_convert_type(both.imag, np.uint32)
+
+
+def word_pairs(key: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of random words."""
+    return _word_pairs(key, lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+
+
+def fold_in(key: Any, number: Any) -> Array:
+    return jnp.stack(_word_pairs(key, jnp.asarray(number).astype(np.uint32)))
+
+
+def split(key: Any, count: int) -> Array:
+    return jnp.stack(word_pairs(key, (count,)), -1)
+
+
+def bits(key: Any, shape: tuple[int, ...]) -> Array:
+    first, second = word_pairs(key, shape)
+    return first ^ second
+
+
+def integers(key: Any, count: int, stop: int) -> Array:
+    """`count` draws from 0 to `stop - 1`."""
+    high, low = jax.vmap(lambda part: bits(part, (count,)))(split(key, 2))
+    span, carry = np.uint32(stop), np.uint32((2**16 % stop) ** 2 % 2**32 % stop)
+    return hardware.materialise(((high % span * carry + low % span) % span).astype(np.int32))
 
 
 def uniform(words: Array) -> Array:
@@ -20,20 +115,55 @@ def uniform(words: Array) -> Array:
     return (words >> 8 | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
 
 
+@jax.jit
 def normal(words: Array) -> Array:
     """Standard normal draws by the inverse CDF, symmetric about zero."""
-    odd = (words >> 7 | 1).astype(jnp.int32) - 2**24
-    return np.float32(np.sqrt(2)) * lax.erf_inv(odd.astype(jnp.float32) * np.float32(2**-24))
+    level = ((words >> 7 | 1).astype(jnp.int32) - 2**24).astype(jnp.float32) * np.float32(2**-24)
+    depth = -_log((1 - level) * (1 + level))
+    centre = _polynomial(_CENTRE, depth - 2.5)
+    tail = _polynomial(_TAIL, jnp.sqrt(depth) - 3)
+    return np.float32(np.sqrt(2)) * level * jnp.where(depth < 5, centre, tail)
 
 
-def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
+def normal_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two independent standard normal draws by Box and Muller's method, which needs one logarithm for both."""
+    level = (first >> 1 | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
+    radius = jnp.sqrt(-2 * _log(level))
+    # The top bit picks a half of the circle, and the others an angle within it.
+    radius = jnp.where(second >> 31 == 0, radius, -radius)
+    angle = (uniform(second << 1) - 0.5) * np.float32(np.pi)
+    return radius * angle * _polynomial(_SINE, angle**2), radius * _polynomial(_COSINE, angle**2)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def _log(x: Array) -> Array:
+    """The logarithm of a normal, positive float32. XLA's own also handles zeros and NaN, at twice the cost."""
+    pattern = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (pattern - np.float32(np.sqrt(0.5)).view(np.int32)) >> 23
+    mantissa = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = ratio * _polynomial((2 / 9, 2 / 7, 2 / 5, 2 / 3, 2), ratio**2)
+    return exponent.astype(jnp.float32) * np.float32(np.log(2)) + series
+
+
+def sobol_words(key: Any, dimensions: int, log2_count: int) -> Array:
     """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count)."""
+    words = bits(key, (dimensions, 1))
+    index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
+    for bit, generator in enumerate(_sobol_generators(dimensions, log2_count)):
+        words ^= (index >> bit & 1) * generator[:, None]
+    return hardware.materialise(words)
+
+
+@functools.cache
+def _sobol_generators(dimensions: int, log2_count: int) -> np.ndarray:
     from scipy.stats import qmc
 
     net = qmc.Sobol(dimensions, scramble=False).random_base2(log2_count)
-    generators = (net[2 ** np.arange(log2_count)] * 2**32).astype(np.uint32)
-    shift = jax.random.bits(key, (dimensions, 1), jnp.uint32)
-    index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
-    for bit, generator in enumerate(generators):
-        shift ^= (index >> bit & 1) * generator[:, None]
-    return shift
+    return (net[2 ** np.arange(log2_count)] * 2**32).astype(np.uint32)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,43 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
+from dcips_jax import hardware
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import MAX_WEIGHT, Model, Population, TracedEnvironment
+from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
+from dcips_jax.estimators.arrays import MAX_WEIGHT, ratio
 
 MAX_ACTIONS = 1000
+GENERATORS = ("default", "fast")
 _LARGEST = 1e12  # Products of two parameters stay finite in float32.
 _VECTORS = ("logging_weights", "target_weights", "reward_weights")
+_UNROLLED_ACTIONS = 12
+
+
+class Scores(NamedTuple):
+    """The joint law of an action's three scores: logging, target and reward."""
+
+    means: Any  # (3, actions)
+    root: Any  # (3, 3): a lower triangular root of their covariance.
+    sharpness: Any  # (2,): logging, target.
+
+
+class Actions(NamedTuple):
+    """One value for each action and round."""
+
+    logging: Any
+    target: Any
+    score: Any  # The reward score's expectation, given what the policies saw.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LinearBandit(TracedEnvironment, kind="linear"):
+class LinearBandit(Environment, kind="linear"):
     """Softmax policies on noisy one-hot action features. The defaults are the paper's setting.
 
     Each round, action j has features `one_hot(j) + feature_noise * normal`. A policy plays the softmax
     of `sharpness * features @ weights`; `target_sharpness=inf` is the greedy policy. With
     `score = features @ reward_weights - reward_threshold`, a "binary" reward is `score > 0` and a
-    "continuous" one is `max(score, 0)`.
+    "continuous" one is `max(score, 0)`. `generator="fast"` draws other logs from the same distribution.
 
     >>> rewards, weights = LinearBandit(actions=3).sample(jax.random.key(0), 5)
     >>> rewards.shape, weights.shape
@@ -43,12 +63,16 @@ class LinearBandit(TracedEnvironment, kind="linear"):
     logging_sharpness: float = 1.0
     target_sharpness: float = 1.0
     reward: str = "binary"
+    generator: str = dataclasses.field(default="default", repr=False, metadata={"optional": True})
+
+    drawing_fields = ("reward", "generator")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         given = {name: _vector(name, vector) for name in _VECTORS if (vector := getattr(self, name)) is not None}
         sizes = {name: len(vector) for name, vector in given.items()}
         if self.actions is not None:
+            self._check_integer("actions", 0, 10**18)
             sizes["actions"] = self.actions
         if len(set(sizes.values())) > 1:
             listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
@@ -56,104 +80,129 @@ class LinearBandit(TracedEnvironment, kind="linear"):
         actions = check_integer("The number of actions", next(iter(sizes.values()), 8), 2, MAX_ACTIONS)
         rising = tuple((j + 1) / (actions + 1) for j in range(actions))
         defaults = rising, rising[::-1], tuple(0.5 * (j in (1, 3)) for j in range(actions))
-        self._set(
-            **dict(zip(_VECTORS, defaults, strict=True)) | given,
-            actions=actions,
-            feature_noise=check_number("feature_noise", self.feature_noise, 0, _LARGEST),
-            reward_threshold=check_number("reward_threshold", self.reward_threshold, -_LARGEST, _LARGEST),
-            logging_sharpness=check_number("logging_sharpness", self.logging_sharpness, 0, _LARGEST),
-            target_sharpness=check_number("target_sharpness", self.target_sharpness, 0, np.inf),
-            reward=check_choice("reward", self.reward, ("binary", "continuous")),
+        self._set(**dict(zip(_VECTORS, defaults, strict=True)) | given, actions=actions)
+        self._check_number("feature_noise", 0, _LARGEST)
+        self._check_number("reward_threshold", -_LARGEST, _LARGEST)
+        self._check_number("logging_sharpness", 0, _LARGEST)
+        self._check_number("target_sharpness", 0, np.inf)
+        check_choice("reward", self.reward, ("binary", "continuous"))
+        check_choice("generator", self.generator, GENERATORS)
+
+    def make_tables(self) -> Scores:
+        """Only three projections of the features matter, so the features themselves are never drawn."""
+        vectors = [getattr(self, name) for name in _VECTORS]
+        xp = hardware.namespace(vectors)
+        means = xp.stack([xp.asarray(vector) for vector in vectors])
+        # QR gives a triangular root of the scores' covariance even where Cholesky would fail.
+        root = xp.linalg.qr(xp.pad(means.T, ((0, 1), (0, 0))))[1].T
+
+        xp = hardware.namespace(vars(self))
+        sharpness = xp.minimum(xp.stack([self.logging_sharpness, self.target_sharpness]), 1e30)
+        means = xp.asarray(means) - xp.asarray([[0], [0], [1]]) * self.reward_threshold
+        return Scores(*(table.astype(np.float32) for table in (means, root * self.feature_noise, sharpness)))
+
+    def sample_details(self, key: Array, rounds: int) -> Draw:
+        # One pair of words for each action's scores, and a last pair for the choice and the reward's noise.
+        first, second = draws.word_pairs(draws.key_words(key), (self._tables.means.shape[1] + 1, rounds))
+        if self.generator == "fast":
+            noise = draws.normal_pair(first[:-1], second[:-1])
+        else:
+            noise = draws.normal(first[:-1]), draws.normal(second[:-1])
+        actions = self._actions(*hardware.materialise(noise))
+
+        chosen, totals = _choose(actions, self._tables.sharpness, draws.uniform(second[-1]))
+        weights = jnp.minimum(chosen.target * totals.logging / (chosen.logging * totals.target), MAX_WEIGHT)
+        score = chosen.score + self._tables.root[2, 2] * draws.normal(first[-1])
+        # One complex output is one loop on a CPU, where two real ones would each repeat the work above.
+        both = hardware.materialise(lax.complex(score, weights))
+        rewards = jnp.maximum(both.real, 0) if self.reward == "continuous" else (both.real > 0).astype(jnp.float32)
+
+        expected = None if self.model_quality is None else self._expected(actions, chosen)
+        return Draw(rewards, both.imag, chosen.logging / totals.logging, expected)
+
+    def sample_population(self, key: Array, size: int) -> Population:
+        """Every action in quasi-random contexts, with the reward integrated in closed form."""
+        count = self._tables.means.shape[1]
+        log2_contexts = max(size // count, 2).bit_length() - 1
+        noise = hardware.materialise(draws.normal(draws.sobol_words(key, 2 * count, log2_contexts)))
+        actions = self._actions(noise[:count], noise[count:])
+        logging, target = (_softmax(actions[side], self._tables.sharpness[side]) for side in range(2))
+
+        # Where the logging probability underflows, mass * weight is still the target probability.
+        mass = jnp.maximum(jnp.maximum(logging, target / MAX_WEIGHT), 1 / MAX_WEIGHT)
+        mean, square = self._reward_moments(actions.score)
+        columns = mass / 2**log2_contexts, mean, target / mass, jnp.maximum(square - mean**2, 0)
+        return Population(*(column.ravel() for column in columns))
+
+    def _actions(self, first: Array, second: Array) -> Actions:
+        means, root = self._tables.means[..., None], self._tables.root
+        return Actions(
+            logging=means[0] + root[0, 0] * first,
+            target=means[1] + root[1, 0] * first + root[1, 1] * second,
+            score=means[2] + root[2, 0] * first + root[2, 1] * second,
         )
 
-    @functools.cached_property
-    def _model(self) -> Model:
-        vectors = np.array([getattr(self, name) for name in _VECTORS])
-        # QR gives a triangular root of the scores' covariance even where Cholesky would fail.
-        root = np.linalg.qr(np.pad(vectors.T, ((0, 1), (0, 0)))).R.T * self.feature_noise
-        means = vectors - [[0], [0], [self.reward_threshold]]
-        sharpness = np.minimum([self.logging_sharpness, self.target_sharpness], 1e30)
-        means, root, sharpness = (x.astype(np.float32) for x in (means, root, sharpness))
-        return _LinearModel(means, root, sharpness, continuous=self.reward == "continuous")
+    def _reward_moments(self, score: Array) -> tuple[Array, Array]:
+        """The mean and mean square of the reward, given its score's expectation."""
+        spread = jnp.abs(self._tables.root[2, 2])
+        z = jnp.clip(ratio(score, spread, jnp.where(score > 0, 40, -40)), -40, 40)
+        chance = lax.erfc(-z * np.float32(np.sqrt(0.5))) / 2
+        if self.reward == "binary":
+            return chance, chance
+        bend = spread * norm.pdf(z)
+        return score * chance + bend, (score**2 + spread**2) * chance + score * bend
+
+    def _expected(self, actions: Actions, chosen: Actions) -> Expected:
+        each, target = self._reward_moments(actions.score)[0], _softmax(actions.target, self._tables.sharpness[1])
+        return Expected(self._reward_moments(chosen.score)[0], (target * each).sum(0), each.mean(0))
 
 
-def _vector(name: str, values: Any) -> tuple[float, ...]:
-    if np.ndim(np.asarray(values, object)) != 1:
+def _vector(name: str, values: Any) -> Any:
+    if hardware.namespace(values) is jnp and jnp.asarray(values).ndim == 1:
+        return jnp.asarray(values)
+    if hardware.namespace(values) is jnp or np.ndim(np.asarray(values, object)) != 1:
         raise InputError(f"{name} is {values!r}; give a list with one number per action.")
     return tuple(
         check_number(f"An entry of {name}", x, -_LARGEST, _LARGEST) for x in np.asarray(values, object).tolist()
     )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _LinearModel:
-    """Draws the three projections of the features that matter, never the features themselves.
+def _fold(step: Any, start: Any, rows: Any) -> Any:
+    """Fold over actions, each step on whole vectors: a CPU is slow to reduce along a leading axis."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _UNROLLED_ACTIONS:
+        return lax.scan(lambda state, row: (step(state, row), None), start, rows)[0]
+    return functools.reduce(step, (jax.tree.map(lambda x, a=a: x[a], rows) for a in range(count)), start)
 
-    Arrays are (actions, rounds). Passes over actions are scans: each step is one vector operation, and
-    the loop stops XLA from recomputing the normal draws inside every consumer.
-    """
 
-    means: np.ndarray  # (3, actions): logging, target and reward score.
-    root: np.ndarray  # (3, 3), lower triangular.
-    sharpness: np.ndarray  # (2,): logging, target.
-    continuous: bool = dataclasses.field(metadata={"static": True})
+def _strengths(scores: Array, sharpness: Array) -> tuple[Array, Array]:
+    """A softmax's numerators and denominator, safe from overflow."""
+    peak = _fold(jnp.maximum, scores[0], scores) if hardware.on_cpu() else scores.max(0)
+    strengths = jnp.exp(sharpness * (scores - hardware.materialise(lax.stop_gradient(peak))[None]))
+    strengths = hardware.materialise(strengths)
+    return strengths, _fold(jnp.add, jnp.zeros_like(peak), strengths) if hardware.on_cpu() else strengths.sum(0)
 
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        first, second = draws.word_pairs(key, (self.means.shape[1] + 1, rounds))
-        logging, target, score = self._scores(first[:-1], second[:-1])
-        (logging_total, target_total), (logging, target) = self._exponentiate(logging, target)
-        level = draws.uniform(second[-1]) * logging_total
 
-        def advance(state: Any, action: Any) -> tuple[Any, None]:
-            reached, *chosen = state
-            chosen = [jnp.where(reached <= level, new, old) for new, old in zip(action, chosen, strict=True)]
-            return (reached + action[0], *chosen), None
+def _softmax(scores: Array, sharpness: Array) -> Array:
+    strengths, total = _strengths(scores, sharpness)
+    return strengths / hardware.materialise(total)[None]
 
-        start = (jnp.zeros_like(level),) * 4
-        (_, logging, target, score), _ = lax.scan(advance, start, (logging, target, score))
-        weights = jnp.minimum(target * logging_total / (logging * target_total), MAX_WEIGHT)
-        score += self.root[2, 2] * draws.normal(first[-1])
-        return jnp.maximum(score, 0) if self.continuous else (score > 0).astype(jnp.float32), weights
 
-    def population(self, key: Array, size: int) -> Population:
-        """Every action in quasi-random contexts, with the reward integrated in closed form."""
-        actions = self.means.shape[1]
-        log2_contexts = max(size // actions, 2).bit_length() - 1
-        words = draws.sobol_words(key, 2 * actions, log2_contexts)
-        logging, target, score = self._scores(words[:actions], words[actions:])
-        (logging_total, target_total), (logging, target) = self._exponentiate(logging, target)
-        target /= target_total[None]
-        # Where the logging probability underflows, mass * weight is still the target probability.
-        mass = jnp.maximum(jnp.maximum(logging / logging_total[None], target / MAX_WEIGHT), 1 / MAX_WEIGHT)
-        spread = jnp.abs(self.root[2, 2])
-        z = jnp.clip(jnp.where(spread > 0, score / spread, jnp.where(score > 0, 40, -40)), -40, 40)
-        mean = square = lax.erfc(-z * np.float32(np.sqrt(0.5))) / 2
-        if self.continuous:
-            bend = spread * norm.pdf(z)
-            mean, square = score * mean + bend, (score**2 + spread**2) * mean + score * bend
-        columns = mass / 2**log2_contexts, mean, target / mass, jnp.maximum(square - mean**2, 0)
-        return Population(*(column.ravel() for column in columns))
+def _choose(actions: Actions, sharpness: Array, level: Array) -> tuple[Actions, Actions]:
+    """The strengths of the action at `level` of the logging policy's CDF, and both policies' total strengths."""
+    logging, logging_total = _strengths(actions.logging, sharpness[0])
+    target, target_total = _strengths(actions.target, sharpness[1])
+    actions, totals = Actions(logging, target, actions.score), Actions(logging_total, target_total, None)
+    level = level * logging_total
+    if not hardware.on_cpu():
+        # The last action that the level reaches and that can be played at all.
+        reaches = (jnp.cumsum(logging, 0) - logging <= level[None]) & (logging > 0)
+        index = jnp.where(reaches, jnp.arange(len(logging), dtype=np.int32)[:, None], 0).max(0, keepdims=True)
+        return jax.tree.map(lambda column: jnp.take_along_axis(column, index, 0)[0], actions), totals
 
-    def _scores(self, first: Array, second: Array) -> tuple[Array, Array, Array]:
-        """Both policies' scores, and the reward score's expectation given them."""
-        a, b, means, root = draws.normal(first), draws.normal(second), self.means[..., None], self.root
-        return (
-            means[0] + root[0, 0] * a,
-            means[1] + root[1, 0] * a + root[1, 1] * b,
-            means[2] + root[2, 0] * a + root[2, 1] * b,
-        )
+    def advance(state: tuple[Array, Actions], action: Actions) -> tuple[Array, Actions]:
+        reached, chosen = state
+        return reached + action.logging, jax.tree.map(functools.partial(jnp.where, reached <= level), action, chosen)
 
-    def _exponentiate(self, *scores: Array) -> tuple[Any, Any]:
-        """Softmax denominators and numerators of both policies, safe from overflow."""
-
-        def highest(peaks: Any, action: Any) -> tuple[Any, None]:
-            return jax.tree.map(jnp.maximum, peaks, action), None
-
-        def add(totals: Any, action: Any) -> tuple[Any, Any]:
-            terms = tuple(jnp.exp(self.sharpness[i] * (action[i] - peaks[i])) for i in range(2))
-            return jax.tree.map(jnp.add, totals, terms), terms
-
-        zeros = jnp.zeros_like(scores[0][0])
-        peaks, _ = lax.scan(highest, (zeros - jnp.inf,) * 2, scores)
-        return lax.scan(add, (zeros,) * 2, scores)
+    zeros = jnp.zeros_like(level)
+    return _fold(advance, (zeros, Actions(zeros, zeros, zeros)), actions)[1], totals

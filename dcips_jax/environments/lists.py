@@ -1,11 +1,11 @@
 """The random problem that the ranking and slate environments share."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from dcips_jax.environments.tabular import TabularEnvironment
-from dcips_jax.errors import check_integer, check_number
+from dcips_jax.environments.tabular import TabularEnvironment, noisy_view
 
 MAX_POSITIONS = 32
 
@@ -26,25 +26,19 @@ class ListEnvironment(TabularEnvironment):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(
-            contexts=check_integer("contexts", self.contexts, 1, 10**6),
-            logging_sharpness=check_number("logging_sharpness", self.logging_sharpness, 0, 1e6),
-            target_sharpness=check_number("target_sharpness", self.target_sharpness, 0, 1e6),
-            logging_quality=check_number("logging_quality", self.logging_quality, -1, 1),
-            target_quality=check_number("target_quality", self.target_quality, -1, 1),
-            problem_seed=check_integer("problem_seed", self.problem_seed, 0, 2**32 - 1),
-        )
+        self._check_integer("contexts", 1, 10**6)
+        self._check_number("logging_sharpness", 0, 1e6)
+        self._check_number("target_sharpness", 0, 1e6)
+        self._check_number("logging_quality", -1, 1)
+        self._check_number("target_quality", -1, 1)
+        self._check_integer("problem_seed", 0, 2**32 - 1)
 
-    def _draw_problem(self, *shape: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _draw_problem(self, *shape: int) -> tuple[Any, Any, np.ndarray]:
         """Logging scores, target scores and appeal in (0, 1), each shaped (contexts, *shape)."""
         # NumPy keeps RandomState's stream fixed for good, so a saved study names the same problem.
         merit, *noise = np.random.RandomState(self.problem_seed).standard_normal((3, self.contexts, *shape))
-
-        def scores(sharpness: float, quality: float, error: np.ndarray) -> np.ndarray:
-            return sharpness * (quality * merit + np.sqrt(1 - quality**2) * error)
-
         return (
-            scores(self.logging_sharpness, self.logging_quality, noise[0]),
-            scores(self.target_sharpness, self.target_quality, noise[1]),
+            self.logging_sharpness * noisy_view(merit, noise[0], self.logging_quality),
+            self.target_sharpness * noisy_view(merit, noise[1], self.target_quality),
             1 / (1 + np.exp(-merit)),
         )

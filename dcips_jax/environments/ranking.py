@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections import defaultdict
 from typing import Any
 
 import jax
@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dcips_jax import hardware
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import MAX_WEIGHT, Model, Population, sampled_population
+from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
-from dcips_jax.environments.tabular import Tables, check_cells, softmax
-from dcips_jax.errors import InputError, check_choice, check_integer, check_number
+from dcips_jax.environments.streams import drawn_population
+from dcips_jax.environments.tabular import Problem, Tables, check_cells
+from dcips_jax.errors import InputError, check_choice
+from dcips_jax.estimators.arrays import MAX_WEIGHT
 
 MAX_PREFIX_SETS = 50_000
 MAX_PREFIX_CELLS = 200_000_000
@@ -34,15 +37,15 @@ class Ranking(ListEnvironment, kind="ranking"):
     position_decay: float = 1.0
     estimator: str = "item_position"
 
+    drawing_fields = ("estimator",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        items = check_integer("items", self.items, 2, 1000)
-        self._set(
-            items=items,
-            positions=check_integer("positions", self.positions, 1, min(items, MAX_POSITIONS)),
-            position_decay=check_number("position_decay", self.position_decay, 0, 100),
-            estimator=check_choice("estimator", self.estimator, ("item_position", "whole_list")),
-        )
+        self._check_integer("items", 2, 1000)
+        items = self.items
+        self._check_integer("positions", 1, min(items, MAX_POSITIONS))
+        self._check_number("position_decay", 0, 100)
+        check_choice("estimator", self.estimator, ("item_position", "whole_list"))
         check_cells(self.contexts, self.positions, items)
         sets = sum(math.comb(items, size) for size in range(self.positions))
         limit = min(MAX_PREFIX_SETS, MAX_PREFIX_CELLS // (self.contexts * items))
@@ -52,69 +55,76 @@ class Ranking(ListEnvironment, kind="ranking"):
                 f"items, and the limit is {limit:,}; use fewer positions, items or contexts."
             )
 
-    @functools.cached_property
-    def _tables(self) -> Tables:
+    def make_problem(self) -> Problem:
         logging, target, appeal = self._draw_problem(self.items)
         examined = np.arange(1.0, self.positions + 1) ** -self.position_decay
         policies = (item_position_probabilities(scores, self.positions) for scores in (logging, target))
-        return Tables._make([*policies, examined[:, None] * appeal[:, None]])
+        return Problem._make([*policies, examined[None, :, None] * appeal[:, None]])
 
-    @functools.cached_property
-    def _model(self) -> Model:
-        scores = np.array(self._draw_problem(self.items)[:2], np.float32)
-        clicks = self._tables.rewards.astype(np.float32)
-        return _RankingModel(scores, self._tables.ratios(), clicks, self.estimator == "whole_list")
+    def make_tables(self) -> tuple[Any, Tables]:
+        """The logging and target scores, shaped (2, contexts, items), and the item-position tables."""
+        scores = self._draw_problem(self.items)[:2]
+        return hardware.namespace(scores).stack(scores).astype(np.float32), super().make_tables()
 
-
-def item_position_probabilities(scores: np.ndarray, positions: int) -> np.ndarray:
-    """Plackett-Luce marginals, (contexts, positions, items), by recursion over the set already placed."""
-    contexts, items = scores.shape
-    marginals = np.zeros((contexts, positions, items))
-    reach: dict[frozenset[int], Any] = {frozenset(): np.ones(contexts)}
-    for position in range(positions):
-        following: dict[frozenset[int], Any] = defaultdict(float)
-        for placed, chance in reach.items():
-            free = [item for item in range(items) if item not in placed]
-            step = chance[:, None] * softmax(scores[:, free])
-            marginals[:, position, free] += step
-            if position + 1 < positions:
-                for item, column in zip(free, step.T, strict=True):
-                    following[placed | {item}] += column
-        reach = following
-    return marginals
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _RankingModel:
-    scores: np.ndarray  # (2, contexts, items): logging, target.
-    ratios: np.ndarray  # (contexts, positions, items), as is `clicks`.
-    clicks: np.ndarray
-    whole_list: bool = dataclasses.field(metadata={"static": True})
-
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        contexts, positions, items = self.ratios.shape
-        context_key, order_key, click_key = jax.random.split(key, 3)
-        context = jax.random.randint(context_key, (rounds,), 0, contexts, jnp.int32)
-        scores = jnp.asarray(self.scores)[:, context]
+    def sample_details(self, key: Array, rounds: int) -> Draw:
+        scores, tables = jax.tree.map(jnp.asarray, self._tables)
+        contexts, positions, items = tables.ratios.shape
+        context_key, order_key, click_key = draws.split(draws.key_words(key), 3)
+        context = draws.integers(context_key, rounds, contexts)
+        scores = scores[:, context]
         # Sorting scores plus Gumbel noise draws a Plackett-Luce list.
-        levels = draws.uniform(jax.random.bits(order_key, (rounds, items), jnp.uint32))
+        levels = draws.uniform(draws.bits(order_key, (rounds, items)))
 
         def place(utility: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            item = jnp.argmax(utility, -1)
-            chosen = jnp.arange(items)[None] == item[:, None]
-            log_chance = jax.nn.log_softmax(jnp.where(utility[None] > -jnp.inf, scores, -jnp.inf))
-            log_ratio = jnp.where(chosen, log_chance[1] - log_chance[0], 0).sum(-1)
-            return jnp.where(chosen, -jnp.inf, utility), (item, log_ratio)
+            item = lax.argmax(utility, 1, np.int32)
+            chosen = jnp.arange(items, dtype=np.int32)[None] == item[:, None]
+            log_chances = jax.nn.log_softmax(jnp.where(utility[None] > -jnp.inf, scores, -jnp.inf))
+            return jnp.where(chosen, -jnp.inf, utility), (item, jnp.where(chosen[None], log_chances, 0).sum(-1))
 
-        _, (shown, log_ratios) = lax.scan(place, scores[0] - jnp.log(-jnp.log(levels)), length=positions)
-        cell = context[:, None], jnp.arange(positions)[None], shown.T
-        levels = draws.uniform(jax.random.bits(click_key, (rounds, positions), jnp.uint32))
-        clicks = (levels < jnp.asarray(self.clicks)[cell]).astype(jnp.float32)
-        if self.whole_list:
-            return clicks.sum(-1), jnp.minimum(jnp.exp(log_ratios.sum(0)), MAX_WEIGHT)
-        return clicks, jnp.asarray(self.ratios)[cell]
+        _, (shown, log_chances) = lax.scan(place, scores[0] - jnp.log(-jnp.log(levels)), length=positions)
+        cell = context[:, None], jnp.arange(positions, dtype=np.int32)[None], shown.T
+        levels = draws.uniform(draws.bits(click_key, (rounds, positions)))
+        clicks = (levels < tables.rewards[cell]).astype(jnp.float32)
+        if self.estimator == "whole_list":
+            logging, target = log_chances.sum(0)
+            return Draw(clicks.sum(-1), jnp.minimum(jnp.exp(target - logging), MAX_WEIGHT), jnp.exp(logging))
+        expected = None if self.model_quality is None else tables.expected(context, cell)
+        return Draw(clicks, tables.ratios[cell], tables.logging[cell], expected)
 
-    def population(self, key: Array, size: int) -> Population:
+    def sample_population(self, key: Array, size: int) -> Population:
         # A round costs one draw for every item, so long catalogues get fewer rounds.
-        return sampled_population(self.sample, key, size * 8 // max(self.ratios.shape[2], 16))
+        items = self._tables[0].shape[2]
+        return drawn_population(self, key, size * 8 // max(items, 16), flawed=False)
+
+
+def item_position_probabilities(scores: Any, positions: int) -> Any:
+    """Plackett-Luce marginals, (contexts, positions, items), by recursion over the set already placed."""
+    steps = _placed_sets(scores.shape[1], positions)
+    if hardware.namespace(scores) is jnp:
+        return _marginals(scores, steps, positions)
+    with jax.ensure_compile_time_eval(), jax.enable_x64():
+        return np.asarray(_marginals(scores, steps, positions))
+
+
+@functools.lru_cache(maxsize=4)
+def _placed_sets(items: int, positions: int) -> tuple[np.ndarray, ...]:
+    """For each set that can come before a position: its number, size and members, and the sets one item larger."""
+    sets = [frozenset(placed) for size in range(positions) for placed in itertools.combinations(range(items), size)]
+    numbers = {placed: number for number, placed in enumerate(sets)}
+    members, larger = np.zeros((len(sets), items), bool), np.full((len(sets), items), len(sets), np.int32)
+    for placed, number in numbers.items():
+        for item in placed:
+            members[number, item], larger[numbers[placed - {item}], item] = True, number
+    return np.arange(len(sets), dtype=np.int32), members.sum(1, dtype=np.int32), members, larger
+
+
+@functools.partial(jax.jit, static_argnames="positions")
+def _marginals(scores: Array, steps: tuple[Array, ...], positions: int) -> Array:
+    def place_next(state: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (reach, marginals), (number, size, members, larger) = state, step
+        chances = reach[number][:, None] * jax.nn.softmax(jnp.where(members[None], -jnp.inf, scores))
+        return (reach.at[larger].add(chances.T, mode="drop"), marginals.at[:, size].add(chances)), None
+
+    contexts, items = scores.shape
+    reach = jnp.zeros((len(steps[0]), contexts), scores.dtype).at[0].set(1)
+    return lax.scan(place_next, (reach, jnp.zeros((contexts, positions, items), scores.dtype)), steps)[0][1]

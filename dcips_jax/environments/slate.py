@@ -1,11 +1,9 @@
 """Slates: factored policies, and a reward that adds over slots but is seen only as a total."""
 
 import dataclasses
-import functools
 
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
-from dcips_jax.environments.tabular import Tables, check_cells, softmax
-from dcips_jax.errors import check_integer
+from dcips_jax.environments.tabular import Problem, check_cells, softmax
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,13 +19,10 @@ class Slate(ListEnvironment, kind="slate"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(
-            slots=check_integer("slots", self.slots, 1, MAX_POSITIONS),
-            actions=check_integer("actions", self.actions, 2, 1000),
-        )
+        self._check_integer("slots", 1, MAX_POSITIONS)
+        self._check_integer("actions", 2, 1000)
         check_cells(self.contexts, self.slots, self.actions)
 
-    @functools.cached_property
-    def _tables(self) -> Tables:
+    def make_problem(self) -> Problem:
         logging, target, appeal = self._draw_problem(self.slots, self.actions)
-        return Tables(softmax(logging), softmax(target), appeal / self.slots)
+        return Problem(softmax(logging), softmax(target), appeal / self.slots)

@@ -1,55 +1,87 @@
 """Bandits and slates given as tables over a finite set of contexts."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax import hardware
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import (
-    MAX_WEIGHT,
-    Model,
-    Population,
-    TracedEnvironment,
-    sampled_population,
-)
+from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError
+from dcips_jax.estimators.arrays import MAX_WEIGHT
 
 MAX_TABLE_CELLS = 4_000_000
 
 
+class Problem(NamedTuple):
+    """A finite problem, in float64 unless it is traced. Each table is (contexts, positions, actions)."""
+
+    logging: Any
+    target: Any
+    rewards: Any  # What the action adds to the expected reward at that position.
+
+
 class Tables(NamedTuple):
-    """A finite problem in float64. Each table is (contexts, positions, actions)."""
+    """A problem as the sampler reads it, in float32."""
 
-    logging: np.ndarray
-    target: np.ndarray
-    rewards: np.ndarray  # What the action adds to the expected reward at that position.
+    logging: Any
+    cumulative: Any
+    ratios: Any
+    rewards: Any
+    target_rewards: Any  # (contexts, positions), as is the next.
+    uniform_rewards: Any
 
-    def ratios(self) -> np.ndarray:
-        floor = np.maximum(self.target / MAX_WEIGHT, 1e-300)
-        return (self.target / np.maximum(self.logging, floor)).astype(np.float32)
+    def expected(self, context: Array, cell: tuple[Array, ...]) -> Expected:
+        return Expected(self.rewards[cell], self.target_rewards[context], self.uniform_rewards[context])
 
 
-class TabularEnvironment(TracedEnvironment):
-    """Equally likely contexts, so that true values are finite sums. Subclasses supply `_tables`."""
+class TabularEnvironment(Environment):
+    """Equally likely contexts, so that true values are finite sums. Subclasses write `make_problem`.
 
-    @functools.cached_property
-    def _tables(self) -> Tables:
+    Each slot draws its action independently, and one binary reward has the slots' summed mean.
+    """
+
+    def make_problem(self) -> Problem:
         raise NotImplementedError
 
     def true_values(self) -> tuple[float, float]:
-        logging, target, rewards = self._tables
+        logging, target, rewards = self.make_problem()
         return float(np.sum(target * rewards) / len(rewards)), float(np.sum(logging * rewards) / len(rewards))
 
-    @functools.cached_property
-    def _model(self) -> Model:
-        logging, target, rewards = self._tables
-        logging = np.maximum(logging, target / MAX_WEIGHT)
-        tables = logging, logging.cumsum(-1)[..., :-1], self._tables.ratios(), rewards
-        return _FactoredModel(*(table.astype(np.float32) for table in tables))
+    def make_tables(self) -> Any:
+        logging, target, rewards = problem = self.make_problem()
+        xp = hardware.namespace(problem)
+        logging = xp.maximum(logging, target / MAX_WEIGHT)
+        ratios = target / xp.where(logging > 0, logging, 1)
+        tables = logging, logging.cumsum(-1)[..., :-1], ratios, rewards, (target * rewards).sum(-1), rewards.mean(-1)
+        return Tables(*(table.astype(np.float32) for table in tables))
+
+    def sample_details(self, key: Array, rounds: int) -> Draw:
+        tables = Tables(*map(jnp.asarray, self._tables))
+        contexts, slots, _ = tables.ratios.shape
+        context_key, level_key = draws.split(draws.key_words(key), 2)
+        context = draws.integers(context_key, rounds, contexts)
+        levels = draws.uniform(draws.bits(level_key, (rounds, slots + 1)))
+        action = (tables.cumulative[context] <= levels[:, :slots, None]).sum(-1, dtype=np.int32)
+        cell = context[:, None], jnp.arange(slots, dtype=np.int32)[None], action
+        total = (levels[:, slots] < tables.rewards[cell].sum(-1)).astype(jnp.float32)
+        weights, propensities = tables.ratios[cell], tables.logging[cell]
+        if slots == 1:
+            expected = None if self.model_quality is None else tables.expected(context, cell)
+            return Draw(total, weights[:, 0], propensities, expected)
+
+        # The pseudo-inverse's constant, -(slots - 1), is one more position of weight 1: no clip moves it.
+        signs, one_more = np.array([[1] * slots + [1 - slots]], np.float32), ((0, 0), (0, 1))
+        weights = jnp.pad(weights, one_more, constant_values=1)
+        return Draw(total[:, None] * signs, weights, jnp.pad(propensities, one_more))
+
+    def sample_population(self, key: Array, size: int) -> Population | None:
+        logging, _, ratios, rewards, *_ = self._tables
+        if ratios.shape[1] > 1:
+            return None
+        return Population(*map(jnp.ravel, (logging / len(logging), rewards, ratios, rewards * (1 - rewards))))
 
 
 def check_cells(contexts: int, positions: int, actions: int) -> None:
@@ -60,37 +92,11 @@ def check_cells(contexts: int, positions: int, actions: int) -> None:
         )
 
 
-def softmax(scores: np.ndarray) -> np.ndarray:
-    terms = np.exp(scores - scores.max(-1, keepdims=True))
+def softmax(scores: Any) -> Any:
+    terms = hardware.namespace(scores).exp(scores - scores.max(-1, keepdims=True))
     return terms / terms.sum(-1, keepdims=True)
 
 
-class _FactoredModel(NamedTuple):
-    """Each slot draws its action independently; one binary reward has the slots' summed mean."""
-
-    logging: np.ndarray
-    cumulative: np.ndarray
-    ratios: np.ndarray
-    rewards: np.ndarray
-
-    def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        contexts, slots, _ = self.ratios.shape
-        context_key, key = jax.random.split(key)
-        context = jax.random.randint(context_key, (rounds,), 0, contexts, jnp.int32)
-        levels = draws.uniform(jax.random.bits(key, (rounds, slots + 1), jnp.uint32))
-        action = (jnp.asarray(self.cumulative)[context] <= levels[:, :slots, None]).sum(-1)
-        cell = context[:, None], jnp.arange(slots)[None], action
-        total = (levels[:, slots] < jnp.asarray(self.rewards)[cell].sum(-1)).astype(jnp.float32)
-        weights = jnp.asarray(self.ratios)[cell]
-        if slots == 1:
-            return total, weights[:, 0]
-        # The pseudo-inverse's constant, -(slots - 1), is one more position of weight 1: no clip moves it.
-        signs = np.array([[1] * slots + [1 - slots]], np.float32)
-        return total[:, None] * signs, jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)
-
-    def population(self, key: Array, size: int) -> Population:
-        contexts, slots, _ = self.ratios.shape
-        if slots > 1:
-            return sampled_population(self.sample, key, size)
-        tables = self.logging / contexts, self.rewards, self.ratios, self.rewards * (1 - self.rewards)
-        return Population(*(jnp.ravel(table) for table in tables))
+def noisy_view(merit: np.ndarray, noise: np.ndarray, quality: Any) -> Any:
+    """Standard normal scores that have correlation `quality` with `merit`."""
+    return quality * merit + (1 - quality**2) ** 0.5 * noise

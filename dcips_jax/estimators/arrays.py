@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,19 +12,17 @@ from jax.typing import ArrayLike
 from dcips_jax.errors import InputError
 from dcips_jax.grids import check_constants
 
+MAX_WEIGHT = 1e30  # Simulated ratios are held here, so that float32 sums stay finite.
+
 
 def as_log(rewards: ArrayLike, weights: ArrayLike, ranks: tuple[int, ...] = (1,)) -> tuple[Array, Array]:
     """Both arrays in one floating type of at least 32 bits, after checking their shapes."""
     rewards, weights = jnp.asarray(rewards), jnp.asarray(weights)
-    try:
-        chex.assert_equal_shape([rewards, weights])
-        chex.assert_rank(weights, set(ranks))
-        chex.assert_axis_dimension_gt(weights, 0, 0)
-    except AssertionError:
+    if rewards.shape != weights.shape or weights.ndim not in ranks or not weights.size:
         raise InputError(
             f"rewards has shape {rewards.shape} and weights {weights.shape}; give two non-empty arrays of "
             "the same length, one entry a round. For a batch of logs, use jax.vmap."
-        ) from None
+        )
     dtype = jnp.result_type(rewards, weights, jnp.float32)
     return rewards.astype(dtype), weights.astype(dtype)
 
@@ -45,27 +42,40 @@ def as_constant(name: str, value: ArrayLike, like: Array) -> Array:
     return jnp.asarray(value, like.dtype)
 
 
-def is_known(value: ArrayLike) -> bool:
-    return not isinstance(value, jax.core.Tracer)
+def as_grid(name: str, values: ArrayLike, like: Array) -> Array:
+    """A 1-D grid of clipping constants in the log's type."""
+    grid = jnp.asarray(values, like.dtype)
+    if grid.ndim != 1 or not grid.size:
+        raise InputError(f"{name} has shape {grid.shape}; give a 1-D grid with at least one value.")
+    if is_known(values):
+        check_constants(name, values)
+    return grid
 
 
-def sum_blocks(function: Callable[..., Any], *arrays: Array, size: int = 2**13) -> Any:
-    """Add up `function` over blocks of rounds, which bounds its memory and that of its gradient."""
-    count = len(arrays[0]) // size
+def is_known(value: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def sum_blocks(function: Callable[..., Any], *arrays: Any, size: int) -> Any:
+    """Add up `function` over blocks of `size` rounds, which bounds its memory and that of its gradient."""
+    count, left_over = divmod(len(jax.tree.leaves(arrays)[0]), size)
     if count < 2:
         return function(*arrays)
 
     @jax.checkpoint
     def block(index: Array) -> Any:
-        return function(*(jax.lax.dynamic_slice_in_dim(array, index * size, size) for array in arrays))
+        return function(*jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * size, size), arrays))
 
     def add(sums: Any, index: Array) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, sums, block(index)), None
 
-    rest = function(*(array[count * size :] for array in arrays))
-    return jax.lax.scan(add, rest, jnp.arange(count))[0]
+    if left_over:
+        start = function(*jax.tree.map(lambda array: array[count * size :], arrays))
+    else:
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
+    return jax.lax.scan(add, start, jnp.arange(count))[0]
 
 
-def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
+def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero, with finite gradients."""
     return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), otherwise)

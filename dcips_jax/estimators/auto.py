@@ -1,99 +1,168 @@
 """The recommended estimate: capped weights, a fitted baseline, and the tail given back on evidence."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax.estimators.arrays import as_log, ratio, sum_blocks
-from dcips_jax.estimators.intervals import Estimate, equal_mass, influence, skewness_shift, student_quantile
-from dcips_jax.estimators.rivals import beta_ips, over_positions
+from dcips_jax.estimators.arrays import as_log, ratio
+from dcips_jax.estimators.blocks import Scale
+from dcips_jax.estimators.dense import DenseLog
+from dcips_jax.estimators.fitting import Estimator, Log, value_of
+from dcips_jax.estimators.intervals import Estimate, Fit, skewed_interval
+from dcips_jax.estimators.tuning import Tuning
 
 _EVIDENCE = 1.5  # The squared t statistic beyond which the tail starts to be given back.
+_SIGNIFICANT = 3.0  # Standard errors between the mean weight and 1 that chance does not explain.
+_LARGEST_FLAW = 0.01  # The baseline is guarded against an error this large in the mean weight, and no larger.
 
 
 def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
-    """The best estimate this package can make from one log. It relies on E[w] = 1.
+    """A dependable estimate from one log. It relies on E[w] = 1, and bears small errors in that.
 
     Weights are capped at n ** (1 / 4), and the weight that is then missing from a mean of 1 is priced at a
     fitted baseline reward. If the capped rows' rewards contradict that baseline, a James-Stein share of
     their excess weight is given back. Scaling or shifting the rewards scales or shifts the result.
 
     >>> round(float(auto_estimate([1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5])), 3)
-    0.889
+    0.874
     """
-    rewards, weights = as_log(rewards, weights)
-    return auto(rewards, weights, equal_mass(rewards))
+    return value_of(DenseLog.of_bandit(*as_log(rewards, weights)), auto, Tuning())
 
 
-def starting_cap(rounds: int) -> float:
+def starting_cap(rounds: Any) -> Any:
     return rounds**0.25
 
 
-def auto(rewards: Array, weights: Array, mass: Array) -> Array:
-    """`auto_estimate` for one position, as a function of the rounds' shares."""
-    return jnp.clip(_fit(rewards, weights, mass)[0], rewards.min(), rewards.max())
+class Priced(NamedTuple):
+    """For each position: an estimate, and the baseline at which it priced the missing weight."""
+
+    value: Array
+    baseline: Array
 
 
-def auto_interval(rewards: Array, weights: Array, z: ArrayLike) -> Estimate:
-    """The estimate for a (rounds, positions) log, with an interval made for skewed, heavy-tailed terms.
+class WeightMeans(NamedTuple):
+    """Means of some weights q and the standardised reward r."""
 
-    Each side's variance counts what the log may not have seen: one more round of large weight and extreme
-    reward or, if larger, the weight missing from a mean of 1, mispriced by one standard deviation of the
-    reward. The side of the longer tail reaches further still. The interval also spans that of beta-IPS,
-    which caps nothing and so guards against the cap's bias.
+    weight: Array  # q
+    weighted_reward: Array  # q r
+    square: Array  # q^2
+    square_reward: Array  # q^2 r
+
+
+class CappedLog(NamedTuple):
+    """A log split at a cap: the weights up to it, and their excess in units of the largest excess."""
+
+    scale: Scale
+    cap: Array
+    unit: Array  # Rewards are standardised as (reward - mean) / unit.
+    largest_excess: Array
+    reward: Array
+    kept: WeightMeans
+    kept_about_one: Array  # The mean of (kept - 1)^2.
+    excess: WeightMeans
+    square_excess_reward: Array  # The mean of (excess * reward)^2.
+
+    def price(self, share: ArrayLike, boldness: ArrayLike = 1.0) -> Priced:
+        """The estimate when `share` of the excess is given back, in standardised rewards.
+
+        The baseline goes `boldness` of the way from the self-normalised estimate to the one of least variance.
+        """
+        kept, excess, cap, given = self.kept, self.excess, self.cap, share * self.largest_excess
+        weight = kept.weight + given * excess.weight
+        weighted_reward = kept.weighted_reward + given * excess.weighted_reward
+        square = kept.square + given * (2 * cap * excess.weight + given * excess.square)
+        square_reward = kept.square_reward + given * (2 * cap * excess.weighted_reward + given * excess.square_reward)
+        about_one = self.kept_about_one + given * (2 * (cap - 1) * excess.weight + given * excess.square)
+
+        # A baseline multiplies any error in E[w] = 1, so it is held back by a ridge and by the rewards' range.
+        centre = ratio(weighted_reward, weight, self.reward)
+        ridge = _ridge(self.scale) + 16 * jnp.finfo(weight.dtype).eps
+        baseline = centre + boldness * (square_reward - centre * square) / (about_one + ridge)
+        low, high = (ratio(end - self.scale.mean_reward, self.unit) for end in (self.scale.low, self.scale.high))
+        baseline = jnp.clip(baseline, low, high)
+        return Priced(jnp.clip(weighted_reward + baseline * (1 - weight), low, high), baseline)
+
+    def share_to_give_back(self, baseline: Array, evidence: ArrayLike) -> Array:
+        """James and Stein's share, from the t statistic of the terms that the cap ignores."""
+        excess = self.excess
+        signal = self.scale.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
+        noise = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
+        noise = evidence * jnp.maximum(noise, 0)
+        return ratio(signal - noise, jnp.where(signal > noise, signal, 0))
+
+    def in_rewards(self, standardised: Priced) -> Priced:
+        return Priced(*(self.scale.mean_reward + self.unit * value for value in standardised))
+
+
+def split_at(log: Log, cap: Array) -> CappedLog:
+    scale = log.scale
+    unit = jnp.maximum(scale.high - scale.mean_reward, scale.mean_reward - scale.low)
+    reward = (log.rewards - scale.mean_reward) * ratio(1.0, unit)
+    largest_excess = jnp.maximum(scale.max_weight - cap, 0)
+    kept, excess = jnp.minimum(log.weights, cap), jnp.maximum(log.weights - cap, 0) * ratio(1.0, largest_excess)
+
+    def means(weights: Array) -> WeightMeans:
+        return WeightMeans(*map(log.mean, (weights, weights * reward, weights**2, weights**2 * reward)))
+
+    return CappedLog(
+        scale,
+        cap,
+        unit,
+        largest_excess,
+        reward=log.mean(reward),
+        kept=means(kept),
+        kept_about_one=log.mean((kept - 1) ** 2),
+        excess=means(excess),
+        square_excess_reward=log.mean((excess * reward) ** 2),
+    )
+
+
+def _ridge(scale: Scale) -> Array:
+    """n times the squared error in the mean weight that chance cannot explain: what a baseline's size costs."""
+    chance = jnp.maximum(scale.mean_square_weight - scale.mean_weight**2, 0) / scale.rows
+    return scale.rows * jnp.clip((scale.mean_weight - 1) ** 2 - _SIGNIFICANT**2 * chance, 0, _LARGEST_FLAW**2)
+
+
+def auto(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
+    capped = split_at(log, starting_cap(log.scale.rows))
+    share = capped.share_to_give_back(capped.price(0.0).baseline, _EVIDENCE)
+    return with_unseen(log, capped.in_rewards(capped.price(share)))
+
+
+def uncapped(log: Log, tuning: Tuning) -> Array:
+    """`auto` with all the excess given back: beta-IPS with a guarded baseline."""
+    capped = split_at(log, starting_cap(log.scale.rows))
+    return log.per_round(capped.in_rewards(capped.price(1.0)).value)
+
+
+def with_unseen(log: Log, priced: Priced) -> tuple[Array, dict[str, Array]]:
+    """The value, and a variance for each side of its interval that counts what the log may not have seen.
+
+    That is one more round of large weight and extreme reward or, if larger, the weight missing from a mean
+    of 1, mispriced by one standard deviation of the reward.
     """
-    mass, rounds = equal_mass(rewards), len(rewards)
-    mean, extremes = mass @ weights, jnp.stack([rewards.min(0), rewards.max(0)])
-    baseline = jnp.clip(jax.vmap(_fit, (1, 1, None))(rewards, weights, mass)[1], *extremes)[None]
-    gaps, deviation = jnp.abs(extremes - baseline), jnp.sqrt(ratio(mass @ (weights * (rewards - baseline) ** 2), mean))
-    large = jnp.maximum(jnp.minimum(starting_cap(rounds), weights.max(0)), ratio(mass @ weights**2, mean))
-    mispriced = (1 - mean)[None] * jnp.minimum(gaps, jnp.where(mean > 0, deviation, jnp.inf)[None])
-    unseen = (jnp.maximum(gaps * large[None] / rounds, mispriced) ** 2).sum(1)
+    scale, centred = log.scale, log.rewards - log.scale.mean_reward
+    first, second = log.mean(log.weights * centred), log.mean(log.weights * centred**2)
+    offset = priced.baseline - scale.mean_reward
+    variance = ratio(second - 2 * offset * first, scale.mean_weight, jnp.inf) + offset**2
+    deviation = jnp.sqrt(jnp.maximum(variance, 0))
+    large = jnp.minimum(starting_cap(scale.rows), scale.max_weight)
+    large = jnp.maximum(large, ratio(scale.mean_square_weight, scale.mean_weight))
 
-    def around(estimator: Callable[[Array, Array, Array], Array]) -> Estimate:
-        value, parts = influence(lambda mass: over_positions(estimator, rewards, weights, mass), mass)
-        below, above = student_quantile(z, parts) * jnp.sqrt(parts @ parts + unseen)
-        shift = skewness_shift(z, parts)
-        return Estimate(value, value - below + jnp.minimum(shift, 0), value + above + jnp.maximum(shift, 0))
+    def unseen(extreme: Array) -> Array:
+        gap = jnp.abs(extreme - priced.baseline)
+        missed = jnp.maximum(gap * large / scale.rows, (1 - scale.mean_weight) * jnp.minimum(gap, deviation))
+        return ((missed * scale.mass / scale.round_mass) ** 2).sum()
 
-    capped, uncapped = around(auto), around(beta_ips)
-    return Estimate(capped.value, jnp.minimum(capped.low, uncapped.low), jnp.maximum(capped.high, uncapped.high))
+    return log.per_round(priced.value), {"unseen": jnp.stack([unseen(scale.low), unseen(scale.high)])}
 
 
-def _fit(rewards: Array, weights: Array, mass: Array) -> tuple[Array, Array]:
-    """The estimate and its baseline, from eleven means taken in one pass.
+def union_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+    """The estimate's own interval, joined with that of `uncapped`, which guards against the cap's bias."""
+    (low, high), (other_low, other_high) = (skewed_interval(fit, i, fit.notes["unseen"], tuning.z) for i in range(2))
+    return Estimate(fit.values[0], jnp.minimum(low, other_low), jnp.maximum(high, other_high))
 
-    c is the capped weight, x the excess over the cap as a share of the largest excess, and r the reward
-    in standard form. The weights that count are q = c + share * largest * x.
-    """
-    cap, origin = starting_cap(len(weights)), rewards.mean()
-    unit, largest = jnp.maximum(rewards.max() - origin, origin - rewards.min()), jnp.maximum(weights.max() - cap, 0)
 
-    def block(rewards: Array, weights: Array, mass: Array) -> Array:
-        c, x, r = (
-            jnp.minimum(weights, cap),
-            ratio(jnp.maximum(weights - cap, 0), largest),
-            ratio(rewards - origin, unit),
-        )
-        return jnp.stack([r, c, c * r, c**2, c**2 * r, (c - 1) ** 2, x, x * r, x**2, x**2 * r, (x * r) ** 2]) @ mass
-
-    r, c, cr, cc, ccr, spread, x, xr, xx, xxr, xxrr = sum_blocks(block, rewards, weights, mass)
-
-    def fit(given_back: ArrayLike) -> tuple[Array, Array]:
-        q, qr = c + given_back * x, cr + given_back * xr
-        qq = cc + given_back * (2 * cap * x + given_back * xx)
-        qqr = ccr + given_back * (2 * cap * xr + given_back * xxr)
-        # The variance-minimising baseline, with the spread of q taken about 1: equal weights cannot blow it up.
-        about_one = spread + given_back * (2 * (cap - 1) * x + given_back * xx) + 16 * jnp.finfo(r.dtype).eps
-        centre = ratio(qr, q, r)
-        baseline = centre + (qqr - centre * qq) / about_one
-        return qr + baseline * (1 - q), baseline
-
-    baseline = fit(0.0)[1]
-    signal = len(weights) * (xr - baseline * x) ** 2
-    noise = _EVIDENCE * jnp.maximum(xxrr - 2 * baseline * xxr + baseline**2 * xx, 0)
-    estimate, baseline = fit(largest * ratio(signal - noise, jnp.where(signal > noise, signal, 0)))
-    return origin + unit * estimate, origin + unit * baseline
+AUTO = Estimator(lambda _: [auto, uncapped], union_interval, several=True, skewness=True, revision=2)

@@ -1,182 +1,144 @@
-"""Every estimator by name, with its interval, for `evaluate` and `compare`."""
+"""Every estimator by name, for `sweep`, `compare` and `evaluate`.
 
+To add one, write a function of `(rewards, weights, **parameters)` and list it in `FUNCTIONS`. One that is a
+function of means can go in `ESTIMATORS` instead; it then gets an interval, and works on any log.
+"""
+
+import inspect
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators import rivals
-from dcips_jax.estimators.arrays import ratio
-from dcips_jax.estimators.auto import auto_interval
-from dcips_jax.estimators.clipping import clip
-from dcips_jax.estimators.intervals import Estimate, equal_mass, normal_interval
-from dcips_jax.estimators.selection import select
-from dcips_jax.estimators.slope import CANDIDATES, slope
+from dcips_jax import hardware
+from dcips_jax.errors import InputError
+from dcips_jax.estimators import rivals, selection
+from dcips_jax.estimators.auto import AUTO
+from dcips_jax.estimators.clipping import cips, clip, dcips, ips
+from dcips_jax.estimators.fitting import Estimator, Log, Source, fit
+from dcips_jax.estimators.intervals import Estimate
+from dcips_jax.estimators.likelihood import empirical_likelihood
+from dcips_jax.estimators.pareto import psis
+from dcips_jax.estimators.slope import SLOPE
+from dcips_jax.estimators.soft import soft_dcips
+from dcips_jax.estimators.tuning import Tuning, given_or
 
 
-class Log(NamedTuple):
-    """NumPy or JAX arrays shaped (rounds, positions). The last two come from a reward model."""
-
-    rewards: Any
-    weights: Any
-    predicted: Any = None  # For the logged action.
-    predicted_target: Any = None  # Averaged over the target policy's actions.
+def _clipped(log: Log, upper: Any, lower: Any = math.inf) -> rivals.Reported:
+    return log.mean_term(log.rewards * clip(log.weights, upper, lower)), {"upper": upper, "lower": lower}
 
 
-class Tuning(NamedTuple):
-    """The estimators' constants. None leaves the choice to the estimator."""
+_BOTH = ("upper", "lower")
 
-    z: Any = 1.959963984540054
-    upper: Any = None
-    lower: Any = None
-    slope_candidates: Any = CANDIDATES
-    subgaussian_lambda: Any = None
-    smoothing_lambda: Any = None
-    switch_threshold: Any = None
-    shrinkage_lambda: Any = None
-
-
-Estimator = Callable[[Log, Tuning], Estimate]
-
-
-def _interval(statistic: Callable[[Array], Array], log: Log, tuning: Tuning, **constants: Any) -> Estimate:
-    return normal_interval(statistic, equal_mass(log.rewards), tuning.z)._replace(**constants)
-
-
-def _mean(terms: Array, log: Log, tuning: Tuning, **constants: Any) -> Estimate:
-    return _interval(lambda mass: mass @ terms.sum(1), log, tuning, **constants)
-
-
-def _default(value: Any, default: Any) -> Any:
-    return default if value is None else value
-
-
-def _by_position(rule: rivals.Rule) -> Estimator:
-    @jax.jit
-    def estimator(log: Log, tuning: Tuning) -> Estimate:
-        return _interval(lambda mass: rivals.over_positions(rule, log.rewards, log.weights, mass), log, tuning)
-
-    return estimator
-
-
-def _normalised(divisor: Callable[[Array], Array]) -> Estimator:
-    """IPS over the mean of one number a list, whose expectation is 1."""
-
-    @jax.jit
-    def estimator(log: Log, tuning: Tuning) -> Estimate:
-        terms = (log.rewards * log.weights).sum(1)
-        return _interval(lambda mass: ratio(mass @ terms, mass @ divisor(log.weights)), log, tuning)
-
-    return estimator
-
-
-@jax.jit
-def clipped(log: Log, tuning: Tuning, upper: Any, lower: Any) -> Estimate:
-    """dcIPS at constants that were fixed beforehand."""
-    return _mean(log.rewards * clip(log.weights, upper, lower), log, tuning, upper=upper, lower=lower)
-
-
-def _capped(log: Log, tuning: Tuning, upper: Any) -> Estimate:
-    return clipped(log, tuning, upper, math.inf)
-
-
-@jax.jit
-def _slope(log: Log, tuning: Tuning) -> Estimate:
-    return slope(log.rewards, log.weights, jnp.asarray(tuning.slope_candidates, log.weights.dtype), tuning.z)
-
-
-def _cips(log: Log, tuning: Tuning) -> Estimate:
-    return _slope(log, tuning) if tuning.upper is None else _capped(log, tuning, tuning.upper)
-
-
-@jax.jit
-def _auto(log: Log, tuning: Tuning) -> Estimate:
-    return auto_interval(log.rewards, log.weights, tuning.z)
-
-
-@jax.jit
-def _constants(log: Log, tuning: Tuning) -> tuple[Array, Array]:
-    cap, floor = select(log.rewards, log.weights, equal_mass(log.rewards), tuning.upper, tuning.lower)
-    return cap, _default(tuning.lower, 1 / floor)
-
-
-def _dcips(log: Log, tuning: Tuning) -> Estimate:
-    if tuning.upper is not None and tuning.lower is not None:
-        return clipped(log, tuning, tuning.upper, tuning.lower)
-    # Chosen constants aim at auto's value, so they inherit its noise and its interval.
-    own, auto = clipped(log, tuning, *_constants(log, tuning)), _auto(log, tuning)
-    return own._replace(low=jnp.minimum(auto.low, own.value), high=jnp.maximum(auto.high, own.value))
-
-
-@jax.jit
-def _subgaussian(log: Log, tuning: Tuning) -> Estimate:
-    def strength(mass: Array) -> Array:
-        return _default(tuning.subgaussian_lambda, rivals.subgaussian_strength(log.weights, mass))
-
-    def statistic(mass: Array) -> Array:
-        return mass @ (log.rewards * rivals.subgaussian_weights(log.weights, strength(mass))).sum(1)
-
-    return _interval(statistic, log, tuning, parameter=strength(equal_mass(log.rewards)))
-
-
-@jax.jit
-def _log_smoothing(log: Log, tuning: Tuning) -> Estimate:
-    strength = _default(tuning.smoothing_lambda, len(log.rewards) ** -0.5)
-    return _mean(rivals.log_smoothed_terms(log.rewards, log.weights, strength), log, tuning, parameter=strength)
-
-
-def _corrected(log: Log, tuning: Tuning, weights: Any, **constants: Any) -> Estimate:
-    return _mean(log.predicted_target + weights * (log.rewards - log.predicted), log, tuning, **constants)
-
-
-@jax.jit
-def _switch(log: Log, tuning: Tuning) -> Estimate:
-    threshold = _default(tuning.switch_threshold, len(log.rewards) ** 0.5)
-    return _corrected(log, tuning, jnp.where(log.weights <= threshold, log.weights, 0), parameter=threshold)
-
-
-@jax.jit
-def _shrinkage(log: Log, tuning: Tuning) -> Estimate:
-    strength = _default(tuning.shrinkage_lambda, float(len(log.rewards)))
-    return _corrected(log, tuning, rivals.shrunk_weights(log.weights, strength), parameter=strength)
-
-
-@jax.jit
-def _dr_dcips(log: Log, tuning: Tuning) -> Estimate:
-    def statistic(mass: Array) -> Array:
-        cap, floor = select(log.rewards, log.weights, mass, tuning.upper, tuning.lower)
-        correction = (log.rewards - log.predicted) * jnp.clip(log.weights, floor, cap)
-        return mass @ (log.predicted_target + correction).sum(1)
-
-    upper, lower = _constants(log, tuning)
-    return _interval(statistic, log, tuning, upper=upper, lower=lower)
-
-
-# Compiled piece by piece, so that estimators which share a piece compile it once.
-GENERAL: dict[str, Estimator] = {
-    "ips": lambda log, tuning: _capped(log, tuning, math.inf),
-    "snips": _by_position(rivals.snips),
-    "cips": _cips,
-    "dcips": _dcips,
-    "auto": _auto,
-    "beta_ips": _by_position(rivals.beta_ips),
-    "truncated": lambda log, tuning: _capped(log, tuning, len(log.rewards) ** 0.5),
-    "subgaussian": _subgaussian,
-    "log_smoothing": _log_smoothing,
+ESTIMATORS: dict[str, Estimator] = {
+    "ips": Estimator(lambda log, tuning: _clipped(log, math.inf)),
+    "snips": Estimator(rivals.snips),
+    "cips": Estimator(lambda log, tuning: _clipped(log, tuning.upper), parameters=("upper",)),
+    "dcips": Estimator(lambda log, tuning: _clipped(log, tuning.upper, tuning.lower), parameters=_BOTH, revision=2),
+    "auto": AUTO,
+    "beta_ips": Estimator(rivals.beta_ips),
+    "truncated": Estimator(lambda log, tuning: _clipped(log, log.scale.rounds**0.5)),
+    "subgaussian": Estimator(rivals.subgaussian, parameters=("subgaussian_lambda",)),
+    "log_smoothing": Estimator(rivals.log_smoothing, parameters=("smoothing_lambda",)),
+    "cips_slope": SLOPE,
+    "capped_snips": Estimator(rivals.capped_snips),
+    "snips_pooled": Estimator(rivals.snips_pooled),
+    "snips_slate": Estimator(rivals.snips_slate),
+    "dm": Estimator(rivals.direct, needs_model=True),
+    "dr": Estimator(rivals.doubly_robust, needs_model=True),
+    "switch": Estimator(rivals.switch, needs_model=True, parameters=("switch_threshold",)),
+    "shrinkage": Estimator(rivals.shrinkage, needs_model=True, parameters=("shrinkage_lambda",)),
+    "dr_dcips": Estimator(selection.doubly_robust_clipped, needs_model=True, parameters=_BOTH),
 }
-WITH_MODEL: dict[str, Estimator] = {
-    "dm": jax.jit(lambda log, tuning: _corrected(log, tuning, 0)),
-    "dr": jax.jit(lambda log, tuning: _corrected(log, tuning, log.weights)),
-    "switch": _switch,
-    "shrinkage": _shrinkage,
-    "dr_dcips": _dr_dcips,
+
+#: Functions of one position's whole arrays. Each returns an estimate, or `(estimate, low, high)`.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "ips": ips,
+    "cips": cips,
+    "dcips": dcips,
+    "soft_dcips": soft_dcips,
+    "empirical_likelihood": empirical_likelihood,
+    "psis": psis,
 }
-MODEL_FREE: dict[str, Estimator] = GENERAL | {
-    "cips_slope": _slope,
-    "snips_pooled": _normalised(lambda weights: weights.mean(1)),
-    "snips_slate": _normalised(lambda weights: 1 + (weights - 1).sum(1)),
-}
-ESTIMATORS = MODEL_FREE | WITH_MODEL
+
+GENERAL = ("ips", "snips", "cips", "dcips", "auto", "beta_ips", "truncated", "subgaussian", "log_smoothing")
+WITH_MODEL = tuple(name for name, estimator in ESTIMATORS.items() if estimator.needs_model)
+#: Every estimator that needs no reward model and no list, once.
+FIELD = (*GENERAL, "capped_snips", "empirical_likelihood", "psis")
+NEED_FULL_LISTS = ("empirical_likelihood", "psis")  # They cannot leave padding out.
+
+
+def revisions(estimators: Iterable[Any]) -> dict[str, int]:
+    return {x: ESTIMATORS[x].revision for x in estimators if isinstance(x, str) and x in ESTIMATORS}
+
+
+def names() -> list[str]:
+    """The estimators that can run with no parameter given."""
+    return list(ESTIMATORS | {name: None for name, function in FUNCTIONS.items() if not parameters_of(function)[0]})
+
+
+def parameters_of(function: Callable[..., Any]) -> tuple[list[str], list[str] | None]:
+    """The parameters after rewards and weights: those required, and all of them (None if it takes any)."""
+    try:
+        listed = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return [], None
+    named = [
+        parameter for parameter in listed[2:] if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    ]
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in listed)
+    required = [parameter.name for parameter in named if parameter.default is parameter.empty]
+    return required, None if takes_any else [parameter.name for parameter in named]
+
+
+def estimate(
+    source: Source, wanted: Sequence[str], tuning: Tuning, extra: Sequence[Estimator] = ()
+) -> dict[Any, Estimate]:
+    """The named `ESTIMATORS`, and any `extra` ones under their own key, in as few passes as they allow.
+
+    Without a cap, `cips` is SLOPE. `dcips` and `dr_dcips` choose whichever constants are not given.
+    """
+    chosen = [
+        name for name in wanted if name in ("dcips", "dr_dcips") and (tuning.upper is None or tuning.lower is None)
+    ]
+    direct = {name: ESTIMATORS[name] for name in [*wanted, *["auto"] * bool(chosen)] if name not in chosen}
+    if "cips" in direct and tuning.upper is None:
+        direct["cips"] = SLOPE
+    distinct = list(dict.fromkeys([*direct.values(), *extra]))
+    found: dict[Any, Estimate] = dict(zip(distinct, fit(source, distinct, tuning), strict=True))
+    found |= {name: found[estimator] for name, estimator in direct.items()}
+
+    if chosen:
+        choice = selection.choose(source, found["auto"].value, tuning)
+        found["dcips"] = _chosen_dcips(choice, found["auto"], tuning)
+        if "dr_dcips" in chosen:
+            (found["dr_dcips"],) = fit(source, [ESTIMATORS["dr_dcips"]], tuning._replace(chosen=choice))
+    return {key: found[key] for key in [*wanted, *extra]}
+
+
+@hardware.jit
+def _chosen_dcips(choice: selection.Choice, auto: Estimate, tuning: Tuning) -> Estimate:
+    """Chosen constants aim at auto's value, so they inherit its noise and its interval."""
+    value, (cap, floor) = choice.value, choice.constants
+    low, high = jnp.minimum(auto.low, value), jnp.maximum(auto.high, value)
+    return Estimate(value, low, high, cap, given_or(tuning.lower, 1 / floor))
+
+
+def call(function: Callable[..., Any], *arrays: Array, **parameters: Any) -> Estimate:
+    """A plain function's result as an `Estimate`."""
+    result = function(*arrays, **parameters)
+    row = tuple(result) if isinstance(result, tuple | list) else (result, jnp.nan, jnp.nan)
+    if len(row) != 3 or any(item is None or jnp.ndim(item) for item in row):
+        raise InputError(f"{function!r} must return one number, or a tuple (estimate, low, high).")
+    return Estimate(*row)
+
+
+def call_by_position(name: str, rewards: Array, weights: Array, **parameters: Any) -> Estimate:
+    """One of `FUNCTIONS` on a (rounds, positions) log: the sum over its positions. Lists get no interval."""
+    if weights.shape[1] == 1:
+        return call(FUNCTIONS[name], rewards[:, 0], weights[:, 0], **parameters)
+    values = jax.vmap(lambda *columns: call(FUNCTIONS[name], *columns, **parameters).value, 1)(rewards, weights)
+    return Estimate(values.sum(), jnp.nan, jnp.nan)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax.estimators.arrays import as_constant, as_log, sum_blocks
+from dcips_jax import hardware
+from dcips_jax.estimators.arrays import as_columns, as_constant, as_grid, as_log, sum_blocks
 
 
 def ips(rewards: ArrayLike, weights: ArrayLike) -> Array:
@@ -44,30 +45,38 @@ def clip(weights: Array, upper: ArrayLike, lower: ArrayLike) -> Array:
     return jnp.where(weights > upper, upper, jnp.where(weights < floor, floor, weights))
 
 
+def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: ArrayLike) -> Array:
+    """`dcips` for every pair from two 1-D grids, shaped (len(upper), len(lower)).
+
+    It costs len(upper) + len(lower) operations a round, not their product. It also takes a log of lists,
+    shaped (rounds, positions).
+
+    >>> dcips_grid([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=[2, jnp.inf], lower=[2, jnp.inf]).tolist()
+    [[1.0, 0.90625], [2.5, 2.40625]]
+    """
+    rewards, weights = as_columns(rewards, weights)
+    upper, lower = as_grid("upper", upper, weights), as_grid("lower", lower, weights)
+    terms = max(hardware.budget() // (2 * weights.dtype.itemsize * (len(upper) + len(lower))), 1)
+    size = max((min(terms, 512) if hardware.on_cpu() else terms) // weights.shape[1], 1)
+    parts = sum_blocks(lambda *block: grid_sums(*block, upper, lower), rewards, weights, size=size) / len(rewards)
+    return parts[: len(upper), None] + parts[None, len(upper) :]
+
+
 def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
     """Sums of `r * min(w, U)` for each U, followed by sums of `r * max(1 / L - w, 0)` for each L.
 
-    The clip is the sum of these two parts, so a grid costs |U| + |L| a round, not |U| * |L|. Stepping
-    through the rounds keeps the grid in vector registers; `vmap` over logs to amortise the loop.
+    The clip is the sum of these two parts. On a CPU, stepping through the rounds keeps the grid in vector
+    registers; `vmap` over logs to amortise the loop.
     """
     sign = jnp.concatenate([jnp.ones_like(upper), -jnp.ones_like(lower)])
     offset = jnp.concatenate([jnp.zeros_like(upper), 1 / lower])
-    ceiling = jnp.concatenate([upper, jnp.ones_like(lower)])
+    ceiling = jnp.concatenate([upper, jnp.full_like(lower, jnp.inf)])
 
-    def add(sums: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
-        reward, weight = pair
-        return sums + reward * jnp.minimum(jnp.maximum(sign * weight + offset, 0), ceiling), None
+    def terms(reward: Array, weight: Array) -> Array:
+        part = sign * weight + offset
+        return reward * jnp.where(part > ceiling, ceiling, jnp.where(part > 0, part, 0))
 
-    return lax.scan(add, jnp.zeros_like(sign), (rewards.ravel(), weights.ravel()))[0]
-
-
-@jax.jit
-def surface(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
-    """dcIPS of one (rounds, positions) log on a whole grid, shaped (upper, lower)."""
-
-    def block(*arrays: Array) -> Array:
-        rewards, weights = (jnp.pad(x.ravel(), (0, -x.size % 8)).reshape(8, (x.size + 7) // 8) for x in arrays)
-        return jax.vmap(grid_sums, (0, 0, None, None))(rewards, weights, upper, lower).sum(0)
-
-    parts = sum_blocks(block, rewards, weights) / len(rewards)
-    return parts[: len(upper), None] + parts[None, len(upper) :]
+    pairs = rewards.ravel(), weights.ravel()
+    if not hardware.on_cpu():
+        return jax.vmap(terms)(*pairs).sum(0)
+    return lax.scan(lambda sums, pair: (sums + terms(*pair), None), jnp.zeros_like(sign), pairs, unroll=4)[0]

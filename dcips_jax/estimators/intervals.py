@@ -1,69 +1,75 @@
-"""Confidence intervals from influence values, and a finite-sample lower bound."""
+"""Confidence intervals from the units' parts of an estimate's error, and a finite-sample lower bound."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+
+from dcips_jax.estimators.arrays import ratio
+from dcips_jax.estimators.blocks import Scale
+from dcips_jax.estimators.student import student_quantile
+from dcips_jax.estimators.tuning import Tuning
 
 
 class Estimate(NamedTuple):
     """A value, its interval, and the constants behind it (NaN where it has none)."""
 
-    value: Array
-    low: Array
-    high: Array
-    upper: Array | float = jnp.nan
-    lower: Array | float = jnp.nan
-    parameter: Array | float = jnp.nan
+    value: Any
+    low: Any
+    high: Any
+    upper: Any = jnp.nan
+    lower: Any = jnp.nan
+    parameter: Any = jnp.nan
 
 
-def equal_mass(rewards: Array) -> Array:
-    return jnp.full(len(rewards), 1 / len(rewards), rewards.dtype)
+class Spread(NamedTuple):
+    """Sums over units of the powers of their parts, for an estimator's statistics."""
+
+    second: Any  # (statistics, statistics)
+    third: Any = None
+    fourth: Any = None
 
 
-def influence(statistic: Callable[[Array], Array], mass: Array) -> tuple[Array, Array]:
-    """A statistic of the rounds' shares, and each round's part of its error: the infinitesimal jackknife.
+class Fit(NamedTuple):
+    values: Array  # One for each statistic.
+    notes: dict[str, Any]
+    spread: Spread
+    unit: Array  # The size of a part of 1.
 
-    The parts' squares add up to the variance. One backward pass gives them all, through every constant
-    that the statistic chose from the data, in memory proportional to the log.
+    @property
+    def errors(self) -> Array:
+        return self.unit * jnp.sqrt(jnp.diag(self.spread.second))
+
+
+def normal_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+    value, reach = fit.values.squeeze(), tuning.z * fit.errors.squeeze()
+    return Estimate(value, value - reach, value + reach, **fit.notes)
+
+
+def skewed_interval(fit: Fit, index: int, unseen: Array, z: Any) -> tuple[Array, Array]:
+    """A Student interval for one statistic that reaches further on the side of the longer tail.
+
+    `unseen` holds two variances, one to add below and one above, for what the log may have missed.
     """
-    value, slopes = jax.value_and_grad(statistic)(mass)
-    rounds = len(mass)
-    return value, (slopes - mass @ slopes) * (1 / (rounds * (rounds - 1)) ** 0.5 if rounds > 1 else jnp.nan)
+    value, error = fit.values[index], fit.errors[index]
+    second, third, fourth = fit.spread.second[index, index], fit.spread.third[index], fit.spread.fourth[index]
+    # Satterthwaite's degrees of freedom are few when few units carry the variance.
+    quantile = student_quantile(z, 2 * jnp.maximum(ratio(second**2, fourth), 1))
+    below, above = (quantile * jnp.sqrt(error**2 + extra) for extra in unseen)
+    shift = skewness_shift(z, second, third) * fit.unit
+    return value - below + jnp.minimum(shift, 0), value + above + jnp.maximum(shift, 0)
 
 
-def normal_interval(statistic: Callable[[Array], Array], mass: Array, z: ArrayLike) -> Estimate:
-    value, parts = influence(statistic, mass)
-    reach = z * jnp.sqrt(parts @ parts)
-    return Estimate(value, value - reach, value + reach)
-
-
-def student_quantile(z: ArrayLike, parts: Array) -> Array:
-    """Widen `z` when few rounds carry the variance: Satterthwaite's degrees of freedom, in Fisher's series."""
-    squares = _relative_squares(parts)
-    freedom = 2 * jnp.maximum(squares.sum() ** 2 / jnp.maximum(squares @ squares, 1), 1)
-    z = jnp.asarray(z)
-    return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
-
-
-def skewness_shift(z: ArrayLike, parts: Array) -> Array:
+def skewness_shift(z: Any, second: Array, third: Array) -> Array:
     """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion."""
-    squares = _relative_squares(parts)
-    return (2 * jnp.asarray(z) ** 2 + 1) / 6 * (squares @ parts) / jnp.maximum(squares.sum(), 1)
+    return (2 * z**2 + 1) / 6 * ratio(third, second)
 
 
-def _relative_squares(parts: Array) -> Array:
-    return (parts / jnp.maximum(jnp.abs(parts).max(), jnp.finfo(parts.dtype).tiny)) ** 2
+def bernstein_lower_bound(mean: Any, error: Any, rounds: float, span: Any, risk: float) -> Any:
+    """Below the expectation with chance at least 1 - risk, if each round's term lies in a range of width `span`.
 
-
-def bernstein_lower_bound(terms: Array, span: ArrayLike, risk: ArrayLike) -> Array:
-    """Below the terms' expectation with chance at least 1 - risk, if they lie in a range of width `span`.
-
-    The empirical Bernstein bound of Maurer and Pontil (2009).
+    The empirical Bernstein bound of Maurer and Pontil (2009), from the terms' mean and its standard error.
     """
-    rounds, log_term = len(terms), jnp.log(2 / jnp.asarray(risk))
-    spread = jnp.sqrt(2 * terms.var(ddof=1) * log_term / rounds)
-    return terms.mean() - spread - 7 * jnp.asarray(span) * log_term / (3 * (rounds - 1))
+    log_term = np.log(2 / risk)
+    return mean - error * np.sqrt(2 * log_term) - 7 * span * log_term / (3 * (rounds - 1))

@@ -1,24 +1,59 @@
-"""How well the logging policy covers the target, judged from a (rounds, positions) log's weights."""
+"""How well the logging policy covers the target, judged from the weights."""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from dcips_jax import hardware
 from dcips_jax.estimators.arrays import ratio
+from dcips_jax.estimators.blocks import Scale
+from dcips_jax.estimators.fitting import Estimator, Log
+from dcips_jax.estimators.intervals import Estimate, Fit
+from dcips_jax.estimators.tuning import Tuning
 
 MIN_EFFECTIVE_SIZE = 30
+_RARE = 0.01  # A position with a smaller share of the commonest one's rows cannot move an estimate much.
+_FEWEST_ROWS = 5  # The spread of fewer weights says nothing.
 
 
-def effective_sample_size(weights: Array) -> Array:
-    """Kish's (sum w)^2 / sum w^2, at the worst position."""
-    return ratio(weights.sum(0) ** 2, (weights**2).sum(0)).min()
+class Overlap(NamedTuple):
+    effective_size: Any  # At the worst position that is not rare.
+    gaps: Any  # Each position's mean weight less 1, where that is beyond chance; else 0.
+    missing: Any  # The largest share of the target's probability that a position lacks, rare ones aside.
+    poor: Any  # Few effective rounds, or over a tenth of the target's probability is missing.
+    doubtful: Any  # Poor, or the mean weight is far from 1 at a position that is not rare.
 
 
-def mean_weight_gaps(weights: Array) -> Array:
-    """Each position's mean weight less 1, where that exceeds both 0.02 and four standard errors; else 0."""
-    gaps = weights.mean(0) - 1
-    return jnp.where(jnp.abs(gaps) > jnp.maximum(4 * weights.std(0) / len(weights) ** 0.5, 0.02), gaps, 0)
+def overlap(scale: Scale, design_effect: Any = 1.0) -> Overlap:
+    """`design_effect` is how much clusters or sample weights add to the variance of a mean weight."""
+    xp = hardware.namespace(scale)
+    common = scale.mass >= _RARE * scale.mass.max()
+    size = xp.where(common, scale.effective_size, xp.inf).min()
+
+    variance = design_effect * xp.maximum(scale.mean_square_weight - scale.mean_weight**2, 0) / scale.rows
+    gaps = scale.mean_weight - 1
+    testable = (scale.rows >= _FEWEST_ROWS) | (scale.rows == scale.rows.max())
+    gaps = xp.where(testable & (xp.abs(gaps) > xp.maximum(4 * xp.sqrt(variance), 0.02)), gaps, 0)
+
+    missing = -xp.where(common, gaps, 0).min()
+    poor = (size < MIN_EFFECTIVE_SIZE) | (missing > 0.1)
+    return Overlap(size, gaps[:, 0], missing, poor, poor | (common & (gaps != 0)).any())
 
 
-def poor_overlap(weights: Array) -> Array:
-    """Few effective rounds, or over a tenth of the target's probability missing from the log."""
-    return (effective_sample_size(weights) < MIN_EFFECTIVE_SIZE) | (mean_weight_gaps(weights).min() < -0.1)
+def _mean_weight(log: Log, tuning: Tuning) -> Any:
+    """In units of the largest reward, in which parts are measured."""
+    return log.mean_term(log.weights - log.scale.mean_weight) * _unit(log.scale)
+
+
+def _design_effect(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+    variances = (scale.mean_square_weight - scale.mean_weight**2) / scale.rows * (scale.mass / scale.round_mass) ** 2
+    effect = jnp.fmax(ratio((fit.errors[0] / _unit(scale)) ** 2, variances.sum()), 1)
+    return Estimate(effect, effect, effect)
+
+
+def _unit(scale: Scale) -> Any:
+    return jnp.where(scale.largest_reward > 0, scale.largest_reward, 1)
+
+
+#: The variance of the mean weight, over what it would be for independent rows of equal mass.
+DESIGN_EFFECT = Estimator(_mean_weight, _design_effect)

@@ -1,4 +1,7 @@
-"""Clipping constants from one log."""
+"""Clipping constants from one log: those at which dcIPS equals `auto`."""
+
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,15 +9,43 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from dcips_jax import hardware
 from dcips_jax.estimators.arrays import as_log, ratio
 from dcips_jax.estimators.auto import auto, starting_cap
-from dcips_jax.estimators.intervals import equal_mass
-from dcips_jax.estimators.rivals import over_positions
+from dcips_jax.estimators.blocks import Block, Scale
+from dcips_jax.estimators.dense import DenseLog
+from dcips_jax.estimators.fitting import Log, Source, value_of
+from dcips_jax.estimators.rivals import Reported, corrected
+from dcips_jax.estimators.tuning import Tuning, given_or
 
-_HALVINGS = 14
+_MOST_STEPS = 40
 # Between the corners (cap, floor) 0: (start, 0), 1: (1, 0), 2: (start, 1), 3: (largest, 1) and 4: (largest, 0).
 # Rewards of one sign need only the first three.
 _EDGES = np.array([[0, 2], [0, 1], [2, 3], [0, 4]], np.int32)
+
+
+class Constants(NamedTuple):
+    cap: Any
+    floor: Any  # 1 / L
+
+
+class Choice(NamedTuple):
+    constants: Constants
+    direction: Constants  # How they move along the edge on which they were found.
+    value: Array  # dcIPS at them.
+
+
+class _Search(NamedTuple):
+    """A bracketed Newton search along one edge, from 0 at its start to 1 at its end."""
+
+    start: Constants
+    end: Constants
+    goal: Array
+    sign_at_start: Array
+    low: Array
+    high: Array
+    along: Array
+    steps_left: Array
 
 
 def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
@@ -28,54 +59,110 @@ def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Arr
     >>> bool(jnp.isclose(dcips(*log, *select_constants(*log)), auto_estimate(*log)))
     True
     """
-    rewards, weights = as_log(rewards, weights)
-    upper, floor = select(rewards[:, None], weights[:, None], equal_mass(rewards))
-    return upper, 1 / floor
+    log = DenseLog.of_bandit(*as_log(rewards, weights))
+    goal = value_of(log, auto, Tuning())
+    found = choose(log.without_gradient(), lax.stop_gradient(goal), Tuning())
+
+    # A step of length zero, which carries the constants' gradient in the log.
+    value, slope = log.total(_clipped_total, found.constants, found.direction)
+    step = ratio(goal * log.scale.round_mass - value, lax.stop_gradient(slope))
+    step -= lax.stop_gradient(step)
+    cap, floor = (constant + step * rate for constant, rate in zip(found.constants, found.direction, strict=True))
+    return cap, 1 / floor
 
 
-def select(
-    rewards: Array,
-    weights: Array,
-    mass: Array,
-    upper: ArrayLike | None = None,
-    lower: ArrayLike | None = None,
-) -> tuple[Array, Array]:
-    """The cap and the floor (1 / L) for a (rounds, positions) log, keeping any constant that is given.
+def choose(source: Source, goal: Array, tuning: Tuning) -> Choice:
+    """The constants at which dcIPS equals `goal`, keeping any that the tuning gives.
 
-    The goal is `auto`'s value. The search follows the first edge of `_EDGES` whose ends lie on either side
-    of it, and takes the closest corner if there is none.
+    The search follows the first edge of `_EDGES` whose ends lie on either side of the goal, and takes the
+    closest corner if there is none.
     """
-    if upper is not None and lower is not None:
-        return jnp.asarray(upper, weights.dtype), 1 / jnp.asarray(lower, weights.dtype)
-    start = jnp.asarray(starting_cap(len(weights)), weights.dtype)
-    largest = jnp.maximum(weights.max(), start)
-    caps, floors = jnp.stack([start, 1, start, largest, largest]), jnp.array([0, 0, 1, 1, 0], weights.dtype)
+    corners = _corners(source.scale, tuning)
+    totals = [source.total(_clipped_total, corner, corner)[0] for corner in corners]
 
-    def constants(edge: Array, along: Array) -> tuple[Array, Array]:
-        cap = jnp.maximum(caps[edge[0]] * (caps[edge[1]] / caps[edge[0]]) ** along, 1)
-        floor = floors[edge[0]] + (floors[edge[1]] - floors[edge[0]]) * along
-        return (
-            cap if upper is None else jnp.asarray(upper, cap.dtype),
-            floor if lower is None else 1 / jnp.asarray(lower, cap.dtype),
-        )
+    def step(search: _Search) -> _Search:
+        return _advance(search, *source.total(_clipped_total, *_position(search)), source.scale)
 
-    def gap(edge: Array, along: Array, mass: Array, goal: Array) -> Array:
-        cap, floor = constants(edge, along)
-        return (mass @ (rewards * jnp.clip(weights, floor, cap))).sum() - goal
+    search = source.repeat(_is_going, step, _begin(corners, totals, goal, source.scale))
+    constants, direction = _position(search)
+    return Choice(constants, direction, _mean(source.total(_clipped_total, constants, direction)[0], source.scale))
 
-    goal = over_positions(auto, rewards, weights, mass)
-    fixed, (zero, one) = lax.stop_gradient((mass, goal)), jnp.arange(2, dtype=weights.dtype)
-    corners = lax.map(lambda corner: gap(jnp.stack([corner, corner]), zero, *fixed), jnp.arange(len(caps)))
-    crossed = jnp.sign(corners)[_EDGES].prod(1) < 0
-    edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(corners).argmin())
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        short = jnp.sign(gap(edge, middle, *fixed)) == jnp.sign(corners[edge[0]])
-        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+def doubly_robust_clipped(log: Log, tuning: Tuning) -> Reported:
+    """The doubly robust estimate with the weights of dcIPS."""
+    if tuning.chosen is None:
+        constants = {"upper": tuning.upper, "lower": tuning.lower}
+        return corrected(log, jnp.clip(log.weights, 1 / tuning.lower, tuning.upper)), constants
+    (cap, floor), direction, _ = tuning.chosen
+    weights, rate = _clip_and_rate(log.weights, Constants(cap, floor), direction)
 
-    low, high = lax.fori_loop(0, _HALVINGS, halve, (zero, one))
-    # A last Newton step lands on the root, and carries its dependence on `mass` to the intervals.
-    middle = (low + high) / 2
-    slope = lax.stop_gradient(jax.jvp(lambda along: gap(edge, along, *fixed), (middle,), (one,))[1])
-    return constants(edge, jnp.clip(middle - ratio(gap(edge, middle, mass, goal), slope), low, high))
+    # A step of length zero, so that the interval counts how the constants follow `auto`.
+    slope = lax.stop_gradient(log.mean_term(log.rewards * rate))
+    step = ratio(auto(log, tuning)[0] - log.mean_term(log.rewards * weights), slope)
+    moved = log.mean_term((log.rewards - log.predicted) * rate) * (step - lax.stop_gradient(step))
+    return corrected(log, weights) + moved, {"upper": cap, "lower": given_or(tuning.lower, 1 / floor)}
+
+
+def _clip_and_rate(weights: Array, at: Constants, direction: Constants) -> tuple[Array, Array]:
+    rate = jnp.where(weights > at.cap, direction.cap, jnp.where(weights < at.floor, direction.floor, 0))
+    return jnp.clip(weights, at.floor, at.cap), rate
+
+
+def _clipped_total(block: Block, at: Constants, direction: Constants) -> tuple[Array, Array]:
+    """The sum of dcIPS's terms, and its slope in the given direction."""
+    weights, rate = _clip_and_rate(block.rows.weights, at, direction)
+    return block.total(block.rows.rewards * weights).sum(), block.total(block.rows.rewards * rate).sum()
+
+
+@hardware.jit
+def _mean(total: Array, scale: Scale) -> Array:
+    return total / scale.round_mass
+
+
+@hardware.jit
+def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
+    start, number = starting_cap(scale.rounds), functools.partial(jnp.asarray, dtype=scale.rounds.dtype)
+    largest = jnp.maximum(scale.max_weight.max(), start)
+    return [
+        Constants(number(given_or(tuning.upper, cap)), number(floor if tuning.lower is None else 1 / tuning.lower))
+        for cap, floor in ((start, 0), (1, 0), (start, 1), (largest, 1), (largest, 0))
+    ]
+
+
+@hardware.jit
+def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Scale) -> _Search:
+    gaps = jnp.stack(totals) / scale.round_mass - goal
+    crossed = jnp.sign(gaps)[_EDGES].prod(1) < 0
+    edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(gaps).argmin())
+    start, end = (jax.tree.map(lambda *values, i=i: jnp.stack(values)[i], *corners) for i in edge)
+    first, last = gaps[edge]
+    zero, steps = jnp.zeros_like(goal), jnp.where(crossed.any(), _MOST_STEPS, 0)
+    return _Search(start, end, goal, jnp.sign(first), zero, zero + 1, ratio(first, first - last), steps)
+
+
+@hardware.jit
+def _position(search: _Search) -> tuple[Constants, Constants]:
+    """The constants and their direction. The cap moves on a log scale."""
+    start, end = search.start, search.end
+    log_ratio = jnp.where(start.cap == end.cap, 0, jnp.log(end.cap / start.cap))
+    cap, rise = jnp.maximum(start.cap * jnp.exp(log_ratio * search.along), 1), end.floor - start.floor
+    return Constants(cap, start.floor + rise * search.along), Constants(jnp.where(log_ratio, cap, 0) * log_ratio, rise)
+
+
+@hardware.jit
+def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Search:
+    gap = total - search.goal * scale.round_mass
+    short = jnp.sign(gap) == search.sign_at_start
+    low, high = jnp.where(short, search.along, search.low), jnp.where(short, search.high, search.along)
+    newton = search.along - ratio(gap, slope, jnp.where(gap == 0, 0, jnp.inf))
+    inside = (low <= newton) & (newton <= high)
+    along = jnp.where(inside, newton, (low + high) / 2)
+
+    # Newton's error is about the square of its last step.
+    done = inside & (jnp.abs(along - search.along) < 1e-5)
+    return search._replace(low=low, high=high, along=along, steps_left=jnp.where(done, 0, search.steps_left - 1))
+
+
+@hardware.jit
+def _is_going(search: _Search) -> Array:
+    return search.steps_left > 0

@@ -1,52 +1,52 @@
 """SLOPE (Su et al. 2020): choose cIPS's cap by Lepski's method, as the Open Bandit Pipeline does."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
-from scipy.special import stdtrit
 
-from dcips_jax.estimators.arrays import sum_blocks
-from dcips_jax.estimators.intervals import Estimate
+from dcips_jax.estimators.blocks import Scale
+from dcips_jax.estimators.fitting import Estimator, Log, Statistic
+from dcips_jax.estimators.intervals import Estimate, Fit
+from dcips_jax.estimators.tuning import Tuning
 
-CANDIDATES = (1.0, 2.0, 5.0, 10.0, 50.0, 100.0, np.inf)
 MAX_CANDIDATES = 64
 _REDRAWS = 64
 
 
-def slope(rewards: Array, weights: Array, candidates: Array, z: ArrayLike) -> Estimate:
-    """cIPS at SLOPE's cap, for a (rounds, positions) log.
+def _candidates(tuning: Tuning) -> list[Statistic]:
+    def capped(index: int, log: Log, tuning: Tuning) -> Array:
+        return log.mean_term(log.rewards * jnp.minimum(log.weights, tuning.candidates[index]))
 
-    The choice is discrete, so its noise comes from repeating it on normal redraws of the candidates'
-    estimates.
-    """
+    return [functools.partial(capped, index) for index in range(len(tuning.candidates))]
 
-    def block(rewards: Array, weights: Array) -> tuple[Array, Array]:
-        terms = (rewards[None] * jnp.minimum(weights[None], candidates[:, None, None])).sum(-1)
-        return terms.sum(1), terms @ terms.T
 
-    rounds, count = len(rewards), len(candidates)
-    first, second = sum_blocks(block, rewards, weights)
-    means = first / rounds
-    covariance = (second / rounds - jnp.outer(means, means)) / (rounds - 1 or np.nan)
-    errors = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0))
-    widths = float(stdtrit(max(rounds - 1, 1), 0.9)) * jnp.nan_to_num(errors)
+def _choose(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+    """The choice is discrete, so its noise comes from repeating it on normal redraws of the candidates."""
+    count = len(fit.values)
+    widths = tuning.slope_quantile * jnp.nan_to_num(fit.errors)
 
     # Rank from widest to narrowest; of equally wide candidates the later one comes first.
-    index = jnp.arange(count)
-    tied = (widths[None] == widths[:, None]) & (index[None] > index[:, None])
-    earlier = (widths[None] > widths[:, None]) | tied
+    index, difference = jnp.arange(count), widths[None] - widths[:, None]
+    tied = jnp.abs(difference) <= 1e-12 * widths[None]
+    earlier = jnp.where(tied, index[None] > index[:, None], difference > 0)
     rank, allowance = earlier.sum(1), widths[:, None] + (6**0.5 - 1) * widths[None]
 
     def choose(estimates: Array) -> Array:
         clash = (earlier & (jnp.abs(estimates[:, None] - estimates[None]) > allowance)).any(1)
-        return rank == jnp.where(clash, rank, count).min() - 1
+        return index == jnp.where(rank < jnp.where(clash, rank, count).min(), rank, -1).argmax()
 
-    chosen = choose(means)
-    jitter = 1e-9 * errors**2 + jnp.finfo(errors.dtype).tiny
-    root = jnp.nan_to_num(jnp.linalg.cholesky(covariance + jnp.diag(jitter)))
-    redrawn = means[None] + np.random.RandomState(0).standard_normal((_REDRAWS, count)) @ root.T
+    chosen, products = choose(fit.values), fit.spread.second
+    jitter = 1e-9 * jnp.diag(products) + jnp.finfo(products.dtype).tiny
+    root = fit.unit * jnp.nan_to_num(jnp.linalg.cholesky(products + jnp.diag(jitter)))
+    redrawn = fit.values[None] + np.random.RandomState(0).standard_normal((_REDRAWS, count)) @ root.T
     spread = (jax.vmap(choose)(redrawn) * redrawn).sum(1).std(ddof=1)
-    value, reach = chosen @ means, z * jnp.maximum(spread, chosen @ errors)
-    return Estimate(value, value - reach, value + reach, jnp.where(chosen, candidates, 0).sum(), jnp.inf)
+
+    value, reach = chosen @ fit.values, tuning.z * jnp.maximum(spread, chosen @ fit.errors)
+    cap = jnp.where(chosen, jnp.asarray(tuning.candidates), 0).sum()
+    return Estimate(value, value - reach, value + reach, cap, jnp.inf)
+
+
+SLOPE = Estimator(_candidates, _choose, several=True)

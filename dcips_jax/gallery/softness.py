@@ -50,7 +50,7 @@ def best_lower(seed: int) -> pl.DataFrame:
     """The searched L, beside Brent's root of the hard clip's bias on an independent sample."""
     bias, mse = _searched(seed, "bias"), _searched(seed, "mse")
     with jax.enable_x64():
-        population = dc.LinearBandit()._model.population(jax.random.key(seed), 2**22)
+        population = dc.LinearBandit().sample_population(jax.random.key_data(jax.random.key(seed)), 2**22)
     mass, rewards, weights, _ = (np.asarray(column, float) for column in population)
     worth = mass * rewards
 

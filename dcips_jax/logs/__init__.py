@@ -1,1 +1,1 @@
-"""A user's log: reading and validating it, and the evaluation report."""
+"""Files and frames to validated blocks of rows."""

@@ -1,125 +1,278 @@
-"""A file or a frame, to validated rewards and weights. No row is dropped."""
+"""A file or a frame, to validated rewards and weights. No row is dropped in silence."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import polars as pl
 
-from dcips_jax.environments.base import MAX_WEIGHT
 from dcips_jax.errors import InputError
-from dcips_jax.estimators.catalog import Log
-from dcips_jax.logs.columns import NAMES, Columns, check_probabilities, check_roles
-from dcips_jax.logs.lists import group_lists
-from dcips_jax.logs.target import PolicyTable, uniform_propensity
-from dcips_jax.tables.numbers import read_numbers
-from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import normalise
+from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.logs import spool
+from dcips_jax.logs.columns import NAMES
+from dcips_jax.logs.layout import Layout, find_layout
+from dcips_jax.logs.lists import OF_THE_LIST, Lists, group_lists
+from dcips_jax.logs.options import ReadOptions, no_effect
+from dcips_jax.logs.propensities import PropensityReader, holds_vectors
+from dcips_jax.logs.spool import Arrays, Spool
+from dcips_jax.logs.tallies import ActionTally, Codes, Differences
+from dcips_jax.logs.targets import Action, Chunk, Column, Predicted, Weights
+from dcips_jax.logs.vowpal.events import UNLABELLED
+from dcips_jax.tables import source as tables
+from dcips_jax.tables.numbers import NumberReader
+from dcips_jax.tables.source import Rows, as_names, holds_names
 
-_NUMERIC = ("reward", "logging", "target", "weight", "predicted", "predicted_target")
+MAX_SEGMENTS = 200
 _LARGEST_REWARD = 1e100  # Squared terms stay finite.
+_LARGEST_COUNT = 1e12
 
 
-class ReadOptions(NamedTuple):
-    columns: Mapping[str, Any] | None
-    target: Any
-    actions: int | None
-    structure: str | None
-    constant_model: float | None
-    reward_bound: float | None
-    decimal: str | None
-    encoding: str | None
+@dataclasses.dataclass(frozen=True)
+class UserLog:
+    """The spool has "reward i" for each metric and "weight j" for each target, and the columns of other roles."""
 
-
-class UserLog(NamedTuple):
-    arrays: Log
-    rewards: np.ndarray  # One for each row of the source.
-    weights: np.ndarray  # Those that clipping acts on: one a row, or one a whole list.
-    structure: str  # "bandit", or a structure of lists.
-    longest: int  # Rows in the longest list.
-    roles: dict[str, str]
+    spool: Spool
+    rows: int
+    metrics: list[str]
+    targets: list[str]
+    roles: dict[str, Any]
+    lists: Lists | None
+    clusters: int | None
+    segments: list[str]
+    actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
+    differences: Differences
     notes: list[str]
 
+    @property
+    def structure(self) -> str:
+        return self.lists.structure if self.lists else "bandit"
 
-def read_log(log: Any, options: ReadOptions) -> UserLog:
-    named, target = check_roles(options.columns), options.target
-    expected = [*named.values(), *(name for names in NAMES.values() for name in names)]
-    columns = Columns(open_table(log, "The log", expected, options.encoding), named, options.structure)
-    uniform = isinstance(target, str) and target.casefold() == "uniform"
-    if options.actions is not None and not uniform:
-        raise InputError("actions is the size of a uniform target; add --target uniform, or leave it out.")
-    if uniform and options.structure == "whole-list":
-        raise InputError("A whole list needs each item's chance given those above it; give a target column.")
-    policy = None if target is None or uniform else PolicyTable(target, options.decimal, options.encoding)
-    roles = _assign_roles(columns, options, policy)
 
-    rows = columns.source.read(list(dict.fromkeys(roles.values())))
-    numbers = read_numbers(rows, [roles[role] for role in _NUMERIC if role in roles], options.decimal)
-    values = {role: numbers[roles[role]] for role in _NUMERIC if role in roles}
-    for role in values.keys() & {"reward", "predicted", "predicted_target"}:
-        rows.refuse(roles[role], np.abs(values[role]) > _LARGEST_REWARD, "the size is above 1e100", "Rescale it.")
-    rewards, bound = values["reward"], options.reward_bound
-    if bound is not None:
-        outside = (rewards < 0) | (rewards > bound)
-        rows.refuse(roles["reward"], outside, f"the reward is outside [0, {bound:g}]", "Correct the reward bound.")
+def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | None = None) -> UserLog:
+    """`progress` is called with the rows read so far. Lists are held in memory, as their rows can be anywhere."""
+    layout = find_layout(log, options)
+    reader, kept, roles = _ChunkReader(layout, options), Spool(), layout.roles
+    of_lists: list[tuple[Rows, Arrays]] = []
+    for chunk in layout.source.read(layout.columns()):
+        rows, arrays = reader.read(chunk)
+        if "list" in roles and arrays:
+            of_lists.append((reader.for_lists(rows), arrays))
+        elif arrays:
+            kept.append({name: values for name, values in arrays.items() if name != "logging"})
+        if progress:
+            progress(reader.rows)
+    if not reader.rows:
+        raise InputError(f"{layout.source.name} has no round to evaluate. {' '.join(reader.left_out_notes())}".strip())
 
-    notes: list[str] = []
-    if "list" not in roles and any(normalise(name) in NAMES["position"] for name in columns.source.columns):
-        notes.append("The log has positions, but each row counts as a round of its own; for lists, give --list-column.")
-    if "weight" in roles:
-        weights, culprit = values["weight"], roles["weight"]
-        rows.refuse(culprit, weights < 0, "the weight is negative", "A weight is target over logging propensity.")
-    else:
-        logging, culprit = values["logging"], roles["logging"]
-        check_probabilities(rows, culprit, logging)
+    lists = None
+    if of_lists:
+        names, numbers = zip(*of_lists, strict=True)
+        lists = group_lists(tables.join(names), roles, layout.metrics, spool.join(numbers), options)
+        kept.append(lists.arrays)
+        lists = lists._replace(arrays={})
+    kept.flush()
+
+    notes = [*layout.notes, *reader.notes()]
+    checkable = not options.densities and options.list_propensities != "whole"
+    return UserLog(
+        kept,
+        reader.rows,
+        layout.metrics,
+        [target.label for target in layout.targets],
+        _reported_roles(layout),
+        lists,
+        reader.clusters.count if "cluster" in roles else None,
+        reader.segments.names(),
+        reader.actions if checkable else None,
+        reader.differences,
+        notes,
+    )
+
+
+def _reported_roles(layout: Layout) -> dict[str, Any]:
+    def one_or_list(columns: list[str]) -> Any:
+        return columns[0] if len(columns) == 1 else columns
+
+    roles: dict[str, Any] = {"reward": one_or_list(layout.metrics)} | layout.roles
+    for role, kind in (("target", Column), ("weight", Weights), ("target_action", Action)):
+        if columns := [target.name for target in layout.targets if isinstance(target, kind)]:
+            roles[role] = one_or_list(columns)
+    order = ["reward", "weight", "logging", "target", *NAMES]
+    return {role: roles[role] for role in order if role in roles}
+
+
+class _ChunkReader:
+    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+        self.layout, self.roles, self.options = layout, layout.roles, options
+        self.numbers = NumberReader(options.decimal)
+        self.propensities = PropensityReader(options, self.numbers, self.roles.get("action"))
+        self.clusters, self.segments, self.actions = Codes(), Codes(), ActionTally()
+        self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
+        self.rows, self.left_out = 0, collections.Counter[str]()
+        self.users_repeat = self.saw_text = False
+
+    def read(self, rows: Rows) -> tuple[Rows, Arrays]:
+        """The rows that are rounds, and their numbers."""
+        rows, arrays = self._without_other_events(rows), {}
+        if "count" in self.roles and len(rows.frame):
+            counts = self._counts(rows)
+            rows, arrays["count"] = rows.keep(counts > 0), counts[counts > 0]
+        if not len(rows.frame):
+            return rows, {}
+
+        numbers = self._numbers(rows)
+        arrays |= self._rewards(rows, numbers) | self._design(rows, numbers)
+        if self.layout.has_weights:
+            policies = [np.ones(len(rows.frame)), *(numbers[target.name] for target in self.layout.targets)]
+            for target, weights in zip(self.layout.targets, policies[1:], strict=True):
+                rows.refuse(
+                    target.name, weights < 0, "the weight is negative", "A weight is target over logging propensity."
+                )
+        else:
+            chunk, arrays["logging"] = Chunk(rows, numbers, self.propensities), self._logging(rows, numbers)
+            policies = [arrays["logging"], *(target.chances(chunk, self.roles) for target in self.layout.targets)]
+        for index, target in enumerate(self.layout.targets):
+            with np.errstate(over="ignore"):
+                arrays[f"weight {index}"] = weights = policies[index + 1] / policies[0]
+            culprit = self.roles.get("logging", target.name)
+            rows.refuse(culprit, weights > MAX_WEIGHT, "the weight is above 1e30", "Check the propensities.")
+
+        self.differences.add(policies, arrays.get("segment"), self.layout.has_weights)
+        self._tally(rows, arrays)
+        return rows, arrays
+
+    def for_lists(self, rows: Rows) -> Rows:
+        """What grouping needs for its messages, in types that are alike in every part."""
+        names = {self.roles[role]: rows.keys(self.roles[role]) for role in ("list", "position") if role in self.roles}
+        shown = [
+            *self.layout.metrics,
+            *(self.roles[x] for x in (*OF_THE_LIST.values(), "logging", "weight") if x in self.roles),
+        ]
+        blank = pl.repeat(None, len(rows.frame), eager=True)
+        return Rows(pl.DataFrame(dict.fromkeys(shown, blank) | names), rows.origins)
+
+    def left_out_notes(self) -> list[str]:
+        return [
+            f"{count:,} event{' is' if count == 1 else 's are'} left out, {'as' if count == 1 else 'each as'} {why}."
+            for why, count in self.left_out.items()
+        ]
+
+    def notes(self) -> list[str]:
+        notes, actions = self.left_out_notes(), self.actions.actions()
+        for target in self.layout.targets:
+            several = len(self.layout.targets) > 1
+            notes += [f"{target.label}: {note}" if several else note for note in target.notes(actions)]
+        if self.users_repeat:
+            notes.append(
+                f"Values of {self.layout.user_id!r} repeat. If it names a user, that user's rows are not independent "
+                f"and the intervals are too narrow; give --cluster-column {self.layout.user_id}."
+            )
+        if self.options.decimal and not (self.saw_text or any(target.reads_text for target in self.layout.targets)):
+            notes.append(no_effect("--decimal", "the numbers are not stored as text"))
+        return notes
+
+    def _without_other_events(self, rows: Rows) -> Rows:
+        if "left_out" not in self.roles:
+            return rows
+        reasons = rows.frame[self.roles["left_out"]]
+        self.left_out.update(reasons.drop_nulls().to_list())
+        rows = rows.keep((reasons.fill_null(UNLABELLED) == UNLABELLED).to_numpy())
+        places, offered = (rows.frame[self.roles[role]].cast(pl.Float64).to_numpy() for role in ("index", "offered"))
+        labelled = rows.frame[self.roles["left_out"]].is_null().to_numpy()
+        for target in self.layout.targets:
+            if isinstance(target, Predicted):
+                rows.refuse(self.roles["action"], np.isnan(places) & labelled, "the event names no action", "Add it.")
+                chances = pl.Series(target.column, target.predictions.chances(places, offered))
+                rows = dataclasses.replace(rows, frame=rows.frame.with_columns(chances))
+        return rows.keep(labelled)
+
+    def _counts(self, rows: Rows) -> np.ndarray:
+        column = self.roles["count"]
+        counts = self.numbers.read(rows, [column])[column]
+        rows.refuse(
+            column, counts < 0, "the count is negative", "A count is how many identical rounds a row stands for."
+        )
+        remedy = "If a row stands for others that were not kept, name the column with --sample-weight-column."
+        rows.refuse(column, counts != np.floor(counts), "the count is not a whole number", remedy)
+        rows.refuse(column, counts > _LARGEST_COUNT, "the count is above 1e12", "Check the column.")
+        return counts
+
+    def _numbers(self, rows: Rows) -> Arrays:
+        """By column, whatever holds one number a row."""
+        chances = [self.roles["logging"]] if "logging" in self.roles else []
+        chances += [column for target in self.layout.targets for column in target.numeric]
+        plain = [column for column in chances if self.layout.has_weights or not holds_vectors(rows.frame[column])]
+        others = [self.roles[role] for role in ("predicted", "predicted_target", "sample_weight") if role in self.roles]
+        columns = list(dict.fromkeys([*self.layout.metrics, *plain, *others]))
+        self.saw_text |= any(rows.frame[column].dtype in (pl.String, pl.Categorical) for column in columns)
+        logarithms = plain if self.options.log_probabilities and not self.layout.has_weights else []
+        return self.numbers.read(rows, columns, infinite=logarithms)
+
+    def _rewards(self, rows: Rows, numbers: Arrays) -> Arrays:
+        columns = {f"reward {index}": column for index, column in enumerate(self.layout.metrics)}
+        columns |= {role: self.roles[role] for role in ("predicted", "predicted_target") if role in self.roles}
+        for name, column in columns.items():
+            values = numbers[column]
+            if max(values.max(), -values.min()) > _LARGEST_REWARD:
+                rows.refuse(column, np.abs(values) > _LARGEST_REWARD, "the size is above 1e100", "Rescale the column.")
+            if self.options.reward_range and name.startswith("reward"):
+                low, high = self.options.reward_range
+                remedy = "Give the range of all possible rewards, as --reward-bound HIGH or LOW,HIGH."
+                rows.refuse(
+                    column, (values < low) | (values > high), f"the reward is outside [{low:g}, {high:g}]", remedy
+                )
+        arrays = {name: numbers[column] for name, column in columns.items()}
+        if self.options.constant_model is not None:
+            arrays |= dict.fromkeys(
+                ("predicted", "predicted_target"), np.full(len(rows.frame), self.options.constant_model)
+            )
+        return arrays
+
+    def _design(self, rows: Rows, numbers: Arrays) -> Arrays:
+        arrays = {}
+        if column := self.roles.get("sample_weight"):
+            arrays["sample_weight"] = values = numbers[column]
+            remedy = "A sample weight is 1 over the chance that the row was kept."
+            rows.refuse(column, values <= 0, "the sample weight is not above 0", remedy)
+            rows.refuse(column, (values < 1e-18) | (values > 1e18), "the sample weight is beyond 1e-18 to 1e18", remedy)
+        if column := self.roles.get("cluster"):
+            arrays["unit"] = self.clusters.of(rows.keys(column, "Give a row whose user is unknown an id of its own."))
+        if column := self.roles.get("segment"):
+            codes = self.segments.of(rows.keys(column, 'Give such rows a value of their own, such as "unknown".'))
+            if self.segments.count > MAX_SEGMENTS:
+                raise InputError(
+                    f"{rows.name}, column {column!r} has more than {MAX_SEGMENTS} values, the limit for segments; group "
+                    "them first. If it names users, it is a --cluster-column."
+                )
+            arrays["segment"] = codes.astype(np.uint8)
+        return arrays
+
+    def _logging(self, rows: Rows, numbers: Arrays) -> np.ndarray:
+        column = self.roles["logging"]
+        logging = self.propensities.read(rows, column, numbers)
         remedy = "A logged action had some chance, and clipping must not hide this; export more digits."
-        rows.refuse(culprit, logging == 0, "the logging propensity is zero, so the weight is infinite", remedy)
-        chances: Any = values.get("target")
-        if policy:
-            chances = policy.look_up(rows, roles["action"], roles.get("position"), notes)
-        elif uniform:
-            chances = uniform_propensity(rows, roles.get("action"), options.actions, notes)
-        else:
-            check_probabilities(rows, roles["target"], chances)
-        with np.errstate(over="ignore"):
-            weights = chances / logging
-    rows.refuse(culprit, weights > MAX_WEIGHT, "the weight is above 1e30", "Check the propensities.")
+        if not self.options.log_probabilities and not logging.any():
+            remedy += " If these are logarithms, give --log-probabilities."
+        rows.refuse(column, logging == 0, "the logging propensity is zero, so the weight is infinite", remedy)
+        return logging
 
-    model = [values[role] for role in ("predicted", "predicted_target") if role in values]
-    if options.constant_model is not None:
-        model = [np.full_like(rewards, options.constant_model)] * 2
-    arrays, structure, longest = Log(*(array[:, None] for array in (rewards, weights, *model))), "bandit", 1
-    if "list" in roles:
-        arrays, structure, longest = group_lists(rows, roles, arrays, options.structure)
-        weights = arrays.weights[:, 0] if structure == "whole-list" else weights
-    return UserLog(arrays, rewards, weights, structure, longest, roles, notes)
-
-
-def _assign_roles(columns: Columns, options: ReadOptions, policy: PolicyTable | None) -> dict[str, str]:
-    """The columns that this evaluation needs, and no others."""
-    roles = {"reward": columns.require("reward")}
-
-    def optional(role: str) -> None:
-        if found := columns.find(role):
-            roles[role] = found
-
-    for role in ("weight", "target"):
-        if role in columns.named and options.target is not None:
-            raise InputError(f"Both a target policy and a {role} column are given; keep one.")
-    optional("weight")
-    if "weight" not in roles:
-        roles["logging"] = columns.require("logging", ", or ready-made weights with --weight-column")
-        if options.target is None:
-            roles["target"] = columns.require("target", ", or give --target uniform or --target TABLE")
-        elif options.actions is None:
-            roles["action"] = columns.require("action", "" if policy else ", or give --actions")
-        else:
-            optional("action")
-    if policy and policy.by_position:
-        roles["position"] = columns.require("position")
-    if options.structure is not None or columns.find("list"):
-        roles["list"] = columns.require("list")
-        optional("position")
-    if options.constant_model is None and (columns.find("predicted") or columns.find("predicted_target")):
-        alternative = "; a reward model needs both the logged action's prediction and the target policy's"
-        roles |= {role: columns.require(role, alternative) for role in ("predicted", "predicted_target")}
-    return roles
+    def _tally(self, rows: Rows, arrays: Arrays) -> None:
+        if "action" in self.roles:
+            copies = arrays.get("count", 1.0)
+            positions = rows.keys(self.roles["position"]) if "position" in self.roles else None
+            mass = copies * arrays.get("sample_weight", 1.0)
+            self.actions.add(rows.frame[self.roles["action"]], positions, arrays["logging"], copies, mass)
+        # The first rows show whether ids repeat. Those of one list do, and that is allowed for.
+        if (
+            (column := self.layout.user_id)
+            and self.rows < 2**21
+            and not self.users_repeat
+            and holds_names(rows.frame[column])
+        ):
+            users = as_names(rows.frame[column]).to_frame("user")
+            if "list" in self.roles:
+                users = users.with_columns(list=rows.keys(self.roles["list"])).unique()
+            self.users_repeat = users["user"].drop_nulls().is_duplicated().any()
+        self.rows += len(rows.frame)

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.environments import Environment
 from dcips_jax.estimators.clipping import clip
 from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.theory.profile import Profile, make_knots, profile
-from dcips_jax.theory.values import BATCHES, SEARCH_STREAM, stream_key
+from dcips_jax.theory.values import Sample
 
 OBJECTIVES = ("bias", "mse", "joint")
 LIMIT = 1e6  # The search keeps both constants in [1, LIMIT].
@@ -20,19 +19,21 @@ LOG_LIMIT = np.log(LIMIT)
 _KNOTS = make_knots(np.exp(np.sinh(np.linspace(-1, 1, 513) * np.arcsinh(4 * LOG_LIMIT)) / 4))
 
 
-def training_profile(environment: Environment, seed: int) -> Profile:
+def training_problem(sample: Sample, rounds: int, value: float) -> "Problem":
     """Millions of draws reduced once, so that a step of the search costs the same for any sample size."""
-    words = stream_key(seed, SEARCH_STREAM)
-    batches = [profile(environment._model, words, batch, _KNOTS) for batch in range(BATCHES)]
-    return Profile._make(np.mean(field, 0) for field in zip(*batches, strict=True))._replace(knots=jnp.asarray(_KNOTS))
+    batches = list(sample.map(profile, _KNOTS))
+    first, second = (np.mean([getattr(batch, name) for batch in batches], 0) for name in ("first", "second"))
+    offset = _KNOTS @ first - value if sample.flawed else 0
+    return Problem(Profile._make([_KNOTS, first, second]), np.float64(rounds), np.float64(offset))
 
 
 class Problem(NamedTuple):
     sample: Profile
     rounds: Any
+    offset: Any  # The bias of IPS, which is zero unless the log is flawed.
 
     def bias(self, clipped: Array) -> Array:
-        return (clipped - self.sample.knots) @ self.sample.first
+        return (clipped - self.sample.knots) @ self.sample.first + self.offset
 
     def mse(self, clipped: Array) -> Array:
         variance = clipped @ self.sample.second @ clipped - (clipped @ self.sample.first) ** 2

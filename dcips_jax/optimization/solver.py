@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
+from dcips_jax import hardware
 from dcips_jax.estimators.arrays import ratio
+from dcips_jax.identity import Pinned
+from dcips_jax.optimization.descent import RPROP, descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 
 STATUSES = ("ok", "at_bound", "no_root", "not_converged")
 _TOLERANCE = 2e-3  # In log U and log L.
 _SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 48))
-
-# Rprop uses only the gradient's sign: it speeds up across the plateau at large L, and bisects near a root.
-_RPROP = optax.rprop(0.05, max_step_size=1.0, min_step_size=1e-7)
 
 
 class Solution(NamedTuple):
@@ -33,19 +32,18 @@ def temperatures(steps: int, first: float, last: float) -> np.ndarray:
     return np.concatenate([falling, np.full(steps - len(falling), last)])
 
 
-@functools.partial(jax.jit, static_argnames=("objective", "variant", "optimizer"))
 def solve(
-    problem: Problem,
-    upper: Array,
-    lower: Array,
-    schedule: Array,
-    objective: str,
-    variant: str,
-    optimizer: Any,
+    problem: Problem, upper: Array, lower: Array, schedule: Array, objective: str, variant: str, optimizer: Any
 ) -> Solution:
     """Search from each (upper, lower). A NaN `lower` starts at the best value of a coarse scan."""
-    one = functools.partial(_solve_one, problem, schedule, objective, variant, optimizer or _RPROP)
-    return jax.vmap(one)(upper, lower)
+    return _solve(problem, upper, lower, schedule, pinned(optimizer or RPROP), objective=objective, variant=variant)
+
+
+@functools.partial(hardware.jit, static=("objective", "variant"))
+def _solve(
+    problem: Problem, upper: Array, lower: Array, schedule: Array, optimizer: Pinned, objective: str, variant: str
+) -> Solution:
+    return jax.vmap(functools.partial(_solve_one, problem, schedule, objective, variant, optimizer.value))(upper, lower)
 
 
 def _solve_one(
@@ -58,7 +56,6 @@ def _solve_one(
     lower: Array,
 ) -> Solution:
     joint = objective == "joint"
-    optimizer = optax.with_extra_args_support(optimizer)
 
     def constants(point: Array) -> tuple[Array, Array]:
         values = jnp.exp(jnp.where(point < 0, 0, jnp.where(point > LOG_LIMIT, LOG_LIMIT, point)))
@@ -75,19 +72,10 @@ def _solve_one(
     def scan_lower(upper: Array) -> Array:
         return jax.vmap(hard_loss, (None, 0))(upper, jnp.exp(_SCAN))
 
-    def step(carry: Any, temperature: Array) -> tuple[Any, Array]:
-        point, state = carry
-        loss = functools.partial(soft_loss, temperature=temperature)
-        # Projection makes a value cached by a line search stale, so each step computes its own.
-        value, gradient = jax.value_and_grad(loss)(point)
-        gradient = jnp.where((point == 0) & (gradient > 0), 0, gradient)
-        update, state = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-        moved = jnp.clip(point + update, 0, LOG_LIMIT)
-        return (jnp.where(jnp.isnan(moved), point, moved), state), jnp.stack([*constants(point), value])
-
     log_lower = jnp.where(jnp.isnan(lower), jnp.asarray(_SCAN)[scan_lower(upper).argmin()], jnp.log(lower))
     start = jnp.clip(jnp.stack([jnp.log(upper), log_lower]) if joint else log_lower[None], 0, LOG_LIMIT)
-    (point, _), path = lax.scan(step, (start, optimizer.init(start)), schedule)
+    point, points, losses = descend(soft_loss, start, schedule, optimizer, (0, LOG_LIMIT))
+    path = jnp.column_stack([*jax.vmap(constants)(points), losses])
 
     # Converged: for the hard clip, no near neighbour and no point of the scan does better.
     found_upper, found_lower = constants(point)

@@ -1,9 +1,12 @@
 """The figure of one log's evaluation."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from dcips_jax.plots import decision
 from dcips_jax.plots.style import (
     BLUE,
     GREEN,
@@ -13,22 +16,40 @@ from dcips_jax.plots.style import (
     RED,
     UPPER,
     as_matrix,
-    canvas,
     legend,
+    literal,
     log_axes,
 )
 
 
-def overview(
-    table: pl.DataFrame,
-    capped: pl.DataFrame,
-    clipped: pl.DataFrame,
-    surface: pl.DataFrame,
-    histogram: pl.DataFrame,
-    zeros: int,
-) -> Figure:
-    """The estimate along U without and with the floor, the (U, L) surface, and the weights."""
-    figure, (left, middle, right) = canvas(3, size=(4.3, 3.8))
+class Weights(NamedTuple):
+    """The tables behind the panels for one target."""
+
+    table: pl.DataFrame
+    capped: pl.DataFrame
+    clipped: pl.DataFrame
+    surface: pl.DataFrame
+    histogram: pl.DataFrame
+    zeros: int
+
+
+def overview(lifts: pl.DataFrame, weights: Weights, confidence: float) -> Figure:
+    """The lifts; below them the estimate along U without and with the floor, the (U, L) surface, and the weights."""
+    heights = decision.height(lifts), 3.8
+    figure = Figure(figsize=(12.9, sum(heights)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    decision.draw_lifts(top, lifts, confidence)
+    _draw_weights(bottom, weights)
+    return figure
+
+
+def _draw_weights(figure: Any, weights: Weights) -> None:
+    table, capped, clipped, surface, histogram, zeros = weights
+    left, middle, right = figure.subplots(1, 3)
+    for axes in (left, middle, right):
+        axes.spines[["top", "right"]].set_visible(False)
+    if "target" in table.columns:
+        figure.suptitle(literal(f"{table['target'][0]}, on {table['metric'][0]}"), fontsize=10)
     chosen, auto = (table.row(by_predicate=pl.col("estimator") == name, named=True) for name in ("dcips", "auto"))
     upper, lower = chosen["upper"], chosen["lower"]
     curves = [("cIPS", BLUE, capped)] + [(f"dcIPS, $L$ = {lower:.3g}", ORANGE, clipped)] * bool(np.isfinite(lower))
@@ -60,4 +81,3 @@ def overview(
     log_axes(right, xlabel="Weight" + f" ({zeros:,} more are zero)" * bool(zeros), ylabel="Count")
     if np.isfinite([upper, lower]).any():
         legend(right, frameon=True)
-    return figure

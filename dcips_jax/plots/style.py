@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dcips_jax.errors import InputError
+from dcips_jax.tables.markup import cell
 
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "tab:blue",
@@ -58,7 +59,7 @@ def require(table: Any, *columns: str) -> None:
 
 def literal(text: str) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
-    return text.replace("$", r"\$")
+    return cell(text).replace("$", r"\$")
 
 
 def as_matrix(table: pl.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

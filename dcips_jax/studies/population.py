@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from dcips_jax.environments.streams import THEORY_STREAM
 from dcips_jax.studies.results import Result
-from dcips_jax.studies.study import StudySource, resolve
+from dcips_jax.studies.study import StudySource, grid_table, resolve
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import truth
+from dcips_jax.theory.values import sample_of, truth
 
 
 def population_moments(
@@ -26,11 +27,15 @@ def population_moments(
     [0.789, -0.224, 0.066, -0.158]
     """
     plan = resolve(study, rounds, upper=upper, lower=lower, seed=seed)
-    plan.check_grid_size()
+    caps, floors = plan.clip_grids()
+    plan.check_table_size(caps.size * floors.size)
+    plan.warn_of_unused("population_moments", ["grid"])
     tables = []
     for _, environment in plan.settings:
-        values = truth(environment)._asdict()
+        sample = sample_of(environment, plan.seed, THEORY_STREAM)
+        values = truth(environment, sample.environment)._asdict()
         values["effective_sample_size"] = values.pop("effective_share") * environment.rounds
-        columns = grid_moments(environment, plan.upper, plan.lower, plan.seed)
-        tables.append(plan.grid_table({"mean": values["target_value"] + columns["bias"]} | columns | values))
-    return Result(plan.tidy(tables), plan.describe("theory", upper=plan.upper.tolist(), lower=plan.lower.tolist()))
+        columns = grid_moments(sample, environment.rounds, values["target_value"], caps, floors)
+        mean = {"mean": values["target_value"] + columns["bias"]}
+        tables.append(grid_table({"upper": caps, "lower": floors}, mean | columns | values))
+    return Result(plan.tidy(tables), plan.describe("theory", upper=caps.tolist(), lower=floors.tolist()))

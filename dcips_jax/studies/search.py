@@ -1,22 +1,26 @@
 """Search a study's settings for clipping constants, and judge the answers on fresh draws."""
 
 import functools
+import logging
 from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax.environments import Environment
+from dcips_jax import hardware
+from dcips_jax.engine.interrupts import never_lost
+from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 from dcips_jax.estimators.soft import VARIANTS
-from dcips_jax.grids import parse_grid
-from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, Problem, training_profile
+from dcips_jax.grids import DEFAULT_GRID, parse_grid
+from dcips_jax.optimization.descent import check_optimizer
+from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, training_problem
 from dcips_jax.optimization.solver import STATUSES, Solution, solve, temperatures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import StudySource, resolve
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import truth
+from dcips_jax.theory.values import Sample, sample_of, truth
 
 _JOINT_START = 2.0
 _REPORTED = ("bias", "bias_se", "variance", "variance_se", "mse", "mse_se")
@@ -56,16 +60,18 @@ def search(
     """
     check_choice("objective", objective, OBJECTIVES)
     check_choice("variant", variant, VARIANTS)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(f"optimizer is {optimizer!r}; give an optax optimiser, such as optax.adam(0.05).")
+    check_optimizer(optimizer)
     if np.shape(temperature) != (2,):
         raise InputError(f"temperature is {temperature!r}; give the first and the last, such as (0.3, 1e-4).")
     first, last = (check_number("temperature", value, 1e-12, 100) for value in temperature)
     schedule = temperatures(check_integer("steps", steps, 1, 20_000), first, last)
-    if objective == "joint" and upper is None:
+    plan = resolve(study, rounds, seed=seed)
+    plan.warn_of_unused("search", ["grid"])
+    if ignored := [key for key in plan.grid if key != "upper" or objective == "joint"]:
+        logging.getLogger(__name__).warning(f"Warning: {ignored[0]} in [grid] has no effect: the search finds it.")
+    if upper is None and objective == "joint":
         upper = _JOINT_START
-    plan = resolve(study, rounds, upper=upper, lower=1, seed=seed)
-    caps = plan.upper if upper is None else parse_grid("upper", upper, distinct=False)
+    caps = parse_grid("upper", plan.grid.get("upper", DEFAULT_GRID) if upper is None else upper, distinct=upper is None)
     if objective != "joint" and (beyond := caps[np.isfinite(caps) & (caps > LIMIT)]).size:
         raise InputError(f"upper is {beyond[0]:g}; the search takes caps up to {LIMIT:g}, or inf.")
     starts = _starts(start_lower, len(caps))
@@ -73,9 +79,10 @@ def search(
 
     tables, traces = [], []
     for _, environment in plan.settings:
-        truth(environment)  # Refuses an environment that returns NaN.
-        with jax.enable_x64():
-            problem = Problem(training_profile(environment, plan.seed), np.float64(environment.rounds))
+        training, judging = (sample_of(environment, plan.seed, stream) for stream in (SEARCH_STREAM, THEORY_STREAM))
+        value = truth(environment, training.environment).target_value
+        with never_lost(), hardware.fixed_numerics():
+            problem = training_problem(training, environment.rounds, value)
             found = jax.device_get(run(problem, caps, starts))
             trace = _trace(found, schedule, attempt=1)
             failed = found.status == STATUSES.index("not_converged")
@@ -86,7 +93,7 @@ def search(
                 trace = pl.concat([trace, again])
                 merged = (np.where(failed, new, old) for new, old in zip(second[:3], found[:3], strict=True))
                 found = Solution._make([*merged, found.path])
-        tables.append(_judge(environment, found, plan.seed))
+        tables.append(_judge(judging, environment.rounds, value, found))
         traces.append(trace)
     description = plan.describe("search", objective=objective, variant=variant, upper=caps.tolist())
     return Result(plan.tidy(tables), description, trace=plan.tidy(traces))
@@ -107,11 +114,12 @@ def _trace(found: Solution, schedule: np.ndarray, attempt: int) -> pl.DataFrame:
     return pl.DataFrame({"row": row, "attempt": attempt, "step": step, "temperature": schedule[step]} | path)
 
 
-def _judge(environment: Environment, found: Solution, seed: int) -> pl.DataFrame:
+def _judge(sample: Sample, rounds: int, value: float, found: Solution) -> pl.DataFrame:
     upper, lower = np.asarray(found.upper), np.asarray(found.lower)
     # The theory works on grids, and only their diagonals are wanted: keep the grids small.
     pieces = [
-        grid_moments(environment, upper[i : i + 256], lower[i : i + 256], seed) for i in range(0, len(upper), 256)
+        grid_moments(sample, rounds, value, upper[i : i + 256], lower[i : i + 256], paired=True)
+        for i in range(0, len(upper), 256)
     ]
-    columns = {name: np.concatenate([np.diag(piece[name]) for piece in pieces]) for name in _REPORTED}
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in _REPORTED}
     return pl.DataFrame({"upper": upper, "lower": lower} | columns | {"status": np.array(STATUSES)[found.status]})

@@ -7,7 +7,7 @@ import math
 import re
 import tomllib
 import typing
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,13 +16,35 @@ import numpy as np
 
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.numbers import read_numbers
+from dcips_jax.tables.files import open_file, reading
+from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.text import inspect_text, reading
+from dcips_jax.tables.text import TextFile
 
 MAX_SETTINGS = 10_000
 MAX_FILE_BYTES = 2**24
 BUNDLED = Path(__file__).parent.parent / "gallery"
+
+_TOP_KEYS = (
+    "seed",
+    "repetitions",
+    "precision",
+    "generator",
+    "estimator",
+    "estimators",
+    "measures",
+    "lift",
+    "grid",
+    "environment",
+    "scenario",
+)
+
+
+class FileKind(NamedTuple):
+    """How a kind of environment gets some of its fields from a file."""
+
+    keys: Sequence[str]  # The study's keys that describe the file.
+    read: Callable[[Path, dict[str, Any]], dict[str, Any]]  # From the study's folder and those keys.
 
 
 class Setting(NamedTuple):
@@ -31,11 +53,13 @@ class Setting(NamedTuple):
 
 
 def read_study_file(path: Path) -> dict[str, Any]:
-    with reading(path):
+    """A TOML file, or the bundled study of that name."""
+    if not path.exists() and (bundled := BUNDLED / f"{path}.toml").parent == BUNDLED and bundled.exists():
+        path = bundled
+    with reading(str(path)):
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than {MAX_FILE_BYTES:,} bytes, the limit for a study file.")
-        with inspect_text(path).open() as file:
-            text = file.read().rstrip("\x1a")
+        text = "".join(chunk.content.decode() for chunk in TextFile(open_file(path)).chunks()).rstrip("\x1a\n")
     if not text.strip():
         raise InputError(f"{path} is empty; describe a study in it, or leave the file out for the default one.")
     try:
@@ -50,10 +74,11 @@ def read_settings(
 ) -> tuple[list[Setting], dict[str, Any]]:
     """The settings, and the study's other options. `[environment]` gives defaults to every `[[scenario]]`."""
     homes = dict.fromkeys(typing.get_type_hints(KINDS["linear"]), "environment") | {"upper": "grid", "lower": "grid"}
-    for key in homes.keys() & document.keys():
+    for key in (homes.keys() - _TOP_KEYS) & document.keys():
         raise InputError(f"{key} is at the top of the study; move it under [{homes[key]}].")
-    options = _section(document, "the study", ("seed", "repetitions", "estimators", "grid", "environment", "scenario"))
-    options |= _section(options.pop("grid", {}), "[grid]", ("upper", "lower"))
+    options = _section(document, "the study", _TOP_KEYS)
+    if "grid" in options:
+        options["grid"] = _section(options["grid"], "[grid]")
     shared, scenarios = (
         _section(options.pop("environment", {}), "[environment]"),
         options.pop("scenario", None),
@@ -98,10 +123,10 @@ def _expand(table: dict[str, Any], labels: dict[str, Any], folder: Path) -> Iter
     kind = check_choice("environment kind", table.pop("kind", "linear"), KINDS)
     hints = typing.get_type_hints(KINDS[kind])
     fields = [field for field in dataclasses.fields(KINDS[kind]) if field.init]
-    file_keys = ["table", "label", "columns"] * (kind == "classification")
+    file_keys = list(FILE_KINDS[kind].keys) if kind in FILE_KINDS else []
     _section(table, f"a {kind} environment", [field.name for field in fields] + file_keys)
     if file := {key: table.pop(key) for key in file_keys if key in table}:
-        table |= _labelled_table(folder, file.get("table"), file.get("label", "label"), file.get("columns"))
+        table |= FILE_KINDS[kind].read(folder, file)
     for field in fields:
         if field.name not in table and field.default is field.default_factory is dataclasses.MISSING:
             raise InputError(f"A {kind} environment needs {field.name}; add it.")
@@ -136,7 +161,8 @@ def _levels(name: str, value: Any, hint: Any) -> list[Any]:
     raise InputError(f"{name} is {value!r}: {problem}. Give one value, or a list of values to cross.")
 
 
-def _labelled_table(folder: Path, file: Any, label: Any, columns: Any) -> dict[str, np.ndarray]:
+def _labelled_table(folder: Path, keys: dict[str, Any]) -> dict[str, np.ndarray]:
+    file, label, columns = keys.get("table"), keys.get("label", "label"), keys.get("columns")
     if not isinstance(file, str) or not isinstance(label, str) or not isinstance(columns, list | None):
         raise InputError('Give labelled data as table = "FILE", label = "NAME" and, optionally, columns = ["NAME"].')
     source = open_table(folder / file, "The table", [label])
@@ -147,9 +173,12 @@ def _labelled_table(folder: Path, file: Any, label: Any, columns: Any) -> dict[s
     features = [name for name in names if name != label]
     if not features:
         raise InputError(f"{source.name} has no column but {label!r}; add the features.")
-    rows = source.read([label, *features])
+    rows = source.read_all([label, *features])
     try:
-        numbers = read_numbers(rows, features)
+        numbers = NumberReader().read(rows, features)
     except InputError as error:
         raise InputError(f'{error} To use only some columns as features, list them: columns = ["NAME"].') from None
     return {"features": np.column_stack(list(numbers.values())), "labels": rows.keys(label).to_numpy()}
+
+
+FILE_KINDS = {"classification": FileKind(("table", "label", "columns"), _labelled_table)}

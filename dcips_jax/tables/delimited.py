@@ -1,155 +1,159 @@
-"""CSV, TSV and JSON Lines. Every cell is read as text, so no type is guessed.
+"""CSV and TSV. Every cell is read as text, so no type is guessed.
 
-polars reads a file that has one row on each line. Anything else is walked line by line, which keeps the
-line numbers right and lets no row vanish into a stray quote.
+polars reads chunks that have one row on each line. From the first that does not, the file is walked line by
+line, which keeps the line numbers right and lets no row vanish into a stray quote.
 """
 
 import contextlib
 import csv
+import io
 import itertools
-import json
 import logging
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import Rows, Source, normalise
-from dcips_jax.tables.text import TextFile, reading
+from dcips_jax.tables.source import Origin, Rows, Source, normalise
+from dcips_jax.tables.text import BLANK, MAX_LINE_BYTES, Chunk, TextFile
 
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 100
-_LONGEST_CELL = 2**24
-_BLANK = " \t\n\xa0\x1a\ufeff"  # Old Windows programs end a file with 0x1a.
+_WALKED_ROWS = 2**17
 _NUMBER = re.compile(r"\s*[+-]?[\d.,]*\d(e[+-]?\d+)?%?\s*")
 
-Record = tuple[int, Sequence[Any]]
+
+class Layout(NamedTuple):
+    separator: str
+    header_end: int  # The header's last line.
+    header: list[str]
+
+    @property
+    def width(self) -> int:
+        return max((index + 1 for index, name in enumerate(self.header) if name), default=1)
 
 
-def open_text_table(file: TextFile, expected: Collection[str]) -> Source:
-    """Open a text table. The `expected` column names tell its header from a title."""
-    with file.open() as stream:
-        head = list(itertools.islice(iter(lambda: stream.readline(_LONGEST_CELL), ""), _HEADER_LINES))
-    start = "".join(head).lstrip(_BLANK)
-    if not start:
-        raise InputError(f"{file.path} is empty; it needs a header and at least one row.")
-    if "\0" in start.partition("\n")[0]:
-        raise InputError(f"{file.path} is not text; save it as CSV, TSV, JSON Lines or Parquet.")
-    if start[0] == "[" and start[1:].lstrip().startswith("{"):
-        raise InputError(f"{file.path} is one JSON array; save it as JSON Lines, one object on each line.")
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    is_json = start[0] == "{" or any(line.startswith('{"') and line.rstrip().endswith("}") for line in head[:2])
-    return _open_json_lines(file) if is_json else _open_csv(file, head, expected)
+def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line") -> Source:
+    """The `expected` column names tell the header from a title."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    head = [line + "\n" for line in file.head[:_HEADER_LINES]]
+    layout = _find_header(head, expected)
+
+    def read(columns: list[str]) -> Iterator[Rows]:
+        with contextlib.suppress(csv.Error):
+            for line, cells in enumerate(csv.reader(head[: layout.header_end - 1], delimiter=layout.separator), 1):
+                if len(cells) >= layout.width and sum(bool(_NUMBER.fullmatch(cell[:50])) for cell in cells) >= 2:
+                    raise InputError(f"{file.name}, {unit} {line}: a row of data above the header. Move the header up.")
+        chunks = _below_header(file, layout)
+        for chunk in chunks:
+            if (frame := _read_regular(chunk, layout, columns)) is None:
+                yield from _walk(file.name, unit, layout, columns, chunk, chunks)
+                return
+            lines = range(chunk.first_line, chunk.first_line + len(frame))
+            yield Rows(frame, [Origin(file.name, unit, lines)], chunk.is_last and lines[0] == layout.header_end + 1)
+
+    return Source(file.name, layout.header, read, is_text=True)
 
 
-def _find_header(head: list[str], expected: Collection[str]) -> tuple[str, int, list[str]]:
-    """The separator, the header's last line, and its names.
-
-    The header is the first line with two of the expected names, or else the widest with one.
-    """
+def _find_header(head: list[str], expected: Collection[str]) -> Layout:
+    """The header is the first line with two of the expected names, or else the widest with one."""
     wanted, candidates = {normalise(name) for name in expected}, []
     for separator, index in itertools.product(_SEPARATORS, range(len(head))):
         reader = csv.reader(head[index:], delimiter=separator, skipinitialspace=True)
         with contextlib.suppress(csv.Error):
             cells = [cell.strip() for cell in next(reader)]
-            known = len(wanted.intersection(map(normalise, cells)))
+            known = len(wanted.intersection(normalise(cell[:200]) for cell in cells))
             rank = (2, -index, known) if known >= 2 else (known, sum(map(bool, cells)), -index)
             candidates.append((rank, separator, index + reader.line_num, cells))
-    return max(candidates)[1:]
+    return Layout(*max(candidates)[1:]) if candidates else Layout(",", 1, [])
 
 
-def _open_csv(file: TextFile, head: list[str], expected: Collection[str]) -> Source:
-    separator, header_end, header = _find_header(head, expected)
-    width = max((index + 1 for index, name in enumerate(header) if name), default=1)
+def _below_header(file: TextFile, layout: Layout) -> Iterator[Chunk]:
+    for chunk in file.chunks():
+        if (above := layout.header_end + 1 - chunk.first_line) > 0:
+            rest = chunk.content.split(b"\n", above)[above:]
+            chunk = Chunk(layout.header_end + 1, b"".join(rest), chunk.is_last)
+        if chunk.content:
+            yield chunk
 
-    def walk(indices: list[int]) -> Iterator[Record]:
-        with file.open() as stream:
-            lines = itertools.islice(stream, header_end, None)
-            reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-            line, short, first_short = header_end + 1, 0, 0
-            try:
-                for cells in reader:
-                    if "".join(cells[width:]).strip(_BLANK):
+
+def _read_regular(chunk: Chunk, layout: Layout, columns: list[str]) -> pl.DataFrame | None:
+    """None if a row may be blank, too short or too long, or may span lines."""
+    cells, width = len(layout.header) + 1, layout.width
+    scan = pl.scan_csv(
+        chunk.content,
+        separator=layout.separator,
+        has_header=False,
+        schema={f"column_{index}": pl.String for index in range(cells)},
+        missing_columns="insert",
+    )
+    picked = [pl.nth(layout.header.index(column)) for column in columns]
+    regular = pl.nth(width - 1).is_not_null() & pl.all_horizontal(pl.nth(range(width, cells)).is_null())
+    regular &= picked[0].str.strip_chars(BLANK) != ""
+    if b'"' in chunk.content:
+        regular &= ~pl.any_horizontal(cell.str.contains(r'^\s*"') for cell in picked).fill_null(False)
+    try:
+        frame = scan.select(*(cell.alias(str(index)) for index, cell in enumerate(picked)), regular=regular).collect()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
+        return None
+    lines = chunk.content.count(b"\n") + (not chunk.content.endswith(b"\n"))
+    if len(frame) != lines or not frame["regular"].fill_null(False).all():
+        return None
+    return pl.DataFrame([frame[str(index)].alias(column) for index, column in enumerate(columns)])
+
+
+def _walk(
+    name: str, unit: str, layout: Layout, columns: list[str], first: Chunk, rest: Iterable[Chunk]
+) -> Iterator[Rows]:
+    indices, schema = [layout.header.index(column) for column in columns], dict.fromkeys(columns, pl.String)
+    records, from_start = _records(name, unit, layout, first, rest), first.first_line == layout.header_end + 1
+    while batch := [
+        (line, [cells[index] for index in indices]) for line, cells in itertools.islice(records, _WALKED_ROWS)
+    ]:
+        numbers, cells = zip(*batch, strict=True)
+        frame = pl.DataFrame(list(zip(*cells, strict=True)), schema=schema, orient="col")
+        yield Rows(frame, [Origin(name, unit, np.array(numbers))], from_start and len(batch) < _WALKED_ROWS)
+        from_start = False
+
+
+def _records(
+    name: str, unit: str, layout: Layout, first: Chunk, rest: Iterable[Chunk]
+) -> Iterator[tuple[int, list[Any]]]:
+    """Each row that is not blank, with its line, filled out to the header's width."""
+    ended, short, width, line = True, [], layout.width, first.first_line
+
+    def lines() -> Iterator[str]:
+        nonlocal ended
+        for chunk in itertools.chain([first], rest):
+            for text in io.StringIO(chunk.content.decode()):
+                ended = text.endswith("\n")
+                yield text
+
+    reader = csv.reader(lines(), delimiter=layout.separator, skipinitialspace=True, strict=True)
+    try:
+        for cells in reader:
+            if "".join(cells[width:]).strip(BLANK):
+                raise InputError(
+                    f"{name}, {unit} {line}: {len(cells)} cells under a header of {width}. "
+                    f"Name every column, and put quotes around values that contain {layout.separator!r}."
+                )
+            if "".join(cells).strip(BLANK):
+                if len(cells) < width:
+                    if not ended and not short:
                         raise InputError(
-                            f"{file.path}, line {line}: {len(cells)} cells under a header of {width}. "
-                            f"Name every column, and put quotes around values that contain {separator!r}."
+                            f"{name}, {unit} {line}: the last line is cut off, with {len(cells)} of {width} cells. "
+                            "Copy the file again once it is fully written."
                         )
-                    if "".join(cells).strip(_BLANK):
-                        if len(cells) < width:
-                            short, first_short = short + 1, first_short or line
-                        yield line, [cells[index] if index < len(cells) else None for index in indices]
-                    line = header_end + reader.line_num + 1
-            except csv.Error as error:
-                raise InputError(f"{file.path}, line {line}: {error}. Check that its quotes pair up.") from None
-        if short:
-            logging.getLogger(__name__).warning(
-                f"Warning: {file.path}, line {first_short}: fewer cells than the header has names; {short:,} such in "
-                "all. Check that no value was cut off, or moved to another column."
-            )
-
-    def read(columns: list[str]) -> Rows:
-        for line, cells in enumerate(csv.reader(head[: header_end - 1], delimiter=separator), 1):
-            if len(cells) >= width and sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2:
-                raise InputError(f"{file.path}, line {line}: a row of data above the header. Move the header up.")
-        indices = [header.index(column) for column in columns]
-        scan = pl.scan_csv(
-            file.path,
-            separator=separator,
-            has_header=False,
-            skip_lines=header_end,
-            schema={f"column_{index}": pl.String for index in range(len(header) + 1)},
-            missing_columns="insert",
-            glob=False,
+                    short.append(line)
+                yield line, cells + [None] * (len(layout.header) - len(cells))
+            line = first.first_line + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, {unit} {line}: {error}. Check that its quotes pair up.") from None
+    if short:
+        logging.getLogger(__name__).warning(
+            f"Warning: {name}, {unit} {short[0]}: fewer cells than the header has names; {len(short):,} such in "
+            "all. Check that no value was cut off, or moved to another column."
         )
-        picked = [pl.nth(index).alias(column) for index, column in zip(indices, columns, strict=True)]
-        # A row that may be too short or too long becomes a missing value, which sends the file to `walk`.
-        regular = pl.nth(width - 1).is_not_null() & pl.all_horizontal(pl.nth(range(width, len(header) + 1)).is_null())
-        picked[0] = pl.when(regular).then(picked[0]).alias(columns[0])
-        return _read(file, header_end, scan.select(picked), columns, walk(indices))
-
-    return Source(str(file.path), header, read)
-
-
-def _open_json_lines(file: TextFile) -> Source:
-    def objects() -> Iterator[tuple[int, dict[str, Any]]]:
-        with file.open() as stream:
-            for line, text in enumerate(stream, 1):
-                if text := text.strip(_BLANK):
-                    try:
-                        record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
-                    except (ValueError, RecursionError):
-                        record = None
-                    if not isinstance(record, dict):
-                        raise InputError(f"{file.path}, line {line}: not a JSON object. Put one on each line.")
-                    yield line, record
-
-    def read(columns: list[str]) -> Rows:
-        scan = pl.scan_ndjson(file.path, schema=dict.fromkeys(columns, pl.String))
-        walk = (
-            (line, [None if (value := record.get(column)) is None else str(value) for column in columns])
-            for line, record in objects()
-        )
-        return _read(file, 0, scan, columns, walk)
-
-    names = dict.fromkeys(name for _, record in itertools.islice(objects(), 1000) for name in record)
-    return Source(str(file.path), list(names), read)
-
-
-def _read(file: TextFile, skipped: int, scan: pl.LazyFrame, columns: list[str], walk: Iterable[Record]) -> Rows:
-    if file.plain_lines is not None:
-        with contextlib.suppress(pl.exceptions.PolarsError, OSError):
-            frame = scan.collect()
-            doubtful = pl.all().str.contains(r'^\s*("|$)').fill_null(True)
-            if len(frame) == file.plain_lines - skipped and not frame.select(pl.any_horizontal(doubtful).any()).item():
-                return Rows(str(file.path), frame, "line", range(skipped + 1, file.plain_lines + 1))
-    schema = dict.fromkeys(columns, pl.String)
-    frames, lines = [pl.DataFrame(schema=schema)], [pl.Series(dtype=pl.Int64)]
-    with reading(file.path):
-        records = iter(walk)
-        while batch := list(itertools.islice(records, 10_000)):
-            numbers, cells = zip(*batch, strict=True)
-            frames.append(pl.DataFrame(list(zip(*cells, strict=True)), schema=schema, orient="col"))
-            lines.append(pl.Series(numbers))
-    return Rows(str(file.path), pl.concat(frames), "line", pl.concat(lines).to_numpy())

@@ -1,15 +1,19 @@
 """Cells to float64, however a spreadsheet spelt them. An ambiguous number is refused, never guessed."""
 
+import collections
+from collections.abc import Collection
+
 import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import Rows
+from dcips_jax.tables.source import FILL_IN, Rows
 
 _WORDS = dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero"), "1") | dict.fromkeys(
     ("false", "no", "falsch", "faux", "falso"), "0"
 )
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234: a thousand, or a little over one?
+_IN_DOUBT = "the mark may be a decimal or a thousands mark", "Name the decimal mark with --decimal . or --decimal ,"
 # Numbers that are valid when the key is the decimal mark.
 _FORMS = {
     ".": r"^[+-]?(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?(e[+-]?\d+)?$",
@@ -17,26 +21,55 @@ _FORMS = {
 }
 
 
-def read_numbers(rows: Rows, columns: list[str], decimal: str | None = None) -> dict[str, np.ndarray]:
-    """The columns as finite numbers."""
-    if decimal is not None:
-        check_choice("decimal mark", decimal, _FORMS)
-    values = {column: _plain(rows, column) for column in columns}
-    texts = [column for column in columns if not _is_numeric(rows.frame[column])]
-    if decimal == "," or any(values[column].has_nulls() for column in texts):
+class NumberReader:
+    """Reads a table's chunks in order. What one chunk proves about the decimal mark holds for the later ones."""
+
+    def __init__(self, decimal: str | None = None) -> None:
+        self.decimal = None if decimal is None else check_choice("decimal mark", decimal, _FORMS)
+        self.marks: dict[str, set[str]] = collections.defaultdict(set)
+        self.read_plainly: dict[str, Rows] = {}  # A cell such as 1.234 that was taken at face value.
+
+    def read(self, rows: Rows, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
+        """The columns as finite numbers. Those in `infinite` may also be -inf."""
+        values = {column: _plain(rows, column) for column in columns}
+        texts = [column for column in columns if not _is_numeric(rows.frame[column])]
+        if self.decimal == "," or any("," in self.marks[x] or values[x].has_nulls() for x in texts):
+            values |= self._read_spelt(rows, texts)
+        elif self.decimal is None and not rows.complete:
+            self._remember_plain(rows, texts)
+
+        numbers = {}
+        for column, series in values.items():
+            numbers[column] = found = series.to_numpy()
+            if not np.isfinite(found).all():
+                text = rows.frame[column].cast(pl.String).str.strip_chars().str.to_lowercase().fill_null("")
+                rows.refuse(column, text == "", "the value is missing", FILL_IN)
+                if column in infinite:
+                    numbers[column] = found = np.where(text.is_in(["-inf", "-infinity"]).to_numpy(), -np.inf, found)
+                allowed = np.isfinite(found) | ((found == -np.inf) & (column in infinite))
+                rows.refuse(column, ~allowed, "not a finite number", FILL_IN)
+        return numbers
+
+    def _read_spelt(self, rows: Rows, texts: list[str]) -> dict[str, pl.Series]:
         cells = {column: _tidy(rows.frame[column].cast(pl.String)) for column in texts}
-        marks = {column: _marks(digits) for column, (digits, _) in cells.items()}
-        in_file = set().union(*marks.values())
-        for column, (digits, divisor) in cells.items():
-            values[column] = _localised(rows, column, digits, decimal, marks[column], in_file) / divisor
-    numbers = {}
-    for column, series in values.items():
-        numbers[column] = series.to_numpy()
-        if not np.isfinite(numbers[column]).all():
-            missing = rows.frame[column].cast(pl.String).str.strip_chars().fill_null("") == ""
-            rows.refuse(column, missing, "the value is missing", "Fill it in, or remove the row.")
-            rows.refuse(column, ~np.isfinite(numbers[column]), "not a finite number", "Correct or remove the row.")
-    return numbers
+        for column, (digits, _) in cells.items():
+            self.marks[column] |= _marks(digits)
+        in_file = set().union(*self.marks.values())
+        for column, earlier in self.read_plainly.items():
+            if (self.marks[column] or in_file) == {","}:
+                earlier.refuse(column, np.ones(1, bool), *_IN_DOUBT)
+        return {
+            column: _localised(rows, column, digits, self.decimal, self.marks[column], in_file) / divisor
+            for column, (digits, divisor) in cells.items()
+        }
+
+    def _remember_plain(self, rows: Rows, texts: list[str]) -> None:
+        for column in texts:
+            if not self.marks[column]:
+                cells = rows.frame[column].cast(pl.String)
+                self.marks[column] |= _marks(cells.head(1000))
+                if not self.marks[column] and (doubtful := cells.str.contains(_AMBIGUOUS).to_numpy()).any():
+                    self.read_plainly.setdefault(column, rows.keep(np.arange(len(cells)) == doubtful.argmax()))
 
 
 def _is_numeric(values: pl.Series) -> bool:
@@ -87,7 +120,6 @@ def _localised(
         rows.refuse(
             column,
             (digits.str.contains(_AMBIGUOUS) & ~vouched).fill_null(False),
-            "the mark may be a decimal or a thousands mark",
-            "Name the decimal mark with --decimal . or --decimal ,",
+            *_IN_DOUBT,
         )
     return parse(mark).fill_null(parse("," if mark == "." else "."))

@@ -1,86 +1,93 @@
-"""Open a file, a data frame or a mapping of arrays as a `Source`."""
+"""Open a file, a data frame or a mapping of arrays as a `Source`. A file's format is told from its content."""
 
 import contextlib
 import os
-from collections.abc import Collection, Iterator, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.delimited import open_text_table
-from dcips_jax.tables.source import Rows, Source
-from dcips_jax.tables.text import inspect_text, is_gzip, open_bytes, reading
+from dcips_jax.tables.delimited import open_delimited
+from dcips_jax.tables.files import File, open_file
+from dcips_jax.tables.frames import open_columnar, open_frame, open_mapping
+from dcips_jax.tables.json_records import open_json
+from dcips_jax.tables.source import Source
+from dcips_jax.tables.text import BLANK, TextFile
+from dcips_jax.tables.workbook import open_workbook
+
+_COLUMNAR = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_EXPORT = "export the log as CSV or Parquet"
+# What a file that we cannot read starts with, what it is, and what to do.
+_FOREIGN = (
+    (rb"BZh[1-9]1AY", "packed with bzip2", "pipe it in: bzcat FILE | dcips evaluate -"),
+    (rb"\xfd7zXZ\x00", "packed with xz", "pipe it in: xzcat FILE | dcips evaluate -"),
+    (rb"\x04\x22\x4d\x18", "packed with lz4", "pipe it in: lz4cat FILE | dcips evaluate -"),
+    (rb"\x1f\x8b|\x28\xb5\x2f\xfd", "packed twice", "unpack it once"),
+    (rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\x00 ]", "an archive of files", "extract it, and give the folder"),
+    (rb"SQLite format 3", "an SQLite database", _EXPORT),
+    (rb"(?s:.{8})DUCK", "a DuckDB database", _EXPORT),
+    (rb"Obj\x01", "an Avro file", _EXPORT),
+    (rb"ORC[\x00-\x1f]", "an ORC file", _EXPORT),
+    (rb"\x89HDF", "an HDF5 file", _EXPORT),
+    (rb"\x93NUMPY", "a NumPy array", "load it in Python, and call evaluate(rewards, weights)"),
+    (rb"\x80[\x02-\x05]", "a Python pickle", "load it in Python if you trust it, and pass the frame to evaluate"),
+    (rb"%PDF|\x89PNG|\xff\xd8\xff", "a document or a picture", "give the log itself"),
+    (rb"version https://git-lfs", "a Git LFS pointer", "fetch the real file with git lfs pull"),
+    (rb"(?i:\s*<(!doctype|html|\?xml))", "a web page or XML", "download the raw file, or " + _EXPORT),
+)
+
+#: Tries a text file as a further format, and gives None if it is not one.
+Recogniser = Callable[[TextFile], Source | None]
 
 
-def open_table(table: Any, label: str, expected: Collection[str], encoding: str | None = None) -> Source:
-    """A file's format is told from its content. `label` names a table that is not a file in messages."""
-    if isinstance(table, str | os.PathLike):
-        path = Path(table)
-        with reading(path):
-            with open_bytes(path) as file:
-                magic = file.read(4)
-                packed = magic + file.read() if magic == b"PAR1" and is_gzip(path) else None
-            if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-                raise InputError(f"{path} is a workbook or a zip archive; export the table as CSV.")
-            if magic == b"PAR1":
-                return _open_lazy(pl.scan_parquet(packed or path, glob=False), str(path))
-            return open_text_table(inspect_text(path, encoding), expected)
+def open_table(
+    table: Any, label: str, expected: Collection[str], encoding: str | None = None, recognise: Recogniser | None = None
+) -> Source:
+    """`label` names a table that is not a file in messages. The `expected` column names help to find a header."""
+    if isinstance(table, str | os.PathLike | File):
+        return _open_file(table if isinstance(table, File) else open_file(Path(table)), expected, encoding, recognise)
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
-        return _open_lazy(table.lazy(), label)
+        return open_frame(table.lazy(), label)
+    if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
+        return open_frame(pl.DataFrame(table).lazy(), label)
     if isinstance(table, Mapping) or hasattr(table, "columns"):
-        return _open_mapping(table, label)
+        return open_mapping(table, label)
     raise InputError(
         f"{label} is a {type(table).__name__}; give a file, a data frame, a dict of columns, or two arrays "
         "as separate arguments: evaluate(rewards, weights)."
     )
 
 
-def _open_lazy(frame: pl.LazyFrame, name: str) -> Source:
-    @contextlib.contextmanager
-    def explained() -> Iterator[None]:
-        try:
-            yield
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            raise InputError(f"Cannot read {name}: {str(error).splitlines()[0]}. Is it complete?") from None
+def _open_file(file: File, expected: Collection[str], encoding: str | None, recognise: Recogniser | None) -> Source:
+    with contextlib.closing(file.pieces(4096)) as pieces:
+        head = next(pieces, b"")
+    if head.startswith(_COLUMNAR):
+        return open_columnar(file.unpacked())
+    if head.startswith(_WORKBOOKS):
+        return open_workbook(file.unpacked(), expected)
+    for pattern, kind, remedy in _FOREIGN:
+        if re.match(pattern, head):
+            raise InputError(f"{file.name} is {kind}, which cannot be read; {remedy}.")
 
-    def read(columns: list[str]) -> Rows:
-        with explained():
-            rows = frame.select(pl.nth(names.index(column)) for column in columns).collect()
-        return Rows(name, rows, "row", range(1, len(rows) + 1))
-
-    with explained():
-        names = frame.collect_schema().names()
-    return Source(name, names, read)
-
-
-def _open_mapping(table: Any, name: str) -> Source:
-    """A dict of arrays or a pandas frame, a column at a time, so that pandas needs no Arrow."""
-    keys = [key for key in table if table[key] is not None]
-    names = [str(key) for key in keys]
-
-    def read(columns: list[str]) -> Rows:
-        series = [_series(name, column, table[keys[names.index(column)]]) for column in columns]
-        if len({len(column) for column in series}) > 1:
-            lengths = ", ".join(f"{column.name} has {len(column):,}" for column in series)
-            raise InputError(f"{name} has columns of different lengths: {lengths}. Give one entry a row.")
-        return Rows(name, pl.DataFrame(series), "row", range(1, len(series[0]) + 1))
-
-    return Source(name, names, read)
-
-
-def _series(name: str, column: str, values: Any) -> pl.Series:
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise InputError(f"{name}, column {column!r} holds lists; give one value a row.") from None
-    if array.ndim != 1:
-        raise InputError(f"{name}, column {column!r} has shape {array.shape}; give one value a row.")
-    if np.ma.is_masked(values):
-        array = np.array(values.tolist(), object)
-    if array.dtype.kind in "biuf":
-        return pl.Series(column, array)
-    texts = map(str, array.tolist())
-    return pl.Series(column, [None if text in ("None", "nan", "<NA>") else text for text in texts], pl.String)
+    text = TextFile(file, encoding)
+    with contextlib.closing(text.utf8_pieces()) as pieces:
+        start = next(pieces, b"")[:4096].decode(errors="replace").lstrip(BLANK + "\r")
+    if "\0" in start.partition("\n")[0]:
+        raise InputError(f"{file.name} is binary data of a kind that cannot be read; {_EXPORT}.")
+    if re.match(r"\[\s*(\{|\]\s*$)", start):
+        return open_json(text, is_array=True)
+    if not "".join(text.head).strip(BLANK):
+        raise InputError(f"{file.name} is empty; it needs a header and at least one row.")
+    if re.match(r"\{\s*\n", start):
+        raise InputError(
+            f"{file.name} is one JSON object on many lines; save an array of rows, or one row on each line."
+        )
+    if recognise and (source := recognise(text)):
+        return source
+    if start.startswith("{") or any(line.startswith('{"') and line.rstrip().endswith("}") for line in text.head[:2]):
+        return open_json(text, is_array=False)
+    return open_delimited(text, expected)

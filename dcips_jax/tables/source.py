@@ -3,63 +3,119 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
 
+CHUNK_ROWS = 2**19
+FILL_IN = "Fill in its true value. Removing such rows biases the result, unless they are missing purely by chance."
+
+
+class Origin(NamedTuple):
+    name: str
+    unit: str  # "line", "row" or "record"
+    numbers: Sequence[int] | np.ndarray
+
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """Columns as the source stored them, and where each row came from."""
+    """A chunk of a table: columns as the source stored them, and where each row came from."""
 
-    name: str
     frame: pl.DataFrame
-    unit: str  # "line" or "row"
-    numbers: Sequence[int] | np.ndarray
+    origins: Sequence[Origin]
+    complete: bool = False  # It is known to be the whole table.
 
-    def __post_init__(self) -> None:
-        if self.frame.is_empty():
-            raise InputError(f"{self.name} has a header but no rows; add some.")
+    @property
+    def name(self) -> str:
+        return self.origins[0].name
+
+    def place(self, row: int) -> str:
+        for name, unit, numbers in self.origins:
+            if row < len(numbers):
+                return f"{name}, {unit} {numbers[row]}"
+            row -= len(numbers)
+        raise IndexError(row)
 
     def refuse(self, column: str, bad: np.ndarray | pl.Series, problem: str, remedy: str) -> None:
         """Raise if any row is bad, naming the first and counting them all."""
         bad = np.asarray(bad)
         if bad.any():
             first, count = int(bad.argmax()), int(bad.sum())
-            value = self.frame[column][first]
+            value = self.frame[column][first : first + 1].to_list()[0]
             shown = "" if value is None or not str(value).strip() else f" ({str(value)[:60]!r})"
             raise InputError(
-                f"{self.name}, {self.unit} {self.numbers[first]}, column {column!r}: {problem}{shown}; "
-                f"{count:,} {'row' if count == 1 else 'rows'} in all. {remedy}"
+                f"{self.place(first)}, column {column!r}: {problem}{shown}; {count:,} "
+                f"{'row' if count == 1 else 'rows'} {'in all' if self.complete else 'so far'}. {remedy}"
             )
 
-    def keys(self, column: str) -> pl.Series:
-        """A column as names: trimmed text, in which 7 and 7.0 are the same, but 7.000 may be 7000."""
-        values = self.frame[column]
-        if values.dtype.is_nested() or values.dtype in (pl.Object, pl.Binary):
-            raise InputError(f"{self.name}, column {column!r} holds {values.dtype}; give one name a row.")
-        if values.dtype.is_float():
-            values = values.fill_nan(None)
-        text = values.cast(pl.String)
-        if not values.dtype.is_integer():
-            text = text.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)[.,](0|00|0{4,})$", "${1}")
-        self.refuse(column, text.fill_null("") == "", "the value is missing", "Fill it in, or remove the row.")
-        return text
+    def keep(self, wanted: np.ndarray) -> Self:
+        if wanted.all():
+            return self
+        masks = np.split(wanted, np.cumsum([len(origin.numbers) for origin in self.origins])[:-1])
+        origins = [x._replace(numbers=np.asarray(x.numbers)[mask]) for x, mask in zip(self.origins, masks, strict=True)]
+        return dataclasses.replace(self, frame=self.frame.filter(wanted), origins=origins)
+
+    def keys(self, column: str, remedy: str = FILL_IN) -> pl.Series:
+        """A column as names, none of them missing."""
+        if not holds_names(self.frame[column]):
+            raise InputError(f"{self.name}, column {column!r} holds {self.frame[column].dtype}; give one name a row.")
+        names = as_names(self.frame[column])
+        self.refuse(column, names.is_null(), "the value is missing", remedy)
+        return names
 
 
-class Source(NamedTuple):
+def holds_names(values: pl.Series) -> bool:
+    return not (values.dtype.is_nested() or values.dtype in (pl.Object, pl.Binary, pl.Duration))
+
+
+def as_names(values: pl.Series) -> pl.Series:
+    """Trimmed text, in which 7 and 7.0 are the same, but 7.000 may be 7000. A blank is null."""
+    if values.dtype.is_integer():
+        return values.cast(pl.String)
+    text = (values.fill_nan(None) if values.dtype.is_float() else values).cast(pl.String)
+    distinct = text.unique()
+    tidy = distinct.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)[.,](0|00|0{4,})$", "${1}")
+    tidy = tidy.replace("", None)
+    return text if tidy.equals(distinct) else text.replace(distinct, tidy)
+
+
+def join(chunks: Sequence[Rows]) -> Rows:
+    frame = pl.concat([rows.frame for rows in chunks], how="vertical_relaxed")
+    return Rows(frame, [origin for rows in chunks for origin in rows.origins], complete=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
     name: str
     columns: list[str]
-    read: Callable[[list[str]], Rows]
+    chunks: Callable[[list[str]], Iterator[Rows]]  # The named columns, from the start. It can be called again.
+    is_text: bool = False
+    roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The columns' roles, if the format fixes them.
+    notes: Sequence[str] = ()
+
+    def read(self, columns: list[str]) -> Iterator[Rows]:
+        """The chunks that have rows. A table with none is refused."""
+        empty = True
+        for rows in self.chunks(list(dict.fromkeys(columns))):
+            if len(rows.frame):
+                empty = False
+                yield rows
+        if empty:
+            raise InputError(f"{self.name} has a header but no rows; add some.")
+
+    def read_all(self, columns: list[str]) -> Rows:
+        return join(list(self.read(columns)))
 
     def find(self, names: Iterable[str]) -> str | None:
         """The column of the first name that has one, whatever its case, spaces and underscores."""
         for name in names:
             matches = [column for column in self.columns if normalise(column) == normalise(name)]
+            if len(matches) > 1 and any("." in column for column in matches) and matches.count(name) == 1:
+                return name  # A nested field beside a flat column, such as a.b and a_b.
             if len(matches) > 1:
                 raise InputError(f"{self.name} has {len(matches)} columns called {name!r}; rename all but one.")
             if matches:

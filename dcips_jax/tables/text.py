@@ -1,16 +1,19 @@
-"""Bytes to text: gzip, byte-order marks and code pages."""
+"""Bytes to lines of UTF-8: byte-order marks, code pages and line endings."""
 
 import codecs
 import contextlib
-import gzip
-import io
+import dataclasses
+import functools
 import logging
-import zlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple, TextIO
+from collections.abc import Generator
+from typing import NamedTuple
 
 from dcips_jax.errors import InputError
+from dcips_jax.tables.files import File, reading
+
+MAX_LINE_BYTES = 2**26
+CHUNK_BYTES = 2**23
+BLANK = " \t\n\xa0\x1a\ufeff"  # Old Windows programs end a file with 0x1a.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,78 +29,105 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "backslashreplace"), error.end
 
 
-_FALLBACK = "dcips_jax.windows_1252"
-codecs.register_error(_FALLBACK, _as_windows_1252)
+FALLBACK = "dcips_jax.windows_1252"
+codecs.register_error(FALLBACK, _as_windows_1252)
 
 
-@contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn the ways in which reading a file fails into messages."""
-    try:
-        yield
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged or incomplete gzip file ({error}); copy it again.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
-    except UnicodeError as error:
-        raise InputError(f"Cannot decode {path} ({error}); save it as UTF-8, or name its encoding.") from None
+class Chunk(NamedTuple):
+    """Whole lines, each ended by a line feed but perhaps the file's last."""
+
+    first_line: int
+    content: bytes
+    is_last: bool
+
+    @property
+    def complete(self) -> bool:
+        return self.is_last and self.first_line == 1
+
+    def lines(self) -> list[bytes]:
+        return self.content.removesuffix(b"\n").split(b"\n")
 
 
-def is_gzip(path: Path) -> bool:
-    if path.exists() and not (path.is_file() or path.is_dir()):
-        raise InputError(f"{path} is a pipe or a device, which can be read only once; save it to a file.")
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+@dataclasses.dataclass
+class TextFile:
+    file: File
+    encoding: str | None = None
+    _warned: bool = False
 
-
-def open_bytes(path: Path) -> Any:
-    return gzip.open(path) if is_gzip(path) else path.open("rb")
-
-
-class TextFile(NamedTuple):
-    path: Path
-    encoding: str
-    plain_lines: int | None  # The line count, if the file is uncompressed UTF-8 with LF or CRLF endings.
-    errors: str = "strict"
-
-    def open(self) -> TextIO:
-        return io.TextIOWrapper(open_bytes(self.path), self.encoding, self.errors)
-
-
-def inspect_text(path: Path, encoding: str | None = None) -> TextFile:
-    """Find a file's encoding from all of its bytes, unless it is given."""
-    if encoding is not None:
+    def __post_init__(self) -> None:
         try:
-            "".encode(encoding)
+            "".encode(self.encoding or "utf-8")
         except LookupError:
-            raise InputError(f"Unknown encoding {encoding!r}; use a name such as cp1251 or shift_jis.") from None
-        if not codecs.lookup(encoding).name.startswith("utf-8"):
-            return TextFile(path, encoding, None)
-    with open_bytes(path) as file:
-        chunk = file.read(2**22)
-        if wide := _wide_encoding(chunk[:256]):
-            return TextFile(path, wide, None)
-        decoder, lines, bare_returns, last = codecs.getincrementaldecoder("utf-8")(), 0, False, b"\n"
+            raise InputError(f"Unknown encoding {self.encoding!r}; use a name such as cp1251 or shift_jis.") from None
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    @functools.cached_property
+    def head(self) -> list[str]:
+        """The first thousand lines, or those of the first chunk, without their endings."""
+        with contextlib.closing(self.chunks()) as chunks:
+            first = next(chunks, Chunk(1, b"", True))
+        return [line.decode() for line in first.content.removesuffix(b"\n").split(b"\n", 1000)[:1000]]
+
+    def chunks(self) -> Generator[Chunk, None, None]:
+        line, held = 1, b""
+        with reading(self.name):
+            pieces = self.utf8_pieces()
+            piece = next(pieces, None)
+            while piece is not None:
+                content, piece = held + piece, next(pieces, None)
+                # A carriage return at the very end may be half of a line ending.
+                end = len(content) if piece is None else max(content.rfind(b"\n"), content.rfind(b"\r", 0, -1)) + 1
+                content, held = content[:end], content[end:]
+                if content:
+                    content = self._tidy(content, line)
+                    yield Chunk(line, content, piece is None)
+                    line += content.count(b"\n")
+                if len(held) > MAX_LINE_BYTES:
+                    raise InputError(
+                        f"{self.name}, line {line}: longer than {MAX_LINE_BYTES:,} bytes, the limit. Put one row on "
+                        "each line."
+                    )
+
+    def utf8_pieces(self) -> Generator[bytes, None, None]:
+        """In UTF-8 or, if no encoding is known, in what is hoped to be."""
+        decoder = None
+        with reading(self.name):
+            for index, piece in enumerate(self.file.pieces(CHUNK_BYTES)):
+                if index == 0 and (encoding := self._other_encoding(piece[:256])):
+                    decoder = codecs.getincrementaldecoder(encoding)()
+                yield decoder.decode(piece).encode() if decoder else piece
+            if decoder and (rest := decoder.decode(b"", final=True)):
+                yield rest.encode()
+
+    def _other_encoding(self, head: bytes) -> str | None:
+        if self.encoding and not codecs.lookup(self.encoding).name.startswith("utf-8"):
+            return self.encoding
+        for mark, encoding in _MARKS:
+            if head.startswith(mark):
+                return encoding
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
+            return "utf-16-le" if odd > even else "utf-16-be"
+        return None
+
+    def _tidy(self, content: bytes, line: int) -> bytes:
+        if b"\r" in content:
+            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if content.isascii():
+            return content
+        content = content.removeprefix(codecs.BOM_UTF8) if line == 1 else content
         try:
-            while chunk:
-                decoder.decode(chunk)
-                lines, last = lines + chunk.count(b"\n"), chunk[-1:]
-                bare_returns |= chunk.count(b"\r", 0, -1) > chunk.count(b"\r\n")
-                chunk = file.read(2**22)
-            decoder.decode(b"", final=True)
+            content.decode()
         except UnicodeDecodeError:
-            if encoding is not None:
+            if self.encoding is not None:
                 raise
-            logging.getLogger(__name__).warning(f"{path} has bytes that are not UTF-8; they are read as Windows-1252.")
-            return TextFile(path, "utf-8-sig", None, _FALLBACK)
-    return TextFile(path, "utf-8-sig", None if bare_returns or is_gzip(path) else lines + (last != b"\n"))
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 16:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+            if not self._warned and b"\0" not in content[:1000]:
+                self._warned = True
+                logging.getLogger(__name__).warning(
+                    f"{self.name} has bytes that are not UTF-8; they are read as Windows-1252."
+                )
+            return content.decode(errors=FALLBACK).encode()
+        return content

@@ -2,15 +2,18 @@
 
 import math
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 
-def to_csv(table: pl.DataFrame) -> str:
+def to_csv(table: pl.DataFrame, header: bool = True) -> str:
     """CSV in which text that a spreadsheet would run as a formula is quoted with an apostrophe."""
-    return table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'${1}")).write_csv()
+    return table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'${1}")).write_csv(
+        include_header=header
+    )
 
 
 def jsonable(value: Any) -> Any:
@@ -26,11 +29,15 @@ def jsonable(value: Any) -> Any:
     return value
 
 
-def write_atomically(path: Path, content: bytes, keep_old_as: Path | None = None) -> None:
+def csv_pieces(table: pl.DataFrame) -> Iterator[str]:
+    return (to_csv(part, header=index == 0) for index, part in enumerate(table.iter_slices(2**16)))
+
+
+def write_atomically(path: Path, content: bytes | Iterable[bytes], keep_old_as: Path | None = None) -> None:
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         if keep_old_as is not None and path.exists():

@@ -1,20 +1,21 @@
 """True policy values, and the population's effective sample size."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.environments import Environment, Model, Population
+from dcips_jax import hardware
+from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.errors import InputError
-from dcips_jax.estimators.arrays import as_columns
+from dcips_jax.identity import Pinned, checksum
 
 BATCHES = 16  # Independent population samples; their spread is the numerical error.
 BATCH_SIZE = 2**19  # (reward, weight) pairs in each.
-VALUE_STREAM, THEORY_STREAM, SEARCH_STREAM = 1, 2, 3  # Stream 0 is the repetitions'.
 
 
 class Truth(NamedTuple):
@@ -25,55 +26,72 @@ class Truth(NamedTuple):
     effective_share: float  # 1 / E[w^2], at the worst position.
 
 
-def stream_key(seed: int, stream: int) -> np.ndarray:
-    """The raw Threefry key of one of a seed's independent streams."""
-    key = as_key(np.array(divmod(seed, 2**32), np.uint32))
-    return np.asarray(jax.random.key_data(jax.random.fold_in(key, stream)))
+class Sample(NamedTuple):
+    """A large sample of an environment's population, to be drawn a batch at a time."""
+
+    environment: Environment  # As `streams.for_compiling` gives it.
+    key: np.ndarray
+    batches: int = BATCHES
+    size: int = BATCH_SIZE
+    flawed: bool = True
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+        """`function(population, *arguments)` for each batch, in float64."""
+
+        def run(batch: int) -> Any:
+            with hardware.fixed_numerics():
+                drawn = _draw(self.environment, self.key, batch, size=self.size, flawed=self.flawed)
+                return jax.device_get(function(drawn, *arguments))
+
+        return hardware.map_on_threads(run, range(self.batches))
 
 
-def as_key(words: Array | np.ndarray) -> Array:
-    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+@functools.partial(hardware.jit, static=("size", "flawed"), draws=True)
+def _draw(environment: Environment, key: Array, batch: Array, size: int, flawed: bool) -> Population:
+    return streams.population(environment, draws.fold_in(key, batch), size, flawed)
 
 
-def population_batch(model: Model, words: Array, batch: Array) -> Population:
-    """One batch in float64, its columns shaped (rounds, positions)."""
-    mass, rewards, weights, variances = model.population(jax.random.fold_in(as_key(words), batch), BATCH_SIZE)
-    rewards, weights = as_columns(rewards, weights)
-    columns = mass, rewards, weights, variances.reshape(weights.shape)
-    return Population(*(column.astype(jnp.float64) for column in columns))
-
-
-def mean_and_error(batches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return batches.mean(0), batches.std(0, ddof=1) / np.sqrt(len(batches))
-
-
-def truth(environment: Environment) -> Truth:
-    """Values that do not depend on any seed. They are remembered for each hashable environment."""
-    try:
-        hash(environment)
-    except TypeError:
-        return _truth.__wrapped__(environment)
-    return _truth(environment)
-
-
-@functools.lru_cache(maxsize=256)
-def _truth(environment: Environment) -> Truth:
-    words = stream_key(0, VALUE_STREAM)
-    with jax.enable_x64():
-        batches = np.array([_values(environment._model, words, batch) for batch in range(BATCHES)])
-    if not np.isfinite(batches).all() or batches[:, 3].min() < 0:
+def sample_of(environment: Environment, seed: int, stream: int) -> Sample:
+    if not environment.rounds_are_independent():
         raise InputError(
-            f"{type(environment).__name__}.sample returned NaN, an infinite value or a negative weight; "
+            "Population moments need independent rounds, and these come from repeated users or clusters; "
+            "use sweep, compare or tune."
+        )
+    key = streams.stream_key(seed, stream)
+    return Sample(streams.for_compiling(environment), key, flawed=flaws.is_flawed(environment))
+
+
+def truth(environment: Environment, compiled: Environment | None = None) -> Truth:
+    """Values that do not depend on any seed. `compiled` is `for_compiling(environment)`, if that is at hand."""
+    clean = flaws.without_options(compiled or streams.for_compiling(environment))
+    leaves, structure = jax.tree.flatten(clean)
+    content = b"".join(repr(np.shape(leaf)).encode() + np.asarray(leaf).tobytes() for leaf in leaves)
+    found = _integrate(Pinned(clean, checksum(content)), structure, hardware.devices()[0])
+    if (exact := environment.true_values()) is not None:
+        found = Truth(float(exact[0]), 0.0, float(exact[1]), 0.0, found.effective_share)
+    return found._replace(target_value=flaws.flawed_value(environment, found.target_value, found.logging_value))
+
+
+@functools.lru_cache(maxsize=64)
+def _integrate(environment: Pinned, structure: Any, device: Any) -> Truth:
+    sample = Sample(environment.value, streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
+    batches = np.array(list(sample.map(_values)))
+    target, logging, square, least_weight = batches.T
+    if not np.isfinite(batches).all() or least_weight.min() < 0:
+        raise InputError(
+            f"{type(environment.value).__name__}.sample returned NaN, an infinite value or a negative weight; "
             "rewards must be finite, and weights finite and at least zero."
         )
-    (target, logging, square, _), (target_se, logging_se, *_) = mean_and_error(batches)
-    if (exact := environment.true_values()) is not None:
-        (target, logging), target_se, logging_se = exact, 0, 0
-    return Truth(*map(float, (target, target_se, logging, logging_se, 1 / max(square, 1))))
+    values = [moment for column in (target, logging) for moment in (column.mean(), column.std(ddof=1) / BATCHES**0.5)]
+    return Truth(*map(float, (*values, 1 / max(square.mean(), 1))))
 
 
-@jax.jit
-def _values(model: Model, words: Array, batch: Array) -> Array:
-    mass, rewards, weights, _ = population_batch(model, words, batch)
+def in_float64(population: Population) -> Population:
+    return Population(*(column.astype(jnp.float64) for column in population))
+
+
+@hardware.jit
+def _values(population: Population) -> Array:
+    mass, rewards, weights, _ = in_float64(population)
     moments = (mass @ (rewards * weights)).sum(), (mass @ rewards).sum(), (mass @ weights**2).max()
     return jnp.stack([*moments, weights.min()])

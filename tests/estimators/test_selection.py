@@ -115,7 +115,7 @@ def test_skewness_shift_is_the_asymmetry_of_simulated_t_statistics():
     ends = np.quantile(stats.ttest_1samp(draws, 1, axis=1).statistic, [0.025, 0.975])
     error = np.sqrt(0.025 * 0.975 / len(draws) / 2) / stats.norm.pdf(1.96)
     parts = (draws[:500] - draws[:500].mean(1, keepdims=True)) / 400
-    shifts = jax.vmap(skewness_shift, (None, 0))(1.96, parts) / np.linalg.norm(parts, axis=1)
+    shifts = skewness_shift(1.96, (parts**2).sum(1), (parts**3).sum(1)) / np.linalg.norm(parts, axis=1)
     assert shifts.mean() == pytest.approx(-ends.mean(), abs=4 * error)
 
 

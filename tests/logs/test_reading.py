@@ -2,13 +2,15 @@
 
 import gzip
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 import pytest
 
 import dcips_jax as dc
-from dcips_jax.logs.reading import ReadOptions, read_log
+from dcips_jax.logs.options import ReadOptions
+from dcips_jax.logs.reading import read_log
 
 HEADER = "reward,logging_propensity,target_propensity\n"
 CLEAN = HEADER + "1,0.1,0.8\n0,0.5,0.5\n1,0.8,0.1\n1,0.4,0.6\n"
@@ -30,7 +32,9 @@ def read(tmp_path):
     def run(content, **options):
         path = tmp_path / "log [1].dat"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_log(path, ReadOptions(**dict.fromkeys(ReadOptions._fields) | options))
+        pieces = list(read_log(path, ReadOptions(**options)).spool.read(["reward 0", "weight 0"]))
+        rewards, weights = (np.concatenate([piece[name] for piece in pieces]) for name in ("reward 0", "weight 0"))
+        return SimpleNamespace(rewards=rewards, weights=weights)
 
     return run
 
@@ -56,6 +60,7 @@ SAME = {
     "gzip": gzip.compress(CLEAN.encode()),
     "json lines": FRAME.write_ndjson(),
     "json lines as text": "\ufeff" + FRAME.cast(pl.String).write_ndjson().replace("\n", "\r\n\r\n"),
+    "json array": FRAME.write_json(),
     "json booleans": FRAME.cast({"reward": pl.Boolean}).write_ndjson(),
     "gzipped json lines": gzip.compress(FRAME.write_ndjson().encode()),
     "parquet": parquet(FRAME.with_columns(tags=[1, 2])),
@@ -103,6 +108,7 @@ REFUSED = {
     "line 2, column 'target_propensity': the probability is above 1": HEADER + "1,1.0000001,25\n",
     "line 5, column 'reward': the value is missing; 1 row": "note," + HEADER + '"a\nb",1,1,1\nx,1,1,1\nlost,,,\n',
     "line 3, column 'target_propensity': the value is missing": HEADER + "1,1,1\n1,1\n",
+    "line 3: the last line is cut off": HEADER.replace("\n", ",user\n") + "1,0.5,0.5,a\n1,0.5,0.",
     "line 3: 5 cells under a header of 3": HEADER + "1,1,1\n1,0,5,0,5\n",
     "line 2: 5 cells under a header of 3": HEADER + "1,1,1,,5\n",
     "line 2: .*quotes pair up": with_notes('"open', "b", "c", "d"),
@@ -119,7 +125,6 @@ REFUSED = {
     "line 2, column 'reward': the mark may": HEADER.replace(",", ";") + "1.250;50%;25%\n",
     "header but no rows": HEADER,
     "is empty": "\n",
-    "one JSON array": FRAME.write_json(),
     "workbook": b"PK\x03\x04 and so on",
     "damaged or incomplete gzip": gzip.compress(CLEAN.encode())[:-12],
     "Is it complete": parquet(FRAME)[:-20],
@@ -133,7 +138,7 @@ def test_refusals_name_the_place_and_the_cause(message, read):
 
 
 def test_a_short_row_is_reported(read, caplog):
-    read(HEADER.replace("\n", ",user\n") + "1,0.5,0.5,\n1,0.5,0.")
+    read(HEADER.replace("\n", ",user\n") + "1,0.5,0.5,\n1,0.5,0.\n")
     assert "line 3: fewer cells than the header has names; 1 such" in caplog.text
 
 
@@ -148,7 +153,7 @@ def test_obps_slates_use_the_propensities_of_each_position(read):
     )
     text += "0,1,0.1,0.25,0.3,0.5\n0,0,0.1,0.5,0.3,0.25\n"
     assert read(text).weights.tolist() == [2, 0.5]
-    with pytest.raises(dc.InputError, match="keep one row a list"):
+    with pytest.raises(dc.InputError, match="--list-propensities whole"):
         read(text, structure="whole-list")
     with pytest.raises(dc.InputError, match="given those above it"):
         read(text, structure="whole-list", target="uniform")
@@ -158,7 +163,7 @@ def test_obps_slates_use_the_propensities_of_each_position(read):
     ("rewards", "message"),
     [
         (np.ma.array([1, -999], mask=[0, 1]), "row 2, column 'reward': the value is missing"),
-        ([[1, 2], [1]], "holds lists"),
+        ([[1, 2], [1]], "column 'reward' holds List"),
     ],
 )
 def test_awkward_arrays(rewards, message):

@@ -54,7 +54,7 @@ OTHER_SETTINGS = {
 @pytest.mark.parametrize("name", OTHER_SETTINGS)
 def test_agreement_with_scipy_on_an_independent_sample(name):
     bandit, upper = OTHER_SETTINGS[name], [2, 5, 10, 20, 50]
-    population = bandit._model.population(jax.random.key(99), 2**22)
+    population = bandit.sample_population(jax.random.key_data(jax.random.key(99)), 2**22)
     mass, r, w, noise = (np.asarray(column, float) for column in population)
     first, second = mass * r, mass * (r**2 + noise)
     value = first @ w

@@ -1,0 +1,161 @@
+"""How repetition i gets its log: from the seed and i alone, in blocks of a bounded size."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dcips_jax import hardware
+from dcips_jax.environments import draws, flaws
+from dcips_jax.environments.base import Draw, Environment, Population, is_built_in
+from dcips_jax.errors import check_integer
+from dcips_jax.estimators.arrays import as_columns
+from dcips_jax.identity import behaviour, checksum
+
+# Saved runs resume on these draws. A change to them, or to BLOCK, needs a new run-folder format.
+GENERATOR = "threefry2x32, folded by repetition and block"
+BLOCK = 512
+
+LOG_STREAM, VALUE_STREAM, THEORY_STREAM, SEARCH_STREAM, TUNING_STREAM = range(5)
+_FLAW_KEY, _USER_KEY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)  # Far from any counter that a sampler uses.
+
+
+def stream_key(seed: int, stream: int) -> np.ndarray:
+    """The key of one of a seed's independent streams."""
+    with np.errstate(over="ignore"):
+        return np.array(draws.threefry(np.array(divmod(seed, 2**32), np.uint32), np.uint32(stream)))
+
+
+def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
+    """Independent rounds, shaped (rounds, positions)."""
+    sample: Any = environment.sample if _has_own_sampler(environment) else environment.sample_details
+    drawn = Draw(*sample(draws.as_key(key), rounds))
+    rewards, weights = as_columns(drawn.rewards, drawn.weights)
+    columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
+    drawn = columns._replace(rewards=rewards, weights=weights, units=drawn.units)
+    if flawed and flaws.is_flawed(environment):
+        return flaws.spoil_weights(environment, draws.fold_in(key, _FLAW_KEY), drawn)
+    return drawn
+
+
+def drawn_population(environment: Environment, key: Array, size: int, flawed: bool) -> Population:
+    """A plain Monte Carlo population of about `size` weights."""
+    positions = jax.eval_shape(lambda: draw_rounds(environment, key, 2, flawed=False)).weights.shape[1]
+    rounds = max(size // positions, 1)
+    drawn = draw_rounds(environment, key, rounds, flawed)
+    return Population(jnp.full(rounds, 1 / rounds), drawn.rewards, drawn.weights, jnp.zeros_like(drawn.weights))
+
+
+def population(environment: Environment, key: Array, size: int, flawed: bool = True) -> Population:
+    """The most exact population that the environment has, its columns shaped (rounds, positions)."""
+    flawed = flawed and flaws.is_flawed(environment)
+    exact = None if flawed or _has_own_sampler(environment) else environment.sample_population(key, size)
+    mass, *columns = exact or drawn_population(environment, key, size, flawed)
+    return Population(mass, *(column.reshape(len(mass), -1) for column in columns))
+
+
+def _has_own_sampler(environment: Environment) -> bool:
+    return type(environment).sample is not Environment.sample
+
+
+def for_compiling(environment: Environment) -> Environment:
+    """The form in which a study hands an environment to compiled code.
+
+    Built-in ones of equal shapes share that code. A user's class may branch on its fields or read globals, so
+    it enters as a constant, known by what it computes at this moment.
+    """
+    if is_built_in(environment):
+        # A large table is handed to the device once, and not with every call.
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if np.size(leaf) > 2**16 else leaf, environment.with_tables()
+        )
+    return environment.pinned(digest(environment))
+
+
+def digest(environment: Environment, with_values: bool = False) -> str:
+    """What a user's environment draws at this moment and, if asked, what it says its true values are."""
+    logs = Logs(environment, stream_key(0, LOG_STREAM), environment.rounds)
+    values = repr(environment.true_values()) if with_values else ""
+    return checksum((behaviour(logs.block, np.int32(0), np.int32(0)) + values).encode())
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Logs:
+    """An endless sequence of logs."""
+
+    environment: Environment
+    key: Any
+    rounds: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, environment: Environment, seed: int, stream: int = LOG_STREAM) -> Self:
+        return cls(for_compiling(environment), stream_key(seed, stream), environment.rounds)
+
+    @property
+    def blocks(self) -> int:
+        """A log whose rounds depend on each other is drawn in one piece."""
+        return -(-self.rounds // BLOCK) if self.environment.rounds_are_independent() else 1
+
+    @property
+    def block_size(self) -> int:
+        """Nearly equal blocks, rounded up to whole vectors."""
+        return self.rounds if self.blocks == 1 else -(-self.rounds // (16 * self.blocks)) * 16
+
+    def block(self, repetition: Array, block: Any) -> Draw:
+        """One block of one log. Rounds past the log's end have reward zero."""
+        key = draws.fold_in(draws.fold_in(self.key, repetition), block)
+        drawn = draw_rounds(self.environment, key, self.block_size)
+        if not self.environment.rounds_are_independent():
+            drawn = flaws.repeat_users(self.environment, draws.fold_in(key, _USER_KEY), drawn)
+        if self.blocks * self.block_size == self.rounds:
+            return drawn
+        inside = block * self.block_size + jnp.arange(self.block_size) < self.rounds
+        return drawn._replace(rewards=jnp.where(inside[:, None], drawn.rewards, 0))
+
+    def log(self, repetition: Array) -> Draw:
+        if self.blocks == 1:
+            return self.block(repetition, 0)
+        blocks = hardware.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
+        return jax.tree.map(lambda column: column.reshape(-1, column.shape[-1])[: self.rounds], blocks)
+
+    def shape(self) -> Draw:
+        """The shapes of a block's arrays."""
+        with hardware.fixed_numerics():
+            return jax.eval_shape(_first_block, self)
+
+
+@jax.jit
+def _first_block(logs: Logs) -> Draw:
+    return logs.block(jnp.int32(0), 0)
+
+
+def as_arguments(log: Draw) -> tuple[Array, Array]:
+    """Rewards and weights as a user's estimator takes them: 1-D for a bandit, 2-D for lists."""
+    return (log.rewards[:, 0], log.weights[:, 0]) if log.weights.shape[1] == 1 else (log.rewards, log.weights)
+
+
+def simulate(key: Array, environment: Environment, estimator: Callable[[Array, Array], Any], repetitions: int) -> Any:
+    """`estimator(rewards, weights)` on each of `repetitions` logs, stacked along a new first axis.
+
+    It is a pure function, for use under `jit`, `vmap` and `grad`. The estimator may return any pytree. With
+    `jax.random.key(s)` the logs are those of `sweep(seed=s)`. They are drawn a batch at a time, so memory
+    grows with the results alone.
+
+    >>> from dcips_jax import LinearBandit, ips
+    >>> estimates = simulate(jax.random.key(0), LinearBandit(), ips, 1000)
+    >>> estimates.shape, round(float(estimates.mean()), 1)
+    ((1000,), 0.8)
+    """
+    stream = draws.fold_in(draws.key_words(key), LOG_STREAM)
+    logs = Logs(environment.with_tables(), stream, environment.rounds)
+
+    def estimate(repetition: Array) -> Any:
+        return estimator(*as_arguments(logs.log(repetition)))
+
+    with jax.threefry_partitionable(True):
+        return hardware.map_in_batches(estimate, check_integer("repetitions", repetitions, 1, 2**31 - 1), logs.rounds)

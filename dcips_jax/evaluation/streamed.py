@@ -1,0 +1,184 @@
+"""A user's log as a `Source`: blocks of one fixed shape, so that no length of log compiles anything."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dcips_jax import hardware
+from dcips_jax.estimators.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
+from dcips_jax.estimators.fitting import Estimator, spreads_of
+from dcips_jax.estimators.intervals import Spread
+from dcips_jax.logs.reading import UserLog
+from dcips_jax.logs.spool import Arrays
+
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**19
+_DESIGN = ("count", "sample_weight", "unit", "list", "position", "share", "span")
+
+
+class View(NamedTuple):
+    """Which of a log's columns and rows to look at."""
+
+    metric: int
+    target: int
+    versus: int | None = None  # The weights are then differences: from this target's, or from 1 if it is -1.
+    segment: int | None = None
+    model: bool = False
+    floor: float | None = None  # A model that predicts this reward on every row.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """Many small arrays as one, since each costs as much to fetch as a large one."""
+
+    vector: Any
+    structure: Any = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(jnp.concatenate([leaf.ravel() for leaf in leaves]), structure, tuple(x.shape for x in leaves))
+
+    def unpack(self) -> Any:
+        pieces = np.split(np.asarray(self.vector), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return self.structure.unflatten(map(np.reshape, pieces, self.shapes))
+
+
+class StreamedLog:
+    def __init__(self, log: UserLog, view: View) -> None:
+        self.log, self.view = log, view
+        self.has_model = view.model or view.floor is not None
+        self.size = _CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK
+        self.unit = next(filter(log.spool.has, ("unit", "list")), None)
+        self.slots = (log.clusters or (log.lists.count if log.lists else 0)) if self.unit else 0
+        # Room for a slate's constant, rounded up so that few numbers of positions compile apart.
+        self.positions = max(16, 4 ** math.ceil(math.log(len(log.lists.positions) + 1, 4))) if log.lists else 0
+
+        units, self.copies = self._count_units()
+        passes = self._map(lambda block, _: _packed(first_pass, block).unpack(), merge_first_passes)
+        self.scale = jax.device_get(make_scale(*passes, float(units)))
+
+    def pieces(self) -> Iterator[Arrays]:
+        """The view's columns, under the names of `Rows` and of `_DESIGN`."""
+        return map(self._resolve, self._stored())
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        arguments = jax.device_put(arguments)
+        return self._map(lambda block, _: jax.tree.map(np.asarray, _packed(function, block, *arguments)), _add).unpack()
+
+    def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+        if self.unit is None:
+            return self.total(_spreads_by_row(function), estimators, *arguments)
+        arguments, totals = jax.device_put(arguments), []
+
+        def parts(block: Block, rows: Arrays) -> list[tuple[np.ndarray, Any]]:
+            return [(rows[self.unit or ""], jax.device_get(_compiled(function)(block, estimators, *arguments)))]
+
+        for units, found in (block for piece in self._each(parts, list.__add__) for block in piece):
+            totals = totals or [np.zeros((len(each), self.slots)) for each in found]
+            for by_unit, by_row in zip(itertools.chain(*totals), itertools.chain(*found), strict=True):
+                np.add.at(by_unit, units, by_row[: len(units)])
+        return spreads_of(totals, estimators, self.copies)
+
+    @staticmethod
+    def repeat(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+        while going(state):
+            state = step(state)
+        return state
+
+    def _count_units(self) -> tuple[float, Any]:
+        """How many independent units there are, and how many copies of each list were seen."""
+        pieces = self.log.spool.read(["reward 0", "count", self.unit or ""], self.view.segment)
+        if self.unit is None:
+            return sum(rows["count"].sum() if "count" in rows else len(rows["reward 0"]) for rows in pieces), 1
+        copies = np.zeros(self.slots)
+        for rows in pieces:
+            copies[rows[self.unit]] = rows.get("count", 1) if self.unit == "list" else 1
+        return copies.sum(), np.maximum(copies, 1)
+
+    def _stored(self) -> Iterator[Arrays]:
+        view = self.view
+        names = [f"reward {view.metric}", f"weight {view.target}", f"weight {view.versus}", *_DESIGN]
+        for piece in self.log.spool.read([*names, *["predicted", "predicted_target"] * view.model], view.segment):
+            step = 32 * self.size
+            for start in range(0, len(piece[names[0]]), step):
+                yield {name: values[start : start + step] for name, values in piece.items()}
+
+    def _resolve(self, stored: Arrays) -> Arrays:
+        view, rows = self.view, dict(stored)
+        rows["rewards"], rows["weights"] = stored[f"reward {view.metric}"], stored[f"weight {view.target}"]
+        if view.versus is not None:
+            rows["weights"] = rows["weights"] - stored.get(f"weight {view.versus}", 1.0)
+        if view.floor is not None:
+            rows["predicted"] = rows["predicted_target"] = view.floor * rows.get("span", np.ones(len(rows["rewards"])))
+        return rows
+
+    def _each(self, function: Callable[[Block, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Iterator[Any]:
+        def over_piece(stored: Arrays) -> Any:
+            starts = range(0, len(next(iter(stored.values()))), self.size)
+            slices = (
+                self._resolve({name: x[start : start + self.size] for name, x in stored.items()}) for start in starts
+            )
+            return functools.reduce(merge, (function(self._block(rows), rows) for rows in slices))
+
+        small = self.log.rows <= 32 * self.size
+        return map(over_piece, self._stored()) if small else hardware.map_on_threads(over_piece, self._stored())
+
+    def _map(self, function: Callable[[Block, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        return functools.reduce(merge, self._each(function, merge))
+
+    def _block(self, rows: Arrays) -> Block:
+        count, shape = len(rows["weights"]), (-1, 1) if "position" in rows else (1, -1)
+
+        def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
+            if count < self.size:
+                values = np.concatenate([values, np.full(self.size - count, fill, values.dtype)])
+            return values.reshape(shape)
+
+        ones = _ones(self.size)[:count]
+        mass = copies = rows.get("count", ones)
+        if "sample_weight" in rows:
+            mass = copies * rows["sample_weight"]
+        round_mass = mass * rows["share"] if "share" in rows else mass
+        columns = Rows(*(padded(rows[name]) for name in Rows._fields if name in rows))
+        position = padded(rows["position"]).ravel() if "position" in rows else None
+        return Block(columns, padded(mass), padded(round_mass), padded(copies, 1), position, self.positions)
+
+
+@functools.cache
+def _ones(size: int) -> np.ndarray:
+    return np.asarray(jax.device_put(np.ones(size)))  # Aligned, so that a CPU reads it in place.
+
+
+def _add(first: Any, second: Any) -> Any:
+    return jax.tree.map(np.add, first, second)
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return hardware.jit(function)
+
+
+@functools.cache
+def _packing(function: Callable[..., Any]) -> Callable[..., Packed]:
+    return hardware.jit(functools.wraps(function)(lambda *arguments: Packed.of(function(*arguments))))
+
+
+def _packed(function: Callable[..., Any], *arguments: Any) -> Packed:
+    return _packing(function)(*arguments)
+
+
+@functools.cache
+def _spreads_by_row(function: Callable[..., Any]) -> Callable[..., list[Spread]]:
+    def spreads(block: Block, estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+        return spreads_of(function(block, estimators, *arguments), estimators, block.copies)
+
+    return spreads

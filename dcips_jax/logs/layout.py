@@ -1,0 +1,174 @@
+"""Open a log, and settle which of its columns an evaluation reads."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from dcips_jax.errors import InputError, check_integer
+from dcips_jax.logs import targets as policies
+from dcips_jax.logs.columns import NAMES, Columns, check_roles, flag
+from dcips_jax.logs.options import ReadOptions, no_effect
+from dcips_jax.logs.parts import is_paths, open_parts
+from dcips_jax.logs.vowpal import dsjson, text
+from dcips_jax.tables.numbers import NumberReader
+from dcips_jax.tables.read import open_table
+from dcips_jax.tables.source import Source, normalise
+from dcips_jax.tables.text import TextFile
+
+MAX_METRICS = 20
+_USERS = (
+    "user",
+    "customer",
+    "visitor",
+    "member",
+    "account",
+    "client",
+    "session",
+    "device",
+    "cookie",
+    "player",
+    "patient",
+)
+_USER_IDS = {f"{name}{ending}" for name in _USERS for ending in ("id", "uuid", "hash", "key")} | {
+    "user",
+    "uid",
+    "customer",
+    "visitor",
+}
+_LOOK_ALIKES = {"count": ("count", "row_count", "frequency"), "sample_weight": ("sample_weight", "sampling_weight")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    source: Source
+    metrics: list[str]
+    targets: list[policies.Target]
+    roles: dict[str, str]  # The column of every other role that is in use.
+    user_id: str | None  # A column that may be a user's id, where no cluster is named.
+    notes: list[str]
+
+    @property
+    def has_weights(self) -> bool:
+        return "weight" in self.roles
+
+    def columns(self) -> list[str]:
+        of_targets = (column for target in self.targets for column in (*target.numeric, *target.columns))
+        return [*self.metrics, *self.roles.values(), *of_targets, *filter(None, [self.user_id])]
+
+
+def find_layout(log: Any, options: ReadOptions) -> Layout:
+    named = check_roles(options.columns)
+    source = _open(log, named, options)
+    columns = Columns(source, named, options.structure)
+    metrics = columns.named.get("reward") or [columns.require("reward")]
+    check_integer("The number of reward columns", len(metrics), 1, MAX_METRICS)
+    if "weight" not in named:
+        columns.require("logging", ", or ready-made weights with --weight-column")
+
+    def logged_actions() -> Iterator[pl.Series]:
+        wanted = [roles[role] for role in ("action", "count", "left_out") if role in roles]
+        for rows in source.read(wanted):
+            if "left_out" in roles:
+                rows = rows.keep(rows.frame[roles["left_out"]].is_null().to_numpy())
+            if "count" in roles:
+                rows = rows.keep(NumberReader(options.decimal).read(rows, [roles["count"]])[roles["count"]] > 0)
+            yield rows.keys(roles["action"])
+
+    targets = policies.find_targets(columns, options, logged_actions)
+    roles = _assign_roles(columns, options, targets)
+    unused = [name for name in source.columns if name not in (*roles.values(), *metrics)]
+    ids = (name for name in unused if {normalise(name), normalise(name.rpartition(".")[2])} & _USER_IDS)
+    notes = [*source.notes, *_unused_options(columns, options, targets, roles), *_overlooked(unused, roles)]
+    return Layout(source, metrics, targets, roles, None if "cluster" in roles else next(ids, None), notes)
+
+
+def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source:
+    expected = [name for names in (*named.values(), *NAMES.values()) for name in names]
+
+    def recognise(file: TextFile) -> Source | None:
+        # Whoever names the propensities reads the file as a plain table.
+        return None if named.keys() & {"logging", "weight"} else dsjson.recognise(file) or text.recognise(file)
+
+    def open_one(table: Any) -> Source:
+        return open_table(table, "The log", expected, options.encoding, recognise)
+
+    return open_parts(log, open_one) if is_paths(log) else open_one(log)
+
+
+def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies.Target]) -> dict[str, str]:
+    roles = {}
+
+    def optional(*names: str) -> None:
+        roles.update({role: found for role in names if (found := columns.find(role))})
+
+    if "weight" in columns.named:
+        optional("weight")
+    else:
+        roles["logging"] = columns.require("logging")
+        if any(target.needs_action for target in targets):
+            uniform = all(isinstance(target, policies.Uniform) for target in targets)
+            roles["action"] = columns.require("action", ", or give --actions" * uniform)
+        elif not options.densities:
+            # It is only wanted for a check, so two columns of that name are no reason to refuse the log.
+            with contextlib.suppress(InputError):
+                optional("action")
+    if any(target.needs_position for target in targets):
+        roles["position"] = columns.require("position")
+    if options.structure is not None or columns.find("list"):
+        roles["list"] = columns.require("list")
+        optional("position")
+    if options.constant_model is None and (columns.find("predicted") or columns.find("predicted_target")):
+        alternative = "; a reward model needs both the logged action's prediction and the target policy's"
+        model = {role: columns.require(role, alternative) for role in ("predicted", "predicted_target")}
+        roles |= model if len(targets) == len(columns.named.get("reward", [""])) == 1 else {}
+    optional("cluster", "segment", "count", "sample_weight", "index", "offered", "left_out")
+    return roles
+
+
+def _unused_options(
+    columns: Columns, options: ReadOptions, targets: list[policies.Target], roles: dict[str, str]
+) -> Iterator[str]:
+    weights = "--weight-column already gives the weights"
+    model = "--constant-model is the reward model" if options.constant_model is not None else None
+    model = model or "a model's columns are for one target and one reward, and there are several"
+    reasons = {
+        "logging": weights,
+        "target": weights if "weight" in roles else None,
+        "action": weights if "weight" in roles else "continuous actions cannot be counted",
+        "position": "there are no lists, and no target table by position",
+        "predicted": model,
+        "predicted_target": model,
+    }
+    for role, reason in reasons.items():
+        if reason and role in columns.named and role not in roles:
+            yield no_effect(flag(role), reason)
+    if (
+        columns.find("predicted")
+        and not {"predicted"} & (roles.keys() | columns.named.keys())
+        and options.constant_model is None
+    ):
+        yield f"The reward model is left out: {model}."
+    for name in ("densities", "log_probabilities"):
+        if getattr(options, name) and "weight" in roles:
+            yield no_effect(f"--{name.replace('_', '-')}", weights)
+    if options.list_propensities is not None and options.structure in (None, "ranking"):
+        yield no_effect("--list-propensities", "it is for --structure whole-list or slate")
+    reads_text = columns.source.is_text or any(target.reads_text for target in targets)
+    if options.encoding is not None and not reads_text:
+        yield no_effect("--encoding", "no text file is read")
+
+
+def _overlooked(unused: list[str], roles: dict[str, str]) -> Iterator[str]:
+    """Columns whose names suggest a role that changes the result."""
+    names = {normalise(name): name for name in unused}
+    if "list" not in roles and any(
+        normalise(name) in NAMES["position"] for name in (*unused, roles.get("position", ""))
+    ):
+        yield "The log has positions, but each row counts as a round of its own; for lists, give --list-column."
+    for role, look_alikes in _LOOK_ALIKES.items():
+        found = next((names[name] for name in map(normalise, look_alikes) if name in names), None)
+        if found and role not in roles and "left_out" not in roles:
+            yield f"Column {found!r} is not used. If it says how many rounds a row stands for, give {flag(role)}."

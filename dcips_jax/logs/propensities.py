@@ -1,0 +1,68 @@
+"""A column of propensities, however it is stored: one number a row or a vector, plain or as logarithms."""
+
+import numpy as np
+import polars as pl
+
+from dcips_jax.errors import InputError
+from dcips_jax.logs.columns import check_probabilities
+from dcips_jax.logs.options import ReadOptions
+from dcips_jax.tables.numbers import NumberReader
+from dcips_jax.tables.source import FILL_IN, Rows
+
+_SUM_TOLERANCE = 0.02  # Admits a vector whose entries were rounded.
+
+
+class PropensityReader:
+    def __init__(self, options: ReadOptions, numbers: NumberReader, action: str | None) -> None:
+        self.options, self.numbers, self.action = options, numbers, action
+
+    def read(self, rows: Rows, column: str, plain: dict[str, np.ndarray]) -> np.ndarray:
+        """The logged action's propensity on each row. `plain` has the columns that hold one number a row."""
+        values = plain[column] if column in plain else self._from_vectors(rows, column)
+        if self.options.log_probabilities:
+            if not self.options.densities:
+                remedy = "If these are probabilities, leave out --log-probabilities; if log densities, add --densities."
+                rows.refuse(column, values > 1e-6, "the logarithm of a probability is above 0", remedy)
+            values = np.exp(np.minimum(values, 700))
+        check_probabilities(rows, column, values, self.options.densities)
+        return values
+
+    def _from_vectors(self, rows: Rows, column: str) -> np.ndarray:
+        if self.action is None:
+            raise InputError(
+                f"{rows.name}, column {column!r} holds a vector on each row; name the column of the chosen action's "
+                "index with --action-column."
+            )
+        vectors, index = as_vectors(rows, column), self.numbers.read(rows, [self.action])[self.action]
+        lengths = vectors.list.len().to_numpy()
+        remedy = "The action is its index in the vector, from 0; if yours start at 1, subtract 1."
+        outside = (index < 0) | (index >= lengths) | (index != np.floor(index))
+        rows.refuse(self.action, outside, f"not an index into {column!r}", remedy)
+
+        chances = vectors.list.eval(pl.element().exp()) if self.options.log_probabilities else vectors
+        negative = (chances.list.min() < 0).to_numpy()
+        rows.refuse(column, negative, "a probability is negative", "If these are logarithms, give --log-probabilities.")
+        off = ~(np.abs(chances.list.sum().to_numpy() - 1) <= _SUM_TOLERANCE)
+        rows.refuse(column, off, "the probabilities do not sum to 1", "Give one probability for every action.")
+        return vectors.list.get(pl.Series(index).cast(pl.Int64)).to_numpy()
+
+
+def holds_vectors(values: pl.Series) -> bool:
+    return isinstance(values.dtype, pl.List | pl.Array) or (
+        values.dtype == pl.String and (values[0] or "").lstrip()[:1] == "["
+    )
+
+
+def as_vectors(rows: Rows, column: str) -> pl.Series:
+    """Lists of floats, from lists or from text such as "[0.2, 0.8]"."""
+    values = rows.frame[column]
+    rows.refuse(column, values.is_null(), "the value is missing", FILL_IN)
+    if values.dtype == pl.String:
+        values = values.str.strip_chars().str.strip_chars("[]").str.extract_all(r"[^\s,;]+")
+    problem = "not a vector of numbers", "Give one probability for every action."
+    try:
+        vectors = values.cast(pl.List(pl.Float64), strict=False)
+    except pl.exceptions.PolarsError:
+        rows.refuse(column, np.ones(len(values), bool), *problem)
+    rows.refuse(column, (vectors.list.drop_nulls().list.len() != vectors.list.len()).fill_null(True), *problem)
+    return vectors

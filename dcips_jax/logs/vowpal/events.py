@@ -1,0 +1,29 @@
+"""The columns that every Vowpal Wabbit format is read into, one row an event."""
+
+import polars as pl
+
+SCHEMA = {
+    "reward": pl.Float64,  # Minus the cost.
+    "probability": pl.Float64,
+    "action": pl.Int64,  # As the log numbers it.
+    "action index": pl.Int64,  # As predictions number it, from 0.
+    "actions offered": pl.Int64,
+    "sample weight": pl.Float64,
+    "target action": pl.Int64,
+    "left out": pl.String,  # Why the event is no round of the log; null if it is one.
+}
+ROLES = {
+    "reward": "reward",
+    "logging": "probability",
+    "action": "action",
+    "index": "action index",
+    "offered": "actions offered",
+    "left_out": "left out",
+}
+
+UNLABELLED = "it has no label"  # Of the events that are left out, only these get a prediction from vw.
+COST_NOTE = "This is a Vowpal Wabbit log, so each reward is minus the cost."
+LISTS_REMEDY = (
+    "export one row for each slot, with list_id, position, reward and both propensities, and give --structure"
+)
+CONTINUOUS_REMEDY = "export reward and both policies' densities as columns, and give --densities"

@@ -1,0 +1,117 @@
+"""One set of parameters for a family of settings. Each setting contributes its log MSE relative to IPS."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from dcips_jax import hardware
+from dcips_jax.identity import Pinned
+from dcips_jax.optimization.descent import descend, pinned
+from dcips_jax.optimization.objective import LOG_LIMIT, Problem
+
+OBJECTIVES = ("mean", "worst")
+_SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
+_NEIGHBOURS = 0.01  # Converged: no point this far along an axis or a diagonal is better by more than
+_SLACK = 1e-3  # this much, in log MSE.
+
+#: `(data, point, temperature)` to each setting's log ratio. A temperature of None asks for the hard estimator.
+Ratios = Callable[[Any, Array, Array | None], Array]
+
+
+class Tuned(NamedTuple):
+    point: Array
+    converged: Array
+    points: Array  # Before each step.
+    losses: Array
+
+
+def combine(log_ratios: Array, objective: str, temperature: Array | None = None) -> Array:
+    """The log of the objective. With a temperature, the largest ratio is a soft maximum."""
+    if objective == "mean":
+        return log_ratios.mean()
+    return log_ratios.max() if temperature is None else temperature * jax.nn.logsumexp(log_ratios / temperature)
+
+
+def minimise(
+    ratios: Pinned, data: Any, start: np.ndarray, bounds: tuple[Any, Any], steps: int, objective: str, optimizer: Any
+) -> Tuned:
+    schedule = np.geomspace(0.1, 3e-4, steps)
+    chosen = _adam(steps) if optimizer is None else pinned(optimizer)
+    return jax.device_get(_minimise(ratios, data, start, bounds, schedule, chosen, objective=objective))
+
+
+def _adam(steps: int) -> Pinned:
+    """Momentum follows the ridge where two settings tie for worst, along which Rprop stalls."""
+    rate = optax.exponential_decay(0.1, steps // 2 + 1, 0.01, transition_begin=steps // 2)
+    return Pinned(optax.adam(rate, b2=0.95), f"adam for {steps}")
+
+
+@functools.partial(hardware.jit, static=("objective",), draws=True)
+def _minimise(
+    ratios: Pinned, data: Any, start: Array, bounds: Any, schedule: Array, optimizer: Pinned, objective: str
+) -> Tuned:
+    def loss(point: Array, temperature: Array | None) -> Array:
+        return combine(ratios.value(data, point, temperature), objective, temperature)
+
+    point, points, losses = descend(loss, start, schedule, optimizer.value, bounds)
+    axes = np.eye(len(start))
+    diagonals = [axes[i] + sign * axes[j] for i in range(len(axes)) for j in range(i) for sign in (1, -1)]
+    moves = np.vstack([axes, *diagonals[:20]])
+    offsets = _NEIGHBOURS * np.vstack([np.zeros(len(axes)), moves, -moves])
+    nearby = lax.map(lambda offset: loss(jnp.clip(point + offset, *bounds), None), offsets)
+    return Tuned(point, nearby[0] <= jnp.nanmin(nearby) + _SLACK, points, losses)
+
+
+def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
+    """For stacked problems, at the point (log U, log L)."""
+
+    def log_ratio(problem: Problem) -> Array:
+        upper, lower = jnp.exp(point)
+        clipped = problem.hard(upper, lower) if temperature is None else problem.soft(upper, lower, temperature, "log")
+        return problem.loss(clipped, "mse") - problem.loss(problem.sample.knots, "mse")
+
+    return jax.vmap(log_ratio)(problems)
+
+
+@functools.partial(hardware.jit, static=("objective",))
+def best_of_scan(problems: Problem, objective: str) -> Array:
+    """A start for the clip: the best point of a coarse grid."""
+
+    def row(log_upper: Array) -> Array:
+        return jax.vmap(lambda x: combine(clip_ratios(problems, jnp.stack([log_upper, x]), None), objective))(_SCAN)
+
+    losses = lax.map(row, _SCAN)
+    return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))]
+
+
+class Logged(NamedTuple):
+    """Simulated logs of several settings that have one shape."""
+
+    rewards: Any  # (settings, repetitions, rounds), and then positions if there are several.
+    weights: Any
+    values: Any  # Each setting's true value.
+
+
+def simulated_ratios(
+    estimator: Callable[..., Array], groups: list[Logged], point: Array, temperature: Array | None
+) -> Array:
+    """For `estimator(rewards, weights, point, temperature)` on logs that were drawn beforehand."""
+
+    def log_ratio(setting: Logged) -> Array:
+        @jax.checkpoint
+        def square_errors(index: Array) -> Array:
+            rewards, weights = setting.rewards[index], setting.weights[index]
+            ips = (rewards * weights).sum() / len(rewards)
+            return (jnp.stack([estimator(rewards, weights, point, temperature), ips]) - setting.values) ** 2
+
+        errors = hardware.map_in_batches(square_errors, len(setting.rewards), setting.rewards[0].size // 8 + 1)
+        own, ips = jnp.log(errors.mean(0) + 1e-300)
+        return own - ips
+
+    return jnp.concatenate([lax.map(log_ratio, group) for group in groups])

@@ -1,0 +1,72 @@
+"""Estimators, built-in or a user's own, on one simulated log."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.environments import Environment, flaws
+from dcips_jax.environments.base import Draw
+from dcips_jax.environments.streams import Logs, as_arguments
+from dcips_jax.errors import InputError
+from dcips_jax.estimators import catalog
+from dcips_jax.estimators.blocks import Rows
+from dcips_jax.estimators.dense import DenseLog
+from dcips_jax.estimators.intervals import Estimate
+from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.studies.description import Missing
+
+
+def rows_of(environment: Environment, log: Draw) -> Rows:
+    return Rows(log.rewards, log.weights, *flaws.model_predictions(environment, log))
+
+
+def in_float64(arrays: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, arrays)
+
+
+def blank_log(logs: Logs) -> Draw:
+    """The shapes of a whole log."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((logs.rounds, *x.shape[1:]), x.dtype), logs.shape())
+
+
+def call_function(estimator: Any, log: Draw, parameters: dict[str, Any]) -> Estimate:
+    """A function of whole arrays, given as itself or by its name in the catalogue."""
+    if isinstance(estimator, str):
+        return catalog.call_by_position(estimator, log.rewards, log.weights, **parameters)
+    return catalog.call(estimator, *as_arguments(log), **parameters)
+
+
+def estimate_one(estimator: Any, environment: Environment, log: Draw, parameters: dict[str, Any]) -> Array:
+    if not isinstance(estimator, str) or estimator in catalog.FUNCTIONS:
+        return jnp.asarray(call_function(estimator, log, parameters).value)
+    source = DenseLog(in_float64(rows_of(environment, log)), log.present, log.units)
+    tuning = Tuning.for_units(len(log.weights), **in_float64(parameters))
+    return catalog.estimate(source, [estimator], tuning)[estimator].value
+
+
+def check_given(estimator: Any) -> None:
+    if isinstance(estimator, Missing):
+        raise InputError(
+            f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "
+            "Python, with the folder as both study and out, and pass your function again."
+        )
+
+
+def needs_model(estimator: Any) -> bool:
+    return isinstance(estimator, str) and estimator in catalog.WITH_MODEL
+
+
+def check_suited(estimators: Sequence[Any], logs: Logs) -> None:
+    """Refuse an estimator that needs what these logs lack."""
+    kind = logs.environment.kind_name
+    for name in (estimator for estimator in estimators if isinstance(estimator, str)):
+        if needs_model(name) and logs.shape().expected is None:
+            raise InputError(
+                f"{name} needs a reward model, and this {kind} environment has none. Set model_quality, from 0 to 1, "
+                "on a linear, classification, recommender or item-position ranking environment."
+            )
+        if name in catalog.NEED_FULL_LISTS and logs.shape().present is not None:
+            raise InputError(f"{name} needs lists of one length, and this log's differ; leave it out.")

@@ -1,0 +1,253 @@
+"""Tune an estimator's parameters for all the settings of a study at once, and judge them on fresh draws."""
+
+import collections
+import functools
+import logging
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jax import Array
+
+from dcips_jax import hardware
+from dcips_jax.engine import repetitions as batches
+from dcips_jax.engine.interrupts import never_lost
+from dcips_jax.environments import Environment
+from dcips_jax.environments.base import is_built_in
+from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs, as_arguments
+from dcips_jax.errors import InputError, check_choice, check_integer, check_number
+from dcips_jax.estimators import catalog
+from dcips_jax.estimators.clipping import clip
+from dcips_jax.estimators.soft import soft_clip
+from dcips_jax.estimators.tuning import given_or
+from dcips_jax.identity import Pinned, behaviour, identify
+from dcips_jax.optimization import family
+from dcips_jax.optimization.descent import check_optimizer
+from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, training_problem
+from dcips_jax.studies.compare import compare
+from dcips_jax.studies.results import Result
+from dcips_jax.studies.study import Study, StudySource, resolve
+from dcips_jax.theory.moments import batch_moments
+from dcips_jax.theory.values import Sample, sample_of, truth
+
+MAX_SETTINGS = 300
+MAX_TRAINING_CELLS = 2**27  # Weights that are held while an estimator of your own is tuned.
+_USUAL_TRAINING_CELLS = 2**23
+_BATCH_SIZE = 2**17
+_REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
+
+
+class Outcome(NamedTuple):
+    parameters: dict[str, float]
+    tuned: family.Tuned
+    path: dict[str, np.ndarray]
+    tables: list[pl.DataFrame]
+
+
+def tune(
+    study: StudySource = None,
+    *,
+    estimator: Callable[..., Any] | None = None,
+    start: Mapping[str, float] | None = None,
+    objective: str = "mean",
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    rounds: int | None = None,
+    repetitions: int | None = None,
+    seed: Any = None,
+    optimizer: Any = None,
+    steps: int | None = None,
+) -> Result:
+    """One set of `parameters` that does well in every setting of a study, found by optax.
+
+    The table gives the hard estimator's bias and MSE in each setting, on draws that the tuning never saw, and
+    a status: "ok" or "not_converged".
+
+    Args:
+        study, rounds, seed: As for `sweep`.
+        estimator: Your own differentiable `function(rewards, weights, **parameters)`. By default, `upper` and
+            `lower` of dcIPS are tuned through the soft clip.
+        start: Each parameter's first value. For dcIPS the default is the best of a coarse scan.
+        objective: "mean" minimises the geometric mean of the MSE relative to IPS, and "worst" its largest value.
+        bounds: `(low, high)` for any of your estimator's parameters.
+        repetitions: Logs of each setting to tune your estimator on; as many again judge it.
+        optimizer: Any optax optimiser. The default is Adam, with a falling rate.
+        steps: By default 300 for dcIPS, and 100 where each step passes over simulated logs.
+
+    >>> {name: round(value, 1) for name, value in tune().parameters.items()}
+    {'upper': 1.7, 'lower': 1.0}
+    """
+    check_choice("objective", objective, family.OBJECTIVES)
+    check_optimizer(optimizer)
+    plan = resolve(study, rounds, seed=seed, repetitions=repetitions)
+    check_integer("The number of settings to tune for", len(plan.settings), 1, MAX_SETTINGS)
+    by_population = estimator is None and all(x.rounds_are_independent() for _, x in plan.settings)
+    steps = check_integer("steps", given_or(steps, 300 if by_population else 100), 1, 20_000)
+    minimise = functools.partial(family.minimise, steps=steps, objective=objective, optimizer=optimizer)
+
+    plan.warn_of_unused("tune", [] if by_population else ["repetitions", "generator"])
+    if estimator is None and bounds is not None:
+        logging.getLogger(__name__).warning(f"Warning: bounds has no effect: U and L are kept from 1 to {LIMIT:g}.")
+    with never_lost():
+        if by_population:
+            outcome = _tune_clip(plan, start, objective, minimise)
+        else:
+            space = _clip_space(start) if estimator is None else _own_space(estimator, start, bounds)
+            outcome = _tune_on_logs(plan, space, minimise)
+
+    status = "ok" if outcome.tuned.converged else "not_converged"
+    if status != "ok":
+        logging.getLogger(__name__).warning(
+            "Warning: the tuning did not converge: a nearby point is better, or the loss is not finite. Raise steps, or "
+            "try another start. An estimator of your own must be differentiable in its parameters."
+        )
+    leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
+    table = plan.tidy([part.select(*leading, *_REPORTED, status=pl.lit(status)) for part in outcome.tables])
+    trace = pl.DataFrame({"step": np.arange(steps), **outcome.path, "loss": outcome.tuned.losses})
+    described = plan.describe("tune", objective=objective, estimator=identify(estimator or "dcips"))
+    return Result(table, described, trace=trace, parameters=outcome.parameters)
+
+
+class Space(NamedTuple):
+    """An estimator whose parameters are a vector of order 1, as an optimiser likes them."""
+
+    start: np.ndarray
+    bounds: tuple[Any, Any]
+    parameters: Callable[[Any], dict[str, Any]]  # From a point, or from points along the last axis.
+    apply: Callable[..., Array]  # (rewards, weights, parameters, temperature)
+
+
+def _clip_space(start: Mapping[str, float] | None) -> Space:
+    given = {"upper": 2.0, "lower": 2.0} | _check_start(start or {})
+    for name in given:
+        check_number(
+            f"The start of {check_choice('parameter of dcips:', name, ('upper', 'lower'))}", given[name], 1, LIMIT
+        )
+
+    def parameters(point: Any) -> dict[str, Any]:
+        return dict(zip(given, hardware.namespace(point).exp(point), strict=True))
+
+    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
+        clipped = (
+            clip(weights, **values) if temperature is None else soft_clip(weights, temperature=temperature, **values)
+        )
+        return (rewards * clipped).sum() / len(rewards)
+
+    return Space(np.log(list(given.values())), (0.0, LOG_LIMIT), parameters, apply)
+
+
+def _own_space(estimator: Any, start: Any, bounds: Any) -> Space:
+    if not callable(estimator):
+        raise InputError(
+            f"estimator is {estimator!r}; give a function of (rewards, weights, ...), or leave it out for dcIPS."
+        )
+    given, (required, known) = _check_start(start or {}), catalog.parameters_of(estimator)
+    if not given or set(required) - set(given):
+        example = dict.fromkeys(required or (known or ["alpha"])[:1], 0.5)
+        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
+    for name in given:
+        check_choice("parameter:", name, given if known is None else known)
+        if name in (*_REPORTED, "status", "step", "loss"):
+            raise InputError(f"The table already has a column called {name}; rename that parameter.")
+    limits = dict.fromkeys(given, (-math.inf, math.inf))
+    for name, ends in (bounds or {}).items():
+        if np.shape(ends) != (2,) or not ends[0] <= given[check_choice("parameter in bounds:", name, given)] <= ends[1]:
+            raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
+        limits[name] = ends
+    units = np.array([abs(value) or 1.0 for value in given.values()])
+
+    def parameters(point: Any) -> dict[str, Any]:
+        return {name: value * unit for name, value, unit in zip(given, point, units, strict=True)}
+
+    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
+        return catalog.call(estimator, rewards, weights, **values).value
+
+    low, high = np.array(list(limits.values()), float).T / units
+    return Space(np.array(list(given.values())) / units, (low, high), parameters, apply)
+
+
+def _check_start(start: Any) -> dict[str, float]:
+    if not isinstance(start, Mapping):
+        raise InputError(f'start is {start!r}; give a dict of first values, such as {{"alpha": 0.5}}.')
+    return {str(name): check_number(f"The start of {name}", value, -1e30, 1e30) for name, value in start.items()}
+
+
+def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., family.Tuned]) -> Outcome:
+    """On population profiles, so that a step costs the same for any number of rounds."""
+    count, environments = max(64 // len(plan.settings), 4), [environment for _, environment in plan.settings]
+
+    def sample(environment: Environment, stream: int, batches: int) -> tuple[Sample, float]:
+        drawn = sample_of(environment, plan.seed, stream)._replace(batches=batches, size=_BATCH_SIZE)
+        # The true value only enters for a flawed log, but finding it also checks a user's own environment.
+        needed = drawn.flawed or not is_built_in(environment)
+        return drawn, truth(environment, drawn.environment).target_value if needed else 0.0
+
+    def problem(environment: Environment) -> Any:
+        drawn, value = sample(environment, SEARCH_STREAM, count)
+        return training_problem(drawn, environment.rounds, value)
+
+    space = _clip_space(start)
+    with hardware.fixed_numerics():
+        problems = jax.tree.map(lambda *leaves: np.stack(leaves), *hardware.map_on_threads(problem, environments))
+        first = space.start if start else np.asarray(family.best_of_scan(problems, objective=objective))
+        tuned = minimise(Pinned(family.clip_ratios, "clip"), problems, first, space.bounds)
+    found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
+
+    def judge(environment: Environment) -> pl.DataFrame:
+        drawn, value = sample(environment, THEORY_STREAM, max(count, 8))
+        grids = (np.array([found[name], np.inf]) for name in ("upper", "lower"))
+        moments = np.array(list(batch_moments(drawn, environment.rounds, value, *grids, paired=True)))
+        bias, (mse, ips_mse) = moments[:, 0, 0], moments[:, 2].T
+        with np.errstate(all="ignore"):
+            ratio = mse.mean() / ips_mse.mean()
+            samples = {"bias": bias, "mse": mse, "relative_mse": ratio + (mse - ratio * ips_mse) / ips_mse.mean()}
+        errors = {f"{name}_se": values.std(ddof=1) / len(values) ** 0.5 for name, values in samples.items()}
+        return pl.DataFrame({name: values.mean() for name, values in samples.items()} | errors)
+
+    return Outcome(found, tuned, space.parameters(tuned.points.T), list(hardware.map_on_threads(judge, environments)))
+
+
+def _tune_on_logs(plan: Study, space: Space, minimise: Callable[..., family.Tuned]) -> Outcome:
+    def at_point(rewards: Array, weights: Array, point: Array, temperature: Any) -> Array:
+        values = {name: value.astype(weights.dtype) for name, value in space.parameters(point).items()}
+        return space.apply(rewards, weights, values, temperature)
+
+    with hardware.fixed_numerics():
+        groups = _training_logs(plan)
+        ratios = functools.partial(family.simulated_ratios, at_point)
+        digest = behaviour(ratios, groups, space.start, 0.1)
+        tuned = minimise(Pinned(ratios, digest), groups, space.start, space.bounds)
+    found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
+
+    settings = {str(index): environment for index, (_, environment) in enumerate(plan.settings)}
+    final = {"tuned": lambda rewards, weights: space.apply(rewards, weights, found, None)}
+    table = compare(settings, estimators=final, repetitions=plan.repetitions(2000), seed=plan.seed).table
+    return Outcome(
+        found, tuned, space.parameters(tuned.points.T), table.filter(estimator="tuned").partition_by("scenario")
+    )
+
+
+def _training_logs(plan: Study) -> list[family.Logged]:
+    """Every step sees the same logs, so the loss is a smooth function. Each setting gets an equal share of memory."""
+    every = [Logs.of(environment, plan.seed, TUNING_STREAM) for _, environment in plan.settings]
+    cells = [logs.rounds * logs.shape().weights.shape[1] for logs in every]
+    counts = [plan.repetitions(min(max(_USUAL_TRAINING_CELLS // len(every) // size, 100), 2000)) for size in cells]
+    if (held := sum(size * count for size, count in zip(cells, counts, strict=True))) > MAX_TRAINING_CELLS:
+        raise InputError(
+            f"Tuning would hold {held:,} weights and the limit is {MAX_TRAINING_CELLS:,}; use fewer repetitions, rounds "
+            "or settings."
+        )
+    groups = collections.defaultdict(list)
+    for (_, environment), logs, count in zip(plan.settings, every, counts, strict=True):
+        batches.check_size(logs, whole=True)
+        rewards, weights = jax.device_get(_draw(logs, count=count))
+        groups[rewards.shape].append(family.Logged(rewards, weights, truth(environment, logs.environment).target_value))
+    return [jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *group) for group in groups.values()]
+
+
+@functools.partial(hardware.jit, static=("count",), draws=True)
+def _draw(logs: Logs, count: int) -> tuple[Array, Array]:
+    return hardware.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)

@@ -1,0 +1,161 @@
+"""JSON Lines, and one JSON array of objects. Nested fields go by dotted names; the others are never decoded."""
+
+import contextlib
+import json
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from dcips_jax.errors import InputError
+from dcips_jax.tables.source import CHUNK_ROWS, Origin, Rows, Source
+from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
+
+MAX_ARRAY_BYTES = 2**30
+MAX_NAME_DEPTH = 8  # Fields that are nested deeper have no name, and are skipped.
+_SAMPLED_RECORDS = 1000
+
+Path = tuple[str, ...]
+
+
+class Batch(NamedTuple):
+    records: Sequence[Any]  # Undecoded.
+    origin: Origin
+    complete: bool
+
+
+Batches = Callable[[], Iterator[Batch]]
+
+
+def open_json(file: TextFile, is_array: bool) -> Source:
+    batches = array_batches(file) if is_array else line_batches(file)
+    paths = field_paths(batches)
+
+    def read(columns: list[str]) -> Iterator[Rows]:
+        for batch in batches():
+            values = pick(batch, [paths[column] for column in columns])
+            yield Rows(pl.DataFrame(list(map(as_series, columns, values))), [batch.origin], batch.complete)
+
+    return Source(file.name, list(paths), read, is_text=True)
+
+
+def line_batches(file: TextFile) -> Batches:
+    def batches() -> Iterator[Batch]:
+        for chunk in file.chunks():
+            lines = chunk.lines()
+            numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
+            if not all(line[:1] == b"{" and line[-1:] == b"}" for line in lines):
+                lines = [line.decode().strip(BLANK).encode() for line in lines]
+                numbers, lines = np.array(numbers)[list(map(bool, lines))], list(filter(None, lines))
+            yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
+
+    return batches
+
+
+def array_batches(file: TextFile) -> Batches:
+    content = bytearray()
+    for piece in file.utf8_pieces():
+        content += piece
+        if len(content) > MAX_ARRAY_BYTES:
+            raise InputError(
+                f"{file.name} is one JSON array of over {MAX_ARRAY_BYTES:,} bytes, the limit; save it as JSON Lines."
+            )
+    text = content.decode(errors=FALLBACK).strip(BLANK + "\r")
+    try:
+        try:
+            records: list[Any] = msgspec.json.decode(text, type=list[msgspec.Raw])
+        except msgspec.DecodeError:  # Python writes NaN, which strict JSON lacks, and its parser names the line.
+            records = [json.dumps(record).encode() for record in json.loads(text)]
+    except (ValueError, RecursionError) as error:
+        problem = (
+            f", line {error.lineno}: {error.msg}" if isinstance(error, json.JSONDecodeError) else ": too deeply nested"
+        )
+        raise InputError(f"{file.name}{problem}. It starts as a JSON array; check that it is complete.") from None
+
+    def batches() -> Iterator[Batch]:
+        for start in range(0, len(records), CHUNK_ROWS):
+            some = records[start : start + CHUNK_ROWS]
+            yield Batch(
+                some, Origin(file.name, "record", range(start + 1, start + 1 + len(some))), len(some) == len(records)
+            )
+
+    return batches
+
+
+def field_paths(batches: Batches) -> dict[str, Path]:
+    """The fields of the first thousand records, by name."""
+    paths: dict[str, Path] = {}
+
+    def visit(record: dict[str, Any], parents: Path) -> None:
+        for key, value in record.items():
+            path = (*parents, key)
+            if not parents or ".".join(path) not in paths:
+                paths[".".join(path)] = path
+            if isinstance(value, dict) and len(path) < MAX_NAME_DEPTH:
+                visit(value, path)
+
+    with contextlib.closing(batches()) as found:  # type: ignore[type-var]
+        batch = next((batch for batch in found if batch.records), None)
+        for index in range(min(len(batch.records), _SAMPLED_RECORDS)) if batch else ():
+            visit(_decode_leniently(batch, index), ())  # type: ignore[arg-type]
+    return paths
+
+
+def pick(batch: Batch, paths: Sequence[Path]) -> list[list[Any]]:
+    """For each path, its value in every record, or None."""
+    keys = list(dict.fromkeys(path[0] for path in paths))
+    fields = {f"field_{index}": key for index, key in enumerate(keys)}
+    try:
+        wanted = msgspec.defstruct("Wanted", [(field, Any, None) for field in fields], rename=fields, gc=False)
+        records = list(map(msgspec.json.Decoder(wanted).decode, batch.records))
+        tops = {key: list(map(operator.attrgetter(field), records)) for field, key in fields.items()}
+    except (ValueError, RecursionError):
+        whole = (_decode_leniently(batch, index) for index in range(len(batch.records)))
+        rows = [[record.get(key) for key in keys] for record in whole]
+        tops = {key: [row[index] for row in rows] for index, key in enumerate(keys)}
+
+    def follow(path: Path) -> list[Any]:
+        values = tops[path[0]]
+        for key in path[1:]:
+            values = [value.get(key) if isinstance(value, dict) else None for value in values]
+        return values
+
+    return list(map(follow, paths))
+
+
+def _decode_leniently(batch: Batch, index: int) -> dict[str, Any]:
+    place = f"{batch.origin.name}, {batch.origin.unit} {batch.origin.numbers[index]}"
+    try:
+        record = json.loads(bytes(batch.records[index]).decode())
+    except RecursionError:
+        raise InputError(f"{place}: nested too deeply; at least 200 levels are read. Flatten it.") from None
+    except ValueError:
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"{place}: not a JSON object. Put a whole one on each line; if it is cut off, copy it again.")
+    return record
+
+
+def as_series(name: str, values: list[Any]) -> pl.Series:
+    """Numbers, lists of numbers, or else text."""
+    kinds = set(map(type, values)) - {type(None)}
+    with contextlib.suppress(TypeError, OverflowError, ValueError, pl.exceptions.PolarsError):
+        if kinds == {int}:
+            return pl.Series(name, values, pl.Int64)
+        if kinds <= {int, float}:
+            return pl.Series(name, values, pl.Float64)
+        if kinds == {list} and all(type(entry) in (int, float) for value in values for entry in value or ()):
+            return pl.Series(name, values, pl.List(pl.Float64))
+        if kinds == {str}:
+            return pl.Series(name, values, pl.String)
+    return pl.Series(name, [None if value is None else _text(value) for value in values], pl.String)
+
+
+def _text(value: Any) -> str:
+    try:
+        return (value if isinstance(value, str) else json.dumps(value)).encode(errors="replace").decode()
+    except RecursionError:
+        return "{...}"
