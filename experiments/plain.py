@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 import dcips_jax as dc
+from dcips_jax.estimators.tuned import Rule
 
 Log = tuple[np.ndarray, np.ndarray]
 
@@ -76,18 +77,26 @@ def dcips(r: np.ndarray, w: np.ndarray, upper: float, lower: float = np.inf) -> 
     return np.mean(r * np.maximum(np.minimum(w, upper), 1 / lower))
 
 
-def auto(r: np.ndarray, w: np.ndarray) -> float:
+def auto(r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evidence: float = 1.5) -> float:
     ridge = len(w) * np.clip((w.mean() - 1) ** 2 - 9 * w.var() / len(w), 0, 1e-4)
 
     def baseline(q: np.ndarray) -> float:
         centre = np.sum(q * r) / np.sum(q)
-        return np.clip(centre + np.mean(q**2 * (r - centre)) / (np.mean((q - 1) ** 2) + ridge), r.min(), r.max())
+        return np.clip(
+            centre + boldness * np.mean(q**2 * (r - centre)) / (np.mean((q - 1) ** 2) + ridge), r.min(), r.max()
+        )
 
-    kept = np.minimum(w, len(w) ** 0.25)
+    kept = np.minimum(w, cap or len(w) ** 0.25)
     tail = (w - kept) * (r - baseline(kept))
-    if tail.sum() ** 2 > 1.5 * np.sum(tail**2):
-        kept = kept + (1 - 1.5 * np.sum(tail**2) / tail.sum() ** 2) * (w - kept)
+    if tail.sum() ** 2 > evidence * np.sum(tail**2):
+        kept = kept + (1 - evidence * np.sum(tail**2) / tail.sum() ** 2) * (w - kept)
     return np.clip(np.mean(kept * r) + baseline(kept) * (1 - kept.mean()), r.min(), r.max())
+
+
+def tuned(r: np.ndarray, w: np.ndarray) -> float:
+    rule, place = Rule(), (r.mean() - r.min()) / np.ptp(r)
+    cap = rule.cap_factor * len(w) ** 0.25 * (4 * place * (1 - place)) ** rule.balance_power
+    return auto(r, w, max(cap, 1), rule.boldness, rule.evidence)
 
 
 def select(r: np.ndarray, w: np.ndarray) -> tuple[float, float]:

@@ -5,10 +5,17 @@ Usage: python experiments/tuned_rule.py
 The family is random, and shares no scenario with the held-out ones of the bundled studies.
 """
 
+import functools
+
 import numpy as np
+from jax import Array
 
 import dcips_jax as dc
 from dcips_jax.environments import Recommender
+from dcips_jax.estimators.dense import DenseLog
+from dcips_jax.estimators.fitting import value_of
+from dcips_jax.estimators.tuned import Rule, tuned
+from dcips_jax.estimators.tuning import Tuning
 
 
 def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
@@ -64,3 +71,15 @@ def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
 
     makers = [linear] * each + [recommender] * each + [classification] * (each // 4)
     return {f"{make.__name__} {index}": make() for index, make in enumerate(makers)}
+
+
+def estimate(rewards: Array, weights: Array, **constants: Array) -> Array:
+    return value_of(DenseLog.of_bandit(rewards, weights), functools.partial(tuned, Rule(**constants)), Tuning())
+
+
+if __name__ == "__main__":
+    start = {"cap_factor": 1.0, "balance_power": 0.25, "boldness": 1.0, "evidence": 1.5}
+    # Asking for more evidence improves the average a little, and worsens the worst case quickly.
+    bounds = {"cap_factor": (0.1, 10), "balance_power": (0, 1), "boldness": (0, 1), "evidence": (0, 2)}
+    result = dc.tune(family(), estimator=estimate, start=start, bounds=bounds, repetitions=250, steps=40)
+    print({name: round(value, 2) for name, value in result.parameters.items()}, result.table["status"][0])

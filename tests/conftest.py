@@ -26,7 +26,8 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         # All workers and their subprocesses share it, so each program compiles once in a run of the suite.
         root = tmp_path_factory.getbasetemp()
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
+        root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(root / "compiled")
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

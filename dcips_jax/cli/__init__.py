@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import sys
 
 from dcips_jax.cli.app import app

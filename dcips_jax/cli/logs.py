@@ -120,7 +120,7 @@ def evaluate(
     options.picture(plot)
     enable_compilation_cache()
     with status_line() as say:
-        result = dc.evaluate(logs, columns=roles, progress=say, **keywords | {"target": target or None})
+        result = dc.evaluate(logs, columns=roles, progress=say, **keywords)
     show_evaluation(result, output, lift)
     if plot is not None:
         draw(result, plot)

@@ -77,7 +77,8 @@ def _diagnostics(facts: dict[str, Any]) -> list[str]:
         label = f"{cell(part['target'])} on {cell(part['metric'])}: " if "each" in facts else ""
         tail = "" if np.isnan(part["tail_index"]) else f", tail index {part['tail_index']:.3g}"
         lines.append(
-            f"{label}Effective sample size {part['effective_sample_size']:,.1f}; mean weight {part['mean_weight']:.4g}, "
+            f"{label}Effective sample size {part['effective_sample_size']:,.1f}; mean "
+            f"weight {part['mean_weight']:.4g}, "
             f"largest {part['max_weight']:.4g}{tail}."
         )
         if part["lower_bound"] is not None:

@@ -39,7 +39,7 @@ def enable_compilation_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    if folder_name := jax.config.jax_compilation_cache_dir:
+    if folder_name := jax.config.values["jax_compilation_cache_dir"]:
         _drop_damaged_entries(Path(folder_name))
 
 

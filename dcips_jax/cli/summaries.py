@@ -102,7 +102,8 @@ def _tune(result: "Result") -> None:
     table, labels, ratios = result.table, _labels(result), result.table["relative_mse"].to_numpy()
     say(f"Tuned constants: U = {table['upper'][0]:.4g}, L = {table['lower'][0]:.4g} ({table['status'][0]})")
     say(
-        f"MSE relative to IPS, on fresh draws: geometric mean {np.exp(np.log(ratios).mean()):.3g}, worst {ratios.max():.3g}"
+        "MSE relative to IPS, on fresh draws: geometric mean "
+        f"{np.exp(np.log(ratios).mean()):.3g}, worst {ratios.max():.3g}"
     )
     shown = table.select(*labels, "bias", "mse", "relative_mse", "relative_mse_se")
     grid(shown.columns, shown, keys=len(labels))

@@ -25,9 +25,9 @@ OPTIONS = (*FLAWS, "unlogged_reward", "user_repeat", "model_quality")
 class Expected(NamedTuple):
     """Expected rewards in each round's context, from which a reward model is made."""
 
-    logged: Array  # Of the logged action.
-    target: Array  # Averaged over the target policy.
-    uniform: Array | None  # Averaged over all actions alike. None if the other two are a real model's predictions.
+    logged: Any  # Of the logged action.
+    target: Any  # Averaged over the target policy.
+    uniform: Any  # Averaged over all actions alike. None if the other two are a real model's predictions.
 
 
 class Draw(NamedTuple):

@@ -100,7 +100,8 @@ def cautions(replay: Replay) -> list[str]:
         single = squares * mass.sum() / size
         if single.max() > _DOMINANT * (mass @ squares):
             notes.append(
-                f"The log is too heavy-tailed or too sparse to replay well: one round holds {single.max() / (mass @ squares):.0%} "
+                "The log is too heavy-tailed or too sparse to replay well: one round holds "
+                f"{single.max() / (mass @ squares):.0%} "
                 "of its second moment. It probably lacks rarer, larger terms, so true variances are larger than shown."
             )
             break

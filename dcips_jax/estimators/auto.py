@@ -15,6 +15,7 @@ from dcips_jax.estimators.tuning import Tuning
 
 _EVIDENCE = 1.5  # The squared t statistic beyond which the tail starts to be given back.
 _SIGNIFICANT = 3.0  # Standard errors between the mean weight and 1 that chance does not explain.
+_TINY = 1e-18  # Dividing by less would overflow a float32 gradient.
 _LARGEST_FLAW = 0.01  # The baseline is guarded against an error this large in the mean weight, and no larger.
 
 
@@ -26,7 +27,7 @@ def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
     their excess weight is given back. Scaling or shifting the rewards scales or shifts the result.
 
     >>> round(float(auto_estimate([1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5])), 3)
-    0.874
+    0.867
     """
     return value_of(DenseLog.of_bandit(*as_log(rewards, weights)), auto, Tuning())
 
@@ -64,7 +65,7 @@ class CappedLog(NamedTuple):
     excess: WeightMeans
     square_excess_reward: Array  # The mean of (excess * reward)^2.
 
-    def price(self, share: ArrayLike, boldness: ArrayLike = 1.0) -> Priced:
+    def price(self, share: Any, boldness: Any = 1.0) -> Priced:
         """The estimate when `share` of the excess is given back, in standardised rewards.
 
         The baseline goes `boldness` of the way from the self-normalised estimate to the one of least variance.
@@ -90,7 +91,7 @@ class CappedLog(NamedTuple):
         signal = self.scale.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
         noise = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
         noise = evidence * jnp.maximum(noise, 0)
-        return ratio(signal - noise, jnp.where(signal > noise, signal, 0))
+        return ratio(signal - noise, jnp.where(signal > noise + _TINY, signal, 0))
 
     def in_rewards(self, standardised: Priced) -> Priced:
         return Priced(*(self.scale.mean_reward + self.unit * value for value in standardised))
@@ -122,7 +123,8 @@ def split_at(log: Log, cap: Array) -> CappedLog:
 def _ridge(scale: Scale) -> Array:
     """n times the squared error in the mean weight that chance cannot explain: what a baseline's size costs."""
     chance = jnp.maximum(scale.mean_square_weight - scale.mean_weight**2, 0) / scale.rows
-    return scale.rows * jnp.clip((scale.mean_weight - 1) ** 2 - _SIGNIFICANT**2 * chance, 0, _LARGEST_FLAW**2)
+    unexplained = (scale.mean_weight - 1) ** 2 - _SIGNIFICANT**2 * chance  # NaN if float32 squares overflow.
+    return scale.rows * jnp.where(unexplained > 0, jnp.minimum(unexplained, _LARGEST_FLAW**2), 0)
 
 
 def auto(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:

@@ -24,6 +24,7 @@ from dcips_jax.estimators.likelihood import empirical_likelihood
 from dcips_jax.estimators.pareto import psis
 from dcips_jax.estimators.slope import SLOPE
 from dcips_jax.estimators.soft import soft_dcips
+from dcips_jax.estimators.tuned import TUNED
 from dcips_jax.estimators.tuning import Tuning, given_or
 
 
@@ -44,6 +45,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "subgaussian": Estimator(rivals.subgaussian, parameters=("subgaussian_lambda",)),
     "log_smoothing": Estimator(rivals.log_smoothing, parameters=("smoothing_lambda",)),
     "cips_slope": SLOPE,
+    "tuned": TUNED,
     "capped_snips": Estimator(rivals.capped_snips),
     "snips_pooled": Estimator(rivals.snips_pooled),
     "snips_slate": Estimator(rivals.snips_slate),
@@ -67,7 +69,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 GENERAL = ("ips", "snips", "cips", "dcips", "auto", "beta_ips", "truncated", "subgaussian", "log_smoothing")
 WITH_MODEL = tuple(name for name, estimator in ESTIMATORS.items() if estimator.needs_model)
 #: Every estimator that needs no reward model and no list, once.
-FIELD = (*GENERAL, "capped_snips", "empirical_likelihood", "psis")
+FIELD = (*GENERAL, "tuned", "capped_snips", "empirical_likelihood", "psis")
 NEED_FULL_LISTS = ("empirical_likelihood", "psis")  # They cannot leave padding out.
 
 

@@ -1,5 +1,7 @@
 """IPS and its hard-clipped forms: equations 1, 2 and 4 of Lichtenberg et al. (2023)."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -58,7 +60,9 @@ def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: 
     upper, lower = as_grid("upper", upper, weights), as_grid("lower", lower, weights)
     terms = max(hardware.budget() // (2 * weights.dtype.itemsize * (len(upper) + len(lower))), 1)
     size = max((min(terms, 512) if hardware.on_cpu() else terms) // weights.shape[1], 1)
-    parts = sum_blocks(lambda *block: grid_sums(*block, upper, lower), rewards, weights, size=size) / len(rewards)
+    parts = sum_blocks(functools.partial(grid_sums, upper=upper, lower=lower), rewards, weights, size=size) / len(
+        rewards
+    )
     return parts[: len(upper), None] + parts[None, len(upper) :]
 
 

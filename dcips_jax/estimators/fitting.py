@@ -45,7 +45,7 @@ Statistic = Callable[[Log, Tuning], Any]
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    statistics: Statistic | Callable[[Tuning], Sequence[Statistic]]
+    statistics: Statistic | Callable[[Tuning], Sequence[Any]]
     report: Callable[[Fit, Scale, Tuning], Estimate] = normal_interval
     several: bool = False  # `statistics` makes a list of them from the tuning.
     skewness: bool = False  # The report needs the third and fourth powers of the parts.

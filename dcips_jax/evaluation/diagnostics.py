@@ -71,7 +71,7 @@ def _census(rows: Arrays, upper: float, lower: float) -> Census:
     mass = rows["sample_weight"] * rows.get("count", 1) if "sample_weight" in rows else counts
 
     def total(marked: np.ndarray, by: np.ndarray | None) -> float:
-        return np.count_nonzero(marked) if by is None else by[marked].sum()
+        return float(np.count_nonzero(marked) if by is None else by[marked].sum())
 
     return Census(
         rows=len(weights) if counts is None else counts.sum(),
@@ -114,10 +114,16 @@ def _other_warnings(facts: dict[str, Any], census: Census, extremes: tuple[float
             "the unclipped estimates and their intervals tend to be too narrow."
         )
     if census.negative:
-        yield f"Rewards are negative in {_rows(census.negative)}, so the sign of the bias from clipping is no longer known."
+        yield (
+            f"Rewards are negative in {_rows(census.negative)}, so the sign of the bias "
+            "from clipping is no longer known."
+        )
     if census.zeros:
         effect = "The floor lifts" if np.isfinite(facts["lower"]) else "A floor would lift"
-        yield f"The target probability is zero in {_rows(census.zeros)}. {effect} these rows, which the target never plays."
+        yield (
+            f"The target probability is zero in {_rows(census.zeros)}. {effect} these "
+            "rows, which the target never plays."
+        )
     if extremes[0] == extremes[1]:
         yield f"Every reward is {extremes[0]:g}, so the intervals say nothing about other outcomes."
     elif census.rewarded < FEW_REWARDS <= facts["units"]:

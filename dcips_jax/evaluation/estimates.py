@@ -124,5 +124,5 @@ def surface(source: StreamedLog, caps: np.ndarray, floors: np.ndarray) -> np.nda
 def _grid_total(block: Any, caps: Any, floors: Any) -> Any:
     # Several lanes amortise the CPU's loop over rounds, and a step holds no more than memory allows.
     rewards, weights = (x.reshape(-1, 8, 256) for x in (block.rows.rewards * block.mass, block.rows.weights))
-    step = jax.vmap(lambda *lane: grid_sums(*lane, caps, floors))
+    step = jax.vmap(functools.partial(grid_sums, upper=caps, lower=floors))
     return hardware.map_in_batches(lambda i: step(rewards[i], weights[i]).sum(0), len(rewards), 5000).sum(0)

@@ -146,7 +146,7 @@ def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) ->
     first, of_targets = parts[0, 0], {target: parts[0, target] for target in range(len(log.targets))}
 
     # Users who keep their action make its count as noisy as that of the users themselves.
-    contradiction = log.actions and log.actions.contradiction(estimates.rows_per_cluster(log))
+    contradiction = log.actions.contradiction(estimates.rows_per_cluster(log)) if log.actions else None
     overlaps = {target: part.overlap for target, part in of_targets.items()}
     doubts = lifts.Doubts(overlaps, {x: part.design_effect for x, part in of_targets.items()}, bool(contradiction))
     comparisons = []

@@ -18,8 +18,9 @@ from dcips_jax.tables.markup import html_text, to_html
 
 @dataclasses.dataclass(frozen=True)
 class Evaluation:
-    """`lift` has one row a comparison and `table` one an estimator; `diagnostics` and `warnings` say whether to trust them.
+    """`lift` has one row a comparison, and `table` one an estimator.
 
+    `diagnostics` and `warnings` say whether to trust them.
     With several targets or metrics, the methods take the name of each, and default to the first.
     """
 

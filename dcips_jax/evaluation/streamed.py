@@ -58,7 +58,7 @@ class StreamedLog:
         self.has_model = view.model or view.floor is not None
         self.size = _CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK
         self.unit = next(filter(log.spool.has, ("unit", "list")), None)
-        self.slots = (log.clusters or (log.lists.count if log.lists else 0)) if self.unit else 0
+        self.slots = (log.clusters or (log.lists.number if log.lists else 0)) if self.unit else 0
         # Room for a slate's constant, rounded up so that few numbers of positions compile apart.
         self.positions = max(16, 4 ** math.ceil(math.log(len(log.lists.positions) + 1, 4))) if log.lists else 0
 
@@ -77,7 +77,7 @@ class StreamedLog:
     def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
         if self.unit is None:
             return self.total(_spreads_by_row(function), estimators, *arguments)
-        arguments, totals = jax.device_put(arguments), []
+        arguments, totals = jax.device_put(arguments), list[np.ndarray]()
 
         def parts(block: Block, rows: Arrays) -> list[tuple[np.ndarray, Any]]:
             return [(rows[self.unit or ""], jax.device_get(_compiled(function)(block, estimators, *arguments)))]

@@ -70,7 +70,7 @@ class Columns:
         taken = (
             column for role, columns in self.named.items() if role not in ("segment", "cluster") for column in columns
         )
-        return None if found in taken else found
+        return None if found in set(taken) else found
 
     def require(self, role: str, alternative: str = "") -> str:
         remedy = f"Name the {role.replace('_', ' ')} column with {flag(role)}{alternative}."
@@ -79,7 +79,8 @@ class Columns:
             if unsuitable := self.source.find(NAMES[role]) if self.source.find(self.names[role]) is None else None:
                 remedy += (
                     f" In obp's slates {unsuitable!r} is not the propensity that this structure needs: pscore is the "
-                    "whole list's. For whole-list IPS, name it and give --structure whole-list --list-propensities whole."
+                    "whole list's. For whole-list IPS, name it and give --structure "
+                    "whole-list --list-propensities whole."
                 )
             taken = self.source.require(self.names[role], remedy)
             raise InputError(f"{self.source.name}: column {taken!r} already has another role. {remedy}")

@@ -19,6 +19,7 @@ from dcips_jax.tables.source import Source, normalise
 from dcips_jax.tables.text import TextFile
 
 MAX_METRICS = 20
+_OR_WEIGHTS = ", or ready-made weights with --weight-column"
 _USERS = (
     "user",
     "customer",
@@ -65,8 +66,8 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     columns = Columns(source, named, options.structure)
     metrics = columns.named.get("reward") or [columns.require("reward")]
     check_integer("The number of reward columns", len(metrics), 1, MAX_METRICS)
-    if "weight" not in named:
-        columns.require("logging", ", or ready-made weights with --weight-column")
+    if "weight" not in named and options.target is None:
+        columns.require("logging", _OR_WEIGHTS)
 
     def logged_actions() -> Iterator[pl.Series]:
         wanted = [roles[role] for role in ("action", "count", "left_out") if role in roles]
@@ -107,7 +108,7 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
     if "weight" in columns.named:
         optional("weight")
     else:
-        roles["logging"] = columns.require("logging")
+        roles["logging"] = columns.require("logging", _OR_WEIGHTS)
         if any(target.needs_action for target in targets):
             uniform = all(isinstance(target, policies.Uniform) for target in targets)
             roles["action"] = columns.require("action", ", or give --actions" * uniform)

@@ -19,7 +19,7 @@ OF_THE_LIST = {"unit": "cluster", "segment": "segment", "count": "count", "sampl
 class Lists(NamedTuple):
     arrays: Arrays  # With each row's "list", "position" and "share" of its list, unless a list is one row.
     structure: str
-    count: int
+    number: int
     lengths: tuple[int, int]  # Of the shortest and the longest list.
     positions: list[str]
 
@@ -107,7 +107,8 @@ def _check_propensities(
         is_long = lists.lengths > 1
         if any(not lists.varies(values).any() and (values[lists.first][is_long] != 1).any() for values in weights):
             raise InputError(
-                f"In {lists.rows.name} all rows of each list have the same propensities. If those are the whole list's, "
+                f"In {lists.rows.name} all rows of each list have the same propensities. "
+                "If those are the whole list's, "
                 "give --structure whole-list --list-propensities whole. If each row's is really its own, give "
                 "--list-propensities each."
             )

@@ -26,7 +26,8 @@ def add_obp_columns(feedback: Any, action_dist: Any, predictions: Any) -> dict[s
     chances = policy[rounds, :, position]
     if (off := ~(np.abs(chances.sum(1) - 1) <= SUM_TOLERANCE) | (chances < 0).any(1)).any():
         raise InputError(
-            f"action_dist[{off.argmax()}] is not a distribution; {off.sum():,} rounds in all. Give each position's probabilities, which sum to 1."
+            f"action_dist[{off.argmax()}] is not a distribution; {off.sum():,} rounds in all. Give each "
+            "position's probabilities, which sum to 1."
         )
     columns = {**feedback, "target_propensity": chances[rounds, action]}
     if predictions is not None:

@@ -136,6 +136,7 @@ def _mismatch(logged: pl.Series, listed: pl.Series, what: str) -> str | None:
     missing = {name.casefold() for name in in_log - in_table}
     example = next((name for name in spare if name.casefold() in missing), spare[0])
     return (
-        f"The table has {example!r}, which these rows of the log lack, so first check that both name their {what} alike. "
+        f"The table has {example!r}, which these rows of the log lack, so first check "
+        f"that both name their {what} alike. "
         "Only if they do, add what is missing to the table."
     )

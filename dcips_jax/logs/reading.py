@@ -243,7 +243,8 @@ class _ChunkReader:
             codes = self.segments.of(rows.keys(column, 'Give such rows a value of their own, such as "unknown".'))
             if self.segments.count > MAX_SEGMENTS:
                 raise InputError(
-                    f"{rows.name}, column {column!r} has more than {MAX_SEGMENTS} values, the limit for segments; group "
+                    f"{rows.name}, column {column!r} has more than {MAX_SEGMENTS} values, "
+                    "the limit for segments; group "
                     "them first. If it names users, it is a --cluster-column."
                 )
             arrays["segment"] = codes.astype(np.uint8)

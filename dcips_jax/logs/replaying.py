@@ -35,7 +35,7 @@ def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
         raise InputError('Give a log\'s columns by role: columns = { reward = "NAME" }, or reward_column = "NAME".')
     columns = {**keys.get("columns", {}), **{role: keys[key] for key, role in _COLUMN_KEYS.items() if key in keys}}
 
-    log = read_log(table, ReadOptions(**{key: keys[key] for key in _OPTIONS if key in keys} | {"columns": columns}))
+    log = read_log(table, ReadOptions(**{key: keys[key] for key in _OPTIONS if key in keys})._replace(columns=columns))
     if len(log.metrics) * len(log.targets) > 1 or log.segments:
         raise InputError("A log environment has one reward, one target and no segments; give each a [[scenario]].")
     for note in (*log.notes, *filter(None, [log.actions and not log.clusters and log.actions.contradiction(1)])):
@@ -63,7 +63,8 @@ def _located(folder: Path, table: Any) -> Any:
 def _check_cells(cells: float) -> None:
     if cells > MAX_CELLS:
         raise InputError(
-            f"The log has {cells:,.0f} rounds x positions and the limit for replay is {MAX_CELLS:,}; use a sample of it."
+            f"The log has {cells:,.0f} rounds x positions and the limit for replay is "
+            f"{MAX_CELLS:,}; use a sample of it."
         )
 
 

@@ -3,7 +3,7 @@
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Spool:
         self.pieces: list[Piece] = []
         self._pending: list[Arrays] = []
         self._room = MEMORY_BYTES
-        self._file: IO[bytes] | None = None
+        self._file: Any = None
 
     def append(self, arrays: Arrays) -> None:
         """Small chunks are joined, so that a log in many parts is as quick to pass over as a whole one."""
@@ -83,7 +83,7 @@ class Spool:
         if isinstance(stored, np.ndarray):
             return stored
         # The mapping ends with the last reference to it, so a pass holds only a few pieces.
-        return np.asarray(np.memmap(self._file, stored.dtype, "r", stored.offset, (rows,)))  # type: ignore[arg-type]
+        return np.asarray(np.memmap(self._file, stored.dtype, "r", stored.offset, (rows,)))
 
 
 def join(chunks: Sequence[Arrays]) -> Arrays:

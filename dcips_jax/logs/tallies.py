@@ -29,7 +29,7 @@ class Codes:
         return codes
 
     def names(self) -> list[str]:
-        return [self._categories[code] or "" for code in range(self.count)]
+        return [str(self._categories[code]) for code in range(self.count)]
 
 
 class ActionTally:

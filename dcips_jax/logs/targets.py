@@ -56,7 +56,8 @@ class Column(Target):
 
     def notes(self, actions: set[str]) -> list[str]:
         note = (
-            f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as the target's probability of the "
+            f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as "
+            "the target's probability of the "
             "logged action. If it is the action that the target would take, use --target-action-column."
         )
         return [note] * (self.is_indicator and actions == {"0", "1"})
@@ -124,7 +125,8 @@ class Uniform(Target):
             if "seen" not in vars(self):
                 return []
             return [
-                f"The target is taken as uniform over the {self.seen:,} actions in the log; give --actions if there are more."
+                f"The target is taken as uniform over the {self.seen:,} actions in the log; "
+                "give --actions if there are more."
             ]
         if self.size < len(actions):
             raise InputError(

@@ -63,5 +63,6 @@ def check_optimizer(optimizer: Any) -> None:
         name = "The optimiser" if name in ("chain", "with_extra_args_support", "it") else f"optax's {name}"
         raise InputError(
             f"{name} cannot be used: it needs more than a plain vector, its gradient and its loss "
-            f"({type(error).__name__}: {str(error).partition(chr(10))[0][:200]}). Give another, such as optax.adam(0.05)."
+            f"({type(error).__name__}: {str(error).partition(chr(10))[0][:200]}). Give "
+            "another, such as optax.adam(0.05)."
         ) from None

@@ -33,7 +33,7 @@ def temperatures(steps: int, first: float, last: float) -> np.ndarray:
 
 
 def solve(
-    problem: Problem, upper: Array, lower: Array, schedule: Array, objective: str, variant: str, optimizer: Any
+    problem: Problem, upper: Any, lower: Any, schedule: Any, objective: str, variant: str, optimizer: Any
 ) -> Solution:
     """Search from each (upper, lower). A NaN `lower` starts at the best value of a coarse scan."""
     return _solve(problem, upper, lower, schedule, pinned(optimizer or RPROP), objective=objective, variant=variant)

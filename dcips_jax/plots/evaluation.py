@@ -37,7 +37,7 @@ def overview(lifts: pl.DataFrame, weights: Weights, confidence: float) -> Figure
     """The lifts; below them the estimate along U without and with the floor, the (U, L) surface, and the weights."""
     heights = decision.height(lifts), 3.8
     figure = Figure(figsize=(12.9, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     decision.draw_lifts(top, lifts, confidence)
     _draw_weights(bottom, weights)
     return figure

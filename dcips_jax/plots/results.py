@@ -118,7 +118,7 @@ def _places(values: pl.Series) -> tuple[dict[Any, float], list[Any] | None]:
 def _label(axes: Axes, table: pl.DataFrame, across: str, column: str, title: str) -> None:
     places, ticks = _places(table[across])
     if ticks is not None:
-        slanted = {} if table[across].dtype.is_numeric() else {"rotation": 30, "ha": "right"}
+        slanted: dict[str, Any] = {} if table[across].dtype.is_numeric() else {"rotation": 30, "ha": "right"}
         ticks = _spaced(ticks, 30)
         axes.set_xticks([places[tick] for tick in ticks], map(_text, ticks), fontsize=8, **slanted)
     elif _spans_decades(np.array(list(places.values()))):

@@ -101,7 +101,8 @@ def tune(
     status = "ok" if outcome.tuned.converged else "not_converged"
     if status != "ok":
         logging.getLogger(__name__).warning(
-            "Warning: the tuning did not converge: a nearby point is better, or the loss is not finite. Raise steps, or "
+            "Warning: the tuning did not converge: a nearby point is better, or the "
+            "loss is not finite. Raise steps, or "
             "try another start. An estimator of your own must be differentiable in its parameters."
         )
     leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
@@ -198,8 +199,8 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
 
     def judge(environment: Environment) -> pl.DataFrame:
         drawn, value = sample(environment, THEORY_STREAM, max(count, 8))
-        grids = (np.array([found[name], np.inf]) for name in ("upper", "lower"))
-        moments = np.array(list(batch_moments(drawn, environment.rounds, value, *grids, paired=True)))
+        upper, lower = (np.array([found[name], np.inf]) for name in ("upper", "lower"))
+        moments = np.array(list(batch_moments(drawn, environment.rounds, value, upper, lower, paired=True)))
         bias, (mse, ips_mse) = moments[:, 0, 0], moments[:, 2].T
         with np.errstate(all="ignore"):
             ratio = mse.mean() / ips_mse.mean()
@@ -237,7 +238,8 @@ def _training_logs(plan: Study) -> list[family.Logged]:
     counts = [plan.repetitions(min(max(_USUAL_TRAINING_CELLS // len(every) // size, 100), 2000)) for size in cells]
     if (held := sum(size * count for size, count in zip(cells, counts, strict=True))) > MAX_TRAINING_CELLS:
         raise InputError(
-            f"Tuning would hold {held:,} weights and the limit is {MAX_TRAINING_CELLS:,}; use fewer repetitions, rounds "
+            f"Tuning would hold {held:,} weights and the limit is "
+            f"{MAX_TRAINING_CELLS:,}; use fewer repetitions, rounds "
             "or settings."
         )
     groups = collections.defaultdict(list)

@@ -123,7 +123,8 @@ def _records(
     name: str, unit: str, layout: Layout, first: Chunk, rest: Iterable[Chunk]
 ) -> Iterator[tuple[int, list[Any]]]:
     """Each row that is not blank, with its line, filled out to the header's width."""
-    ended, short, width, line = True, [], layout.width, first.first_line
+    short: list[int] = []
+    ended, width, line = True, layout.width, first.first_line
 
     def lines() -> Iterator[str]:
         nonlocal ended

@@ -109,7 +109,7 @@ def _unpack(stored: IO[bytes], head: bytes, name: str, size: int) -> Iterator[by
 
     kind, opener = ("gzip", gzip.open) if head.startswith(_GZIP) else ("zstd", zstd.open)
     try:
-        with opener(stored) as stream:  # type: ignore[operator]
+        with opener(stored) as stream:
             yield from iter(lambda: stream.read(size), b"")
     except (EOFError, zlib.error, gzip.BadGzipFile, zstd.ZstdError) as error:
         raise InputError(f"{name} is a damaged or incomplete {kind} file ({error}); copy it again.") from None

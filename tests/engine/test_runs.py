@@ -4,6 +4,7 @@ import errno
 import functools
 import io
 import json
+import logging
 import os
 import shutil
 import signal
@@ -42,7 +43,8 @@ def test_a_run_is_saved_extended_and_loaded(tmp_path):
     assert loaded.study == result.study
     assert pl.read_csv(tmp_path / "table.csv").equals(result.table)
     manifest = json.loads((tmp_path / "run.json").read_text())
-    assert manifest.keys() == {"format", "repetitions", "generator", "device", "versions", "study"}
+    assert manifest.keys() > {"format", "repetitions", "generator", "device", "versions", "study"}
+    assert (manifest["format"], manifest["finished"]) == (2, True)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +120,7 @@ def test_signals_and_a_second_process(tmp_path):
                 while checkpoint_time(checkpoint) <= before:
                     assert process.poll() is None, process.stderr.read()
                     time.sleep(0.02)
-                with pytest.raises(dc.InputError, match="Another process"):
+                with pytest.raises(dc.InputError, match=r"Another process.*delete .*\.lock"):
                     dc.sweep(repetitions=10**8, out=tmp_path, **GRID)
             finally:
                 process.send_signal(stop)
@@ -139,17 +141,37 @@ def checkpoint_time(path):
         return 0
 
 
-@pytest.mark.parametrize(("command", "options"), [("sweep", GRID), ("compare", {"estimators": ["snips", "auto"]})])
-def test_format_1_opens_and_extends(command, options, data, tmp_path):
-    folder = shutil.copytree(data / f"format_1_{command}", tmp_path / "run")
-    study, run = {"environment": {"reward_threshold": [0, 1]}}, getattr(dc, command)
-    np.testing.assert_allclose(
-        dc.load(folder).table["mse"], run(study, repetitions=40, **options).table["mse"], rtol=1e-4
+@pytest.mark.parametrize("name", ["format_1_sweep", "released_rivals", "format_2_sweep", "format_2_compare"])
+def test_saved_folders_open_and_extend_from_their_own_description(name, data, tmp_path):
+    folder = shutil.copytree(data / name, tmp_path / "run")
+    saved, reports = dc.load(folder), []
+    run = getattr(dc, saved.study["command"])
+    np.testing.assert_allclose(saved.table["mse"], run(folder).table["mse"], rtol=1e-4)
+    extended = run(folder, repetitions=60, out=folder, chunk_size=20, progress=lambda *x: reports.append(x))
+    assert len(reports) == len(saved.study["settings"])
+    np.testing.assert_allclose(extended.table["mse"], run(folder, repetitions=60).table["mse"], rtol=1e-4)
+
+
+def test_format_1_extends_by_its_original_command(data, tmp_path):
+    folder, study = (
+        shutil.copytree(data / "format_1_sweep", tmp_path / "run"),
+        {"environment": {"reward_threshold": [0, 1]}},
     )
-    reports = []
-    extended = run(study, repetitions=60, out=folder, chunk_size=20, progress=lambda *x: reports.append(x), **options)
-    assert len(reports) == 2
-    np.testing.assert_allclose(extended.table["mse"], run(study, repetitions=60, **options).table["mse"], rtol=1e-4)
+    tables = (dc.sweep(study, repetitions=60, out=out, **GRID).table["mse"] for out in (folder, None))
+    np.testing.assert_allclose(*tables, rtol=1e-4)
+
+
+def test_released_seeds_keep_their_tables(data):
+    released = pl.read_csv(data / "released_tables.csv")
+    study = {
+        "linear": dc.LinearBandit(rounds=1100, actions=20, reward="continuous"),
+        "ranking": dc.Ranking(),
+        "whole list": dc.Ranking(estimator="whole_list"),
+        "slate": dc.Slate(),
+        "iris": dc.Classification(dataset="iris"),
+    }
+    table = dc.sweep(study, repetitions=20, seed=2**40 + 7, **GRID).table
+    np.testing.assert_allclose(table["mean", "variance", "target_value"], released, rtol=1e-4)
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
@@ -184,6 +206,30 @@ def test_a_cluster_survives_a_killed_worker(cli):
         mine = {"study": dc.LinearBandit(), "estimators": {"mean": lambda r, w: r.mean()}, "repetitions": 300}
         tables = [dc.compare(**mine, scheduler=scheduler).table for scheduler in (client, None)]
         np.testing.assert_allclose(tables[0]["mse"], tables[1]["mse"], rtol=1e-8)
+
+        def age():
+            cluster_module = sys.modules["dcips_jax.engine.cluster"]
+            older = cluster_module.signature() | {"dcips-jax": "0.0.1"}
+            cluster_module.signature = lambda: older
+
+        client.run(age)
+        with pytest.raises(dc.InputError, match=r"dcips-jax is 0\.0\.1 there"):
+            dc.sweep(repetitions=5, scheduler=client, **GRID)
+
+
+def test_a_run_without_workers_says_so(caplog):
+    class GiveUpError(Exception):
+        pass
+
+    def give_up(record):
+        raise GiveUpError(record.getMessage())
+
+    logger = logging.getLogger("dcips_jax.engine.cluster")
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
+        logger.addFilter(give_up)
+        with pytest.raises(GiveUpError, match="no workers"):
+            dc.sweep(repetitions=5, scheduler=client, **GRID)
+    logger.removeFilter(give_up)
 
 
 def test_without_the_extra_the_flag_says_what_to_install(monkeypatch):

@@ -123,7 +123,7 @@ def test_ragged_lists_by_hand(structure, rewards, ips, dcips):
 
 def test_self_normalised_forms_by_hand():
     ranked = dict(dc.evaluate(LISTS.with_columns(reward=pl.Series([1, 1, 0, 0, 1]))).table[:, :2].rows())
-    assert ranked["snips"] == pytest.approx(4 / 4.25 + 1.5 / 2.5 + (0.5 / 0.5) / 2)  # Half the lists have a third place.
+    assert ranked["snips"] == pytest.approx(4 / 4.25 + 1.5 / 2.5 + (0.5 / 0.5) / 2)  # One list has a third.
     assert ranked["snips_pooled"] == pytest.approx(3 / (7.25 / 5))
     slates = dc.evaluate(LISTS.with_columns(reward=pl.Series([3, 2, 2, 3, 2])), structure="slate").table
     assert dict(slates[:, :2].rows())["snips_slate"] == pytest.approx((2 * 3.5 + 3 * 0.75) / 4.25)

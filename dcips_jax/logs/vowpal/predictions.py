@@ -67,7 +67,8 @@ class Predictions:
             raise self._wrong_length(f"has {self.taken + left:,} predictions and the log {self.taken:,} events")
         if self.form == "action" and self.spaced and not self.has_zero and self.largest > self.largest_logged:
             raise InputError(
-                f"{self.name} has blank lines, as when vw numbers actions from 0, but its actions look numbered from 1. "
+                f"{self.name} has blank lines, as when vw numbers actions from 0, but its "
+                "actions look numbered from 1. "
                 "If they are, remove the blank lines."
             )
         if self.form == "action":

@@ -1,0 +1,117 @@
+"""The accelerator's form of each program: lowered for CUDA, and run on the CPU for equal results."""
+
+import importlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dcips_jax as dc
+from dcips_jax import hardware
+from dcips_jax.environments.streams import Logs
+from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.studies import compare_job
+from dcips_jax.studies.cells import ClipCells, function_cells
+from dcips_jax.studies.measures import Measures
+
+sweep = importlib.import_module("dcips_jax.studies.sweep")
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(hardware, "on_cpu", lambda: False)
+
+    yield switch
+    jax.clear_caches()
+
+
+def traced_sweep(environment, cells):
+    job = sweep.SweepJob(Logs.of(environment, 0), cells, Measures(()), {}, 1)
+    with hardware.fixed_numerics():
+        return job, jax.jit(job.rows).trace(0, 1)
+
+
+def loops(program):
+    """The trip counts of all scans, and None for each while loop."""
+    own = [x.params.get("length") for x in program.eqns if x.primitive.name in ("scan", "while", "cond")]
+    return own + [count for inner in jax.extend.core.subjaxprs(program) for count in loops(inner)]
+
+
+def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
+    as_accelerator()
+    grid = np.geomspace(1, 100, 64)
+    job, traced = traced_sweep(dc.LinearBandit(), ClipCells(grid, grid))
+    assert loops(traced.jaxpr.jaxpr) == [None]
+    lanes = hardware.largest_array(traced.jaxpr.jaxpr) // (300 * 128 * 4)
+    assert job.capacity() >= 10_000
+    assert -(-10_000 // lanes) <= 2
+
+
+def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
+    as_accelerator()
+    wide, tiny = ClipCells(np.geomspace(1, 9, 2048), np.geomspace(1, 9, 1024)), ClipCells(np.ones(1), np.ones(1))
+    corners = [
+        (dc.LinearBandit(actions=1000, rounds=10**9), tiny),
+        (dc.LinearBandit(rounds=1), wide),
+        (dc.Slate(slots=32, actions=1000, contexts=100, rounds=10**9), wide),
+        (dc.Ranking(items=1000, positions=2, rounds=512), tiny),
+    ]
+    programs = [traced_sweep(*corner)[1] for corner in corners]
+    logs = Logs.of(dc.LinearBandit(actions=1000, rounds=2 * 10**7), 0)
+    axes = {"upper": wide.upper, "lower": wide.lower, "temperature": np.ones(1)}
+    programs.append(
+        traced_sweep(dc.LinearBandit(actions=1000, rounds=logs.rounds), function_cells("soft_dcips", axes, logs))[1]
+    )
+    wanted = compare_job.Wanted(("ips", "cips", "dcips", "auto"), True)
+    with hardware.fixed_numerics():
+        for logs in (
+            Logs.of(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000), 0),
+            Logs.of(dc.LinearBandit(), 0),
+        ):
+            programs.append(
+                jax.jit(
+                    lambda logs, stop: compare_job._estimate_logs(logs, (), wanted, Tuning(), 0, stop, rows=2**14)
+                ).trace(logs, 1)
+            )
+        for traced in programs:
+            assert hardware.largest_array(traced.jaxpr.jaxpr) <= hardware.ACCELERATOR_BUDGET
+            assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_products_ask_for_full_precision(as_accelerator):
+    as_accelerator()
+
+    def program(key, environment):
+        estimates = dc.simulate(
+            key,
+            environment,
+            lambda *log: (
+                dc.auto_estimate(*log),
+                dc.select_constants(*log),
+                dc.dcips_grid(*log, jnp.ones(2), jnp.ones(2)),
+            ),
+            9,
+        )
+        return estimates, dc.dcips_moments(key, environment, 2, 2)
+
+    text = jax.jit(program).trace(jax.random.key(0), dc.LinearBandit()).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_both_forms_give_the_same_tables(as_accelerator, monkeypatch, log):
+    def run():
+        study = {"long": dc.LinearBandit(rounds=1100, actions=20), "ranking": dc.Ranking()}
+        swept = dc.sweep(study, upper="1.5,5,inf", lower="1,3,inf", repetitions=50).table
+        compared = dc.compare(dc.LinearBandit(), estimators=["snips"], repetitions=50).table
+        return swept["mean", "mse"], compared["mse", "width"]
+
+    expected = run()
+    as_accelerator()
+    monkeypatch.setattr(hardware, "ACCELERATOR_BUDGET", 2**23)
+    for found, wanted in zip(run(), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-4)

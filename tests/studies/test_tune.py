@@ -1,0 +1,79 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import polars as pl
+import pytest
+
+import dcips_jax as dc
+from dcips_jax.optimization.descent import check_optimizer
+
+FAMILY = {"environment": {"reward_threshold": [0, 1], "rounds": [100, 1000]}}
+
+
+@pytest.mark.parametrize("objective", ["mean", "worst"])
+def test_the_tuned_constants_are_the_best_of_a_fine_grid(objective):
+    cells = dc.population_moments(FAMILY, upper="1:12:300,inf", lower="1:3:300,inf").table
+    cells = cells.with_columns(ratio=pl.col("mse") / pl.col("mse").last().over("reward_threshold", "rounds"))
+    scores = cells.group_by("upper", "lower").agg(mean=pl.col("ratio").log().mean().exp(), worst=pl.col("ratio").max())
+    best = scores.sort(objective).row(0, named=True)
+
+    result = dc.tune(FAMILY, objective=objective)
+    assert result.parameters == pytest.approx({"upper": best["upper"], "lower": best["lower"]}, rel=0.02)
+    assert set(result.table["status"]) == {"ok"}
+    there = dc.population_moments(FAMILY, **result.parameters).table
+    assert ((result.table["mse"] - there["mse"]).abs() < 4 * np.hypot(result.table["mse_se"], there["mse_se"])).all()
+
+
+def test_one_setting_agrees_with_search(cli):
+    searched = dc.search(objective="joint").table.select("upper", "lower").row(0, named=True)
+    assert dc.tune().parameters == pytest.approx(searched, rel=0.005)
+    assert cli("tune", "--format", "csv").out.startswith("upper,lower,bias,")
+    assert "did not converge" not in cli("tune").err
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Noise(dc.Environment):
+    def sample(self, key, rounds):
+        return 1 + 3 * jax.random.normal(key, (rounds,)), jnp.ones(rounds)
+
+    def true_values(self):
+        return 1.0, 1.0
+
+
+def test_an_own_estimator_reaches_its_closed_form(caplog):
+    """The best multiple of a mean with variance 9 / 9 and expectation 1 is 1 / 2."""
+
+    def shrunk(rewards, weights, factor):
+        return factor * jnp.mean(rewards * weights)
+
+    result = dc.tune(Noise(rounds=9), estimator=shrunk, start={"factor": 1.0})
+    assert result.parameters["factor"] == pytest.approx(0.5, abs=4 * 0.25 / np.sqrt(2000) * 1.5)
+    assert result.table["relative_mse"][0] == pytest.approx(0.5, abs=4 * result.table["relative_mse_se"][0])
+    assert (
+        dc.tune(Noise(rounds=9), estimator=shrunk, start={"factor": 1.0}, steps=1).table["status"][0] == "not_converged"
+    )
+    assert "did not converge" in caplog.text
+    with pytest.raises(dc.InputError, match=r"start=\{'factor'"):
+        dc.tune(estimator=shrunk)
+
+
+OPTIMISERS = sorted(
+    name for name, value in vars(optax).items() if getattr(value, "__module__", "") == "optax._src.alias"
+)
+
+
+def make(name):
+    arguments = {"lbfgs": (), "polyak_sgd": (), "noisy_sgd": (0.05, 0.01, 0.55, 0)}.get(name, (0.05,))
+    return getattr(optax, name)(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_every_optimiser_is_taken_or_refused_by_name():
+    assert len(OPTIMISERS) > 20
+    for name in OPTIMISERS:
+        check_optimizer(make(name))
+    with pytest.raises(dc.InputError, match="lookahead cannot be used"):
+        dc.search(upper=5, optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))
