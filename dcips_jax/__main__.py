@@ -1,6 +1,6 @@
 """`python -m dcips_jax` is the `dcips` command."""
 
-from dcips_jax.cli import main
+from dcips_jax.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

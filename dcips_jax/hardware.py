@@ -25,6 +25,12 @@ CPU_STEP_ROUNDS = 5000
 
 _WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512  # XLA stops at 256 bits unless asked.
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters", False  # They compile twice as fast, but draw four times as slowly.
+# Each sum in one loop with its terms. XLA would store the terms first, and hand them to a library.
+_FUSED_SUMS = (
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
+    ("xla_cpu_enable_fast_min_max", True),  # Vectorises maxima, which may then skip a NaN.
+)
 
 # JAX keeps these for each thread, so work that is handed to a pool has to take them along.
 _THREAD_SETTINGS = (
@@ -103,16 +109,19 @@ def exact_dot(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def jit(function: Callable[..., T], static: tuple[str, ...] = (), draws: bool = False) -> Callable[..., T]:
+def jit(
+    function: Callable[..., T], static: tuple[str, ...] = (), draws: bool = False, sums: bool = False
+) -> Callable[..., T]:
     """`jax.jit`, with compiler options for a CPU wherever it is the outermost one.
 
     `draws` marks a function that samples logs, where running fast matters more than compiling fast.
+    `sums` marks one that takes many float64 sums of a block that has no NaN.
     """
     plain = jax.jit(function, static_argnames=static)
 
     @functools.cache
     def tuned() -> Callable[..., T]:
-        options = filter(_is_known, [_WIDE_VECTORS] if draws else [_WIDE_VECTORS, _OLDER_EMITTERS])
+        options = filter(_is_known, [_WIDE_VECTORS, *[_OLDER_EMITTERS] * (not draws), *_FUSED_SUMS * sums])
         return jax.jit(function, static_argnames=static, compiler_options=dict(options))
 
     @functools.wraps(function)
@@ -126,10 +135,15 @@ def jit(function: Callable[..., T], static: tuple[str, ...] = (), draws: bool = 
 def _is_known(option: tuple[str, Any]) -> bool:
     """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
+        _nothing().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+@functools.cache
+def _nothing() -> Any:
+    return jax.jit(lambda: None).lower()
 
 
 @contextlib.contextmanager

@@ -1,221 +1,174 @@
-"""Speed and memory, beside the baselines, in one run.
+"""Speed and memory, beside an earlier release and the baselines.
 
-Usage: python experiments/benchmark.py [case ...]
+Usage: python experiments/benchmark.py [--turns N] [case ...]
 
-Each case runs in a new process with no compilation cache, so first calls and peak memory are its own.
-Warm times are medians; rivals take turns, so that a drifting machine slows all of them alike.
+A case's contenders take turns, so that a drifting machine slows all of them alike, and each figure is the median
+over the turns. Every run is a new process with no compilation cache, so first calls and peak memory are its own.
 """
 
+import argparse
 import functools
 import itertools
+import json
 import os
-import resource
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
-import numpy as np
-import polars as pl
+HERE = Path(__file__).resolve().parent
+RELEASE = "2d123a6"
+C_FLAGS = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
 
-import dcips_jax as dc
-
-GRID = np.geomspace(1, 100, 64)
-CASES: dict[str, Callable[[], None]] = {}
+Figures = dict[str, float]
+Contender = Callable[[], Figures]
 
 
-def case(function: Callable[[], None]) -> Callable[[], None]:
-    CASES[function.__name__] = function
-    return function
+class UnavailableError(Exception):
+    """A contender cannot run on this machine, for the reason given."""
 
 
-def seconds(function: Callable[[], object]) -> float:
+def python(*arguments: str | Path, old: bool = False, cache: bool = False) -> str:
+    variables = {
+        "PYTHONPATH": str(release() if old else HERE.parent),
+        "JAX_ENABLE_COMPILATION_CACHE": str(cache),
+        "JAX_COMPILATION_CACHE_DIR": str(Path("cache").resolve()),
+    }
+    done = subprocess.run([sys.executable, *arguments], env=os.environ | variables, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+@functools.cache
+def release() -> Path:
+    command = ["git", "-C", HERE.parent, "archive", "-o", Path("release.tar").resolve(), RELEASE]
+    if not shutil.which("git") or subprocess.run(command, capture_output=True).returncode:
+        raise UnavailableError(f"it needs git, and a clone that has commit {RELEASE}")
+    shutil.unpack_archive("release.tar", "release")
+    return Path("release").resolve()
+
+
+def write_inputs(arguments: tuple[str, ...]) -> None:
+    if missing := [x for x in arguments if x.endswith((".csv", ".parquet", ".json")) and not Path(x).exists()]:
+        python(HERE / "inputs.py", *missing)
+
+
+def workload(*arguments: str, old: bool = False) -> Contender:
+    def run() -> Figures:
+        write_inputs(arguments)
+        return json.loads(python(HERE / "workloads.py", *arguments, old=old))
+
+    return run
+
+
+def both(*arguments: str) -> dict[str, Contender]:
+    return {"now": workload(*arguments), RELEASE: workload(*arguments, old=True)}
+
+
+def process(*arguments: str, **options: bool) -> Figures:
+    write_inputs(arguments)
     start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
+    python(*arguments, **options)
+    return {"whole process s": time.perf_counter() - start}
 
 
-def race(*functions: Callable[[], object], turns: int = 5) -> np.ndarray:
-    return np.median([[seconds(function) for function in functions] for _ in range(turns)], 0)
+def c_program() -> Figures:
+    command = ["cc", *C_FLAGS, HERE / "sweep_simd.c", "-lm", "-o", "simd"]
+    if not shutil.which("cc") or subprocess.run(command, capture_output=True).returncode:
+        raise UnavailableError("it needs a C compiler with OpenMP")
+    return {"warm s": statistics.median(float(subprocess.check_output(["./simd"]).split()[0]) for _ in range(15))}
 
 
-def peak() -> str:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6:,.0f} MB"
+def command_on_new_length(old: bool) -> Contender:
+    """After an earlier run on another length, which fills the cache."""
+    lengths = itertools.count(2000)
+
+    def run() -> Figures:
+        evaluate = functools.partial(process, "-m", "dcips_jax", "evaluate", old=old, cache=True)
+        evaluate("log-1999.csv")
+        return evaluate(f"log-{next(lengths)}.csv")
+
+    return run
 
 
-@case
-def standard() -> None:
-    print(f"dcips_jax: first call {seconds(dc.sweep):.1f} s, {peak()}")
-    import sweep_baselines as baselines
-
-    def bits(key: jax.Array, start: int) -> jax.Array:
-        """One chunk's 9 x 300 Threefry calls a repetition, in the sweep's steps of 16, and nothing else."""
-
-        def step(total: jax.Array, indices: jax.Array) -> tuple[jax.Array, None]:
-            keys = jax.vmap(lambda i: jax.random.split(jax.random.fold_in(key, i), (9, 300)))(indices)
-            words = jax.random.key_data(keys)
-            return total ^ words[..., 0] ^ words[..., 1], None
-
-        return jax.lax.scan(step, np.zeros((16, 9, 300), np.uint32), start + np.arange(400).reshape(25, 16))[0]
-
-    draw = jax.jit(bits, compiler_options={"xla_cpu_prefer_vector_width": 512})
-
-    def floor() -> None:
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(lambda start: draw(jax.random.key(0), start).block_until_ready(), range(0, 10_000, 400)))
-
-    floor()
-    print(f"tuned Numba: first call {seconds(lambda: baselines.tuned_numba(10_000)):.1f} s")
-    seeds = itertools.count(1)
-    ours, numba, least = race(
-        lambda: dc.sweep(seed=next(seeds)), lambda: baselines.tuned_numba(10_000), floor, turns=15
-    )
-    numpy = seconds(lambda: baselines.plain_numpy(10_000))
-    print(f"warm: dcips_jax {ours:.3f} s; tuned Numba {numba:.3f} s ({numba / ours:.2f}x); ", end="")
-    print(f"plain NumPy {numpy:.1f} s ({numpy / ours:.0f}x); bits alone {least:.3f} s (ours is {ours / least:.1f}x)")
-
-
-@case
-def baseline_memory() -> None:
-    import sweep_baselines
-
-    sweep_baselines.plain_numpy(100)
-    print(f"plain NumPy {peak()}")
-    sweep_baselines.tuned_numba(10_000)
-    print(f"tuned Numba {peak()}; both include the benchmark's own imports")
-
-
-@case
-def repetitions() -> None:
-    for count in (10_000, 100_000):
-        dc.sweep(repetitions=count)
-        print(f"{count:,}: {peak()}")
-    small, large = race(lambda: dc.sweep(repetitions=100_000), lambda: dc.sweep(repetitions=10**6), turns=3)
-    print(f"100,000: {small:.2f} s; 1,000,000: {large:.1f} s ({large / small:.1f}x), {peak()}")
+CASES: dict[str, dict[str, Contender]] = {
+    "sweep": both("sweep") | {"fast generator": workload("sweep", "fast"), "C": c_program},
+    "baselines": {"now": workload("sweep")}
+    | {x: workload("sweep_baseline", x) for x in ("tuned_numba", "plain_numpy")},
+    "repetitions": {count: workload("sized_sweep", count) for count in ("1e4", "1e5", "1e6")},
+    "rounds": {count: workload("sized_sweep", "100", count) for count in ("1e5", "1e6")},
+    "large_grid": {"1,024 x 1,024": workload("sized_sweep", "1e4", "300", "1024")},
+    "own_function": {"fast path": workload("sized_sweep", "1e4"), "own": workload("own_function", "64")},
+    **{kind: both("other_sweep", kind) for kind in ("ranking", "whole-list", "slate", "digits")},
+    "small_logs": both("small_logs"),
+    "small_command": {
+        "now": command_on_new_length(old=False),
+        RELEASE: command_on_new_length(old=True),
+        "import jax, polars": functools.partial(process, "-c", "import jax, polars"),
+    },
+    "parquet": both("evaluate", "log-1e7.parquet") | {"polars scan": workload("polars_scan", "log-1e7.parquet")},
+    "csv": both("evaluate", "log-1e7.csv") | {"polars scan": workload("polars_scan", "log-1e7.csv")},
+    "arrays": both("arrays"),
+    "streaming": {rows: workload("evaluate", f"log-{rows}.parquet", "1") for rows in ("1e7", "1e8")}
+    | {"from disk and from memory": workload("streamed_gap", "log-1e7.parquet")},
+    "candidates": {
+        "one": workload("candidates", "candidates-1e7.parquet", "1"),
+        "5 x 20 segments": workload("candidates", "candidates-1e7.parquet", "5"),
+    },
+    "dsjson": {
+        "1e6": workload("read_events", "events-1e6.json"),
+        "json.loads": workload("json_loop", "events-1e6.json"),
+        "1e5": workload("read_events", "events-1e5.json"),
+        "1e5, ten times the features": workload("read_events", "wide-1e5.json"),
+    },
+    "search": both("search"),
+    "compare": both("compare") | {"tune": workload("tune")},
+    "figures": {
+        name: functools.partial(process, "-m", "dcips_jax", "figures", old=name != "now") for name in ("now", RELEASE)
+    },
+    "memory": {
+        "ragged log": workload("evaluate", "ragged.csv", "0"),
+        "ranking of 1e7 rounds": workload("long_lists", "ranking"),
+        "slate of 32 x 1e6": workload("long_lists", "slate"),
+        "longest ranking allowed": workload("longest_lists"),
+        "summary of 2^24 rows": workload("largest_table"),
+    },
+}
 
 
-@case
-def rounds() -> None:
-    runs = [functools.partial(dc.sweep, repetitions=100, rounds=count) for count in (10**5, 10**6)]
-    race(*runs, turns=1)
-    small, large = race(*runs, turns=3)
-    print(f"100 logs of 100,000 rounds: {small:.2f} s; of 1,000,000: {large:.1f} s ({large / small:.1f}x), {peak()}")
-
-
-@case
-def large_grid() -> None:
-    run = functools.partial(dc.sweep, upper="1:100:1024", lower="1:100:1024")
-    print(f"1,024 x 1,024: first call {seconds(run):.1f} s, warm {seconds(run):.1f} s, {peak()}")
-
-
-@case
-def search() -> None:
-    from scipy.optimize import brentq
-
-    from dcips_jax.theory import values
-
-    print(f"64 values of U: first call {seconds(dc.search):.1f} s, warm {race(dc.search, turns=3)[0]:.2f} s, {peak()}")
-    # The search's own sample, which no public function returns.
-    model, words = dc.LinearBandit()._model, values.stream_key(0, values.SEARCH_STREAM)
-    with jax.enable_x64():
-        batches = [jax.jit(values.population_batch)(model, words, batch) for batch in range(values.BATCHES)]
-    mass, rewards, weights, _ = (np.concatenate(column).ravel() for column in zip(*batches, strict=True))
-    worth = mass * rewards
-    value, roots = worth @ weights, []
-
-    def bias(lower: float, upper: float) -> float:
-        return worth @ weights.clip(1 / lower, upper) - value
-
-    loop = seconds(lambda: roots.extend(brentq(bias, 1, 1e3, (u,), rtol=1e-4) if bias(1, u) > 0 else 1 for u in GRID))
-    gap = np.abs(dc.search().table["lower"].to_numpy() / roots - 1).max()
-    print(f"brentq loop on the same {len(weights):,} draws: {loop:.1f} s; largest gap in L {gap:.3%}")
-
-
-def write_log(path: Path, rows: int) -> None:
-    def part(seed: int) -> pl.LazyFrame:
-        rng, size = np.random.default_rng(seed), rows // 10
-        logging, target = rng.beta(2, 1, size), rng.random(size) * 2 / 3
-        return pl.LazyFrame(
-            {"reward": rng.random(size) < target, "logging_propensity": logging, "target_propensity": target}
-        )
-
-    pl.concat(map(part, range(10))).sink_parquet(path)
-
-
-@case
-def evaluate() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {rows: Path(folder, f"{rows}.parquet") for rows in (10**6, 10**7)}
-        for rows, path in paths.items():
-            write_log(path, rows)
-            print(f"{rows:,} rows: first call {seconds(functools.partial(dc.evaluate, path)):.1f} s, {peak()}")
-        small, large = race(*(functools.partial(dc.evaluate, path) for path in paths.values()), turns=3)
-        print(f"warm: {small:.2f} s and {large:.1f} s ({large / small:.1f}x), {peak()}")
-        log, result = pl.read_parquet(paths[10**6]), dc.evaluate(paths[10**6])
-    r, w = log["reward"].to_numpy().astype(float), (log["target_propensity"] / log["logging_propensity"]).to_numpy()
-    result.surface()
-    ours, loop = race(result.surface, lambda: [np.mean(r * np.minimum(w, upper)) for upper in GRID], turns=9)
-    print(f"64 x 64 surface on 1,000,000 rows: {ours:.3f} s; NumPy loop over 64 values of U alone: {loop:.3f} s")
-
-
-@case
-def compare() -> None:
-    import plain
-
-    from dcips_jax.engine.repetitions import Repetitions
-    from dcips_jax.theory.values import stream_key
-
-    print(f"default suite: first call {seconds(dc.compare):.0f} s, warm {seconds(dc.compare):.0f} s, {peak()}")
-    # The comparison's own logs, which no public function returns.
-    bandit, found = dc.LinearBandit(), []
-    logs = jax.vmap(Repetitions(bandit._model, stream_key(0, 0), 300).log)(np.arange(2000))
-    rewards, weights = np.array(logs, float)[..., 0]
-    run = functools.partial(dc.compare, bandit, repetitions=2000)
-    ours, loop = race(run, lambda: found.append(list(map(plain.estimates, rewards, weights))))
-    table = run().table
-    gap = np.abs(
-        ((pl.DataFrame(found[0]).to_numpy() - table["target_value"][0]) ** 2).mean(0) / table["mse"].to_numpy() - 1
-    )
-    print(
-        f"paper's setting, with sampling and intervals: {ours:.3f} s; NumPy loop, with neither: {loop:.2f} s ", end=""
-    )
-    print(f"({loop / ours:.1f}x); largest gap in MSE {gap.max():.1e}")
-
-
-@case
-def lists() -> None:
-    import plain
-
-    rng = np.random.default_rng(0)
-    for environment in (dc.Ranking(), dc.Ranking(estimator="whole_list"), dc.Slate()):
-        draw = plain.list_sampler(environment)
-
-        def loop(draw: Callable[[np.random.Generator], plain.Log] = draw) -> None:
-            sums = np.zeros((4, 64, 64))
-            for _ in range(1000):
-                r, w = (array.ravel() for array in draw(rng))
-                sums += np.cumprod([np.maximum(np.minimum(w, GRID[:, None, None]), 1 / GRID[:, None]) @ r / 300] * 4, 0)
-
-        run = functools.partial(dc.sweep, environment, repetitions=1000)
-        first, ours, numpy = seconds(run), race(run)[0], seconds(loop)
-        name = f"{type(environment).__name__} {getattr(environment, 'estimator', '')}".strip()
-        print(f"{name}, 1,000 repetitions: first call {first:.1f} s, warm {ours:.3f} s; ", end="")
-        print(f"NumPy {numpy:.1f} s ({numpy / ours:.0f}x); {peak()}")
+def race(contenders: dict[str, Contender], turns: int) -> None:
+    """Print each contender's figures and, in brackets, their ratios to those of the first."""
+    runs: dict[str, list[Figures]] = {name: [] for name in contenders}
+    for name in list(contenders) * turns:
+        try:
+            if name in runs:
+                runs[name].append(contenders[name]())
+        except UnavailableError as reason:
+            print(f"{name}: skipped, as {reason}")
+            del runs[name]
+    medians = {name: {key: statistics.median(x[key] for x in each) for key in each[0]} for name, each in runs.items()}
+    first = next(iter(medians.values()))
+    for name, figures in medians.items():
+        ratios = {key: f" ({figures[key] / first[key]:.2f}x)" for key in figures.keys() & first if figures is not first}
+        print(f"{name}: " + "; ".join(f"{key} {value:.4g}{ratios.get(key, '')}" for key, value in figures.items()))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--here"]:
-        CASES[sys.argv[2]]()
-    elif unknown := set(sys.argv[1:]) - set(CASES):
-        sys.exit(f"Unknown case {unknown.pop()!r}. Choose from: {', '.join(CASES)}.")
-    else:
-        print(f"Python {sys.version.split()[0]}, jax {jax.__version__}, {os.cpu_count()} cores")
-        for name in sys.argv[1:] or CASES:
-            print(f"\n[{name}]", flush=True)
-            variables = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-            subprocess.run([sys.executable, __file__, "--here", name], check=True, env=variables)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()!r}")
+    print(f"Python {sys.version.split()[0]}, jax {version('jax')}, {os.cpu_count()} cores")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for case in options.cases or CASES:
+            print(f"\n[{case}]", flush=True)
+            race(CASES[case], options.turns)

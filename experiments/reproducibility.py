@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 
 import dcips_jax as dc
 
-REPETITIONS = 2_000_000
+REPETITIONS = 3_000_000
 COMMAND = [sys.executable, "-m", "dcips_jax", "sweep", "--repetitions", str(REPETITIONS), "--format", "csv"]
 
 
@@ -38,10 +38,26 @@ def killed_twenty_times() -> pl.DataFrame:
             ) as process:
                 while process.poll() is None and not (manifest.exists() and manifest.stat().st_mtime > started):
                     time.sleep(0.01)
-                time.sleep(moments.uniform(0, 6))
+                time.sleep(moments.uniform(0, 3))
                 if process.poll() is not None:
                     sys.exit("The run ended before it could be killed; raise REPETITIONS.")
                 process.kill()
+        return command("--out", folder)
+
+
+def interrupted_thirty_times() -> pl.DataFrame:
+    """SIGTERM and Ctrl-C in turn, while the run imports, compiles or simulates. Each must stop it."""
+    moments, variables = random.Random(0), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    with tempfile.TemporaryDirectory() as folder:
+        for number in [signal.SIGTERM, signal.SIGINT] * 15:
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            with subprocess.Popen([*COMMAND, "--out", folder], env=variables, **quiet) as process:
+                time.sleep(moments.uniform(0.3, 4))
+                if process.poll() is not None:
+                    sys.exit("The run ended before it could be interrupted; raise REPETITIONS.")
+                process.send_signal(number)
+                if process.wait() not in (130, -number):
+                    sys.exit(f"After {number.name} the run ended with code {process.returncode}.")
         return command("--out", folder)
 
 
@@ -58,12 +74,14 @@ def on_dask(kills: int) -> pl.DataFrame:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would pass on "ignore".
     expected = command()["mse"]
     ways = {
         "chunks of 97": lambda: command("--chunk-size", "97"),
         "chunks of 100,000": lambda: command("--chunk-size", "100000"),
         "4 devices": lambda: command(JAX_NUM_CPU_DEVICES="4"),
         "20 kills": killed_twenty_times,
+        "30 interrupts": interrupted_thirty_times,
         "Dask": lambda: on_dask(0),
         "Dask, a worker killed": lambda: on_dask(1),
     }

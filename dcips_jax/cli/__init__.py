@@ -1,5 +1,6 @@
 """The `dcips` command. JAX and other heavy libraries load only once a command runs."""
 
+import gc
 import logging
 import os
 import sys
@@ -33,3 +34,13 @@ def main(arguments: list[str] | None = None) -> None:
             file=sys.stderr,
         )
         sys.exit(2)
+
+
+def run() -> None:
+    """`main`, in a process of its own."""
+    # Importing JAX and tracing make millions of lasting objects, which the collector would visit again and again.
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()

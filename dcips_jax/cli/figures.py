@@ -40,6 +40,7 @@ FIGURES = {
     "lists": Recipe("lists", findings.lists, studies.lists),
     "relative_mse": Recipe("compare", findings.suite, plots.relative_mse),
     "coverage": Recipe("compare", findings.suite, plots.coverage),
+    "frontier": Recipe("compare", findings.frontier, studies.frontier),
 }
 
 

@@ -39,7 +39,7 @@ class Fit(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        return self.unit * jnp.sqrt(jnp.diag(self.spread.second))
+        return self.unit * jnp.sqrt(jnp.where(np.eye(len(self.values), dtype=bool), self.spread.second, 0).sum(0))
 
 
 def normal_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:

@@ -30,4 +30,5 @@ def empirical_likelihood(rewards: Array, weights: Array) -> tuple[Array, Array, 
     terms = weights * rewards - value
     residuals = terms - ratio(terms @ excess, excess @ excess) * excess
     reach = 1.959963984540054 * jnp.sqrt((residuals**2 / (1 + tilt * excess)).sum()) / rounds
+    reach = jnp.where(rounds > 1, reach, jnp.nan)
     return value, value - reach, value + reach

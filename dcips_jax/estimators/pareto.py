@@ -16,7 +16,7 @@ def psis(rewards: Array, weights: Array) -> tuple[Array, Array, Array]:
     smoothed = smooth(weights)
     shares = ratio(smoothed, smoothed.sum())
     value = shares @ rewards
-    reach = 1.959963984540054 * jnp.linalg.norm(shares * (rewards - value))
+    reach = 1.959963984540054 * jnp.linalg.norm(shares * (rewards - value)) if len(weights) > 1 else jnp.nan
     return value, value - reach, value + reach
 
 

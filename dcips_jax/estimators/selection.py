@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax import hardware
+from dcips_jax import host
 from dcips_jax.estimators.arrays import as_log, ratio
 from dcips_jax.estimators.auto import auto, starting_cap
 from dcips_jax.estimators.blocks import Block, Scale
@@ -78,7 +78,7 @@ def choose(source: Source, goal: Array, tuning: Tuning) -> Choice:
     closest corner if there is none.
     """
     corners = _corners(source.scale, tuning)
-    totals = [source.total(_clipped_total, corner, corner)[0] for corner in corners]
+    totals = source.total(_corner_totals, corners)
 
     def step(search: _Search) -> _Search:
         return _advance(search, *source.total(_clipped_total, *_position(search)), source.scale)
@@ -114,12 +114,16 @@ def _clipped_total(block: Block, at: Constants, direction: Constants) -> tuple[A
     return block.total(block.rows.rewards * weights).sum(), block.total(block.rows.rewards * rate).sum()
 
 
-@hardware.jit
+def _corner_totals(block: Block, corners: list[Constants]) -> list[Array]:
+    return [_clipped_total(block, corner, corner)[0] for corner in corners]
+
+
+@host.small
 def _mean(total: Array, scale: Scale) -> Array:
     return total / scale.round_mass
 
 
-@hardware.jit
+@host.small
 def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
     start, number = starting_cap(scale.rounds), functools.partial(jnp.asarray, dtype=scale.rounds.dtype)
     largest = jnp.maximum(scale.max_weight.max(), start)
@@ -129,18 +133,18 @@ def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
     ]
 
 
-@hardware.jit
+@host.small
 def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Scale) -> _Search:
     gaps = jnp.stack(totals) / scale.round_mass - goal
-    crossed = jnp.sign(gaps)[_EDGES].prod(1) < 0
+    crossed = jnp.stack([jnp.sign(gaps[one]) * jnp.sign(gaps[other]) < 0 for one, other in _EDGES.tolist()])
     edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(gaps).argmin())
     start, end = (jax.tree.map(lambda *values, i=i: jnp.stack(values)[i], *corners) for i in edge)
-    first, last = gaps[edge]
+    first, last = (gaps[corner] for corner in edge)
     zero, steps = jnp.zeros_like(goal), jnp.where(crossed.any(), _MOST_STEPS, 0)
     return _Search(start, end, goal, jnp.sign(first), zero, zero + 1, ratio(first, first - last), steps)
 
 
-@hardware.jit
+@host.small
 def _position(search: _Search) -> tuple[Constants, Constants]:
     """The constants and their direction. The cap moves on a log scale."""
     start, end = search.start, search.end
@@ -149,7 +153,7 @@ def _position(search: _Search) -> tuple[Constants, Constants]:
     return Constants(cap, start.floor + rise * search.along), Constants(jnp.where(log_ratio, cap, 0) * log_ratio, rise)
 
 
-@hardware.jit
+@host.small
 def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Search:
     gap = total - search.goal * scale.round_mass
     short = jnp.sign(gap) == search.sign_at_start
@@ -163,6 +167,6 @@ def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Sear
     return search._replace(low=low, high=high, along=along, steps_left=jnp.where(done, 0, search.steps_left - 1))
 
 
-@hardware.jit
+@host.small
 def _is_going(search: _Search) -> Array:
     return search.steps_left > 0

@@ -39,8 +39,8 @@ def _choose(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
         return index == jnp.where(rank < jnp.where(clash, rank, count).min(), rank, -1).argmax()
 
     chosen, products = choose(fit.values), fit.spread.second
-    jitter = 1e-9 * jnp.diag(products) + jnp.finfo(products.dtype).tiny
-    root = fit.unit * jnp.nan_to_num(jnp.linalg.cholesky(products + jnp.diag(jitter)))
+    jitter = jnp.where(np.eye(count, dtype=bool), 1e-9 * products + jnp.finfo(products.dtype).tiny, 0)
+    root = fit.unit * jnp.nan_to_num(jnp.linalg.cholesky(products + jitter))
     redrawn = fit.values[None] + np.random.RandomState(0).standard_normal((_REDRAWS, count)) @ root.T
     spread = (jax.vmap(choose)(redrawn) * redrawn).sum(1).std(ddof=1)
 

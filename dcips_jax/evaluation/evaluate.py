@@ -10,6 +10,7 @@ import polars as pl
 from dcips_jax import hardware
 from dcips_jax.errors import InputError, check_integer, check_number
 from dcips_jax.estimators import catalog, lift
+from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.overlap import Overlap, overlap
 from dcips_jax.estimators.slope import MAX_CANDIDATES
@@ -136,6 +137,7 @@ class Part(NamedTuple):
     overlap: Overlap
     design_effect: float
     z: float
+    scale: Scale
 
 
 def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) -> Evaluation:
@@ -149,8 +151,8 @@ def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) ->
     contradiction = log.actions.contradiction(estimates.rows_per_cluster(log)) if log.actions else None
     overlaps = {target: part.overlap for target, part in of_targets.items()}
     doubts = lifts.Doubts(overlaps, {x: part.design_effect for x, part in of_targets.items()}, bool(contradiction))
-    comparisons = []
-    for comparison in lifts.compare_policies(log, request.confidence, doubts):
+    scales, comparisons = [parts[metric, 0].scale for metric in range(len(log.metrics))], []
+    for comparison in lifts.compare_policies(log, scales, request.confidence, doubts):
         comparisons.append(comparison)
         say(f"Compared {len(comparisons):,} pairs of policies on {log.rows:,} rows")
     rows = [comparison._asdict() for comparison in comparisons]
@@ -191,7 +193,9 @@ def _part(request: Request, view: View) -> Part:
         if request.is_boundable:
             bound = estimates.lower_bound(log, view, request.reward_range, tuning.upper, 1 - request.confidence)
             facts["lower_bound"] = float(bound)
-    return Part(table, facts, warnings + _unmatched(found, request.chosen), judged, design_effect, tuning.z)
+    return Part(
+        table, facts, warnings + _unmatched(found, request.chosen), judged, design_effect, tuning.z, source.scale
+    )
 
 
 def _unmatched(found: dict[str, Estimate], chosen: list[str]) -> list[str]:

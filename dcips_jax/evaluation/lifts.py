@@ -1,8 +1,10 @@
 """Each target against the logging policy and against the others, in the whole log and in each segment."""
 
+import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 import polars as pl
 
+from dcips_jax import hardware
 from dcips_jax.estimators import lift
 from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.fitting import fit
@@ -74,41 +77,49 @@ def shares_of_risk(log: UserLog) -> tuple[float, float]:
     return (0.5 / whole, 0.5 / whole / len(log.segments)) if log.segments else (1 / whole, 0.0)
 
 
-def compare_policies(log: UserLog, confidence: float, doubts: Doubts) -> Iterator[Comparison]:
-    targets = range(len(log.targets))
+def compare_policies(log: UserLog, scales: Sequence[Scale], confidence: float, doubts: Doubts) -> Iterator[Comparison]:
+    """`scales` has the whole log's for each metric."""
+    for metric, scale in enumerate(scales):
+        compare = functools.partial(_compare_in, log, metric, scale, confidence, doubts)
+        yield from compare(None)
+        segments = sorted(range(len(log.segments)), key=lambda code: _natural(log.segments[code]))
+        for comparisons in hardware.map_on_threads(compare, segments):
+            yield from comparisons
+
+
+def _compare_in(
+    log: UserLog, metric: int, whole: Scale, confidence: float, doubts: Doubts, segment: int | None
+) -> list[Comparison]:
+    """Every pair of policies in one segment, or in the whole log."""
+    targets, overlaps = range(len(log.targets)), doubts.overlaps
+    if segment is not None:
+        log = dataclasses.replace(log, spool=log.spool.of_segment(segment))
+        overlaps = {x: overlap(StreamedLog(log, View(metric, x)).scale, doubts.design_effects[x]) for x in targets}
+
     pairs = [(target, _LOGGING) for target in targets] + [pair[::-1] for pair in itertools.combinations(targets, 2)]
-    overlaps = {None: doubts.overlaps}
-    for metric in range(len(log.metrics)):
-        whole_scale = None
-        for segment in [None, *sorted(range(len(log.segments)), key=lambda code: _natural(log.segments[code]))]:
-            if segment not in overlaps:
-                scales = {target: StreamedLog(log, View(0, target, segment=segment)).scale for target in targets}
-                overlaps[segment] = {x: overlap(scale, doubts.design_effects[x]) for x, scale in scales.items()}  # type: ignore[index]
-            values: dict[int, float] = {}
-            for target, versus in pairs:
-                source = StreamedLog(log, View(metric, target, versus, segment))
-                # A segment may by chance lack a reward that the whole log shows to be possible.
-                whole_scale = whole_scale or source.scale
-                source.scale = source.scale._replace(
-                    low=whole_scale.low, high=whole_scale.high, largest_reward=whole_scale.largest_reward
-                )
-                values.setdefault(_LOGGING, logging_value(source.scale))
-                judged = [overlaps[segment][policy] for policy in (target, versus) if policy != _LOGGING]  # type: ignore[index]
-                row = _compare(source, confidence, values[versus], _reason(source, judged, doubts.contradicted))
-                values.setdefault(target, values[_LOGGING] + row.lift)
-                yield row
+    values, comparisons = dict[int, float](), []
+    for target, versus in pairs:
+        source = StreamedLog(log, View(metric, target, versus))
+        # A segment may by chance lack a reward that the whole log shows to be possible.
+        source.scale = source.scale._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
+        values.setdefault(_LOGGING, logging_value(source.scale))
+        judged = [overlaps[policy] for policy in (target, versus) if policy != _LOGGING]
+        reason = _reason(source, segment, judged, doubts.contradicted)
+        comparisons.append(_compare(source, segment, confidence, values[versus], reason))
+        values.setdefault(target, values[_LOGGING] + comparisons[-1].lift)
+    return comparisons
 
 
 def _natural(name: str) -> tuple[Any, ...]:
     return (0, len(name), name) if name.isdigit() else (1, 0, name)
 
 
-def _reason(source: StreamedLog, overlaps: list[Overlap], contradicted: bool) -> str | None:
+def _reason(source: StreamedLog, segment: int | None, overlaps: list[Overlap], contradicted: bool) -> str | None:
     view, scale = source.view, source.scale
     assert view.versus is not None
     differs = source.log.differences.found[view.versus + 1, view.target + 1]
     checks = {
-        EQUAL: not (differs.any() if view.segment is None else differs[view.segment]),
+        EQUAL: not (differs.any() if segment is None else differs[segment]),
         "the log contradicts its propensities": contradicted,
         THIN: lift.is_thin(scale),
         "overlap is poor": any(judged.poor for judged in overlaps),
@@ -118,20 +129,22 @@ def _reason(source: StreamedLog, overlaps: list[Overlap], contradicted: bool) ->
     return next((reason for reason, applies in checks.items() if applies), None)
 
 
-def _compare(source: StreamedLog, confidence: float, base: float, reason: str | None) -> Comparison:
+def _compare(
+    source: StreamedLog, segment: int | None, confidence: float, base: float, reason: str | None
+) -> Comparison:
     log, view, scale = source.log, source.view, source.scale
     assert view.versus is not None
-    risk = (1 - confidence) * shares_of_risk(log)[view.segment is not None]
+    risk = (1 - confidence) * shares_of_risk(log)[segment is not None]
     z = np.array([quantile(level, log, float(scale.units)) for level in (confidence, 1 - risk)])
     found: Estimate = jax.device_get(fit(source, [lift.LIFT], Tuning(z, between_targets=view.versus != _LOGGING))[0])
     (low, strict_low), (high, strict_high) = lift.allow_for_rounding(found, np.bool_(reason != EQUAL))
     value = 0.0 if abs(found.value) <= 1e-12 * (high - low) else float(found.value) + 0.0
 
     detectable = float((strict_high - strict_low) / 2 + _POWER * (high - low) / (2 * z[0]))
-    rows = log.rows if view.segment is None and not log.spool.has("count") else _rows(scale)
+    rows = log.rows if segment is None and not log.spool.has("count") else _rows(scale)
     return Comparison(
         log.metrics[view.metric],
-        None if view.segment is None else log.segments[view.segment],
+        None if segment is None else log.segments[segment],
         log.targets[view.target],
         "logging" if view.versus == _LOGGING else log.targets[view.versus],
         value,

@@ -1,4 +1,4 @@
-"""A user's log as a `Source`: blocks of one fixed shape, so that no length of log compiles anything."""
+"""A user's log as a `Source`: blocks of a fixed shape, so that a new length of log compiles nothing."""
 
 import dataclasses
 import functools
@@ -16,19 +16,20 @@ from dcips_jax.estimators.blocks import Block, Rows, first_pass, make_scale, mer
 from dcips_jax.estimators.fitting import Estimator, spreads_of
 from dcips_jax.estimators.intervals import Spread
 from dcips_jax.logs.reading import UserLog
-from dcips_jax.logs.spool import Arrays
+from dcips_jax.logs.spool import Arrays, aligned
 
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**14, 2**19
+_PIECE = 2**19  # Rows in a thread's task, and in an accelerator's block.
+_SHORT_BLOCK, _LONG_BLOCK = 2**13, 2**18  # A CPU's, for a small log and for a large one.
 _DESIGN = ("count", "sample_weight", "unit", "list", "position", "share", "span")
+_IN_BLOCKS = (*Rows._fields, "count", "sample_weight", "position", "share")
 
 
 class View(NamedTuple):
-    """Which of a log's columns and rows to look at."""
+    """Which of a log's columns to look at."""
 
     metric: int
     target: int
     versus: int | None = None  # The weights are then differences: from this target's, or from 1 if it is -1.
-    segment: int | None = None
     model: bool = False
     floor: float | None = None  # A model that predicts this reward on every row.
 
@@ -52,11 +53,33 @@ class Packed:
         return self.structure.unflatten(map(np.reshape, pieces, self.shapes))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stored:
+    """A block as it goes to the device: the columns that the log has, padded after `count` rows."""
+
+    columns: dict[str, Any]
+    count: Any
+    positions: int = dataclasses.field(metadata={"static": True})
+
+    def as_block(self) -> Block:
+        position = self.columns.get("position")
+        shape = (1, -1) if position is None else (-1, 1)
+        columns = {name: values.reshape(shape) for name, values in self.columns.items()}
+        ones = jnp.ones_like(columns["weights"])
+        present = jnp.arange(ones.size).reshape(shape) < self.count
+        copies = jnp.where(present, columns["count"], 1) if "count" in columns else ones
+        mass = jnp.where(present, copies * columns.get("sample_weight", 1), 0)
+        rows = Rows(*map(columns.get, Rows._fields))
+        return Block(rows, mass, mass * columns.get("share", 1), copies, position, self.positions)
+
+
 class StreamedLog:
     def __init__(self, log: UserLog, view: View) -> None:
         self.log, self.view = log, view
         self.has_model = view.model or view.floor is not None
-        self.size = _CPU_BLOCK if hardware.on_cpu() else _ACCELERATOR_BLOCK
+        self.rows = log.spool.count()
+        self.size = _PIECE if not hardware.on_cpu() else _LONG_BLOCK if self.rows > _LONG_BLOCK // 2 else _SHORT_BLOCK
         self.unit = next(filter(log.spool.has, ("unit", "list")), None)
         self.slots = (log.clusters or (log.lists.number if log.lists else 0)) if self.unit else 0
         # Room for a slate's constant, rounded up so that few numbers of positions compile apart.
@@ -71,7 +94,7 @@ class StreamedLog:
         return map(self._resolve, self._stored())
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        arguments = jax.device_put(arguments)
+        arguments = jax.device_put(arguments) if self.rows > self.size else arguments
         return self._map(lambda block, _: jax.tree.map(np.asarray, _packed(function, block, *arguments)), _add).unpack()
 
     def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
@@ -79,7 +102,7 @@ class StreamedLog:
             return self.total(_spreads_by_row(function), estimators, *arguments)
         arguments, totals = jax.device_put(arguments), list[np.ndarray]()
 
-        def parts(block: Block, rows: Arrays) -> list[tuple[np.ndarray, Any]]:
+        def parts(block: Stored, rows: Arrays) -> list[tuple[np.ndarray, Any]]:
             return [(rows[self.unit or ""], jax.device_get(_compiled(function)(block, estimators, *arguments)))]
 
         for units, found in (block for piece in self._each(parts, list.__add__) for block in piece):
@@ -96,7 +119,7 @@ class StreamedLog:
 
     def _count_units(self) -> tuple[float, Any]:
         """How many independent units there are, and how many copies of each list were seen."""
-        pieces = self.log.spool.read(["reward 0", "count", self.unit or ""], self.view.segment)
+        pieces = self.log.spool.read(["reward 0", "count", self.unit or ""])
         if self.unit is None:
             return sum(rows["count"].sum() if "count" in rows else len(rows["reward 0"]) for rows in pieces), 1
         copies = np.zeros(self.slots)
@@ -107,21 +130,21 @@ class StreamedLog:
     def _stored(self) -> Iterator[Arrays]:
         view = self.view
         names = [f"reward {view.metric}", f"weight {view.target}", f"weight {view.versus}", *_DESIGN]
-        for piece in self.log.spool.read([*names, *["predicted", "predicted_target"] * view.model], view.segment):
-            step = 32 * self.size
-            for start in range(0, len(piece[names[0]]), step):
-                yield {name: values[start : start + step] for name, values in piece.items()}
+        for piece in self.log.spool.read([*names, *["predicted", "predicted_target"] * view.model]):
+            for start in range(0, len(piece[names[0]]), _PIECE):
+                yield {name: values[start : start + _PIECE] for name, values in piece.items()}
 
     def _resolve(self, stored: Arrays) -> Arrays:
         view, rows = self.view, dict(stored)
         rows["rewards"], rows["weights"] = stored[f"reward {view.metric}"], stored[f"weight {view.target}"]
         if view.versus is not None:
-            rows["weights"] = rows["weights"] - stored.get(f"weight {view.versus}", 1.0)
+            other = stored.get(f"weight {view.versus}", 1.0)
+            rows["weights"] = np.subtract(rows["weights"], other, out=aligned(len(rows["weights"]), float))
         if view.floor is not None:
             rows["predicted"] = rows["predicted_target"] = view.floor * rows.get("span", np.ones(len(rows["rewards"])))
         return rows
 
-    def _each(self, function: Callable[[Block, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Iterator[Any]:
+    def _each(self, function: Callable[[Stored, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Iterator[Any]:
         def over_piece(stored: Arrays) -> Any:
             starts = range(0, len(next(iter(stored.values()))), self.size)
             slices = (
@@ -129,33 +152,18 @@ class StreamedLog:
             )
             return functools.reduce(merge, (function(self._block(rows), rows) for rows in slices))
 
-        small = self.log.rows <= 32 * self.size
-        return map(over_piece, self._stored()) if small else hardware.map_on_threads(over_piece, self._stored())
+        return (hardware.map_on_threads if self.rows > _PIECE else map)(over_piece, self._stored())
 
-    def _map(self, function: Callable[[Block, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Any:
+    def _map(self, function: Callable[[Stored, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Any:
         return functools.reduce(merge, self._each(function, merge))
 
-    def _block(self, rows: Arrays) -> Block:
-        count, shape = len(rows["weights"]), (-1, 1) if "position" in rows else (1, -1)
+    def _block(self, rows: Arrays) -> Stored:
+        count = len(rows["weights"])
 
-        def padded(values: np.ndarray, fill: float = 0) -> np.ndarray:
-            if count < self.size:
-                values = np.concatenate([values, np.full(self.size - count, fill, values.dtype)])
-            return values.reshape(shape)
+        def padded(values: np.ndarray) -> np.ndarray:
+            return values if count == self.size else np.concatenate([values, np.zeros(self.size - count, values.dtype)])
 
-        ones = _ones(self.size)[:count]
-        mass = copies = rows.get("count", ones)
-        if "sample_weight" in rows:
-            mass = copies * rows["sample_weight"]
-        round_mass = mass * rows["share"] if "share" in rows else mass
-        columns = Rows(*(padded(rows[name]) for name in Rows._fields if name in rows))
-        position = padded(rows["position"]).ravel() if "position" in rows else None
-        return Block(columns, padded(mass), padded(round_mass), padded(copies, 1), position, self.positions)
-
-
-@functools.cache
-def _ones(size: int) -> np.ndarray:
-    return np.asarray(jax.device_put(np.ones(size)))  # Aligned, so that a CPU reads it in place.
+        return Stored({name: padded(rows[name]) for name in _IN_BLOCKS if name in rows}, count, self.positions)
 
 
 def _add(first: Any, second: Any) -> Any:
@@ -164,12 +172,16 @@ def _add(first: Any, second: Any) -> Any:
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return hardware.jit(function)
+    return hardware.jit(lambda stored, *arguments: function(stored.as_block(), *arguments))
 
 
 @functools.cache
 def _packing(function: Callable[..., Any]) -> Callable[..., Packed]:
-    return hardware.jit(functools.wraps(function)(lambda *arguments: Packed.of(function(*arguments))))
+    @functools.wraps(function)
+    def packing(stored: Stored, *arguments: Any) -> Packed:
+        return Packed.of(function(stored.as_block(), *arguments))
+
+    return hardware.jit(packing, sums=True)
 
 
 def _packed(function: Callable[..., Any], *arguments: Any) -> Packed:

@@ -1,4 +1,4 @@
-"""Where double clipping wins: the factorial studies, lists, and the suite."""
+"""Where double clipping wins: the factorial studies, lists, and the contest of all estimators."""
 
 import functools
 
@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 import dcips_jax as dc
-from dcips_jax.studies.study_file import BUNDLED
+from dcips_jax.studies.study import default_suite
+from dcips_jax.studies.study_file import BUNDLED, read_study_file
 
 _BEST = {
     "best_cips": pl.col("cips_mse").min(),
@@ -37,11 +38,15 @@ def when_it_wins(seed: int) -> pl.DataFrame:
 
 def lists(seed: int) -> pl.DataFrame:
     """MSE relative to the unclipped estimator. The sweep and the comparison see the same logs."""
-    study = BUNDLED / "lists.toml"
+    study = read_study_file(BUNDLED / "lists.toml")
+    grid, estimators = study.pop("grid"), study.pop("estimators")
     unclipped = pl.col("mse").filter(upper=np.inf, lower=np.inf).first()
-    settings = dc.sweep(study, seed=seed).table.group_by("scenario", "logging_sharpness", maintain_order=True)
+    settings = dc.sweep(study, grid=grid, seed=seed).table.group_by(
+        "scenario", "logging_sharpness", maintain_order=True
+    )
     best = settings.agg(**{name: _BEST[name] / unclipped for name in ("best_cips", "best_dcips")})
-    rivals = dc.compare(study, seed=seed).table.pivot("estimator", index="scenario", values="relative_mse")
+    rivals = dc.compare(study, estimators=estimators, seed=seed).table
+    rivals = rivals.pivot("estimator", index="scenario", values="relative_mse")
     table = best.rename({"scenario": "structure", "logging_sharpness": "sharpness"}).hstack(
         rivals.drop("scenario", "ips")
     )
@@ -50,5 +55,30 @@ def lists(seed: int) -> pl.DataFrame:
 
 
 @functools.cache
+def field(seed: int) -> pl.DataFrame:
+    """Every estimator on the three bundled families of clean scenarios, each at its own seed plus `seed`."""
+    others = {name: read_study_file(BUNDLED / f"{name}.toml") for name in ("confirmation", "production")}
+    tables = []
+    for name, study in ({"suite": default_suite()} | others).items():
+        table = dc.compare(study, estimators=["all"], lift=True, seed=study["seed"] + seed).table
+        tables.append(table.select(pl.lit(name).alias("study"), pl.all()))
+    reference = pl.col("mse").filter(estimator="beta_ips").first().over("study", "scenario")
+    return pl.concat(tables, how="diagonal").with_columns(mse_over_beta_ips=pl.col("mse") / reference)
+
+
 def suite(seed: int) -> pl.DataFrame:
-    return dc.compare(seed=seed).table
+    table = field(seed).filter(study="suite")
+    return table.select(table.columns[1 : table.columns.index("repetitions") + 1])
+
+
+def frontier(seed: int) -> pl.DataFrame:
+    """Each estimator's average and worst MSE relative to beta-IPS, on the scenarios that were held out."""
+    held_out, ratio = field(seed).filter("held_out"), pl.col("mse_over_beta_ips")
+    is_production = pl.col("study") == "production"
+    families = {"All held-out": True, "Synthetic and real-data": ~is_production, "Production-like": is_production}
+    return pl.concat(
+        held_out.filter(wanted)
+        .group_by(pl.lit(name).alias("family"), "estimator", maintain_order=True)
+        .agg(scenarios=pl.len(), average=ratio.log().mean().exp(), worst=ratio.max())
+        for name, wanted in families.items()
+    )

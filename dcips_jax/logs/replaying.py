@@ -69,7 +69,7 @@ def _check_cells(cells: float) -> None:
 
 
 def _record(log: UserLog) -> Recording:
-    _check_cells(sum(piece.rows for piece in log.spool.pieces))
+    _check_cells(log.spool.count())
     rows = spool.join(list(log.spool.read(list(log.spool.pieces[0].columns))))
     index = rows.get("list", np.arange(len(rows["weight 0"])))
     place = rows.get("position", np.zeros_like(index))

@@ -27,16 +27,17 @@ class Piece(NamedTuple):
 
 
 class Spool:
-    def __init__(self) -> None:
+    def __init__(self, room: int | None = None, piece_rows: int = CHUNK_ROWS // 2) -> None:
         self.pieces: list[Piece] = []
         self._pending: list[Arrays] = []
-        self._room = MEMORY_BYTES
+        self._room = MEMORY_BYTES if room is None else room
+        self._piece_rows = piece_rows
         self._file: Any = None
 
     def append(self, arrays: Arrays) -> None:
         """Small chunks are joined, so that a log in many parts is as quick to pass over as a whole one."""
         self._pending.append(arrays)
-        if sum(len(next(iter(chunk.values()))) for chunk in self._pending) >= CHUNK_ROWS // 2:
+        if sum(len(next(iter(chunk.values()))) for chunk in self._pending) >= self._piece_rows:
             self.flush()
 
     def flush(self) -> None:
@@ -54,20 +55,30 @@ class Spool:
     def has(self, name: str) -> bool:
         return name in self.pieces[0].columns
 
-    def read(self, names: Sequence[str], segment: int | None = None) -> Iterator[Arrays]:
+    def count(self) -> int:
+        return sum(piece.rows for piece in self.pieces)
+
+    def read(self, names: Sequence[str]) -> Iterator[Arrays]:
         """Those of the named columns that exist, a piece at a time."""
+        for columns, rows, _ in self.pieces:
+            yield {name: self._load(columns[name], rows) for name in names if name in columns}
+
+    def of_segment(self, segment: int) -> "Spool":
+        """One segment's rows, joined into large pieces."""
+        apart = Spool(MEMORY_BYTES // 4, CHUNK_ROWS)
         for columns, rows, starts in self.pieces:
-            if segment is None or starts is None:
-                wanted = slice(0, rows)
-            else:
-                wanted = slice(*starts[np.minimum([segment, segment + 1], len(starts) - 1)])
-            if wanted.stop > wanted.start:
-                yield {name: self._load(columns[name], rows)[wanted] for name in names if name in columns}
+            if starts is not None and segment + 1 < len(starts) and starts[segment] < starts[segment + 1]:
+                wanted = slice(*starts[segment : segment + 2])
+                apart.append({name: self._load(stored, rows)[wanted] for name, stored in columns.items()})
+        apart.flush()
+        return apart
 
     def _keep(self, values: np.ndarray) -> np.ndarray | OnDisk:
         self._room -= values.nbytes
         if self._room >= 0:
-            return values
+            kept = aligned(len(values), values.dtype)
+            kept[:] = values
+            return kept
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(prefix="dcips-")  # noqa: SIM115
@@ -88,3 +99,10 @@ class Spool:
 
 def join(chunks: Sequence[Arrays]) -> Arrays:
     return chunks[0] if len(chunks) == 1 else {name: np.concatenate([x[name] for x in chunks]) for name in chunks[0]}
+
+
+def aligned(size: int, dtype: Any) -> np.ndarray:
+    """An empty array that starts on a multiple of 64 bytes, which JAX on a CPU reads without a copy."""
+    raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start - 64].view(dtype)

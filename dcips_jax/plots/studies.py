@@ -5,6 +5,8 @@ from matplotlib.figure import Figure
 
 from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, canvas, log_axes
 
+_MARKERS = "osD^vPX"
+
 
 def when_it_wins(table: pl.DataFrame) -> Figure:
     """One panel for each factor, one colour for each way that reward relates to the weight."""
@@ -59,5 +61,26 @@ def lists(table: pl.DataFrame) -> Figure:
     panels[0].set_ylabel("MSE relative to the unclipped estimator")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9
+    )
+    return figure
+
+
+def frontier(table: pl.DataFrame) -> Figure:
+    """Average against worst case. The line joins the estimators that no other beats on both."""
+    families = table.partition_by("family", maintain_order=True)
+    figure, panels = canvas(len(families), size=(3.9, 4.5))
+    for axes, family in zip(panels, families, strict=True):
+        best = family.sort("average").filter(pl.col("worst") == pl.col("worst").cum_min())
+        axes.plot(best["average"], best["worst"], color=GREY, linewidth=0.8)
+        for index, row in enumerate(family.iter_rows(named=True)):
+            style = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
+            axes.plot(row["average"], row["worst"], label=row["estimator"], markersize=7, alpha=0.85, **style)
+        for name, average, worst in best.select("estimator", "average", "worst").rows():
+            axes.annotate(name, (average, worst), (6, -9), textcoords="offset points", fontsize=9)
+        title = f"{family['family'][0]} ({family['scenarios'][0]} scenarios)"
+        log_axes(axes, "xy", title=title, xlabel="Geometric mean of MSE / beta-IPS")
+    panels[0].set_ylabel("Worst MSE / beta-IPS")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False, fontsize=9
     )
     return figure

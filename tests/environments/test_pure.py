@@ -52,7 +52,7 @@ def test_vmap_equals_a_loop_and_gradients_equal_differences(name):
     run = jax.jit(lambda environment: dc.simulate(KEY, environment, total, 16).mean())
     looped = [run(make(value)) for value in values]
     np.testing.assert_allclose(batched, looped, rtol=1e-5)
-    assert slopes[1] == pytest.approx((looped[2] - looped[0]) / 0.04, rel=5e-3)
+    assert slopes[1] == pytest.approx(float(looped[2] - looped[0]) / 0.04, rel=5e-3)
 
 
 def test_the_grid_is_dcips_in_every_cell(log):
@@ -73,7 +73,7 @@ def test_population_moments_are_differentiable(reference):
     assert value == pytest.approx(row["mse"], rel=0.05)
 
     def slope(function, step=0.01):
-        return pytest.approx((function(step) - function(-step)) / (2 * step), rel=0.02)
+        return pytest.approx(float(function(step) - function(-step)) / (2 * step), rel=0.02)
 
     run, first = jax.jit(mse), np.eye(8)[0]
     assert by_upper == slope(lambda h: run(5 + h, 2.0, dc.LinearBandit()))

@@ -5,12 +5,12 @@ import plain
 import pytest
 
 import dcips_jax as dc
-from dcips_jax.estimators.likelihood import empirical_likelihood
-from dcips_jax.estimators.pareto import psis
 
 
 def estimate(name, rewards, weights):
-    return dc.evaluate(rewards, weights, estimators="capped_snips,tuned").table.filter(estimator=name)["estimate"][0]
+    return dc.evaluate(rewards, weights, estimators=["capped_snips", "tuned", name]).table.filter(estimator=name)[
+        "estimate"
+    ][0]
 
 
 @pytest.mark.parametrize("name", ["light", "heavy", "short of weight", "tied", "tiny"])
@@ -20,10 +20,11 @@ def test_agreement_with_vw_estimators_and_arviz(name, data, x64):
     w = peer["shift"] * np.exp(spread * rng.randn(rounds) - spread**2 / 2)
     r = (rng.rand(rounds) < w / (1 + w)) * rng.rand(rounds)
     w = np.round(w * 2) / 2 if name == "tied" else w
-    for function in (empirical_likelihood, psis):
-        assert dc.evaluate(r, w, estimators=[function.__name__]).table["estimate"][-1] == pytest.approx(
-            peer[function.__name__], rel=1e-9
-        )
+    assert estimate("empirical_likelihood", r, w) == pytest.approx(peer["empirical_likelihood"], rel=1e-9)
+    # Which of two equal weights is smoothed to the larger value is up to the sort, so both extremes are tried.
+    low, high = (estimate("psis", r[order], w[order]) for order in (r.argsort(), (-r).argsort()))
+    assert low - 1e-10 < peer["psis"] < high + 1e-10
+    assert high - low < (0.02 if name == "tied" else 1e-10)
     assert estimate("capped_snips", r, w) == pytest.approx(np.average(r, weights=w.clip(max=rounds ** (1 / 3))))
 
 
