@@ -47,8 +47,8 @@ def _interpreter(program: Any) -> Callable[..., list[Any]]:
     needed, constants = set[Any](), dict(zip(jaxpr.constvars, map(np.asarray, program.consts), strict=True))
 
     def names(atoms: Sequence[Any]) -> list[Any]:
-        constants.update({id(x): np.asarray(x.val, x.aval.dtype) for x in atoms if isinstance(x, Literal)})
-        found = [id(x) if isinstance(x, Literal) else x for x in atoms]
+        constants.update({id(x): np.asarray(x.val, x.aval.dtype) for x in atoms if _is_literal(x)})
+        found = [id(x) if _is_literal(x) else x for x in atoms]
         needed.update(found)
         return found
 
@@ -67,6 +67,10 @@ def _interpreter(program: Any) -> Callable[..., list[Any]]:
         return [values[name] for name in results]
 
     return run
+
+
+def _is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
 
 
 def _operation(equation: Any) -> Callable[..., Any]:

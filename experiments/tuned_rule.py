@@ -79,7 +79,7 @@ def estimate(rewards: Array, weights: Array, **constants: Array) -> Array:
 
 if __name__ == "__main__":
     start = {"cap_factor": 1.0, "balance_power": 0.25, "boldness": 1.0, "evidence": 1.5}
-    # Asking for more evidence improves the average a little, and worsens the worst case quickly.
+    # The objective is the average alone. The bound on the evidence protects logs whose large weights matter.
     bounds = {"cap_factor": (0.1, 10), "balance_power": (0, 1), "boldness": (0, 1), "evidence": (0, 2)}
-    result = dc.tune(family(), estimator=estimate, start=start, bounds=bounds, repetitions=250, steps=40)
+    result = dc.tune(family(), estimator=estimate, start=start, bounds=bounds, repetitions=250, steps=36)
     print({name: round(value, 2) for name, value in result.parameters.items()}, result.table["status"][0])

@@ -36,8 +36,9 @@ def _decision(result: "dc.Evaluation") -> None:
     if result.warnings:
         say("Read the warnings on stderr before relying on this.")
     if facts["multiplicity"]:
-        notes = {THIN: " (thin)", EQUAL: " (equal)", None: ""}
-        verdicts = [row["verdict"] + notes.get(row["reason"], " (doubtful)") for row in facts["comparisons"]]
+        # In place of "undecided", the reason where there is one.
+        words = {THIN: "too thin", EQUAL: "equal"}
+        verdicts = [words.get(x["reason"], "doubtful") if x["reason"] else x["verdict"] for x in facts["comparisons"]]
         labels = [name for name in ("metric", "segment", "target", "versus") if result.lift[name].n_unique() > 1]
         shown = result.lift.select(
             pl.col(labels).fill_null("(all)"), "lift", "ci_low", "ci_high", verdict=pl.Series(verdicts)

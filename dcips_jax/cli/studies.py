@@ -93,7 +93,7 @@ def tune(
     objective: Annotated[str, Option(metavar="mean|worst", help="Over the settings, of MSE relative to IPS.")] = "mean",
     rounds: options.Rounds = None,
     seed: options.Seed = None,
-    steps: Annotated[int | None, Option(help="Optimiser steps. Default 300.")] = None,
+    steps: Annotated[int, Option(help="Optimiser steps.")] = 100,
     output: options.Output = Format.table,
 ) -> None:
     """Find one U and L for all the settings of a study, or for logs like yours."""

@@ -90,7 +90,7 @@ class CappedLog(NamedTuple):
         excess = self.excess
         signal = self.scale.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
         noise = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
-        noise = evidence * jnp.maximum(noise, 0)
+        noise = jnp.maximum(noise, 0) * evidence
         return ratio(signal - noise, jnp.where(signal > noise + _TINY, signal, 0))
 
     def in_rewards(self, standardised: Priced) -> Priced:

@@ -17,9 +17,9 @@ from dcips_jax.estimators.tuning import Tuning
 
 
 class Rule(NamedTuple):
-    cap_factor: Any = 0.9  # The cap is this, times n^(1/4), times the rewards' balance to
-    balance_power: Any = 0.3  # this power.
-    boldness: Any = 0.9  # How far the baseline goes from the self-normalised estimate to the one of least variance.
+    cap_factor: Any = 1.24  # The cap is this, times n^(1/4), times the rewards' balance to
+    balance_power: Any = 0.44  # this power.
+    boldness: Any = 0.94  # How far the baseline goes from the self-normalised estimate to the one of least variance.
     evidence: Any = 2.0  # The squared t statistic beyond which the tail starts to be given back.
 
 

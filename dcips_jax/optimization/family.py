@@ -16,6 +16,7 @@ from dcips_jax.optimization.descent import descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 
 OBJECTIVES = ("mean", "worst")
+LBFGS = optax.lbfgs()  # It follows the flat ridge where two settings tie for worst, along which Adam crawls.
 _SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
 _NEIGHBOURS = 0.01  # Converged: no point this far along an axis or a diagonal is better by more than
 _SLACK = 1e-3  # this much, in log MSE.
@@ -47,7 +48,7 @@ def minimise(
 
 
 def _adam(steps: int) -> Pinned:
-    """Momentum follows the ridge where two settings tie for worst, along which Rprop stalls."""
+    """One pass over the logs for each step, where a line search would take several."""
     rate = optax.exponential_decay(0.1, steps // 2 + 1, 0.01, transition_begin=steps // 2)
     return Pinned(optax.adam(rate, b2=0.95), f"adam for {steps}")
 

@@ -48,6 +48,7 @@ def draw_lifts(figure: Any, table: pl.DataFrame, confidence: float) -> None:
         for label, segment in zip(axes.get_yticklabels(), rows["segment"], strict=False):
             label.set_fontweight("bold" if segment is None else "normal")
         axes.set(xlabel=f"Lift in {_short(rows['metric'][0])}", ylim=(len(rows) - 0.4, -0.6))
+        _focus(axes, rows)
         axes.spines[["top", "right", "left"]].set_visible(False)
         axes.tick_params(axis="y", length=0)
         axes.locator_params(axis="x", nbins=6)
@@ -60,6 +61,16 @@ def draw_lifts(figure: Any, table: pl.DataFrame, confidence: float) -> None:
     title += f" ({len(shown):,} shown)" * (len(shown) < len(table))
     handles = [Line2D([], [], color=colour, marker=marker, label=name) for name, (colour, marker) in _LOOKS.items()]
     figure.legend(handles=handles, title=title, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+
+
+def _focus(axes: Any, rows: pl.DataFrame) -> None:
+    """A thin segment's interval runs off the panel, where it would squash all the others."""
+    width = pl.col("ci_high") - pl.col("ci_low")
+    is_decided = pl.col("verdict") != "undecided"
+    kept = rows.filter(pl.col("segment").is_null() | is_decided | (width <= 5 * width.median()))
+    ends = np.nan_to_num(np.append(kept["lift", "ci_low", "ci_high"].to_numpy(), 0))
+    if margin := 0.1 * np.ptp(ends):
+        axes.set_xlim(ends.min() - margin, ends.max() + margin)
 
 
 def _legible(table: pl.DataFrame) -> pl.DataFrame:

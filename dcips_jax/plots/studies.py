@@ -1,5 +1,7 @@
 """Figures of the bundled studies."""
 
+from typing import Any
+
 import polars as pl
 from matplotlib.figure import Figure
 
@@ -73,7 +75,7 @@ def frontier(table: pl.DataFrame) -> Figure:
         best = family.sort("average").filter(pl.col("worst") == pl.col("worst").cum_min())
         axes.plot(best["average"], best["worst"], color=GREY, linewidth=0.8)
         for index, row in enumerate(family.iter_rows(named=True)):
-            style = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
+            style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
             axes.plot(row["average"], row["worst"], label=row["estimator"], markersize=7, alpha=0.85, **style)
         for name, average, worst in best.select("estimator", "average", "worst").rows():
             axes.annotate(name, (average, worst), (6, -9), textcoords="offset points", fontsize=9)

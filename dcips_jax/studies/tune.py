@@ -28,6 +28,7 @@ from dcips_jax.identity import Pinned, behaviour, identify
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, training_problem
+from dcips_jax.studies.applying import in_float64
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, resolve
@@ -59,7 +60,7 @@ def tune(
     repetitions: int | None = None,
     seed: Any = None,
     optimizer: Any = None,
-    steps: int | None = None,
+    steps: int = 100,
 ) -> Result:
     """One set of `parameters` that does well in every setting of a study, found by optax.
 
@@ -74,8 +75,9 @@ def tune(
         objective: "mean" minimises the geometric mean of the MSE relative to IPS, and "worst" its largest value.
         bounds: `(low, high)` for any of your estimator's parameters.
         repetitions: Logs of each setting to tune your estimator on; as many again judge it.
-        optimizer: Any optax optimiser. The default is Adam, with a falling rate.
-        steps: By default 300 for dcIPS, and 100 where each step passes over simulated logs.
+        optimizer: Any optax optimiser. The default is L-BFGS for dcIPS, and Adam with a falling rate where
+            each step passes over simulated logs.
+        steps: Of the optimiser.
 
     >>> {name: round(value, 1) for name, value in tune().parameters.items()}
     {'upper': 1.7, 'lower': 1.0}
@@ -85,7 +87,8 @@ def tune(
     plan = resolve(study, rounds, seed=seed, repetitions=repetitions)
     check_integer("The number of settings to tune for", len(plan.settings), 1, MAX_SETTINGS)
     by_population = estimator is None and all(x.rounds_are_independent() for _, x in plan.settings)
-    steps = check_integer("steps", given_or(steps, 300 if by_population else 100), 1, 20_000)
+    steps = check_integer("steps", steps, 1, 20_000)
+    optimizer = given_or(optimizer, family.LBFGS if by_population else None)
     minimise = functools.partial(family.minimise, steps=steps, objective=objective, optimizer=optimizer)
 
     plan.warn_of_unused("tune", [] if by_population else ["repetitions", "generator"])
@@ -213,8 +216,8 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
 
 def _tune_on_logs(plan: Study, space: Space, minimise: Callable[..., family.Tuned]) -> Outcome:
     def at_point(rewards: Array, weights: Array, point: Array, temperature: Any) -> Array:
-        values = {name: value.astype(weights.dtype) for name, value in space.parameters(point).items()}
-        return space.apply(rewards, weights, values, temperature)
+        # As in `compare`. Squares of large weights would overflow float32, and the gradient would be NaN.
+        return space.apply(*in_float64((rewards, weights)), space.parameters(point), temperature)
 
     with hardware.fixed_numerics():
         groups = _training_logs(plan)

@@ -58,6 +58,10 @@ def test_agreement_with_scipy_on_an_independent_sample(name):
     mass, r, w, noise = (np.asarray(column, float) for column in population)
     first, second = mass * r, mass * (r**2 + noise)
     value = first @ w
+    # Weights within a hundredth of a percent of each other are pooled, which makes SciPy's loops quick.
+    pool = np.round(1e4 * np.log(w.clip(1e-7) / 1e-7)).astype(int)
+    w, first, second = (np.bincount(pool, column) for column in (first * w, first, second))
+    w = w / first.clip(1e-300)
 
     def bias(log_lower, cap):
         return first @ w.clip(np.exp(-log_lower), cap) - value
