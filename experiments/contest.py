@@ -4,11 +4,13 @@ Usage: python experiments/contest.py [field] [flaws] [models]
 """
 
 import sys
+from pathlib import Path
 
 import polars as pl
 
 import dcips_jax as dc
 from dcips_jax.gallery.findings import field as field_table
+from dcips_jax.studies.study_file import read_study_file
 
 SMALL_FLAWS = "no flaw", "float32", "4 digits", "3 digits", "2% noise", "8% noise", "0.45% unlogged"
 WELL_COVERED = pl.col("effective_sample_size") >= 30
@@ -39,6 +41,8 @@ def field() -> None:
     lifts = table.filter(WELL_COVERED, estimator="ips")
     widths = (pl.col("lift_width") / pl.col("plain_lift_width")).alias("width ratio")
     show("The lift's least coverage", lifts.sort("lift_coverage").select("scenario", "lift_coverage", widths).head(8))
+    close = lifts.filter(pl.col("scenario").str.contains("small change|mild"))
+    show("Close policies", close.select("scenario", "lift_coverage", widths))
 
 
 def flaws() -> None:
@@ -60,7 +64,8 @@ def models() -> None:
 
     # The same caps with and without a floor, on the same logs.
     grid = {"upper": "1,2,5,10,20,50,inf", "lower": "1,1.5,2,5,inf"}
-    swept = dc.sweep("models", estimator="dr_dcips", grid=grid).table
+    study = {key: value for key, value in read_study_file(Path("models")).items() if key != "estimators"}
+    swept = dc.sweep(study, estimator="dr_dcips", grid=grid).table
     gain = (pl.col("mse").min() / pl.col("mse").filter(pl.col("lower").is_infinite()).min()).alias("floor")
     gains = swept.group_by("scenario", "model_quality", maintain_order=True).agg(gain)
     show("The best (U, L) over the best U alone, in hindsight", gains.pivot("model_quality", index="scenario"))

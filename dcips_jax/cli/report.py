@@ -58,9 +58,12 @@ def _estimates(result: "dc.Evaluation") -> None:
         shown = shown.with_columns(logging=pl.Series([part["logging_value"] for part in facts["each"]]))
         grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
         return
-    auto = table.row(by_predicate=pl.col("estimator") == "auto", named=True)
-    value, low, high = (cell(auto[name]) or "unknown" for name in ("estimate", "ci_low", "ci_high"))
-    say(f"Recommended estimate (auto): {value} a {unit}, {level} interval {low} to {high}")
+    name = "tuned" if facts["rare_rewards"] and "tuned" in table["estimator"] else "auto"
+    best = table.row(by_predicate=pl.col("estimator") == name, named=True)
+    value, low, high = (cell(best[column]) or "unknown" for column in ("estimate", "ci_low", "ci_high"))
+    say(f"Recommended estimate ({name}): {value} a {unit}, {level} interval {low} to {high}")
+    if facts["rare_rewards"] and name == "auto":
+        say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
     say(f"The logging policy earned {facts['logging_value']:.4g} a {unit}.")
     grid(
         table.columns,

@@ -34,17 +34,26 @@ def _lift(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
     baseline = ratio(emphasised, mean_emphasis)
     value = log.per_round(log.mean(difference * reward) - baseline * log.mean(difference))
 
-    # What the log may not have seen: one more round of large difference and extreme reward or, as the policies
-    # grow apart, the weight that is missing, mispriced by one standard deviation.
+    def variance(by_position: Array) -> Array:
+        return (by_position * (scale.mass / scale.round_mass) ** 2).sum()
+
     deviation = jnp.sqrt(jnp.maximum(ratio(log.mean(emphasis * reward**2), mean_emphasis) - baseline**2, 0))
+    gaps = jnp.stack([baseline + scale.mean_reward - scale.low, scale.high - scale.mean_reward - baseline])
     large = ratio(scale.mean_square_weight, log.mean(jnp.abs(difference)))
     large = jnp.maximum(large, jnp.minimum(cap, scale.max_weight))
     missing = jnp.where((scale.mean_weight < 0) | tuning.between_targets, jnp.abs(scale.mean_weight), 0)
     missing *= jnp.minimum(scale.mean_square_weight, 1)
-    gaps = jnp.stack([baseline + scale.mean_reward - scale.low, scale.high - scale.mean_reward - baseline])
-    missed = jnp.maximum((gaps.max(0) * large / scale.rows)[None], missing[None] * jnp.minimum(gaps, deviation[None]))
-    unseen = ((missed * (scale.mass / scale.round_mass)[None]) ** 2).sum((1, 2))
-    return value, {"unseen": unseen, "gaps": gaps.max((1, 2)), "deviation": deviation.max()}
+
+    # Variances for what the log may not have seen.
+    extreme = (gaps.max(0) / scale.rows) ** 2
+    return value, {
+        "usual_round": variance(extreme * scale.mean_square_weight),  # One more, of extreme reward.
+        "large_round": variance(extreme * large**2),  # The same, with a large difference too.
+        "shuffled": variance(scale.mean_square_weight * log.mean(reward**2) / scale.rows),  # Any reward on any row.
+        "missing": jnp.stack([variance((missing * jnp.minimum(gap, deviation)) ** 2) for gap in gaps]),
+        "gaps": gaps.max((1, 2)),
+        "deviation": deviation.max(),
+    }
 
 
 def _imbalance(log: Log, tuning: Tuning) -> Array:
@@ -54,18 +63,22 @@ def _imbalance(log: Log, tuning: Tuning) -> Array:
 
 def _interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
     imbalance, chance = (ratio(moment[1], scale.largest_reward) for moment in (fit.values, fit.errors))
-    gaps = fit.notes["gaps"]
+    notes, gaps = fit.notes, fit.notes["gaps"]
+
+    # The rounds of large difference may by chance have had no reward, or the log may lack some of their weight.
+    unlucky = jnp.maximum(notes["shuffled"] - fit.errors[0] ** 2, 0) + notes["usual_round"]
+    unseen = jnp.maximum(jnp.minimum(unlucky, notes["large_round"]), notes["missing"])
 
     # A hint that the target plays actions which the log lacks: they may be mispriced by a standard deviation.
     hinted = jnp.where((imbalance < 0) | tuning.between_targets, jnp.maximum(imbalance**2 - chance**2 / 2, 0), 0)
-    unseen = jnp.maximum(fit.notes["unseen"], hinted * jnp.minimum(gaps, fit.notes["deviation"]) ** 2)
-    low, high = skewed_interval(fit, 0, unseen, tuning.z)
+    hinted = jnp.maximum(unseen, hinted * jnp.minimum(gaps, notes["deviation"]) ** 2)
+    low, high = skewed_interval(fit, 0, hinted, tuning.z)
 
     # Proof of it: their reward may be anywhere in the range seen.
     unexplained = jnp.where(jnp.abs(imbalance) > _SIGNIFICANT * chance, jnp.abs(imbalance), 0)
     below, above = unexplained * jnp.where(imbalance < 0, gaps, gaps[::-1])
     value = fit.values[0]
-    plain_low, plain_high = skewed_interval(fit, 0, fit.notes["unseen"], tuning.z)
+    plain_low, plain_high = skewed_interval(fit, 0, unseen, tuning.z)
     return Estimate(value, jnp.minimum(low, plain_low - below), jnp.maximum(high, plain_high + above))
 
 

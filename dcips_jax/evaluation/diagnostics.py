@@ -12,6 +12,7 @@ from dcips_jax.evaluation.streamed import StreamedLog
 from dcips_jax.logs.spool import Arrays
 
 FEW_REWARDS = 30
+_RARE = 0.1  # The mean reward is this near the bottom of its range, as for a click rate below 10%.
 _HEAVY_TAIL = 2.0  # Below this index, the weights' variance is infinite.
 
 
@@ -59,6 +60,7 @@ def diagnose(source: StreamedLog, found: dict[str, Estimate], overlap: Overlap) 
         "flagged": ["beta_ips"] * _beta_overreaches(scale, found),
     }
     extremes = float(scale.low[:positions].min()), float(scale.high[:positions].max())
+    facts["rare_rewards"] = bool(((scale.mean_reward - scale.low) < _RARE * (scale.high - scale.low))[:positions].all())
     return facts, [*_overlap_warnings(source, overlap), *_other_warnings(facts, census, extremes)]
 
 

@@ -75,11 +75,7 @@ def frontier(seed: int) -> pl.DataFrame:
     """Each estimator's average and worst MSE relative to beta-IPS, on the scenarios that were held out."""
     held_out, ratio = field(seed).filter("held_out"), pl.col("mse_over_beta_ips")
     is_production = pl.col("study") == "production"
-    families = {
-        "All held-out": pl.lit(True),
-        "Synthetic and real-data": ~is_production,
-        "Production-like": is_production,
-    }
+    families = {"All held-out": pl.lit(True), "Production-like": is_production, "The others": ~is_production}
     return pl.concat(
         held_out.filter(wanted)
         .group_by(pl.lit(name).alias("family"), "estimator", maintain_order=True)

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 
 import dcips_jax as dc
+from dcips_jax.environments import Recommender
 from dcips_jax.logs import spool
 
 NUMBERS = ["lift", "ci_low", "ci_high", "relative_lift"]
@@ -225,3 +226,33 @@ def test_labels_stay_text(cli, tmp_path):
     result = dc.evaluate(log, columns={"segment": "s"})
     assert "&lt;b&gt;" in result._repr_html_()
     dc.plots.lift(result.lift).savefig(io.BytesIO())
+
+
+def test_tuned_is_recommended_where_rewards_are_rare(cli, tmp_path):
+    for name, rates in ("rare", (0.01, 0.03)), ("common", (0.2, 0.3)):
+        clicks(np.random.default_rng(0), 2000, rates).write_csv(tmp_path / name)
+        assert ("--estimators tuned" in cli("evaluate", tmp_path / name).out) == (name == "rare")
+        assert ("estimate (tuned)" in cli("evaluate", tmp_path / name, "--estimators", "tuned").out) == (name == "rare")
+
+
+def test_long_tailed_revenue_does_not_hide_a_small_lift():
+    """Allowing for the largest weight and the largest sale at once would make the interval three times as wide."""
+    environment = Recommender(
+        rounds=10_000,
+        actions=50,
+        click_rate=0.05,
+        revenue_spread=1.0,
+        logging_sharpness=1.0,
+        target_sharpness=1.0,
+        logging_exploration=0.0,
+        target_change=0.3,
+    )
+    row = dc.compare(environment, estimators=[], lift=True, repetitions=300).table.row(0, named=True)
+    assert row["lift_width"] < 1.4 * row["plain_lift_width"]
+    assert row["lift_coverage"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 300)
+
+
+def test_a_segment_with_no_reward_keeps_an_interval():
+    log = clicks(np.random.default_rng(0), 2000).with_columns(s=pl.int_range(2000) < 100)
+    lifts = dc.evaluate(log.with_columns(reward=pl.col("reward") * ~pl.col("s")), columns={"segment": "s"}).lift
+    assert lifts["ci_low"][-1] < 0 == lifts["lift"][-1] < lifts["ci_high"][-1]
