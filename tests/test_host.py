@@ -1,5 +1,6 @@
 """NumPy's run of a traced program against XLA's."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +27,9 @@ def awkward(x, index, matrix):
 def test_awkward_programs(index, matrix, x64):
     arguments = np.array([-2.0, 0.5, 2.0, 3.0, -0.1]), np.int64(index), np.array(matrix)
     found, expected = host.small(awkward)(*arguments), jax.jit(awkward)(*arguments)
-    for name, value in found.items():
-        assert type(value) is np.ndarray
-        np.testing.assert_allclose(value, np.asarray(expected[name]), rtol=1e-12, strict=True, err_msg=name)
+    assert {type(value) for value in found.values()} == {np.ndarray}
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+    chex.assert_trees_all_close(found, expected, rtol=1e-12)
 
 
 def test_an_evaluation_compiles_only_its_passes_over_rows(log, compilations):

@@ -195,6 +195,7 @@ class _ChunkReader:
             column, counts < 0, "the count is negative", "A count is how many identical rounds a row stands for."
         )
         remedy = "If a row stands for others that were not kept, name the column with --sample-weight-column."
+        remedy += " If the mark groups thousands, give the decimal one with --decimal."
         rows.refuse(column, counts != np.floor(counts), "the count is not a whole number", remedy)
         rows.refuse(column, counts > _LARGEST_COUNT, "the count is above 1e12", "Check the column.")
         return counts
