@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, canvas, log_axes
 
+_WORST_SHOWN = 30  # Larger worst cases are listed, so that the others stay apart.
 _MARKERS = "osD^vPX"
 
 
@@ -76,9 +77,15 @@ def frontier(table: pl.DataFrame) -> Figure:
         axes.plot(best["average"], best["worst"], color=GREY, linewidth=0.8)
         for index, row in enumerate(family.iter_rows(named=True)):
             style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
-            axes.plot(row["average"], row["worst"], label=row["estimator"], markersize=7, alpha=0.85, **style)
-        for name, average, worst in best.select("estimator", "average", "worst").rows():
-            axes.annotate(name, (average, worst), (6, -9), textcoords="offset points", fontsize=9)
+            height = row["worst"] if row["worst"] <= _WORST_SHOWN else np.nan
+            axes.plot(row["average"], height, label=row["estimator"], markersize=7, alpha=0.85, **style)
+
+        for name, *point in best.select("estimator", "average", "worst").rows():
+            axes.annotate(name, point, (-4, -4), textcoords="offset points", ha="right", va="top", fontsize=9)
+        above = family.filter(pl.col("worst") > _WORST_SHOWN).select("estimator", "average", "worst").rows()
+        listed = "\n".join(f"↑ {name} at ({average:.1f}, {worst:,.0f})" for name, average, worst in above)
+        axes.text(0.03, 0.99, listed, transform=axes.transAxes, va="top", fontsize=9)
+        axes.margins(0.2, 0.15)
         title = f"{family['family'][0]} ({family['scenarios'][0]} scenarios)"
         log_axes(axes, "xy", title=title, xlabel="Geometric mean of MSE / beta-IPS")
     panels[0].set_ylabel("Worst MSE / beta-IPS")
