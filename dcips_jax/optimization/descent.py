@@ -25,7 +25,8 @@ def descend(
         point, state = carry
 
         def value_of(point: Array) -> Array:
-            return loss(point, temperature)
+            # A line search must see the bounds. `clip` would halve the gradient on them.
+            return loss(jnp.where(point < low, low, jnp.where(point > high, high, point)), temperature)
 
         # Projection makes a value cached by a line search stale, so each step computes its own.
         value, gradient = jax.value_and_grad(value_of)(point)

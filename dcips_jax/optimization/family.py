@@ -16,10 +16,17 @@ from dcips_jax.optimization.descent import descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 
 OBJECTIVES = ("mean", "worst")
-LBFGS = optax.lbfgs()  # It follows the flat ridge where two settings tie for worst, along which Adam crawls.
+# L-BFGS follows the flat ridge where two settings tie for worst, along which Adam crawls. Near a minimum it can
+# mistake the cooling for curvature, so its steps are kept short, and it backs off until one is downhill.
+LBFGS = optax.chain(
+    optax.scale_by_lbfgs(),
+    optax.clip_by_global_norm(0.5),
+    optax.scale(-1),
+    optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=np.inf),
+)
 _SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
 _NEIGHBOURS = 0.01  # Converged: no point this far along an axis or a diagonal is better by more than
-_SLACK = 1e-3  # this much, in log MSE.
+SLACK = 1e-3  # this much, in log MSE.
 
 #: `(data, point, temperature)` to each setting's log ratio. A temperature of None asks for the hard estimator.
 Ratios = Callable[[Any, Array, Array | None], Array]
@@ -28,6 +35,7 @@ Ratios = Callable[[Any, Array, Array | None], Array]
 class Tuned(NamedTuple):
     point: Array
     converged: Array
+    loss: Array  # Of the hard estimator.
     points: Array  # Before each step.
     losses: Array
 
@@ -66,7 +74,7 @@ def _minimise(
     moves = np.vstack([axes, *diagonals[:20]])
     offsets = _NEIGHBOURS * np.vstack([np.zeros(len(axes)), moves, -moves])
     nearby = lax.map(lambda offset: loss(jnp.clip(point + offset, *bounds), None), offsets)
-    return Tuned(point, nearby[0] <= jnp.nanmin(nearby) + _SLACK, points, losses)
+    return Tuned(point, nearby[0] <= jnp.nanmin(nearby) + SLACK, nearby[0], points, losses)
 
 
 def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
@@ -81,14 +89,14 @@ def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> A
 
 
 @functools.partial(hardware.jit, static=("objective",))
-def best_of_scan(problems: Problem, objective: str) -> Array:
-    """A start for the clip: the best point of a coarse grid."""
+def best_of_scan(problems: Problem, objective: str) -> tuple[Array, Array]:
+    """A start for the clip: the best point of a coarse grid, and its loss."""
 
     def row(log_upper: Array) -> Array:
         return jax.vmap(lambda x: combine(clip_ratios(problems, jnp.stack([log_upper, x]), None), objective))(_SCAN)
 
     losses = lax.map(row, _SCAN)
-    return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))]
+    return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))], losses.min()
 
 
 class Logged(NamedTuple):

@@ -101,12 +101,14 @@ def tune(
             space = _clip_space(start) if estimator is None else _own_space(estimator, start, bounds)
             outcome = _tune_on_logs(plan, space, minimise)
 
+    if not any(math.isfinite(part["relative_mse"][0]) or part["mse"][0] for part in outcome.tables):
+        raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
     status = "ok" if outcome.tuned.converged else "not_converged"
     if status != "ok":
+        advice = "Raise steps" + ", or try another start" * bool(start)
+        advice += "; your estimator must be differentiable in its parameters" * (estimator is not None)
         logging.getLogger(__name__).warning(
-            "Warning: the tuning did not converge: a nearby point is better, or the "
-            "loss is not finite. Raise steps, or "
-            "try another start. An estimator of your own must be differentiable in its parameters."
+            f"Warning: the tuning did not converge: another point is better, or the loss is not finite. {advice}."
         )
     leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
     table = plan.tidy([part.select(*leading, *_REPORTED, status=pl.lit(status)) for part in outcome.tables])
@@ -196,8 +198,10 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
     space = _clip_space(start)
     with hardware.fixed_numerics():
         problems = jax.tree.map(lambda *leaves: np.stack(leaves), *hardware.map_on_threads(problem, environments))
-        first = space.start if start else np.asarray(family.best_of_scan(problems, objective=objective))
-        tuned = minimise(Pinned(family.clip_ratios, "clip"), problems, first, space.bounds)
+        scanned, scanned_loss = jax.device_get(family.best_of_scan(problems, objective=objective))
+        tuned = minimise(Pinned(family.clip_ratios, "clip"), problems, space.start if start else scanned, space.bounds)
+    # Where nothing is clipped the loss is flat, and no nearby point is better.
+    tuned = tuned._replace(converged=tuned.converged & (tuned.loss <= scanned_loss + family.SLACK))
     found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
 
     def judge(environment: Environment) -> pl.DataFrame:

@@ -77,3 +77,14 @@ def test_every_optimiser_is_taken_or_refused_by_name():
         check_optimizer(make(name))
     with pytest.raises(dc.InputError, match="lookahead cannot be used"):
         dc.search(upper=5, optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))
+
+
+@pytest.mark.parametrize("steps", [20, 1000])
+def test_the_number_of_steps_does_not_throw_the_tuning_off(steps):
+    assert dc.tune(steps=steps).parameters == pytest.approx(dc.tune().parameters, rel=0.005)
+
+
+def test_a_flat_stretch_is_no_minimum_and_no_error_is_nothing_to_tune():
+    assert dc.tune(start={"upper": 1e5, "lower": 3}).table["status"][0] == "not_converged"
+    with pytest.raises(dc.InputError, match="nothing to tune"):
+        dc.tune(dc.LinearBandit(reward_threshold=1e3))
