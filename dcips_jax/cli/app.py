@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 import dcips_jax as dc
 from dcips_jax.cli import logs, studies
+from dcips_jax.cli.commands import Command, GroupedHelp
 from dcips_jax.cli.runtime import enable_compilation_cache
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -27,7 +28,7 @@ def _root(
     """Double-clipped off-policy evaluation: simulate it, tune it, and use it on your own logs."""
 
 
-app.command(cls=logs.GroupedHelp)(logs.evaluate)
+app.command(cls=GroupedHelp)(logs.evaluate)
 for command in (
     logs.example,
     studies.sweep,
@@ -37,10 +38,10 @@ for command in (
     studies.resume,
     studies.plot,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
-@app.command()
+@app.command(cls=Command)
 def figures(
     names: Annotated[
         list[str] | None,

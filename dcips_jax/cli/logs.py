@@ -1,12 +1,10 @@
 """The commands for a user's own log."""
 
-import collections
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
-from typer.core import TyperCommand
 
 import dcips_jax as dc
 from dcips_jax.cli import options
@@ -16,20 +14,6 @@ from dcips_jax.errors import InputError
 
 _TARGET, _ROWS, _REPORT = "The target policy", "What a row is", "The report"
 _COLUMNS, _LISTS, _ESTIMATORS = "Other columns and files", "Rankings and slates", "Estimators"
-
-
-class GroupedHelp(TyperCommand):
-    """Plain help, with the options under the headings of their panels."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        groups = collections.defaultdict(list)
-        for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                usual = "Arguments" if parameter.param_type_name == "argument" else "Help"
-                groups[getattr(parameter, "rich_help_panel", None) or usual].append(record)
-        for heading, records in groups.items():
-            with formatter.section(heading):
-                formatter.write_dl(records)
 
 
 def _option(group: str, text: str, metavar: str | None = "NAME", *names: str) -> Any:

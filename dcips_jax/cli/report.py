@@ -12,6 +12,7 @@ from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import for_programs, grid, save, say
 from dcips_jax.evaluation import sentences
 from dcips_jax.evaluation.lifts import EQUAL, THIN
+from dcips_jax.logs.vowpal.events import COST_NOTE
 from dcips_jax.tables.markup import cell
 
 _MOST_COMPARISONS = 200
@@ -33,7 +34,7 @@ def _decision(result: "dc.Evaluation") -> None:
     facts = result.diagnostics
     for sentence in sentences.headline(facts["comparisons"], facts["confidence"], sentences.unit(facts)):
         say(sentence)
-    if result.warnings:
+    if set(result.warnings) - {COST_NOTE}:
         say("Read the warnings on stderr before relying on this.")
     if facts["multiplicity"]:
         # In place of "undecided", the reason where there is one.
@@ -45,6 +46,12 @@ def _decision(result: "dc.Evaluation") -> None:
         )
         grid(shown.columns, shown, keys=len(labels), most=_MOST_COMPARISONS)
         print()
+        reasons = {word: x["reason"] for word, x in zip(verdicts, facts["comparisons"], strict=True) if x["reason"]}
+        if "doubtful" in reasons:
+            doubts = {x["reason"] for x in facts["comparisons"]} - {None, *words}
+            reasons["doubtful"] = ", or ".join(sorted(doubts))
+        for word, reason in reasons.items():
+            say(f'"{word}" means undecided, as {reason}.')
         say(facts["multiplicity"])
     print()
 

@@ -1,6 +1,5 @@
 """What every environment provides, and the registry of their kinds."""
 
-import copy
 import dataclasses
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
@@ -87,9 +86,12 @@ class Environment:
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.kind_name = kind or cls.__qualname__
-        pytrees.register(cls)
         if kind:
             KINDS[kind] = cls
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        pytrees.register(cls)  # Not when the class is made: its author may yet register it with JAX.
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         self._check_integer("rounds", 1, MAX_ROUNDS)
@@ -140,12 +142,6 @@ class Environment:
         vars(ready).update({name: getattr(self, name) for name in (*OPTIONS, *self.drawing_fields)})
         vars(ready)[pytrees.TABLES] = self._tables
         return ready
-
-    def pinned(self, digest: str) -> Self:
-        """A copy that enters compiled code as a constant, known by `digest`. None of its fields is traced."""
-        constant = copy.copy(self)
-        vars(constant)[pytrees.PINNED] = digest
-        return constant
 
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():

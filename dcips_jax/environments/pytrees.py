@@ -1,7 +1,9 @@
 """How an environment's fields divide into pytree leaves and static structure."""
 
+import copy
 import dataclasses
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ from dcips_jax.identity import Pinned, identify
 PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
 TABLES = "_stored_tables"
 _LEAF_NAMES = "_leaf_names"
+_FLATTENED: dict[type, type] = {}
+_REGISTERING = threading.RLock()
 
 
 def static(default: Any, **options: Any) -> Any:
@@ -19,8 +23,24 @@ def static(default: Any, **options: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True}, **options)
 
 
-def register(kind: type) -> None:
-    jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
+def register(kind: type) -> type:
+    """A class that is flattened our way: `kind`, or a subclass if its author has registered it already."""
+    with _REGISTERING:
+        if kind not in _FLATTENED:
+            try:
+                jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
+                _FLATTENED[kind] = kind
+            except ValueError:
+                _FLATTENED[kind] = register(type(kind.__name__, (kind,), {"__module__": kind.__module__}))
+        return _FLATTENED[kind]
+
+
+def pinned(environment: Any, digest: str) -> Any:
+    """A copy that enters compiled code as a constant, known by `digest`. None of its fields is traced."""
+    constant = copy.copy(environment)
+    object.__setattr__(constant, "__class__", register(type(environment)))
+    vars(constant)[PINNED] = digest
+    return constant
 
 
 def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax import hardware
-from dcips_jax.environments import draws, flaws
+from dcips_jax.environments import draws, flaws, pytrees
 from dcips_jax.environments.base import Draw, Environment, Population, is_built_in
 from dcips_jax.errors import check_integer
 from dcips_jax.estimators.arrays import as_columns
@@ -73,7 +73,7 @@ def for_compiling(environment: Environment) -> Environment:
         return jax.tree.map(
             lambda leaf: jnp.asarray(leaf) if np.size(leaf) > 2**16 else leaf, environment.with_tables()
         )
-    return environment.pinned(digest(environment))
+    return pytrees.pinned(environment, digest(environment))
 
 
 def digest(environment: Environment, with_values: bool = False) -> str:

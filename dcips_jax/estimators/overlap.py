@@ -17,7 +17,7 @@ _FEWEST_ROWS = 5  # The spread of fewer weights says nothing.
 
 
 class Overlap(NamedTuple):
-    effective_size: Any  # At the worst position that is not rare.
+    effective_size: Any  # At the worst position that is not rare, as if every list had it.
     gaps: Any  # Each position's mean weight less 1, where that is beyond chance; else 0.
     missing: Any  # The largest share of the target's probability that a position lacks, rare ones aside.
     poor: Any  # Few effective rounds, or over a tenth of the target's probability is missing.
@@ -27,8 +27,9 @@ class Overlap(NamedTuple):
 def overlap(scale: Scale, design_effect: Any = 1.0) -> Overlap:
     """`design_effect` is how much clusters or sample weights add to the variance of a mean weight."""
     xp = hardware.namespace(scale)
-    common = scale.mass >= _RARE * scale.mass.max()
-    size = xp.where(common, scale.effective_size, xp.inf).min()
+    share = scale.mass / scale.mass.max()
+    common = share >= _RARE
+    size = xp.where(common, scale.effective_size / xp.maximum(share, _RARE), xp.inf).min()
 
     variance = design_effect * xp.maximum(scale.mean_square_weight - scale.mean_weight**2, 0) / scale.rows
     gaps = scale.mean_weight - 1

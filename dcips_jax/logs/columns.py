@@ -87,13 +87,16 @@ class Columns:
         return found
 
 
-def check_roles(named: Mapping[str, Any] | None) -> dict[str, list[str]]:
+def check_roles(named: Mapping[str, Any] | None, log: Any) -> dict[str, list[str]]:
     if not isinstance(named, Mapping | None):
         raise InputError(f'columns is {named!r}; give a dict from role to column name, such as {{"reward": "sale"}}.')
     roles = {}
     for role, names in (named or {}).items():
         check_choice("column role", role, NAMES)
-        listed = list(map(str, names)) if isinstance(names, list | tuple) else [str(names)] * (names is not None)
+        # A tuple can be one name, as it is in pandas' columns of several levels.
+        keys = list(log if isinstance(log, Mapping) else getattr(log, "columns", ())) if type(names) is tuple else []
+        several = isinstance(names, list | tuple) and names not in keys
+        listed = list(dict.fromkeys(map(str, names))) if several else [str(names)] * (names is not None)
         if len(listed) > 1 and role not in REPEATABLE:
             raise InputError(f"{len(listed)} {role} columns are named, and there can be only one.")
         if listed:

@@ -61,7 +61,7 @@ class Layout:
 
 
 def find_layout(log: Any, options: ReadOptions) -> Layout:
-    named = check_roles(options.columns)
+    named = check_roles(options.columns, log)
     source = _open(log, named, options)
     columns = Columns(source, named, options.structure)
     metrics = columns.named.get("reward") or [columns.require("reward")]
@@ -81,6 +81,7 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     targets = policies.find_targets(columns, options, logged_actions)
     roles = _assign_roles(columns, options, targets)
     unused = [name for name in source.columns if name not in (*roles.values(), *metrics)]
+    unused = [name for name in unused if source.are_aligned(name, metrics[0])]
     ids = (name for name in unused if {normalise(name), normalise(name.rpartition(".")[2])} & _USER_IDS)
     notes = [*source.notes, *_unused_options(columns, options, targets, roles), *_overlooked(unused, roles)]
     return Layout(source, metrics, targets, roles, None if "cluster" in roles else next(ids, None), notes)
@@ -89,9 +90,9 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
 def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source:
     expected = [name for names in (*named.values(), *NAMES.values()) for name in names]
 
-    def recognise(file: TextFile) -> Source | None:
-        # Whoever names the propensities reads the file as a plain table.
-        return None if named.keys() & {"logging", "weight"} else dsjson.recognise(file) or text.recognise(file)
+    def recognise(file: TextFile, plain: Source) -> Source | None:
+        has_propensities = named.keys() & {"logging", "weight"} or plain.find(NAMES["logging"])
+        return None if has_propensities else dsjson.recognise(file) or text.recognise(file)
 
     def open_one(table: Any) -> Source:
         return open_table(table, "The log", expected, options.encoding, recognise)
@@ -113,9 +114,10 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
             uniform = all(isinstance(target, policies.Uniform) for target in targets)
             roles["action"] = columns.require("action", ", or give --actions" * uniform)
         elif not options.densities:
-            # It is only wanted for a check, so two columns of that name are no reason to refuse the log.
+            # It is only wanted for a check, so an odd one, or two of that name, are no reason to refuse the log.
             with contextlib.suppress(InputError):
-                optional("action")
+                if "action" in columns.named or columns.source.are_aligned(columns.find("action"), roles["logging"]):
+                    optional("action")
     if any(target.needs_position for target in targets):
         roles["position"] = columns.require("position")
     if options.structure is not None or columns.find("list"):

@@ -1,7 +1,9 @@
 """A log in parts: several files, a glob, or a folder, with the columns that Hive keeps in folder names."""
 
 import dataclasses
+import filecmp
 import glob
+import itertools
 import os
 import re
 import urllib.parse
@@ -15,6 +17,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.tables.source import Rows, Source
 
 MAX_PARTS = 100_000
+_FORMAT_ENDINGS = re.compile(r"(\.(csv|tsv|jsonl?|parquet|arrow|feather|xlsx|gz|zst))+$", re.IGNORECASE)
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -58,7 +61,20 @@ def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
                 yield Rows(frame, rows.origins)
 
     name = str(entries[0]) if len(entries) == 1 else f"{entries[0]} (and {len(paths) - 1:,} more)"
-    return dataclasses.replace(first, name=name, chunks=read, is_text=any(x.suffix != ".parquet" for x in paths))
+    notes = [*first.notes, *itertools.islice(_copies(paths), 1)]
+    is_text = any(path.suffix != ".parquet" for path in paths)
+    return dataclasses.replace(first, name=name, chunks=read, is_text=is_text, notes=notes)
+
+
+def _copies(paths: list[Path]) -> Iterator[str]:
+    """Files of one folder with the same bytes, or with one name in two formats."""
+    earlier: dict[tuple[Path, str | int], Path] = {}
+    for path in filter(Path.is_file, paths):
+        namesake = earlier.setdefault((path.parent, _FORMAT_ENDINGS.sub("", path.name)), path)
+        alike = earlier.setdefault((path.parent, path.stat().st_size), path)
+        if namesake is not path or (alike is not path and filecmp.cmp(alike, path, shallow=False)):
+            original = alike if namesake is path else namesake
+            yield f"{path} looks like a copy of {original}. If it is, its rows count twice; leave it out."
 
 
 def _expand(entry: Path) -> list[Path]:

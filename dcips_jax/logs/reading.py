@@ -17,12 +17,13 @@ from dcips_jax.logs.lists import OF_THE_LIST, Lists, group_lists
 from dcips_jax.logs.options import ReadOptions, no_effect
 from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.spool import Arrays, Spool
+from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
 from dcips_jax.logs.targets import Action, Chunk, Column, Predicted, Weights
 from dcips_jax.logs.vowpal.events import UNLABELLED
 from dcips_jax.tables import source as tables
 from dcips_jax.tables.numbers import NumberReader
-from dcips_jax.tables.source import Rows, as_names, holds_names
+from dcips_jax.tables.source import Rows
 
 MAX_SEGMENTS = 200
 _LARGEST_REWARD = 1e100  # Squared terms stay finite.
@@ -111,7 +112,7 @@ class _ChunkReader:
         self.clusters, self.segments, self.actions = Codes(), Codes(), ActionTally()
         self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
         self.rows, self.left_out = 0, collections.Counter[str]()
-        self.users_repeat = self.saw_text = False
+        self.suspicions, self.saw_text = Suspicions(layout), False
 
     def read(self, rows: Rows) -> tuple[Rows, Arrays]:
         """The rows that are rounds, and their numbers."""
@@ -164,11 +165,7 @@ class _ChunkReader:
         for target in self.layout.targets:
             several = len(self.layout.targets) > 1
             notes += [f"{target.label}: {note}" if several else note for note in target.notes(actions)]
-        if self.users_repeat:
-            notes.append(
-                f"Values of {self.layout.user_id!r} repeat. If it names a user, that user's rows are not independent "
-                f"and the intervals are too narrow; give --cluster-column {self.layout.user_id}."
-            )
+        notes += self.suspicions.notes()
         if self.options.decimal and not (self.saw_text or any(target.reads_text for target in self.layout.targets)):
             notes.append(no_effect("--decimal", "the numbers are not stored as text"))
         return notes
@@ -266,15 +263,5 @@ class _ChunkReader:
             positions = rows.keys(self.roles["position"]) if "position" in self.roles else None
             mass = copies * arrays.get("sample_weight", 1.0)
             self.actions.add(rows.frame[self.roles["action"]], positions, arrays["logging"], copies, mass)
-        # The first rows show whether ids repeat. Those of one list do, and that is allowed for.
-        if (
-            (column := self.layout.user_id)
-            and self.rows < 2**21
-            and not self.users_repeat
-            and holds_names(rows.frame[column])
-        ):
-            users = as_names(rows.frame[column]).to_frame("user")
-            if "list" in self.roles:
-                users = users.with_columns(list=rows.keys(self.roles["list"])).unique()
-            self.users_repeat = users["user"].drop_nulls().is_duplicated().any()
+        self.suspicions.add(rows, arrays)
         self.rows += len(rows.frame)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -35,11 +36,16 @@ def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
         raise InputError('Give a log\'s columns by role: columns = { reward = "NAME" }, or reward_column = "NAME".')
     columns = {**keys.get("columns", {}), **{role: keys[key] for key, role in _COLUMN_KEYS.items() if key in keys}}
 
-    log = read_log(table, ReadOptions(**{key: keys[key] for key in _OPTIONS if key in keys})._replace(columns=columns))
+    options = ReadOptions(**{key: keys[key] for key in _OPTIONS if key in keys})._replace(columns=columns)
+    try:
+        log = read_log(table, options)
+    except InputError as error:
+        raise InputError(_with_keys_for_flags(str(error))) from None
     if len(log.metrics) * len(log.targets) > 1 or log.segments:
         raise InputError("A log environment has one reward, one target and no segments; give each a [[scenario]].")
-    for note in (*log.notes, *filter(None, [log.actions and not log.clusters and log.actions.contradiction(1)])):
-        logging.getLogger(__name__).warning(f"Warning: {note}")
+    contradiction = log.actions.contradiction(1) if log.actions and not log.clusters else None
+    for note in filter(None, [*log.notes, contradiction]):
+        logging.getLogger(__name__).warning(f"Warning: {_with_keys_for_flags(note)}")
     recording = _record(log)
     content = checksum(b"".join(np.ascontiguousarray(leaf).tobytes() for leaf in jax.tree.leaves(recording)))
     return {
@@ -48,6 +54,13 @@ def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
         "log_content": content,
         "recording": recording,
     }
+
+
+def _with_keys_for_flags(message: str) -> str:
+    """The reader's advice names the flags of `evaluate`, which a study has as keys."""
+    for key in (*_OPTIONS, *_COLUMN_KEYS):
+        message = re.sub(rf"(?<!\S)--{key.replace('_', '-')}(?![\w-])", f"the study key {key}", message)
+    return message
 
 
 def _located(folder: Path, table: Any) -> Any:

@@ -77,11 +77,13 @@ def frontier(table: pl.DataFrame) -> Figure:
         axes.plot(best["average"], best["worst"], color=GREY, linewidth=0.8)
         for index, row in enumerate(family.iter_rows(named=True)):
             style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
-            height = row["worst"] if row["worst"] <= _WORST_SHOWN else np.nan
+            height = row["worst"] if row["worst"] <= _WORST_SHOWN else float("nan")
             axes.plot(row["average"], height, label=row["estimator"], markersize=7, alpha=0.85, **style)
 
-        for name, *point in best.select("estimator", "average", "worst").rows():
-            axes.annotate(name, point, (-4, -4), textcoords="offset points", ha="right", va="top", fontsize=9)
+        for name, average, worst in best.select("estimator", "average", "worst").rows():
+            axes.annotate(
+                name, (average, worst), (-4, -4), textcoords="offset points", ha="right", va="top", fontsize=9
+            )
         above = family.filter(pl.col("worst") > _WORST_SHOWN).select("estimator", "average", "worst").rows()
         listed = "\n".join(f"↑ {name} at ({average:.1f}, {worst:,.0f})" for name, average, worst in above)
         axes.text(0.03, 0.99, listed, transform=axes.transAxes, va="top", fontsize=9)

@@ -25,6 +25,7 @@ MAX_SETTINGS = 10_000
 MAX_FILE_BYTES = 2**24
 BUNDLED = Path(__file__).parent.parent / "gallery"
 
+_LOG_ENDINGS = {".csv", ".tsv", ".jsonl", ".dsjson", ".vw", ".parquet", ".arrow", ".feather", ".xlsx", ".zst"}
 _TOP_KEYS = (
     "seed",
     "repetitions",
@@ -56,6 +57,11 @@ def read_study_file(path: Path) -> dict[str, Any]:
     """A TOML file, or the bundled study of that name."""
     if not path.exists() and (bundled := BUNDLED / f"{path}.toml").parent == BUNDLED and bundled.exists():
         path = bundled
+    if _LOG_ENDINGS & set(path.suffixes[-1:]) and path.exists():
+        raise InputError(
+            f"{path} is named like a log, and a study is a TOML file. To simulate logs like this one, give a file of "
+            f'these three lines:\n[environment]\nkind = "log"\ntable = {json.dumps(str(path), ensure_ascii=False)}'
+        )
     with reading(str(path)):
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path} is larger than {MAX_FILE_BYTES:,} bytes, the limit for a study file.")

@@ -1,7 +1,7 @@
 """Typed tables: Parquet, Arrow, data frames and mappings of arrays."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,9 @@ def open_frame(frame: pl.LazyFrame, origin: File | str) -> Source:
     fields = {column: pl.nth(index) for index, column in enumerate(schema)}
     for column, kind in schema.items():
         fields = dict(_nested(column, fields[column], kind, 1)) | fields
-    return Source(name(), sorted(fields, key=lambda column: column not in schema), read)
+    return Source(
+        name(), sorted(fields, key=lambda column: column not in schema), read, nested=fields.keys() - schema.keys()
+    )
 
 
 def _nested(name: str, column: pl.Expr, kind: Any, depth: int) -> Iterator[tuple[str, pl.Expr]]:
@@ -76,7 +78,13 @@ def open_mapping(table: Any, name: str) -> Source:
             chunk = frame[start : start + CHUNK_ROWS]
             yield Rows(chunk, [Origin(name, "row", range(start + 1, start + 1 + len(chunk)))], len(chunk) == len(frame))
 
-    return Source(name, names, read)
+    return Source(name, names, read, lengths={str(key): _length(table[key]) for key in keys})
+
+
+def _length(values: Any) -> int | None:
+    with contextlib.suppress(TypeError):
+        return None if isinstance(values, str | Mapping) else len(values)
+    return None
 
 
 def _series(name: str, column: str, values: Any) -> pl.Series:

@@ -39,7 +39,7 @@ def open_json(file: TextFile, is_array: bool) -> Source:
             values = pick(batch, [paths[column] for column in columns])
             yield Rows(pl.DataFrame(list(map(as_series, columns, values))), [batch.origin], batch.complete)
 
-    return Source(file.name, list(paths), read, is_text=True)
+    return Source(file.name, list(paths), read, is_text=True, nested={x for x, path in paths.items() if len(path) > 1})
 
 
 def line_batches(file: TextFile) -> Batches:

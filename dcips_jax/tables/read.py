@@ -40,8 +40,8 @@ _FOREIGN = (
     (rb"(?i:\s*<(!doctype|html|\?xml))", "a web page or XML", "download the raw file, or " + _EXPORT),
 )
 
-#: Tries a text file as a further format, and gives None if it is not one.
-Recogniser = Callable[[TextFile], Source | None]
+#: Tries a text file, which is also given as a plain table, as a further format. It gives None if it is not one.
+Recogniser = Callable[[TextFile, Source], Source | None]
 
 
 def open_table(
@@ -86,8 +86,6 @@ def _open_file(file: File, expected: Collection[str], encoding: str | None, reco
         raise InputError(
             f"{file.name} is one JSON object on many lines; save an array of rows, or one row on each line."
         )
-    if recognise and (source := recognise(text)):
-        return source
-    if start.startswith("{") or any(line.startswith('{"') and line.rstrip().endswith("}") for line in text.head[:2]):
-        return open_json(text, is_array=False)
-    return open_delimited(text, expected)
+    is_json = start.startswith("{") or any(x.startswith('{"') and x.rstrip().endswith("}") for x in text.head[:2])
+    plain = open_json(text, is_array=False) if is_json else open_delimited(text, expected)
+    return (recognise and recognise(text, plain)) or plain

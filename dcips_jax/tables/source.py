@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -96,6 +96,8 @@ class Source:
     is_text: bool = False
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The columns' roles, if the format fixes them.
     notes: Sequence[str] = ()
+    nested: Collection[str] = ()  # The columns that are fields inside another.
+    lengths: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # Where columns can differ in it.
 
     def read(self, columns: list[str]) -> Iterator[Rows]:
         """The chunks that have rows. A table with none is refused."""
@@ -110,10 +112,17 @@ class Source:
     def read_all(self, columns: list[str]) -> Rows:
         return join(list(self.read(columns)))
 
+    def are_aligned(self, column: str | None, other: str) -> bool:
+        return column is not None and self.lengths.get(column) == self.lengths.get(other)
+
     def find(self, names: Iterable[str]) -> str | None:
-        """The column of the first name that has one, whatever its case, spaces and underscores."""
+        """The column of the first name that has one, whatever its case, spaces and underscores.
+
+        A nested field needs its dots, so that action.prob is never taken for action_prob.
+        """
         for name in names:
             matches = [column for column in self.columns if normalise(column) == normalise(name)]
+            matches = [x for x in matches if x not in self.nested or x.count(".") == name.count(".")]
             if len(matches) > 1 and any("." in column for column in matches) and matches.count(name) == 1:
                 return name  # A nested field beside a flat column, such as a.b and a_b.
             if len(matches) > 1:

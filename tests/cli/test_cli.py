@@ -201,3 +201,14 @@ main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
     assert (tmp_path / "dcips-jax").stat().st_mode & 0o077 == 0
     (tmp_path / "dcips-jax").chmod(0o777)
     assert "not cached" in python("-m", "dcips_jax", "sweep", "--repetitions", 1, **place).stderr
+
+
+def test_a_repeated_flag_and_a_log_given_as_a_study_are_explained(cli, data, tmp_path):
+    log = data / "clean.csv"
+    assert "--upper takes one value" in cli("evaluate", log, "--upper", 2, "--upper", 3).err
+
+    (tmp_path / "study.toml").write_text(cli("tune", log).err.partition("lines:")[2])
+    assert cli("sweep", tmp_path / "study.toml", "--rounds", 2, "--upper", 2, "--lower", 2).code == 0
+    (tmp_path / "odd.csv").write_text("gain,pscore,target_propensity\n1,0.5,0.5\n")
+    (tmp_path / "study.toml").write_text('[environment]\nkind = "log"\ntable = "odd.csv"')
+    assert "the study key reward_column" in cli("sweep", tmp_path / "study.toml").err

@@ -146,3 +146,18 @@ def test_the_fast_generator_has_the_same_law_and_its_own_runs(tmp_path, referenc
     assert dc.sweep(**options | {"generator": None}).table["mean"][0] != fast.table["mean"][0]
     with pytest.raises(dc.InputError, match="generator is 'fast' there"):
         dc.sweep(out=tmp_path, **options | {"generator": "default"})
+
+
+@pytest.mark.parametrize("register", [jax.tree_util.register_dataclass, jax.tree_util.register_static, lambda x: x])
+def test_an_own_class_may_register_itself_and_branch(register):
+    @register
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Own(dc.Environment):
+        level: float = 2.0
+        pinned: bool = False
+
+        def sample(self, key, rounds):
+            return jnp.full(rounds, self.level if self.level > 1 else 0.0), jnp.ones(rounds)
+
+    assert dc.sweep(Own(), upper=5, lower=2, repetitions=20).table["mean"][0] == 2
+    assert dc.simulate(jax.random.key(0), Own(level=3.0), dc.ips, 2).tolist() == [3, 3]

@@ -143,3 +143,13 @@ PLAIN = {"reward": [1, 0, 1], "pscore": [0.5] * 3, "target_propensity": [0.4] * 
 def test_an_option_without_effect_is_said(options, flag):
     unused = [warning for warning in dc.evaluate(**{"log": PLAIN} | options).warnings if "has no effect" in warning]
     assert [warning.partition(" has no effect: ")[0] for warning in unused] == [flag]
+
+
+def test_one_longer_list_leaves_the_overlap_good():
+    rng, lists = np.random.default_rng(0), np.append(np.repeat(np.arange(100), 3), 99)
+    log = {"list_id": lists, "w": rng.uniform(0, 2, 301), "reward": rng.integers(0, 2, 301)}
+    by_position = log["w"][:300].reshape(100, 3)
+    result = dc.evaluate(log, columns={"weight": "w"}, upper=3, lower=2)
+    expected = (by_position.sum(0) ** 2 / (by_position**2).sum(0)).min()
+    assert result.diagnostics["effective_sample_size"] == pytest.approx(expected)
+    assert not result.warnings
