@@ -7,6 +7,7 @@ over the turns. Every run is a new process with no compilation cache, so first c
 """
 
 import argparse
+import compileall
 import functools
 import itertools
 import json
@@ -51,6 +52,7 @@ def release() -> Path:
     if not shutil.which("git") or subprocess.run(command, capture_output=True).returncode:
         raise UnavailableError(f"it needs git, and a clone that has commit {RELEASE}")
     shutil.unpack_archive("release.tar", "release")
+    compileall.compile_dir("release/dcips_jax", quiet=1)
     return Path("release").resolve()
 
 
@@ -167,6 +169,7 @@ if __name__ == "__main__":
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"there is no case {unknown.pop()!r}")
     print(f"Python {sys.version.split()[0]}, jax {version('jax')}, {os.cpu_count()} cores")
+    compileall.compile_dir(HERE.parent / "dcips_jax", quiet=1)  # As pip does when it installs.
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for case in options.cases or CASES:

@@ -1,6 +1,7 @@
 """The figures by name, and writing each as PNG and PDF with the CSV behind it."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,14 +49,21 @@ def draw(names: list[str], everything: bool, out: Path, seed: int) -> None:
     for name in names:
         check_choice("figure", name, dict.fromkeys([*(recipe.group for recipe in FIGURES.values()), *FIGURES]))
     out.mkdir(parents=True, exist_ok=True)
-    for name, recipe in FIGURES.items():
-        if everything or name in names or recipe.group in names:
+    wanted = [name for name, recipe in FIGURES.items() if everything or name in names or recipe.group in names]
+    with ThreadPoolExecutor(1) as painter:  # It draws one figure while the next is simulated.
+        drawings = []
+        for name in wanted:
             with progress_bar(name):
-                table = recipe.table(seed)
-                figure = recipe.plot(table)
-            # Eight digits hide the last bits, which depend on the order of summation.
-            rounded = table.with_columns(pl.col(pl.Float64).round_sig_figs(8))
-            (out / f"{name}.csv").write_text(to_csv(rounded), encoding="utf-8", newline="")
-            figure.savefig(out / f"{name}.png", dpi=200)
-            figure.savefig(out / f"{name}.pdf", dpi=200, metadata={"CreationDate": None})
-            print(out / f"{name}.png")
+                drawings.append(painter.submit(_write, name, FIGURES[name].table(seed), out))
+            while drawings and (drawings[0].done() or name == wanted[-1]):
+                print(drawings.pop(0).result())
+
+
+def _write(name: str, table: pl.DataFrame, out: Path) -> Path:
+    # Eight digits hide the last bits, which depend on the order of summation.
+    rounded = table.with_columns(pl.col(pl.Float64).round_sig_figs(8))
+    (out / f"{name}.csv").write_text(to_csv(rounded), encoding="utf-8", newline="")
+    figure = FIGURES[name].plot(table)
+    figure.savefig(out / f"{name}.png", dpi=200)
+    figure.savefig(out / f"{name}.pdf", dpi=200, metadata={"CreationDate": None})
+    return out / f"{name}.png"

@@ -17,6 +17,7 @@ from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
 MAX_ARRAY_BYTES = 2**30
 MAX_NAME_DEPTH = 8  # Fields that are nested deeper have no name, and are skipped.
 _SAMPLED_RECORDS = 1000
+_FIRST_BYTE, _LAST_BYTE = operator.itemgetter(0), operator.itemgetter(-1)
 
 Path = tuple[str, ...]
 
@@ -47,7 +48,7 @@ def line_batches(file: TextFile) -> Batches:
         for chunk in file.chunks():
             lines = chunk.lines()
             numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
-            if not all(line[:1] == b"{" and line[-1:] == b"}" for line in lines):
+            if not all(lines) or {*map(_FIRST_BYTE, lines)} != set(b"{") or {*map(_LAST_BYTE, lines)} != set(b"}"):
                 lines = [line.decode().strip(BLANK).encode() for line in lines]
                 numbers, lines = np.array(numbers)[list(map(bool, lines))], list(filter(None, lines))
             yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
@@ -142,6 +143,8 @@ def _decode_leniently(batch: Batch, index: int) -> dict[str, Any]:
 def as_series(name: str, values: list[Any]) -> pl.Series:
     """Numbers, lists of numbers, or else text."""
     kinds = set(map(type, values)) - {type(None)}
+    if not kinds:
+        return pl.Series(name, dtype=pl.Float64).extend_constant(None, len(values))
     with contextlib.suppress(TypeError, OverflowError, ValueError, pl.exceptions.PolarsError):
         if kinds == {int}:
             return pl.Series(name, values, pl.Int64)

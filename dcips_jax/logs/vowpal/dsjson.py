@@ -18,7 +18,7 @@ _OTHER_PROBLEMS = {
     "_outcomes": ("slates or conditional contextual bandit (ccb)", events.LISTS_REMEDY),
     "_label_ca": ("continuous-action (cats)", events.CONTINUOUS_REMEDY),
 }
-_KEYS = (*_NUMBERS, "a", "p", "_skipLearn", *_OTHER_PROBLEMS)
+_KEYS = (*_NUMBERS, "a", "_skipLearn", *_OTHER_PROBLEMS)
 
 
 def recognise(file: TextFile) -> Source | None:
@@ -44,20 +44,25 @@ def recognise(file: TextFile) -> Source | None:
 
 def _events(batch: Batch, fields: dict[str, list[Any]]) -> pl.DataFrame:
     for key, (kind, remedy) in _OTHER_PROBLEMS.items():
-        if any(value is not None for value in fields[key]):
+        if fields[key].count(None) < len(fields[key]):
             raise InputError(f"{batch.origin.name} is a Vowpal Wabbit {kind} log, which cannot be read; {remedy}.")
 
-    # The chosen action comes first in `a`, and its probability first in `p`.
-    for key in ("a", "p"):
-        fields[f"{key}[0]"] = [value[0] if isinstance(value, list) and value else None for value in fields[key]]
-    raw = Rows(pl.DataFrame([as_series(key, fields[key]) for key in (*_NUMBERS, "a[0]", "p[0]")]), [batch.origin])
+    # The chosen action comes first in `a`, and its probability first in `p`. They stand in for a missing label.
+    stored = pl.DataFrame([as_series(key, fields[key]) for key in _NUMBERS])
+    for key, label in ("a", "_label_Action"), ("p", "_label_probability"):
+        firsts = stored[label]
+        if firsts.has_nulls():
+            lists = fields[key] if key in fields else pick(batch, [(key,)])[0]
+            firsts = as_series(key, [value[0] if isinstance(value, list) and value else None for value in lists])
+        stored = stored.with_columns(firsts.alias(f"{key}[0]"))
+    raw = Rows(stored, [batch.origin])
     numbers = pl.DataFrame([_numbers(raw, key) for key in raw.frame.columns])
     raw.refuse("pdrop", ~numbers["pdrop"].fill_null(0).is_between(0, 1), "not a probability", "Correct it.")
 
     offered = pl.Series(
         [len(value) if isinstance(value, list) and value else None for value in fields["a"]], dtype=pl.Int64
     )
-    skipped = pl.Series(np.array([value is True for value in fields["_skipLearn"]], bool))
+    skipped = pl.Series([value is True for value in fields["_skipLearn"]], dtype=pl.Boolean)
     action = pl.coalesce("_label_Action", "a[0]", pl.col("_labelIndex") + 1)
     unlabelled = pl.col("_label_cost").is_null() & pl.col("_label_probability").is_null()
     left_out = (
