@@ -17,7 +17,6 @@ from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
 MAX_ARRAY_BYTES = 2**30
 MAX_NAME_DEPTH = 8  # Fields that are nested deeper have no name, and are skipped.
 _SAMPLED_RECORDS = 1000
-_FIRST_BYTE, _LAST_BYTE = operator.itemgetter(0), operator.itemgetter(-1)
 
 Path = tuple[str, ...]
 
@@ -29,6 +28,25 @@ class Batch(NamedTuple):
 
 
 Batches = Callable[[], Iterator[Batch]]
+
+
+class _Lines(Sequence[bytes]):
+    """A chunk's lines, which can be decoded together without being cut apart."""
+
+    def __init__(self, content: bytes) -> None:
+        self.content, self._bytes = content, np.frombuffer(content, np.uint8)
+        breaks = np.flatnonzero(self._bytes[:-1] == ord("\n"))
+        self._starts, self._ends = np.append(0, breaks + 1), np.append(breaks, len(content) - content.endswith(b"\n"))
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.content[self._starts[index] : self._ends[index]]
+
+    def are_objects(self) -> bool:
+        first, last = self._bytes[self._starts], self._bytes[self._ends - 1]
+        return bool((first == ord("{")).all() and (last == ord("}")).all())
 
 
 def open_json(file: TextFile, is_array: bool) -> Source:
@@ -46,10 +64,10 @@ def open_json(file: TextFile, is_array: bool) -> Source:
 def line_batches(file: TextFile) -> Batches:
     def batches() -> Iterator[Batch]:
         for chunk in file.chunks():
-            lines = chunk.lines()
+            lines: Any = _Lines(chunk.content)
             numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
-            if not all(lines) or {*map(_FIRST_BYTE, lines)} != set(b"{") or {*map(_LAST_BYTE, lines)} != set(b"}"):
-                lines = [line.decode().strip(BLANK).encode() for line in lines]
+            if not lines.are_objects():
+                lines = [line.decode().strip(BLANK).encode() for line in chunk.lines()]
                 numbers, lines = np.array(numbers)[list(map(bool, lines))], list(filter(None, lines))
             yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
 
@@ -111,7 +129,7 @@ def pick(batch: Batch, paths: Sequence[Path]) -> list[list[Any]]:
     fields = {f"field_{index}": key for index, key in enumerate(keys)}
     try:
         wanted = msgspec.defstruct("Wanted", [(field, Any, None) for field in fields], rename=fields, gc=False)
-        records = list(map(msgspec.json.Decoder(wanted).decode, batch.records))
+        records = _decode_strictly(msgspec.json.Decoder(wanted), batch.records)
         tops = {key: list(map(operator.attrgetter(field), records)) for field, key in fields.items()}
     except (ValueError, RecursionError):
         whole = (_decode_leniently(batch, index) for index in range(len(batch.records)))
@@ -125,6 +143,12 @@ def pick(batch: Batch, paths: Sequence[Path]) -> list[list[Any]]:
         return values
 
     return list(map(follow, paths))
+
+
+def _decode_strictly(decoder: msgspec.json.Decoder, records: Sequence[Any]) -> list[Any]:
+    if isinstance(records, _Lines) and len(decoded := decoder.decode_lines(records.content)) == len(records):
+        return decoded
+    return list(map(decoder.decode, records))
 
 
 def _decode_leniently(batch: Batch, index: int) -> dict[str, Any]:

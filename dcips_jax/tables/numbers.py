@@ -34,7 +34,9 @@ class NumberReader:
         values = {column: _plain(rows, column) for column in columns}
         texts = [column for column in columns if not _is_numeric(rows.frame[column])]
         if self.decimal == "," or any("," in self.marks[x] or values[x].has_nulls() for x in texts):
-            values |= self._read_spelt(rows, texts)
+            # A plain column that proves its decimal point needs no second look, which is slow.
+            plain = [x for x in texts if self.decimal != "," and not values[x].has_nulls() and self._has_point(rows, x)]
+            values |= self._read_spelt(rows, [column for column in texts if column not in plain])
         elif self.decimal is None and not rows.complete:
             self._remember_plain(rows, texts)
 
@@ -49,6 +51,10 @@ class NumberReader:
                 allowed = np.isfinite(found) | ((found == -np.inf) & (column in infinite))
                 rows.refuse(column, ~allowed, "not a finite number", FILL_IN)
         return numbers
+
+    def _has_point(self, rows: Rows, column: str) -> bool:
+        self.marks[column] |= _marks(rows.frame[column].head(1000).cast(pl.String))
+        return self.marks[column] == {"."}
 
     def _read_spelt(self, rows: Rows, texts: list[str]) -> dict[str, pl.Series]:
         cells = {column: _tidy(rows.frame[column].cast(pl.String)) for column in texts}
@@ -82,7 +88,10 @@ def _plain(rows: Rows, column: str) -> pl.Series:
         return values.cast(pl.Float64)
     if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
         raise InputError(f"{rows.name}, column {column!r} holds {values.dtype}; give one number a row.")
-    return values.cast(pl.String).cast(pl.Float64, strict=False)
+    text = values.cast(pl.String)
+    if len(text) and (text[0] or "").lower() in _WORDS:
+        text = text.str.to_lowercase().replace(_WORDS)
+    return text.cast(pl.Float64, strict=False)
 
 
 def _tidy(text: pl.Series) -> tuple[pl.Series, pl.Series]:

@@ -197,3 +197,8 @@ def test_names_match_across_encodings_and_number_formats(read, tmp_path):
 def test_bad_target_tables(target, message, read):
     with pytest.raises(dc.InputError, match=message):
         read(LOG, target=target)
+
+
+def test_words_and_percentages_beside_plain_columns(tmp_path):
+    (tmp_path / "log.csv").write_text("reward,pscore,target_propensity\nTRUE,0.5,25%\nfalse,0.25,50%\n1,0.125,25%\n")
+    assert dc.evaluate(tmp_path / "log.csv").table["estimate"][0] == pytest.approx((0.5 + 2) / 3)
