@@ -139,6 +139,7 @@ CASES: dict[str, dict[str, Contender]] = {
         "ranking of 1e7 rounds": workload("long_lists", "ranking"),
         "slate of 32 x 1e6": workload("long_lists", "slate"),
         "longest ranking allowed": workload("longest_lists"),
+        "longest bandit allowed": workload("longest_bandit"),
         "summary of 2^24 rows": workload("largest_table"),
     },
 }

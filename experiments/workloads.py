@@ -154,6 +154,10 @@ def longest_lists() -> Figures:
     return timed(lambda: dc.compare(dc.Ranking(rounds=MAX_WHOLE_CELLS // 3), repetitions=2), 0)
 
 
+def longest_bandit() -> Figures:
+    return timed(lambda: dc.compare(dc.LinearBandit(rounds=10**7), repetitions=2), 0)
+
+
 def largest_table() -> Figures:
     from dcips_jax.cli.options import Format
     from dcips_jax.cli.summaries import show

@@ -15,6 +15,7 @@ from dcips_jax import hardware
 Sums = dict[str, np.ndarray]
 Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.
 
+_CELLS_IN_FLIGHT = 2**23  # Long logs take turns, so that memory does not grow with the cores.
 _turns = itertools.count()
 
 
@@ -26,6 +27,9 @@ class Job(Protocol):
 
     def capacity(self) -> int:
         """The longest range that `sums` takes."""
+
+    def held_cells(self) -> int:
+        """The rounds x positions of a log that `sums` holds whole, or 1."""
 
     def sums(self, start: int, stop: int) -> dict[str, Any]: ...
 
@@ -46,6 +50,8 @@ def run_range(job: Job, start: int, stop: int) -> Sums:
 
 def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
     threads = hardware.threads() * len(hardware.devices())
+    if hardware.on_cpu():
+        threads = min(threads, max(_CELLS_IN_FLIGHT // job.held_cells(), 1))
     pool = ThreadPoolExecutor(threads)
     submit = functools.partial(pool.submit, hardware.with_this_threads_settings(run_range), job)
     try:

@@ -94,8 +94,10 @@ def first_pass(block: Block) -> tuple[Totals, Extremes]:
     rewards, weights, *_ = block.rows
     sample_weight = block.mass / block.copies
     sums = jnp.ones_like(weights), rewards, weights, weights**2, sample_weight * weights**2
-    extremes = -rewards, rewards, jnp.abs(weights), 1 / sample_weight
-    return Totals(block.round_mass.sum(), *map(block.total, sums)), Extremes(*map(block.largest, extremes))
+    # XLA would take the maximum of a long constant while it compiles, in minutes and gigabytes.
+    rates = jnp.ones_like(weights[:, :1]) if block.mass is block.copies else block.largest(1 / sample_weight)
+    extremes = Extremes(block.largest(-rewards), block.largest(rewards), block.largest(jnp.abs(weights)), rates)
+    return Totals(block.round_mass.sum(), *map(block.total, sums)), extremes
 
 
 def merge_first_passes(first: tuple[Totals, Extremes], second: tuple[Totals, Extremes]) -> tuple[Totals, Extremes]:

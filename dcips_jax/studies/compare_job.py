@@ -58,6 +58,9 @@ class CompareJob:
             return _BUFFER_TILES // _tiles(self.rounds) * _LANES
         return repetitions.capacity(self.rounds, 3 * len(self.estimators) + 6)
 
+    def held_cells(self) -> int:
+        return self.rounds * self.positions
+
     def results(self, start: int, stop: int) -> np.ndarray:
         """For each log, rows of three: each estimator's value, low and high, then the rows of `_built_in`'s notes."""
         names = tuple(x for x in self.estimators if isinstance(x, str))

@@ -84,7 +84,7 @@ def sweep(
     plan = _plan(resolve(study, rounds, grid, upper=upper, lower=lower, repetitions=repetitions, seed=seed, **options))
     if keep_estimates:
         plan.check_kept()
-    request, tables, estimates = plan.request(), [], []
+    request, tables, estimates = plan.request(), list[pl.DataFrame](), []
     lengths = [environment.rounds for _, environment in plan.study.settings]
     with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress)) as runner:
         for index, job in enumerate(hardware.map_on_threads(plan.job, plan.study.settings)):
@@ -92,7 +92,9 @@ def sweep(
             job = dataclasses.replace(job, fixed=state.fixed)
             runner.verify(job, state)
             state = _run_setting(plan, runner, index, job, state)
-            tables.append(setting_table(plan.axes, plan.measures, state))
+            table = setting_table(plan.axes, plan.measures, state)
+            # Columns that are alike in every setting, as the grid's are, share their memory.
+            tables.append(table.with_columns(x for first in tables[:1] for x in first if x.equals(table[x.name])))
             if keep_estimates:
                 estimates.append(job.estimates(state.done).reshape(state.done, *map(len, plan.axes.values())))
         table = plan.study.tidy(tables)
@@ -120,6 +122,9 @@ class SweepJob:
 
     def capacity(self) -> int:
         return batches.capacity(self.rounds, max(self.cell_count * bool(self.measures.names), self.cells.width + 1))
+
+    def held_cells(self) -> int:
+        return 1 if isinstance(self.cells, ClipCells) else self.rounds * self.logs.shape().weights.shape[1]
 
     def rows(self, start: int, stop: int) -> Array:
         return _rows(self.logs, self.cells, start, stop, count=self.capacity(), with_reward=bool(self.measures.names))

@@ -106,6 +106,7 @@ import jax, jax.numpy as jnp
 from dcips_jax.engine.devices import local_chunks
 class Where:
     def capacity(self): return 1
+    def held_cells(self): return 1
     def sums(self, start, stop): return {"device": jnp.zeros(()).device.id}
 print(sorted({sums["device"] for _, sums in local_chunks(Where(), 0, 8, None)}))
 with jax.default_device(jax.devices()[2]):
