@@ -131,7 +131,7 @@ def pick(batch: Batch, paths: Sequence[Path]) -> list[list[Any]]:
         wanted = msgspec.defstruct("Wanted", [(field, Any, None) for field in fields], rename=fields, gc=False)
         records = _decode_strictly(msgspec.json.Decoder(wanted), batch.records)
         tops = {key: list(map(operator.attrgetter(field), records)) for field, key in fields.items()}
-    except (ValueError, RecursionError):
+    except (ValueError, msgspec.DecodeError, RecursionError):
         whole = (_decode_leniently(batch, index) for index in range(len(batch.records)))
         rows = [[record.get(key) for key in keys] for record in whole]
         tops = {key: [row[index] for row in rows] for index, key in enumerate(keys)}
