@@ -50,7 +50,8 @@ def combine(log_ratios: Array, objective: str, temperature: Array | None = None)
 def minimise(
     ratios: Pinned, data: Any, start: np.ndarray, bounds: tuple[Any, Any], steps: int, objective: str, optimizer: Any
 ) -> Tuned:
-    schedule = np.geomspace(0.1, 3e-4, steps)
+    settling = steps // 4  # At the last temperature, so that the optimiser ends on a loss that stands still.
+    schedule = np.pad(np.geomspace(0.1, 3e-4, steps - settling), (0, settling), "edge")
     chosen = _adam(steps) if optimizer is None else pinned(optimizer)
     return jax.device_get(_minimise(ratios, data, start, bounds, schedule, chosen, objective=objective))
 

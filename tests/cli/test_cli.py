@@ -188,16 +188,16 @@ def test_a_second_process_compiles_nothing(python, tmp_path):
 import atexit, collections, sys, jax
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
-atexit.register(lambda: print(events["compile_requests_use_cache"], events["cache_hits"]))
+atexit.register(lambda: print(events["cache_misses"], events["cache_hits"]))
 from dcips_jax.cli import main
 main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
 """
     place = {"XDG_CACHE_HOME": tmp_path, "JAX_COMPILATION_CACHE_DIR": None}
-    (asked, found), (asked_again, found_again) = (
+    (compiled, _), (compiled_again, found_again) = (
         map(int, python("-c", script, n, **place).stdout.split()[-2:]) for n in (5, 900)
     )
-    assert found < asked
-    assert 0 < asked_again == found_again
+    assert compiled > 0
+    assert compiled_again == 0 < found_again
     assert (tmp_path / "dcips-jax").stat().st_mode & 0o077 == 0
     (tmp_path / "dcips-jax").chmod(0o777)
     assert "not cached" in python("-m", "dcips_jax", "sweep", "--repetitions", 1, **place).stderr
