@@ -46,12 +46,12 @@ def _decision(result: "dc.Evaluation") -> None:
         )
         grid(shown.columns, shown, keys=len(labels), most=_MOST_COMPARISONS)
         print()
-        reasons = {word: x["reason"] for word, x in zip(verdicts, facts["comparisons"], strict=True) if x["reason"]}
-        if "doubtful" in reasons:
-            doubts = {x["reason"] for x in facts["comparisons"]} - {None, *words}
-            reasons["doubtful"] = ", or ".join(sorted(doubts))
-        for word, reason in reasons.items():
-            say(f'"{word}" means undecided, as {reason}.')
+        for word in dict.fromkeys(verdicts):
+            reasons = {
+                x["reason"] for x, shown_as in zip(facts["comparisons"], verdicts, strict=True) if shown_as == word
+            }
+            if None not in reasons:
+                say(f'"{word}" means undecided, as {", or ".join(sorted(reasons))}.')
         say(facts["multiplicity"])
     print()
 

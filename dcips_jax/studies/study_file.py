@@ -57,7 +57,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
     """A TOML file, or the bundled study of that name."""
     if not path.exists() and (bundled := BUNDLED / f"{path}.toml").parent == BUNDLED and bundled.exists():
         path = bundled
-    if _LOG_ENDINGS & set(path.suffixes[-1:]) and path.exists():
+    if path.suffix in _LOG_ENDINGS and path.exists():
         raise InputError(
             f"{path} is named like a log, and a study is a TOML file. To simulate logs like this one, give a file of "
             f'these three lines:\n[environment]\nkind = "log"\ntable = {json.dumps(str(path), ensure_ascii=False)}'
