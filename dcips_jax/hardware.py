@@ -156,7 +156,7 @@ def fixed_numerics() -> Iterator[None]:
 def with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, to be run by another thread under the JAX contexts that are open in this one."""
     settings: list[tuple[Any, Any]] = [(context, context.value) for context in _THREAD_SETTINGS]
-    settings.append((jax.disable_jit, jax.config.jax_disable_jit))  # type: ignore[attr-defined]
+    settings.append((jax.disable_jit, jax.config.jax_disable_jit))  # type: ignore[attr-defined, unused-ignore]
 
     def run(*arguments: Any) -> T:
         with contextlib.ExitStack() as stack:

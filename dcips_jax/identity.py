@@ -1,18 +1,37 @@
-"""Telling values, and users' code, apart: for compilation caches and for run folders."""
+"""Telling values, and users' code, apart: for compilation caches and for run folders.
 
+`jax.jit` knows a function by identity alone, so it would keep serving code that was compiled for earlier values of
+a global or a closure. A user's code is therefore traced anew for each study, and known by the program that results.
+"""
+
+import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import re
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, Literal
 
 from dcips_jax import hardware
 
 _LISTED_ENTRIES = 100  # A longer array is named by its checksum.
+_COPIED_BYTES = 1024  # Compiled code holds its own copy of an array up to this size, and may share a larger one.
+
+# A program's text names the routines that it calls, and does not show what they do. These are JAX's own.
+_CALLED = re.compile(r'custom_call @"?([\w.]+)')
+_JAX_ROUTINES = ("lapack_", "blas_", "cusolver", "cublas", "hipsolver", "mhlo.", "stablehlo.", "ApproxTopK", "Sharding")
+
+_TRACE_NUMBER = jax.make_user_context()
+_trace_numbers = itertools.count()
+
+#: By name, a digest of each piece of code. It is None where no digest can tell what the code computes.
+Digests = dict[str, str | None]
 
 
 def identify(value: Any) -> Any:
@@ -22,7 +41,7 @@ def identify(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): identify(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        array = np.asarray(value)
+        array = as_numpy(value)
         return array.tolist() if array.size <= _LISTED_ENTRIES else f"sha256:{checksum(array.tobytes())}"
     if isinstance(value, list | tuple):
         return [identify(item) for item in value]
@@ -31,24 +50,91 @@ def identify(value: Any) -> Any:
     return getattr(value, "__qualname__", None) or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
+def as_numpy(array: jax.typing.ArrayLike | np.generic) -> np.ndarray:
+    """An array's content. That of a random key is its words."""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return np.asarray(jax.random.key_data(array))
+    return np.asarray(array)
+
+
 def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def array_checksum(array: jax.typing.ArrayLike) -> str:
+    """A checksum of an array's type, shape and values."""
+    content = as_numpy(array)
+    return checksum(f"{content.dtype}{content.shape}".encode() + content.tobytes())
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Pinned:
-    """A value that enters compiled code as a constant, and equals whatever has the same `digest`."""
+    """A value that enters compiled code as a constant. Values of equal `key` share that code."""
 
     value: Any = dataclasses.field(compare=False)
-    digest: str
+    key: Hashable
+    digest: str | None = dataclasses.field(default=None, compare=False)  # Of what it computes, if that is known.
 
 
-def behaviour(function: Callable[..., Any], *arguments: Any) -> str:
-    """A digest of what `function` computes now, with every global and closure value that it reads.
+def pin(value: object, function: Callable[..., object], *arguments: object, occasion: str | None = None) -> Pinned:
+    """Pin `value` by what `function(*arguments)`, which uses it, computes at this moment.
 
-    `jax.jit` knows a function by identity alone, so it would keep serving code compiled for earlier values.
+    The digest covers the program and every array that it reads. A program that calls back into Python, or into
+    foreign code, has none. Where there is any doubt that compiled code would stay right, it is shared only by
+    pins of this very value on this `occasion`.
     """
     with hardware.fixed_numerics():
         traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
-        return checksum(traced.lower().as_text().encode())
+        text = traced.lower().as_text()
+    constants = [*traced.jaxpr.consts, *_inner_constants(traced.jaxpr.jaxpr)]
+    private_key = (occasion or new_occasion(), id(value))
+
+    calls_out = any(not name.startswith(_JAX_ROUTINES) for name in _CALLED.findall(text))
+    has_state = any(isinstance(constant, jax.Ref) for constant in constants)
+    if calls_out or has_state:
+        return Pinned(value, private_key)
+
+    digest = checksum("".join([text, *map(array_checksum, constants)]).encode())
+    if any(map(_may_change_after_compiling, constants)):
+        return Pinned(value, private_key, digest)
+    return Pinned(value, digest, digest)
+
+
+def new_occasion() -> str:
+    """A name that no other call, in any process, has."""
+    return uuid.uuid4().hex
+
+
+def joint_digest(digests: Iterable[str | None]) -> str | None:
+    """One digest for several, in any order. It is unknown if any of them is."""
+    distinct = set(digests)
+    if None in distinct:
+        return None
+    return checksum(",".join(sorted(map(str, distinct))).encode())
+
+
+@contextlib.contextmanager
+def traced_afresh() -> Iterator[None]:
+    """Within this, JAX forgets its earlier traces, so that a user's `jit` or `scan` reads today's globals."""
+    with _TRACE_NUMBER(next(_trace_numbers)):
+        yield
+
+
+def _inner_constants(program: Jaxpr) -> Iterator[jax.typing.ArrayLike]:
+    """The arrays that a program's steps hold, at any depth. Its lowered text may leave their values out."""
+    operands = [operand for equation in program.eqns for operand in equation.invars]
+    for operand in [*operands, *program.outvars]:
+        if isinstance(operand, Literal):
+            yield operand.val
+
+    for equation in program.eqns:
+        for parameter in jax.tree.leaves(equation.params):
+            yield from getattr(parameter, "consts", ())
+    for inner in jax.extend.core.subjaxprs(program):
+        yield from _inner_constants(inner)
+
+
+def _may_change_after_compiling(constant: jax.typing.ArrayLike) -> bool:
+    """A NumPy array can be written to in place, and compiled code that shares it would follow."""
+    return not isinstance(constant, jax.Array) and np.asarray(constant).nbytes > _COPIED_BYTES

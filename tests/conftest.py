@@ -73,7 +73,7 @@ def cli():
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def python():
     """Run a new interpreter. A variable set to None is removed."""
 

@@ -13,7 +13,7 @@ from typing import Any
 from dcips_jax import hardware
 from dcips_jax.engine.devices import Chunks, Job, Sums, in_order, run_range
 from dcips_jax.errors import InputError, missing_extra
-from dcips_jax.identity import checksum
+from dcips_jax.identity import Digests, checksum
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
 _POLL_SECONDS, _REMINDER_SECONDS = 2, 60
@@ -40,7 +40,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def check_workers(client: Any, code: Callable[[], dict[str, str]]) -> None:
+def check_workers(client: Any, code: Callable[[], Digests]) -> None:
     """Refuse workers that would not compute what this process would."""
 
     def describe() -> dict[str, str]:
@@ -124,7 +124,7 @@ def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:
             )
 
 
-def _code_of(pickled: bytes) -> tuple[bool, dict[str, str]]:
+def _code_of(pickled: bytes) -> tuple[bool, Digests]:
     return hardware.on_cpu(), pickle.loads(pickled)()
 
 

@@ -20,7 +20,7 @@ from dcips_jax.engine import checkpoints
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError
-from dcips_jax.identity import identify
+from dcips_jax.identity import Digests, identify
 from dcips_jax.tables.write import csv_pieces, write_atomically
 
 FORMAT = 2
@@ -35,7 +35,7 @@ class Request(NamedTuple):
     repetitions: int  # With a precision, the most to run.
     precision: float | None
     definitions: dict[str, int]  # The revision of each built-in estimator.
-    code: Callable[[], dict[str, str]]  # A digest of each estimator or environment of the user's own.
+    code: Callable[[], Digests]  # A digest of each estimator or environment of the user's own.
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
 
 

@@ -31,22 +31,24 @@ def register(kind: type) -> type:
                 jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
                 _FLATTENED[kind] = kind
             except ValueError:
-                _FLATTENED[kind] = register(type(kind.__name__, (kind,), {"__module__": kind.__module__}))
+                twin: Any = type(kind.__name__, (kind,), {"__module__": kind.__module__})
+                twin.kind_name = vars(kind)["kind_name"]
+                _FLATTENED[kind] = register(twin)
         return _FLATTENED[kind]
 
 
-def pinned(environment: Any, digest: str) -> Any:
-    """A copy that enters compiled code as a constant, known by `digest`. None of its fields is traced."""
-    constant = copy.copy(environment)
-    object.__setattr__(constant, "__class__", register(type(environment)))
-    vars(constant)[PINNED] = digest
+def as_constant(pinned: Pinned) -> Any:
+    """A copy of the pinned environment that enters compiled code whole. None of its fields is traced."""
+    constant = copy.copy(pinned.value)
+    object.__setattr__(constant, "__class__", register(type(pinned.value)))
+    vars(constant)[PINNED] = dataclasses.replace(pinned, value=None)
     return constant
 
 
 def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Any]:
     state = vars(environment)
     if PINNED in state:
-        return [], Pinned(environment, state[PINNED])
+        return [], dataclasses.replace(state[PINNED], value=environment)
     values = {
         name: value
         for name, value in state.items()

@@ -1,5 +1,6 @@
 """How repetition i gets its log: from the seed and i alone, in blocks of a bounded size."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,14 +12,15 @@ from jax import Array
 
 from dcips_jax import hardware
 from dcips_jax.environments import draws, flaws, pytrees
-from dcips_jax.environments.base import Draw, Environment, Population, is_built_in
+from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, is_built_in, option
 from dcips_jax.errors import check_integer
 from dcips_jax.estimators.arrays import as_columns
-from dcips_jax.identity import behaviour, checksum
+from dcips_jax.identity import Pinned, identify, joint_digest, pin, traced_afresh
 
 # Saved runs resume on these draws. A change to them, or to BLOCK, needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
 BLOCK = 512
+POPULATION_SIZE = 2**19  # (reward, weight) pairs in one batch of a population.
 
 LOG_STREAM, VALUE_STREAM, THEORY_STREAM, SEARCH_STREAM, TUNING_STREAM = range(5)
 _FLAW_KEY, _USER_KEY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)  # Far from any counter that a sampler uses.
@@ -33,7 +35,8 @@ def stream_key(seed: int, stream: int) -> np.ndarray:
 def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
     """Independent rounds, shaped (rounds, positions)."""
     sample: Any = environment.sample if _has_own_sampler(environment) else environment.sample_details
-    drawn = Draw(*sample(draws.as_key(key), rounds))
+    with _afresh_if_pinned(environment):
+        drawn = Draw(*sample(draws.as_key(key), rounds))
     rewards, weights = as_columns(drawn.rewards, drawn.weights)
     columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
     drawn = columns._replace(rewards=rewards, weights=weights, units=drawn.units)
@@ -62,25 +65,53 @@ def _has_own_sampler(environment: Environment) -> bool:
     return type(environment).sample is not Environment.sample
 
 
+def _afresh_if_pinned(environment: Environment) -> contextlib.AbstractContextManager[None]:
+    """Studies read a user's globals as they are now. The pure functions leave that to JAX, as any function does."""
+    return traced_afresh() if pytrees.PINNED in vars(environment) else contextlib.nullcontext()
+
+
 def for_compiling(environment: Environment) -> Environment:
     """The form in which a study hands an environment to compiled code.
 
     Built-in ones of equal shapes share that code. A user's class may branch on its fields or read globals, so
-    it enters as a constant, known by what it computes at this moment.
+    it enters as a constant.
     """
-    if is_built_in(environment):
-        # A large table is handed to the device once, and not with every call.
-        return jax.tree.map(
-            lambda leaf: jnp.asarray(leaf) if np.size(leaf) > 2**16 else leaf, environment.with_tables()
-        )
-    return pytrees.pinned(environment, digest(environment))
+    if not is_built_in(environment):
+        return pin_own(environment)
+    # A large table is handed to the device once, and not with every call.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if np.size(leaf) > 2**16 else leaf, environment.with_tables())
 
 
-def digest(environment: Environment, with_values: bool = False) -> str:
-    """What a user's environment draws at this moment and, if asked, what it says its true values are."""
-    logs = Logs(environment, stream_key(0, LOG_STREAM), environment.rounds)
-    values = repr(environment.true_values()) if with_values else ""
-    return checksum((behaviour(logs.block, np.int32(0), np.int32(0)) + values).encode())
+def pin_own(environment: Environment) -> Environment:
+    """A user's environment as a constant, known by what it draws now. Built-in and pinned ones stay as they are."""
+    if is_built_in(environment) or pytrees.PINNED in vars(environment):
+        return environment
+    return pytrees.as_constant(pin_draws(environment))
+
+
+def pin_draws(environment: Environment) -> Pinned:
+    """Pin an environment by all that studies compile of it: a block of a log, its population, and its options."""
+    constant = pytrees.as_constant(Pinned(environment, key=None))
+
+    def draw(key: Array) -> tuple[Draw, Population]:
+        block = Logs(constant, key, environment.rounds).block(jnp.int32(0), 0)
+        return block, population(constant, key, POPULATION_SIZE, flawed=False)
+
+    pinned = pin(environment, draw, stream_key(0, LOG_STREAM))
+    options = repr([option(environment, name) for name in OPTIONS])
+    return Pinned(environment, key=(pinned.key, options), digest=pinned.digest)
+
+
+def declared_values(environment: Environment) -> tuple[float, float] | None:
+    """What `true_values()` says now."""
+    with _afresh_if_pinned(environment):
+        return environment.true_values()
+
+
+def digest(environment: Environment) -> str | None:
+    """Of what a user's environment draws, and of what it says that its true values are."""
+    constant = pin_own(environment)
+    return joint_digest([vars(constant)[pytrees.PINNED].digest, repr(identify(declared_values(constant)))])
 
 
 @jax.tree_util.register_dataclass

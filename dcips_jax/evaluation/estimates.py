@@ -16,7 +16,7 @@ from dcips_jax.estimators.intervals import Estimate, bernstein_lower_bound
 from dcips_jax.estimators.overlap import DESIGN_EFFECT
 from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.evaluation.streamed import StreamedLog, View
-from dcips_jax.identity import Pinned, behaviour
+from dcips_jax.identity import Pinned, pin
 from dcips_jax.logs.options import no_effect
 from dcips_jax.logs.reading import UserLog
 
@@ -57,7 +57,7 @@ def estimate_all(source: StreamedLog, names: Sequence[str], tuning: Tuning) -> t
         whole = [np.concatenate(column)[:, None] for column in zip(*pieces, strict=True)]
         for name in functions:
             call = functools.partial(catalog.call_by_position, name)
-            value, low, high, *_ = jax.device_get(_call(Pinned(call, behaviour(call, *whole)), *whole))
+            value, low, high, *_ = jax.device_get(_call(pin(call, call, *whole), *whole))
             stretch = tuning.z / Tuning().z  # A function's own interval is for 95%.
             found[name] = Estimate(value, value + stretch * (low - value), value + stretch * (high - value))
     effect = float(found[DESIGN_EFFECT].value) if has_design else 1.0

@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Pinned, behaviour
+from dcips_jax.identity import Pinned, pin
 
 # Rprop uses only the gradient's sign: it speeds up across a plateau, and bisects near a root.
 RPROP = optax.rprop(0.05, max_step_size=1.0, min_step_size=1e-7)
@@ -48,7 +48,7 @@ def pinned(optimizer: Any) -> Pinned:
     def trial(start: Array, schedule: Array) -> Array:
         return descend(lambda point, temperature: point @ point * temperature, start, schedule, optimizer, (0, 9))[0]
 
-    return Pinned(optimizer, behaviour(trial, *[jax.ShapeDtypeStruct((2,), jnp.float64)] * 2))
+    return pin(optimizer, trial, *[jax.ShapeDtypeStruct((2,), jnp.float64)] * 2)
 
 
 def check_optimizer(optimizer: Any) -> None:

@@ -1,6 +1,6 @@
 """Estimators, built-in or a user's own, on one simulated log."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from dcips_jax.estimators.blocks import Rows
 from dcips_jax.estimators.dense import DenseLog
 from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.identity import traced_afresh
 from dcips_jax.studies.description import Missing
 
 
@@ -36,7 +37,12 @@ def call_function(estimator: Any, log: Draw, parameters: dict[str, Any]) -> Esti
     """A function of whole arrays, given as itself or by its name in the catalogue."""
     if isinstance(estimator, str):
         return catalog.call_by_position(estimator, log.rewards, log.weights, **parameters)
-    return catalog.call(estimator, *as_arguments(log), **parameters)
+    return call_own(estimator, *as_arguments(log), parameters)
+
+
+def call_own(estimator: Callable[..., Any], rewards: Array, weights: Array, parameters: dict[str, Any]) -> Estimate:
+    with traced_afresh():
+        return catalog.call(estimator, rewards, weights, **parameters)
 
 
 def estimate_one(estimator: Any, environment: Environment, log: Draw, parameters: dict[str, Any]) -> Array:

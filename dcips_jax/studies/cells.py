@@ -21,7 +21,7 @@ from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import grid_sums
 from dcips_jax.estimators.tuning import RANGES
 from dcips_jax.grids import DEFAULT_GRID, check_cells, parse_axis, parse_grid
-from dcips_jax.identity import Pinned, behaviour
+from dcips_jax.identity import Pinned, pin
 from dcips_jax.studies import applying, moments
 
 _MOST_UNTRACED = 256  # Cells that each compile code of their own.
@@ -65,6 +65,12 @@ class FunctionCells:
     @property
     def width(self) -> int:
         return len(self.order)
+
+    def pinned(self, logs: Logs, occasion: str | None = None) -> "FunctionCells":
+        """These cells, with their estimator known by what it computes now on such logs."""
+        arguments = self, applying.blank_log(logs), logs
+        estimator = pin(self.estimator.value, FunctionCells.row, *arguments, occasion=occasion)
+        return dataclasses.replace(self, estimator=estimator)
 
     def row(self, log: Draw, logs: Logs) -> Array:
         def estimate(constants: dict[str, Any], index: Array) -> Array:
@@ -118,20 +124,22 @@ def parse_axes(estimator: Any, grid: Mapping[str, Any]) -> dict[str, np.ndarray]
     return axes
 
 
-def function_cells(estimator: str | Callable[..., Any], axes: dict[str, np.ndarray], logs: Logs) -> FunctionCells:
+def function_cells(
+    estimator: str | Callable[..., Any], axes: dict[str, np.ndarray], logs: Logs, occasion: str | None = None
+) -> FunctionCells:
     """A function that branches on a number in Python, or uses it as a shape, has its values compiled apart."""
     numeric = [name for name, values in axes.items() if values.dtype.kind in "fi"]
     fractional = [name for name in numeric if axes[name].dtype.kind == "f"]
     for traced in (numeric, fractional):
         try:
-            return _cells(estimator, axes, traced, logs)
+            return _cells(estimator, axes, traced).pinned(logs, occasion)
         except (TypeError, IndexError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-    return _cells(estimator, axes, [], logs)
+    return _cells(estimator, axes, []).pinned(logs, occasion)
 
 
-def _cells(estimator: Any, axes: dict[str, np.ndarray], traced: list[str], logs: Logs) -> FunctionCells:
+def _cells(estimator: Any, axes: dict[str, np.ndarray], traced: list[str]) -> FunctionCells:
     others = [name for name in axes if name not in traced]
     if (count := math.prod(len(axes[name]) for name in others)) > _MOST_UNTRACED:
         raise InputError(
@@ -142,14 +150,12 @@ def _cells(estimator: Any, axes: dict[str, np.ndarray], traced: list[str], logs:
     columns = np.meshgrid(*(axes[name] for name in traced), indexing="ij")
     computed = [*others, *traced]
     order = np.arange(math.prod(map(len, axes.values()))).reshape([len(axes[name]) for name in computed])
-    cells = FunctionCells(
-        Pinned(estimator, ""),
+    return FunctionCells(
+        Pinned(estimator, key=None),
         {name: column.ravel() for name, column in zip(traced, columns, strict=True)},
         tuple(untraced),
         order.transpose([computed.index(name) for name in axes]).ravel(),
     )
-    digest = behaviour(lambda cells, log, logs: cells.row(log, logs), cells, applying.blank_log(logs), logs)
-    return dataclasses.replace(cells, estimator=Pinned(estimator, digest))
 
 
 def _like(value: Array, weights: Array) -> Array:

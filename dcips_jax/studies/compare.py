@@ -22,9 +22,9 @@ from dcips_jax.environments.base import option
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators import catalog
-from dcips_jax.identity import Pinned, behaviour, identify
+from dcips_jax.identity import Digests, identify, joint_digest
 from dcips_jax.studies import applying, description
-from dcips_jax.studies.compare_job import CompareJob
+from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
@@ -89,7 +89,7 @@ def compare(
         return load(out)
 
     def make_job(setting: Any) -> CompareJob:
-        job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift)
+        job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
         job = dataclasses.replace(job, truth=truth(setting.environment, job.logs.environment))
         if job.tiled and scheduler is None:
             run_range(job, 0, 1)  # Compiles while earlier settings run.
@@ -112,27 +112,22 @@ def compare(
     return Result(table, described, pairs=pairs)
 
 
-def _job(logs: Logs, chosen: Mapping[str, Any], with_lift: bool) -> CompareJob:
+def _job(logs: Logs, chosen: Mapping[str, Any], with_lift: bool, occasion: str) -> CompareJob:
     batches.check_size(logs, whole=True)
     applying.check_suited(list(chosen.values()), logs)
     made_of_means = catalog.ESTIMATORS
-    estimators = tuple(x if isinstance(x, str) and x in made_of_means else _pin(x, logs) for x in chosen.values())
+    estimators = tuple(
+        x if isinstance(x, str) and x in made_of_means else pin_function(x, logs, occasion) for x in chosen.values()
+    )
     return CompareJob(logs, estimators, with_lift, Truth(0, 0, 0, 0, 0), logs.shape().weights.shape[1])
 
 
-def _pin(estimator: Any, logs: Logs) -> Pinned:
-    def apply(log: Any) -> Any:
-        return applying.call_function(estimator, applying.in_float64(log), {})[:3]
-
-    return Pinned(estimator, behaviour(apply, applying.blank_log(logs)))
-
-
-def _code(plan: Study, chosen: Mapping[str, Any]) -> dict[str, str]:
+def _code(plan: Study, chosen: Mapping[str, Any]) -> Digests:
     digests = description.own_environments(plan.settings)
     for name, estimator in chosen.items():
         if callable(estimator):
-            found = {_pin(estimator, Logs.of(environment, 0)).digest for _, environment in plan.settings}
-            digests[f"estimator {name!r}"] = ",".join(sorted(found))
+            every = (Logs.of(environment, 0) for _, environment in plan.settings)
+            digests[f"estimator {name!r}"] = joint_digest(pin_function(estimator, logs).digest for logs in every)
     return digests
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from dcips_jax.estimators.fitting import fit
 from dcips_jax.estimators.overlap import DESIGN_EFFECT, overlap
 from dcips_jax.estimators.student import student_quantile
 from dcips_jax.estimators.tuning import Tuning
-from dcips_jax.identity import Pinned
+from dcips_jax.identity import Pinned, pin
 from dcips_jax.studies import applying
 from dcips_jax.theory.values import Truth
 
@@ -99,6 +100,12 @@ class CompareJob:
                 columns["lift_width"] = np.stack([high - low, (high - low) ** 2, plain_width], 1)
                 columns["verdicts"] = verdict[:, None] == np.arange(len(lift.VERDICTS))
             return {name: column.sum(0) for name, column in columns.items()} | {"crossed": (error**2).T @ error**2}
+
+
+def pin_function(estimator: str | Callable[..., Any], logs: Logs, occasion: str | None = None) -> Pinned:
+    """A function of whole arrays, known by what it computes now on such logs."""
+    functions = (Pinned(estimator, key=None),)
+    return pin(estimator, functools.partial(_own, functions), applying.blank_log(logs), occasion=occasion)
 
 
 def _covers(low: np.ndarray, high: np.ndarray, value: float, truth: Truth) -> np.ndarray:

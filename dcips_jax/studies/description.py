@@ -12,7 +12,7 @@ from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import is_built_in, owns_option
 from dcips_jax.environments.streams import digest
 from dcips_jax.errors import InputError
-from dcips_jax.identity import identify
+from dcips_jax.identity import Digests, as_numpy, identify
 from dcips_jax.studies.study_file import FILE_KINDS, Setting
 
 _SAVED_OPTIONS = ("seed", "estimator", "measures", "lift", "grid")
@@ -47,14 +47,14 @@ def long_arrays(settings: Sequence[Setting]) -> dict[str, np.ndarray]:
     """The arrays that `describe` names by checksum."""
     values = (getattr(environment, name) for _, environment in settings for name in _recorded_fields(environment))
     arrays = {id(value): value for value in values if hasattr(value, "__array__")}.values()
-    named = ((identify(array), np.asarray(array)) for array in arrays)
+    named = ((identify(array), as_numpy(array)) for array in arrays)
     return {name: array for name, array in named if str(name).startswith("sha256:") and array.dtype != object}
 
 
-def own_environments(settings: Sequence[Setting]) -> dict[str, str]:
+def own_environments(settings: Sequence[Setting]) -> Digests:
     """A digest of each environment of the user's own."""
     return {
-        f"{type(environment).__name__} (setting {index})": digest(environment, with_values=True)
+        f"{type(environment).__name__} (setting {index})": digest(environment)
         for index, (_, environment) in enumerate(settings)
         if not is_built_in(environment)
     }

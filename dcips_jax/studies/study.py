@@ -17,8 +17,10 @@ from dcips_jax.environments import Environment, LinearBandit
 from dcips_jax.environments.base import option
 from dcips_jax.environments.linear import GENERATORS
 from dcips_jax.environments.replay import Replay, cautions
+from dcips_jax.environments.streams import pin_own
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.grids import DEFAULT_GRID, parse_grids
+from dcips_jax.identity import new_occasion
 from dcips_jax.studies import description
 from dcips_jax.studies.study_file import BUNDLED, Setting, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable
@@ -35,6 +37,7 @@ class Study:
     settings: list[Setting]
     seed: int
     options: dict[str, Any]  # The other keys that were given, as they were given.
+    occasion: str = dataclasses.field(default_factory=new_occasion)  # Names this call, for `identity.pin`.
 
     @property
     def grid(self) -> dict[str, Any]:
@@ -119,7 +122,7 @@ def resolve(source: StudySource, rounds: int | None = None, grid: Any = None, **
             changes |= {"generator": generator} if isinstance(environment, LinearBandit) else {}
         return dataclasses.replace(environment, **changes) if changes else environment
 
-    settings = [Setting(labels, override(environment)) for labels, environment in settings]
+    settings = [Setting(labels, pin_own(override(environment))) for labels, environment in settings]
     replays = (environment for _, environment in settings if isinstance(environment, Replay))
     for note in dict.fromkeys(note for replay in replays for note in cautions(replay)):
         _logger.warning(f"Warning: {note}")

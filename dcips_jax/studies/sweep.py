@@ -22,7 +22,7 @@ from dcips_jax.engine.runner import Execution, Progress, Runner, open_runner
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_number
 from dcips_jax.estimators import catalog
-from dcips_jax.identity import identify
+from dcips_jax.identity import Digests, identify, joint_digest
 from dcips_jax.studies import applying, description, moments
 from dcips_jax.studies.cells import ClipCells, FunctionCells, function_cells, parse_axes
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
@@ -182,19 +182,23 @@ class Plan:
             described, self.repetitions, self.precision, definitions, self.code, description.long_arrays(settings)
         )
 
-    def code(self) -> dict[str, str]:
+    def code(self) -> Digests:
         digests = description.own_environments(self.study.settings)
         if callable(self.estimator):
             every = (Logs.of(environment, 0) for _, environment in self.study.settings)
-            found = {function_cells(self.estimator, self.axes, logs).estimator.digest for logs in every}
-            digests["estimator"] = ",".join(sorted(found))
+            cells = (function_cells(self.estimator, self.axes, logs) for logs in every)
+            digests["estimator"] = joint_digest(each.estimator.digest for each in cells)
         return digests
 
     def job(self, setting: Setting) -> SweepJob:
         logs = Logs.of(setting.environment, self.study.seed)
         batches.check_size(logs, whole=self.estimator is not None)
         applying.check_suited([self.estimator], logs)
-        cells = ClipCells(**self.axes) if self.estimator is None else function_cells(self.estimator, self.axes, logs)
+        cells: ClipCells | FunctionCells
+        if self.estimator is None:
+            cells = ClipCells(**self.axes)
+        else:
+            cells = function_cells(self.estimator, self.axes, logs, self.study.occasion)
         job = SweepJob(logs, cells, self.measures, {}, self.cell_count)
 
         # The true value and the sampler each compile for seconds, so they do it side by side.

@@ -24,11 +24,11 @@ from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import clip
 from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.estimators.tuning import given_or
-from dcips_jax.identity import Pinned, behaviour, identify
+from dcips_jax.identity import Pinned, identify, new_occasion
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, training_problem
-from dcips_jax.studies.applying import in_float64
+from dcips_jax.studies.applying import call_own, in_float64
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, resolve
@@ -169,7 +169,7 @@ def _own_space(estimator: Any, start: Any, bounds: Any) -> Space:
         return {name: value * unit for name, value, unit in zip(given, point, units, strict=True)}
 
     def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
-        return catalog.call(estimator, rewards, weights, **values).value
+        return call_own(estimator, rewards, weights, values).value
 
     low, high = np.array(list(limits.values()), float).T / units
     return Space(np.array(list(given.values())) / units, (low, high), parameters, apply)
@@ -226,8 +226,7 @@ def _tune_on_logs(plan: Study, space: Space, minimise: Callable[..., family.Tune
     with hardware.fixed_numerics():
         groups = _training_logs(plan)
         ratios = functools.partial(family.simulated_ratios, at_point)
-        digest = behaviour(ratios, groups, space.start, 0.1)
-        tuned = minimise(Pinned(ratios, digest), groups, space.start, space.bounds)
+        tuned = minimise(Pinned(ratios, key=new_occasion()), groups, space.start, space.bounds)
     found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
 
     settings = {str(index): environment for index, (_, environment) in enumerate(plan.settings)}

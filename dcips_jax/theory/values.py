@@ -12,10 +12,9 @@ from jax import Array
 from dcips_jax import hardware
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Pinned, checksum
+from dcips_jax.identity import Pinned, array_checksum
 
 BATCHES = 16  # Independent population samples; their spread is the numerical error.
-BATCH_SIZE = 2**19  # (reward, weight) pairs in each.
 
 
 class Truth(NamedTuple):
@@ -32,7 +31,7 @@ class Sample(NamedTuple):
     environment: Environment  # As `streams.for_compiling` gives it.
     key: np.ndarray
     batches: int = BATCHES
-    size: int = BATCH_SIZE
+    size: int = streams.POPULATION_SIZE
     flawed: bool = True
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
@@ -65,9 +64,8 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
     """Values that do not depend on any seed. `compiled` is `for_compiling(environment)`, if that is at hand."""
     clean = flaws.without_options(compiled or streams.for_compiling(environment))
     leaves, structure = jax.tree.flatten(clean)
-    content = b"".join(repr(np.shape(leaf)).encode() + np.asarray(leaf).tobytes() for leaf in leaves)
-    found = _integrate(Pinned(clean, checksum(content)), structure, hardware.devices()[0])
-    if (exact := environment.true_values()) is not None:
+    found = _integrate(Pinned(clean, tuple(map(array_checksum, leaves))), structure, hardware.devices()[0])
+    if (exact := streams.declared_values(environment)) is not None:
         found = Truth(float(exact[0]), 0.0, float(exact[1]), 0.0, found.effective_share)
     return found._replace(target_value=flaws.flawed_value(environment, found.target_value, found.logging_value))
 
