@@ -7,13 +7,13 @@ import pickle
 import time
 from collections.abc import Callable, Iterator
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from dcips_jax import hardware
 from dcips_jax.engine.devices import Chunks, Job, Sums, in_order, run_range
+from dcips_jax.engine.sameness import source_checksum
 from dcips_jax.errors import InputError, missing_extra
-from dcips_jax.identity import Digests, checksum
+from dcips_jax.identity import Digests
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
 _POLL_SECONDS, _REMINDER_SECONDS = 2, 60
@@ -65,11 +65,9 @@ def check_workers(client: Any, code: Callable[[], Digests]) -> None:
 
 @functools.cache
 def signature() -> dict[str, str]:
-    """What determines a job's sums. Two builds can share a version number, so the source counts too."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
-    source = checksum("".join(path.read_text(encoding="utf-8") for path in sources).encode())
+    """What determines a job's sums."""
     versions = {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib")}
-    return versions | {"the checksum of dcips-jax's source": source[:12]}
+    return versions | {"the checksum of dcips-jax's source": source_checksum()}
 
 
 def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -24,6 +24,12 @@ class Job(Protocol):
 
     @property
     def rounds(self) -> int: ...
+
+    @property
+    def fixed(self) -> dict[str, np.ndarray]:
+        """What the job measures from, such as the true value."""
+
+    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self: ...
 
     def capacity(self) -> int:
         """The longest range that `sums` takes."""

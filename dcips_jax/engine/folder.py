@@ -18,6 +18,7 @@ import polars as pl
 from dcips_jax import hardware
 from dcips_jax.engine import checkpoints
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, source_checksum
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError
 from dcips_jax.identity import Digests, identify
@@ -79,6 +80,12 @@ class RunFolder(NamedTuple):
         with self.writing():
             current.parent.mkdir(exist_ok=True)
             write_atomically(current, checkpoints.encode(checkpoint), keep_old_as=previous)
+
+    def replace_checkpoint(self, setting: int, checkpoint: Checkpoint) -> None:
+        """Write a checkpoint that must not fall back on the one before it."""
+        self.write_checkpoint(setting, checkpoint)
+        with self.writing():
+            self._checkpoint_paths(setting)[1].unlink(missing_ok=True)
 
     def write_tables(self, tables: Mapping[str, pl.DataFrame]) -> None:
         with self.writing():
@@ -162,7 +169,7 @@ def is_finished(folder: RunFolder, manifest: dict[str, Any]) -> bool:
 
 @contextlib.contextmanager
 def claim(path: Path, request: Request, on_cluster: bool) -> Iterator[Claim]:
-    """Hold a folder for one study. The operating system frees the lock if the process dies."""
+    """Hold a folder for one study, and write nothing yet. The operating system frees the lock if the process dies."""
     folder = RunFolder(path)
     folder.saved_manifest(request)
     lock = filelock.FileLock(path / ".lock", blocking=False)
@@ -180,8 +187,6 @@ def claim(path: Path, request: Request, on_cluster: bool) -> Iterator[Claim]:
         started = _check_progress(folder, request)
         manifest = _manifest(request, on_cluster)
         unverified = bool(saved and started and _check_code(folder, saved, manifest))
-        # Until the saved sums are verified, the folder must not vouch for this code.
-        folder.write_manifest(manifest | ({"code": None} if unverified else {}), request.arrays)
         yield Claim(folder, manifest, unverified)
     finally:
         lock.release()
@@ -204,12 +209,13 @@ def _check_progress(folder: RunFolder, request: Request) -> bool:
 
 
 def _check_code(folder: RunFolder, saved: dict[str, Any], now: dict[str, Any]) -> bool:
-    """Refuse own code that has changed. Return whether that cannot be told, as digests follow JAX and the device."""
-    if (saved.get("code") or {}) == now["code"]:
-        return False
-    if saved.get("code") is None or any(saved[key] != now[key] for key in ("versions", "device")):
-        return True
-    name = next(name for name in saved["code"] | now["code"] if saved["code"].get(name) != now["code"].get(name))
+    """Refuse code that has changed. Return whether the digests cannot tell."""
+    saved_code = saved.get("code") or {}
+    same_setup = all(saved[key] == now[key] for key in ("versions", "device"))
+    sameness = compare_digests(saved_code, now["code"], same_setup)
+    if sameness is not Sameness.CHANGED:
+        return sameness is Sameness.UNKNOWN
+    name = changed_names(saved_code, now["code"])[0]
     raise InputError(
         f"{folder.path} holds a different study: {name} computes something else than it did, as its code or a value "
         "that it reads has changed. Choose another folder."
@@ -225,7 +231,7 @@ def _manifest(request: Request, on_cluster: bool) -> dict[str, Any]:
         "precision": request.precision,
         "generator": GENERATOR,
         "device": "Dask cluster" if on_cluster else f"{len(devices)} x {devices[0].device_kind}",
-        "versions": {"python": platform.python_version()}
+        "versions": {"python": platform.python_version(), "source": source_checksum()}
         | {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib", "numpy", "scipy", "polars")},
         "definitions": request.definitions,
         "code": request.code(),

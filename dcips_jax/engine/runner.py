@@ -10,20 +10,22 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dcips_jax.engine import cluster
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.engine.devices import Chunks, Job, add, local_chunks
-from dcips_jax.engine.folder import Claim, Request, claim
+from dcips_jax.engine.devices import Chunks, Job, Sums, add, local_chunks
+from dcips_jax.engine.folder import Claim, Request, RunFolder, claim
 from dcips_jax.engine.interrupts import never_lost
+from dcips_jax.engine.sameness import sums_agree
 from dcips_jax.errors import InputError, check_integer
 
 MAX_REPETITIONS = 2 * 10**9
 
 Progress = Callable[[int, int], None]  # Called with the rounds simulated so far, and their total.
+AnyJob = TypeVar("AnyJob", bound=Job)
 _CHECKPOINT_SECONDS = 1.0
 _logger = logging.getLogger(__name__)
 
@@ -45,22 +47,38 @@ class Runner:
     rounds: Sequence[int]  # Of each setting's logs.
     goals: list[int]  # Each setting's repetitions, as far as they are known.
 
-    def resume(self, setting: int, fixed: dict[str, np.ndarray]) -> Checkpoint:
-        """The saved state. `fixed` is what the job measures from; a resumed run keeps what it began with."""
+    def resume(self, setting: int, job: AnyJob) -> tuple[AnyJob, Checkpoint]:
+        """The saved state, and the job that continues it. A resumed run keeps measuring from what it began with."""
         saved = self.claim and self.claim.folder.read_checkpoint(setting)
-        return saved._replace(fixed=fixed | saved.fixed) if saved else Checkpoint(0, fixed, {})
+        if not saved:
+            return job, Checkpoint(0, job.fixed, {})
+        fixed = job.fixed | saved.fixed
+        return job.with_fixed(fixed), saved._replace(fixed=fixed)
 
-    def verify(self, job: Job, state: Checkpoint) -> None:
-        """Where a folder cannot tell whether the user's own code has changed, its sums are computed again."""
-        if self.claim and self.claim.unverified and state.done:
-            _logger.info(f"Checking that your own code still gives the {state.done:,} saved repetitions.")
-            again = functools.reduce(add, (sums for _, sums in self._chunks(job, 0, state.done)))
-            for name, saved in state.sums.items():
-                if not np.allclose(again[name], saved, 1e-3, 1e-5 * np.abs(np.nan_to_num(saved)).max(), equal_nan=True):
-                    raise InputError(
-                        f"{self.claim.folder.path} was made with other code: your estimator or environment no "
-                        "longer gives its results. Choose another folder."
-                    )
+    def verify(self, folder: RunFolder, make_job: Callable[[int], Job]) -> None:
+        """Compute a folder's sums again, and refuse code that no longer gives them.
+
+        The new sums then replace the saved ones, so that no change, however small, is ever mixed in.
+        """
+        verified = {}
+        for setting in range(len(self.rounds)):
+            if folder.read_checkpoint(setting, quiet=True) is None:
+                continue
+            job = make_job(setting)
+            as_saved, saved = self.resume(setting, job)
+            _logger.info(f"Checking that the code still gives the {saved.done:,} saved repetitions.")
+            sums = self._total(as_saved, saved.done)
+            if not sums_agree(saved.sums, sums):
+                raise InputError(
+                    f"{folder.path} was made with other code: your estimator or environment no longer gives its "
+                    "results. Choose another folder."
+                )
+            if not all(np.array_equal(values, saved.fixed[name]) for name, values in job.fixed.items()):
+                sums = self._total(job, saved.done)
+            verified[setting] = Checkpoint(saved.done, saved.fixed | job.fixed, sums)
+
+        for setting, checkpoint in verified.items():
+            folder.replace_checkpoint(setting, checkpoint)
 
     def advance(self, setting: int, job: Job, state: Checkpoint, stop: int) -> Checkpoint:
         self.goals[setting], saved, due = stop, state.done, time.monotonic() + _CHECKPOINT_SECONDS
@@ -84,6 +102,10 @@ class Runner:
             _return_freed_memory()
         return state
 
+    def _total(self, job: Job, stop: int) -> Sums:
+        with contextlib.closing(self._chunks(job, 0, stop)) as chunks:
+            return functools.reduce(add, (sums for _, sums in chunks))
+
     def _chunks(self, job: Job, start: int, stop: int) -> Chunks:
         if self.client is None:
             return local_chunks(job, start, stop, self.execution.chunk_size)
@@ -97,7 +119,10 @@ def _return_freed_memory() -> None:
 
 
 @contextlib.contextmanager
-def open_runner(request: Request, rounds: Sequence[int], execution: Execution) -> Iterator[Runner]:
+def open_runner(
+    request: Request, rounds: Sequence[int], execution: Execution, make_job: Callable[[int], Job]
+) -> Iterator[Runner]:
+    """A runner for settings whose logs have these `rounds`. `make_job` gives the job of a setting, by its number."""
     if execution.chunk_size is not None:
         execution = execution._replace(chunk_size=check_integer("chunk_size", execution.chunk_size, 1, MAX_REPETITIONS))
     with never_lost(), contextlib.ExitStack() as stack:
@@ -106,10 +131,14 @@ def open_runner(request: Request, rounds: Sequence[int], execution: Execution) -
             cluster.check_workers(client, request.code)
         if execution.out is not None:
             held = stack.enter_context(claim(Path(execution.out), request, client is not None))
+        goals = [0 if request.precision else request.repetitions] * len(rounds)
+        runner = Runner(held, client, execution, rounds, goals)
         try:
-            yield Runner(
-                held, client, execution, rounds, [0 if request.precision else request.repetitions] * len(rounds)
-            )
+            if held:
+                if held.unverified:
+                    runner.verify(held.folder, make_job)
+                held.folder.write_manifest(held.manifest, request.arrays)
+            yield runner
         except KeyboardInterrupt:
             if held:
                 _logger.warning(f"Finished work is saved in {execution.out}; the same command resumes it.")

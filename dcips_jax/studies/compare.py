@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 from jax import Array
 
@@ -88,7 +87,8 @@ def compare(
     if out is not None and _is_finished_by_earlier_definitions(RunFolder(Path(out)), request):
         return load(out)
 
-    def make_job(setting: Any) -> CompareJob:
+    def make_job(index: int) -> CompareJob:
+        setting = plan.settings[index]
         job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
         job = dataclasses.replace(job, truth=truth(setting.environment, job.logs.environment))
         if job.tiled and scheduler is None:
@@ -96,11 +96,9 @@ def compare(
         return job
 
     tables, lengths = [], [environment.rounds for _, environment in plan.settings]
-    with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress)) as runner:
-        for index, job in enumerate(hardware.map_on_threads(make_job, plan.settings)):
-            state = runner.resume(index, {"truth": np.array(job.truth)})
-            job = dataclasses.replace(job, truth=Truth(*state.fixed["truth"]))
-            runner.verify(job, state)
+    with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress), make_job) as runner:
+        for index, job in enumerate(hardware.map_on_threads(make_job, range(len(lengths)))):
+            job, state = runner.resume(index, job)
             tables.append(
                 setting_tables(list(chosen), runner.advance(index, job, state, request.repetitions), job.rounds)
             )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,13 @@ class CompareJob:
     @property
     def rounds(self) -> int:
         return self.logs.rounds
+
+    @property
+    def fixed(self) -> dict[str, np.ndarray]:
+        return {"truth": np.array(self.truth)}
+
+    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, truth=Truth(*fixed["truth"]))
 
     @property
     def tiled(self) -> bool:

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,6 @@ from dcips_jax.studies.cells import ClipCells, FunctionCells, function_cells, pa
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, grid_table, resolve
-from dcips_jax.studies.study_file import Setting
 from dcips_jax.theory.values import Truth, truth
 
 MAX_KEPT_ESTIMATES = 2**27
@@ -86,11 +85,9 @@ def sweep(
         plan.check_kept()
     request, tables, estimates = plan.request(), list[pl.DataFrame](), []
     lengths = [environment.rounds for _, environment in plan.study.settings]
-    with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress)) as runner:
-        for index, job in enumerate(hardware.map_on_threads(plan.job, plan.study.settings)):
-            state = runner.resume(index, job.fixed)
-            job = dataclasses.replace(job, fixed=state.fixed)
-            runner.verify(job, state)
+    with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress), plan.job) as runner:
+        for index, job in enumerate(hardware.map_on_threads(plan.job, range(len(lengths)))):
+            job, state = runner.resume(index, job)
             state = _run_setting(plan, runner, index, job, state)
             table = setting_table(plan.axes, plan.measures, state)
             # Columns that are alike in every setting, as the grid's are, share their memory.
@@ -119,6 +116,9 @@ class SweepJob:
     @property
     def rounds(self) -> int:
         return self.logs.rounds
+
+    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, fixed=fixed)
 
     def capacity(self) -> int:
         return batches.capacity(self.rounds, max(self.cell_count * bool(self.measures.names), self.cells.width + 1))
@@ -190,7 +190,8 @@ class Plan:
             digests["estimator"] = joint_digest(each.estimator.digest for each in cells)
         return digests
 
-    def job(self, setting: Setting) -> SweepJob:
+    def job(self, index: int) -> SweepJob:
+        setting = self.study.settings[index]
         logs = Logs.of(setting.environment, self.study.seed)
         batches.check_size(logs, whole=self.estimator is not None)
         applying.check_suited([self.estimator], logs)
@@ -208,7 +209,7 @@ class Plan:
         fixed = {"truth": np.array(values), "centre": np.nan_to_num(rows[0], posinf=0, neginf=0)}
         if self.measures.quantiles:
             fixed |= self.measures.place_bins(cells.estimates(rows) - values.target_value)
-        return dataclasses.replace(job, fixed=fixed)
+        return job.with_fixed(fixed)
 
     def check_kept(self) -> None:
         if self.precision:

@@ -94,10 +94,12 @@ def in_a_new_process(python):
 
 
 @pytest.mark.parametrize("case", mutable_study.CASES, ids=", ".join)
-def test_after_any_one_change_the_result_is_that_of_a_new_process(case, in_a_new_process):
+def test_after_any_one_change_the_result_is_that_of_a_new_process(case, in_a_new_process, tmp_path):
     run, change = mutable_study.set_up(case)
-    before = run()
+    before = run(out=tmp_path)
     change()
     after = run()
     assert after != before
     assert after == pytest.approx(in_a_new_process[mutable_study.CASES.index(case)], rel=1e-9)
+    with pytest.raises(dc.InputError, match="Choose another folder"):
+        run(out=tmp_path)

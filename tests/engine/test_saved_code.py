@@ -1,0 +1,86 @@
+"""A run folder extends only with the code that made it, whether or not its digests can tell."""
+
+import json
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from mutable_study import Catalogue, through_callback
+
+import dcips_jax as dc
+
+RATES = np.linspace(0.2, 0.8, 1000)
+
+
+def snips(rewards, weights):
+    return (rewards * weights).sum() / weights.sum()
+
+
+def run(command, **options):
+    """`released_own_sweep` and `released_own_compare` are 20 repetitions of this, by a79debf under jax 0.12."""
+    study = {"first": Catalogue(rates=RATES, origin=1000.0), "second": Catalogue(rates=RATES)}
+    if command == "sweep":
+        return dc.sweep(study, estimator=snips, measures="mae", **options).table
+    return dc.compare(study, estimators=[snips], **options).table
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
+
+
+@pytest.mark.parametrize("command", ["sweep", "compare"])
+def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, data, tmp_path, caplog):
+    folder = shutil.copytree(data / f"released_own_{command}", tmp_path / "run")
+    assert dc.load(folder).table["repetitions"][0] == 20
+    caplog.set_level("INFO", "dcips_jax")
+    for repetitions, checked in ((30, True), (40, False)):
+        caplog.clear()
+        extended = run(command, repetitions=repetitions, out=folder)
+        assert ("Checking that the code" in caplog.text) == checked
+    expected = run(command, repetitions=40)
+    np.testing.assert_allclose(extended["mse", "target_value"], expected["mse", "target_value"], rtol=1e-9)
+
+
+def test_a_released_folder_is_left_whole_when_a_later_setting_has_changed(data, tmp_path, monkeypatch):
+    folder = shutil.copytree(data / "released_own_compare", tmp_path / "run")
+    before, sample = contents(folder), Catalogue.sample
+
+    def halved_without_origin(self, key, rounds):
+        rewards, weights = sample(self, key, rounds)
+        return rewards if self.origin else rewards / 2, weights
+
+    monkeypatch.setattr(Catalogue, "sample", halved_without_origin)
+    with pytest.raises(dc.InputError, match="made with other code"):
+        run("compare", repetitions=30, out=folder)
+    assert contents(folder) == before
+
+
+def test_a_change_too_small_to_tell_from_rounding_is_not_mixed_in(tmp_path):
+    table = np.ones(1000)
+
+    def mse(**options):
+        return dc.compare(dc.LinearBandit(), estimators=[through_callback(table)], **options).table["mse"][1]
+
+    mse(repetitions=20, out=tmp_path)
+    assert json.loads((tmp_path / "run.json").read_text())["code"] == {"estimator 'estimator'": None}
+    table += 1e-5
+    assert mse(repetitions=30, out=tmp_path) == pytest.approx(mse(repetitions=30), rel=1e-12)
+
+
+def test_an_interrupted_check_still_knows_which_estimators_are_the_users(tmp_path):
+    def own_snips(rewards, weights):
+        return jnp.mean(rewards)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    own_snips.__qualname__ = "snips"
+    dc.sweep(estimator=own_snips, repetitions=5, out=tmp_path)
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    older = {"code": {"estimator": "of another JAX"}, "versions": manifest["versions"] | {"jax": "0"}}
+    (tmp_path / "run.json").write_text(json.dumps(manifest | older))
+    with pytest.raises(KeyboardInterrupt):
+        dc.sweep(estimator=own_snips, repetitions=9, out=tmp_path, progress=interrupt)
+    with pytest.raises(dc.InputError, match="estimator of your own"):
+        dc.sweep(tmp_path)
