@@ -3,17 +3,15 @@
 import contextlib
 import functools
 import logging
-import pickle
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any
 
-from dcips_jax import hardware
+from dcips_jax.engine import parcels
 from dcips_jax.engine.devices import Chunks, Job, Sums, in_order, run_range
 from dcips_jax.engine.sameness import source_checksum
 from dcips_jax.errors import InputError, missing_extra
-from dcips_jax.identity import Digests
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
 _POLL_SECONDS, _REMINDER_SECONDS = 2, 60
@@ -40,8 +38,8 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield client
 
 
-def check_workers(client: Any, code: Callable[[], Digests]) -> None:
-    """Refuse workers that would not compute what this process would."""
+def check_workers(client: Any) -> None:
+    """Refuse early if a worker has another package. One that is starting or stopping is left to its tasks' check."""
 
     def describe() -> dict[str, str]:
         # Defined here so that it travels by value, and runs on a worker that has any version of this package.
@@ -52,15 +50,8 @@ def check_workers(client: Any, code: Callable[[], Digests]) -> None:
         except (ImportError, AttributeError):
             return {"dcips-jax": "missing, or another version"}
 
-    for found in client.run(describe).values():
+    for found in client.run(describe, on_error="ignore").values():
         _check_signature(signature(), found)
-    if ours := code():
-        for cpu, theirs in client.run(_code_of, _dumps(code)).values():
-            if cpu == hardware.on_cpu() and theirs != ours:
-                raise InputError(
-                    "Your own estimator or environment computes something else on a worker than here. Copy its "
-                    "module, as it is now, to the workers and restart them."
-                )
 
 
 @functools.cache
@@ -81,7 +72,7 @@ def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int
     size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
     try:
         # A task, unlike scattered data, is computed again when the worker that holds it dies.
-        shared = client.submit(pickle.loads, _dumps(job), pure=False)
+        shared = client.submit(bytes, parcels.pack(job), pure=False)
         submit = functools.partial(client.submit, _run_checked, signature(), shared, pure=False)
         yield from in_order(submit, functools.partial(_wait, client), start, stop, size, window)
     except (KilledWorker, CancelledError, OSError, ImportError) as error:
@@ -107,10 +98,10 @@ def _wait(client: Any, future: Any) -> Sums:
             )
 
 
-def _run_checked(expected: dict[str, str], job: Job, start: int, stop: int) -> Sums:
+def _run_checked(expected: dict[str, str], parcel: bytes, start: int, stop: int) -> Sums:
     """A worker can join at any time, so every task checks it."""
     _check_signature(expected, signature())
-    return run_range(job, start, stop)
+    return run_range(parcels.unpack(parcel), start, stop)
 
 
 def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:
@@ -120,13 +111,3 @@ def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:
                 f"A worker differs from this process: {name} is {theirs.get(name)} there and {version} here. Its "
                 "results cannot be mixed with ours; install the same versions everywhere, and restart the workers."
             )
-
-
-def _code_of(pickled: bytes) -> tuple[bool, Digests]:
-    return hardware.on_cpu(), pickle.loads(pickled)()
-
-
-def _dumps(value: Any) -> bytes:
-    import cloudpickle
-
-    return cloudpickle.dumps(value)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from dcips_jax import hardware
+from dcips_jax.identity import Digests
 
 Sums = dict[str, np.ndarray]
 Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.
@@ -30,6 +31,9 @@ class Job(Protocol):
         """What the job measures from, such as the true value."""
 
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self: ...
+
+    def own_code(self) -> Digests:
+        """Digests of the user's own code in the job, as this process has that code now."""
 
     def capacity(self) -> int:
         """The longest range that `sums` takes."""

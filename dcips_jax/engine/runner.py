@@ -128,7 +128,7 @@ def open_runner(
     with never_lost(), contextlib.ExitStack() as stack:
         client, held = stack.enter_context(cluster.connect(execution.scheduler)), None
         if client is not None:
-            cluster.check_workers(client, request.code)
+            cluster.check_workers(client)
         if execution.out is not None:
             held = stack.enter_context(claim(Path(execution.out), request, client is not None))
         goals = [0 if request.precision else request.repetitions] * len(rounds)

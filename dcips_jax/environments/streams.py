@@ -15,7 +15,7 @@ from dcips_jax.environments import draws, flaws, pytrees
 from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, is_built_in, option
 from dcips_jax.errors import check_integer
 from dcips_jax.estimators.arrays import as_columns
-from dcips_jax.identity import Pinned, identify, joint_digest, pin, traced_afresh
+from dcips_jax.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 
 # Saved runs resume on these draws. A change to them, or to BLOCK, needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
@@ -153,6 +153,12 @@ class Logs:
             return self.block(repetition, 0)
         blocks = hardware.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
         return jax.tree.map(lambda column: column.reshape(-1, column.shape[-1])[: self.rounds], blocks)
+
+    def own_code(self) -> Digests:
+        """A digest of what a user's environment draws now, in this process."""
+        if is_built_in(self.environment):
+            return {}
+        return {type(self.environment).__name__: pin_draws(self.environment).digest}
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""

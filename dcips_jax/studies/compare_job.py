@@ -20,7 +20,7 @@ from dcips_jax.estimators.fitting import fit
 from dcips_jax.estimators.overlap import DESIGN_EFFECT, overlap
 from dcips_jax.estimators.student import student_quantile
 from dcips_jax.estimators.tuning import Tuning
-from dcips_jax.identity import Pinned, pin
+from dcips_jax.identity import Digests, Pinned, pin
 from dcips_jax.studies import applying
 from dcips_jax.theory.values import Truth
 
@@ -55,6 +55,13 @@ class CompareJob:
 
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, truth=Truth(*fixed["truth"]))
+
+    def own_code(self) -> Digests:
+        digests = self.logs.own_code()
+        for number, estimator in enumerate(self.estimators, 1):
+            if isinstance(estimator, Pinned) and callable(estimator.value):
+                digests[f"estimator {number}"] = pin_function(estimator.value, self.logs).digest
+        return digests
 
     @property
     def tiled(self) -> bool:

@@ -120,6 +120,12 @@ class SweepJob:
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, fixed=fixed)
 
+    def own_code(self) -> Digests:
+        digests = self.logs.own_code()
+        if isinstance(self.cells, FunctionCells) and callable(self.cells.estimator.value):
+            digests["estimator"] = self.cells.pinned(self.logs).estimator.digest
+        return digests
+
     def capacity(self) -> int:
         return batches.capacity(self.rounds, max(self.cell_count * bool(self.measures.names), self.cells.width + 1))
 

@@ -4,7 +4,6 @@ import errno
 import functools
 import io
 import json
-import logging
 import os
 import shutil
 import signal
@@ -15,7 +14,6 @@ import time
 import numpy as np
 import polars as pl
 import pytest
-from distributed import Client, LocalCluster
 
 import dcips_jax as dc
 
@@ -114,7 +112,7 @@ def test_signals_and_a_second_process(tmp_path):
     checkpoint, done = tmp_path / "checkpoints" / "0.npz", 0
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
         command = [sys.executable, *COMMAND, "--repetitions", "100000000", "--out", tmp_path]
-        before = checkpoint.stat().st_mtime_ns if done else 0
+        before = checkpoint_time(checkpoint)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
                 while checkpoint_time(checkpoint) <= before:
@@ -128,7 +126,8 @@ def test_signals_and_a_second_process(tmp_path):
         assert "Traceback" not in said
         assert (f"Resuming {tmp_path}: {done:,} of" in said) == bool(done)
         assert ("Finished work is saved" in said) == (stop != signal.SIGKILL)
-        done = int(np.load(checkpoint)["done"])
+        # A kill can fall between the two renames of a checkpoint, and leave only the previous one.
+        done = dc.load(tmp_path, unfinished=True).table["repetitions"][0]
     with pytest.raises(dc.InputError, match="unfinished"):
         dc.load(tmp_path)
     assert_same(dc.sweep(repetitions=done + 10, out=tmp_path, **GRID).table, done + 10)
@@ -186,53 +185,3 @@ def test_four_devices(python, tmp_path):
     ).stdout
     assert json.loads((tmp_path / "run.json").read_text())["device"].startswith("4 x")
     assert_same(pl.read_csv(io.StringIO(printed)), 3001)
-
-
-def test_a_cluster_survives_a_killed_worker(cli):
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        victims = list(client.run(os.getpid).values())[:1]
-
-        def kill(done, total):
-            if victims and done > total / 5:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        assert_same(dc.sweep(repetitions=20_001, chunk_size=500, scheduler=client, progress=kill, **GRID).table, 20_001)
-        assert not victims
-
-        printed = cli(*COMMAND[2:], "--repetitions", 900, "--format", "csv", "--scheduler", cluster.scheduler_address)
-        assert_same(pl.read_csv(io.StringIO(printed.out)), 900)
-
-        mine = {"study": dc.LinearBandit(), "estimators": {"mean": lambda r, w: r.mean()}, "repetitions": 300}
-        tables = [dc.compare(**mine, scheduler=scheduler).table for scheduler in (client, None)]
-        np.testing.assert_allclose(tables[0]["mse"], tables[1]["mse"], rtol=1e-8)
-
-        def age():
-            cluster_module = sys.modules["dcips_jax.engine.cluster"]
-            older = cluster_module.signature() | {"dcips-jax": "0.0.1"}
-            cluster_module.signature = lambda: older
-
-        client.run(age)
-        with pytest.raises(dc.InputError, match=r"dcips-jax is 0\.0\.1 there"):
-            dc.sweep(repetitions=5, scheduler=client, **GRID)
-
-
-def test_a_run_without_workers_says_so(caplog):
-    class GiveUpError(Exception):
-        pass
-
-    def give_up(record):
-        raise GiveUpError(record.getMessage())
-
-    logger = logging.getLogger("dcips_jax.engine.cluster")
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
-        logger.addFilter(give_up)
-        with pytest.raises(GiveUpError, match="no workers"):
-            dc.sweep(repetitions=5, scheduler=client, **GRID)
-    logger.removeFilter(give_up)
-
-
-def test_without_the_extra_the_flag_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(dc.InputError, match=r'pip install "\.\[cluster\]"'):
-        dc.sweep(scheduler="tcp://127.0.0.1:8786")

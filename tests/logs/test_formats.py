@@ -157,7 +157,9 @@ def test_standard_input_and_a_named_pipe(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BytesIO(FORMATS["parquet"](LOG)), isatty=lambda: False))
     assert ips("-") == pytest.approx(IPS)
     os.mkfifo(tmp_path / "pipe")
-    threading.Thread(target=(tmp_path / "pipe").write_bytes, args=[gzip.compress(FORMATS["vw"](LOG))]).start()
+    threading.Thread(
+        target=(tmp_path / "pipe").write_bytes, args=[gzip.compress(FORMATS["vw"](LOG))], daemon=True
+    ).start()
     assert ips(tmp_path / "pipe") == pytest.approx(IPS)
 
 

@@ -1,0 +1,62 @@
+"""A job on its way to a worker, with the evidence by which that worker checks its copy of the user's code.
+
+A function from a module travels by name, so a worker runs whatever its own module of that name holds.
+"""
+
+import functools
+import pickle
+from typing import NamedTuple
+
+from dcips_jax import hardware
+from dcips_jax.engine.devices import Job, Sums, run_range
+from dcips_jax.engine.sameness import Sameness, compare_digests, sums_agree
+from dcips_jax.errors import InputError
+from dcips_jax.identity import Digests, new_occasion
+
+_PROBE_REPETITIONS = 256
+_REMEDY = "Copy its module, as it is now, to the workers and restart them."
+
+
+class Parcel(NamedTuple):
+    job: Job
+    occasion: str  # No two parcels are equal, so a worker checks each.
+    platform: str
+    code: Digests
+    probe_repetitions: int
+    probe: Sums  # The sender's sums over that many repetitions, for where digests cannot tell.
+
+
+def pack(job: Job) -> bytes:
+    import cloudpickle
+
+    code = job.own_code()
+    probe_repetitions = min(job.capacity(), _PROBE_REPETITIONS) if code else 0
+    parcel = Parcel(
+        job=job,
+        occasion=new_occasion(),
+        platform=hardware.devices()[0].platform,
+        code=code,
+        probe_repetitions=probe_repetitions,
+        probe=run_range(job, 0, probe_repetitions),
+    )
+    return cloudpickle.dumps(parcel)
+
+
+@functools.lru_cache(maxsize=2)
+def unpack(content: bytes) -> Job:
+    """The job, once this process has shown that it computes what the sender does."""
+    try:
+        parcel: Parcel = pickle.loads(content)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"A worker cannot load your own estimator or environment ({error}). {_REMEDY}") from None
+    if not _is_same_code(parcel):
+        raise InputError(f"Your own estimator or environment computes something else on a worker than here. {_REMEDY}")
+    return parcel.job
+
+
+def _is_same_code(parcel: Parcel) -> bool:
+    same_platform = parcel.platform == hardware.devices()[0].platform
+    sameness = compare_digests(parcel.code, parcel.job.own_code(), same_setup=same_platform)
+    if sameness is Sameness.UNKNOWN:
+        return sums_agree(parcel.probe, run_range(parcel.job, 0, parcel.probe_repetitions))
+    return sameness is Sameness.SAME

@@ -1,0 +1,130 @@
+"""Dask clusters: workers that die, come late or differ never change a table."""
+
+import contextlib
+import importlib
+import io
+import logging
+import os
+import signal
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+from distributed import Client, LocalCluster
+from test_runs import COMMAND, GRID, assert_same
+
+import dcips_jax as dc
+
+USERS_MODULE = """
+import dataclasses, jax, jax.numpy as jnp, numpy as np
+import dcips_jax as dc
+
+TABLE = np.full(1000, {level})
+
+def plain(rewards, weights):
+    return jnp.asarray(TABLE)[weights.argmax()]
+
+def called_back(rewards, weights):
+    shape = jax.ShapeDtypeStruct((), jnp.float32)
+    add = lambda x: np.float32(np.asarray(x) + TABLE[0])
+    return jax.pure_callback(add, shape, rewards[0].astype(jnp.float32), vmap_method="expand_dims")
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Level(dc.Environment):
+    def sample(self, key, rounds):
+        return jax.random.choice(key, TABLE, (rounds,)), jnp.ones(rounds)
+"""
+
+
+@contextlib.contextmanager
+def local_client(workers, **options):
+    options |= {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(scheduler_port=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@contextlib.contextmanager
+def when_waiting_for_workers(act):
+    """Call `act` with the warning that a run has no workers."""
+    logger = logging.getLogger("dcips_jax.engine.cluster")
+    logger.addFilter(act)
+    try:
+        yield
+    finally:
+        logger.removeFilter(act)
+
+
+def test_a_cluster_survives_a_killed_worker(cli):
+    """The dead worker restarts whenever it does, so nothing here may depend on which workers there are."""
+    with local_client(2) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(done, total):
+            if victims and done > total / 5:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        assert_same(dc.sweep(repetitions=20_001, chunk_size=500, scheduler=client, progress=kill, **GRID).table, 20_001)
+        assert not victims
+
+        printed = cli(*COMMAND[2:], "--repetitions", 900, "--format", "csv", "--scheduler", client.scheduler.address)
+        assert_same(pl.read_csv(io.StringIO(printed.out)), 900)
+
+        mine = {"study": dc.LinearBandit(), "estimators": {"mean": lambda r, w: r.mean()}, "repetitions": 300}
+        tables = [dc.compare(**mine, scheduler=scheduler).table for scheduler in (client, None)]
+        np.testing.assert_allclose(tables[0]["mse"], tables[1]["mse"], rtol=1e-8)
+
+
+def test_a_worker_of_another_version_is_refused():
+    def age():
+        cluster_module = importlib.import_module("dcips_jax.engine.cluster")
+        older = cluster_module.signature() | {"dcips-jax": "0.0.1"}
+        cluster_module.signature = lambda: older
+
+    with local_client(1) as client:
+        client.run(age)
+        with pytest.raises(dc.InputError, match=r"dcips-jax is 0\.0\.1 there"):
+            dc.sweep(repetitions=5, scheduler=client, **GRID)
+
+
+def test_a_worker_that_joins_late_is_checked_for_the_users_code(tmp_path, monkeypatch):
+    (tmp_path / "theirs.py").write_text(USERS_MODULE.format(level=1.0))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "theirs", raising=False)
+    module = importlib.import_module("theirs")
+    studies = [
+        lambda **options: dc.sweep(estimator=module.plain, repetitions=5, **options),
+        lambda **options: dc.compare(dc.LinearBandit(), estimators=[module.called_back], repetitions=5, **options),
+        lambda **options: dc.sweep(module.Level(), repetitions=5, **GRID, **options),
+    ]
+
+    with local_client(0) as client, when_waiting_for_workers(lambda _: client.cluster.scale(1)):
+        module.TABLE[:] = 2  # The worker's copy stays as the file has it.
+        for run in studies:
+            with pytest.raises(dc.InputError, match="computes something else on a worker"):
+                run(scheduler=client)
+
+        module.TABLE[:] = 1
+        for run in studies:
+            np.testing.assert_allclose(run(scheduler=client).table["mse"], run().table["mse"], rtol=1e-8)
+
+        exec("def newer(rewards, weights): return rewards.mean()", vars(module))
+        with pytest.raises(dc.InputError, match=r"worker cannot load .*newer"):
+            dc.sweep(estimator=module.newer, repetitions=5, scheduler=client)
+
+
+def test_a_run_without_workers_says_so():
+    class GiveUpError(Exception):
+        pass
+
+    def give_up(record):
+        raise GiveUpError(record.getMessage())
+
+    with local_client(0) as client, when_waiting_for_workers(give_up), pytest.raises(GiveUpError, match="no workers"):
+        dc.sweep(repetitions=5, scheduler=client, **GRID)
+
+
+def test_without_the_extra_the_flag_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(dc.InputError, match=r'pip install "\.\[cluster\]"'):
+        dc.sweep(scheduler="tcp://127.0.0.1:8786")
