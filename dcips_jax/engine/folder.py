@@ -35,8 +35,8 @@ class Request(NamedTuple):
     study: dict[str, Any]  # Everything that fixes the value of repetition i, code aside.
     repetitions: int  # With a precision, the most to run.
     precision: float | None
-    definitions: dict[str, int]  # The revision of each built-in estimator.
-    code: Callable[[], Digests]  # A digest of each estimator or environment of the user's own.
+    definitions: dict[str, int]  # The revision of each built-in estimator, and of the lift.
+    code: Callable[[], Digests]  # Of the user's own environments, and of estimators that are plain functions.
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
 
 
@@ -155,7 +155,7 @@ class Claim(NamedTuple):
 
 
 def changed_definitions(manifest: dict[str, Any], definitions: Mapping[str, int]) -> list[str]:
-    """The estimators that are no longer what the folder summed. In format 1 all were at revision 1."""
+    """The estimators that are no longer what the folder summed. One that it gives no revision was at 1."""
     return [name for name, now in definitions.items() if manifest.get("definitions", {}).get(name, 1) != now]
 
 

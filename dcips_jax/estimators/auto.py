@@ -167,4 +167,4 @@ def union_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
     return Estimate(fit.values[0], jnp.minimum(low, other_low), jnp.maximum(high, other_high))
 
 
-AUTO = Estimator(lambda _: [auto, uncapped], union_interval, several=True, skewness=True, revision=2)
+AUTO = Estimator(lambda _: [auto, uncapped], union_interval, several=True, skewness=True)

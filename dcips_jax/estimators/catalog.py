@@ -38,7 +38,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "ips": Estimator(lambda log, tuning: _clipped(log, math.inf)),
     "snips": Estimator(rivals.snips),
     "cips": Estimator(lambda log, tuning: _clipped(log, tuning.upper), parameters=("upper",)),
-    "dcips": Estimator(lambda log, tuning: _clipped(log, tuning.upper, tuning.lower), parameters=_BOTH, revision=2),
+    "dcips": Estimator(lambda log, tuning: _clipped(log, tuning.upper, tuning.lower), parameters=_BOTH),
     "auto": AUTO,
     "beta_ips": Estimator(rivals.beta_ips),
     "truncated": Estimator(lambda log, tuning: _clipped(log, log.scale.rounds**0.5)),
@@ -72,9 +72,17 @@ WITH_MODEL = tuple(name for name, estimator in ESTIMATORS.items() if estimator.n
 FIELD = (*GENERAL, "tuned", "capped_snips", "empirical_likelihood", "psis")
 NEED_FULL_LISTS = ("empirical_likelihood", "psis")  # They cannot leave padding out.
 
+#: Raise an estimator's revision, or that of "lift", when its definition changes, so that saved sums are never mixed
+#: with new ones. Whatever is not listed is at revision 1.
+REVISIONS = {"auto": 2, "dcips": 2}
 
-def revisions(estimators: Iterable[Any]) -> dict[str, int]:
-    return {x: ESTIMATORS[x].revision for x in estimators if isinstance(x, str) and x in ESTIMATORS}
+
+def revisions(estimators: Iterable[object], lift: bool = False) -> dict[str, int]:
+    """The revision of each built-in among the estimators, and of the lift if it is wanted."""
+    defined = [estimator for estimator in estimators if isinstance(estimator, str)]
+    if lift:
+        defined.append("lift")
+    return {name: REVISIONS.get(name, 1) for name in defined}
 
 
 def names() -> list[str]:

@@ -51,7 +51,6 @@ class Estimator:
     skewness: bool = False  # The report needs the third and fourth powers of the parts.
     needs_model: bool = False
     parameters: tuple[str, ...] = ()  # The fields of `Tuning` that move its value.
-    revision: int = 1  # Raise it when the definition changes, so that saved sums are never mixed with new ones.
 
     def listed(self, tuning: Tuning) -> Sequence[Statistic]:
         statistics: Any = self.statistics

@@ -17,7 +17,7 @@ from dcips_jax.engine.devices import run_range
 from dcips_jax.engine.folder import Request, RunFolder, changed_definitions, is_finished
 from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.environments import Ranking, Slate
-from dcips_jax.environments.base import option
+from dcips_jax.environments.base import is_built_in, option
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators import catalog
@@ -83,8 +83,9 @@ def compare(
     details = {"estimators": identify(list(chosen.items()))} | ({"lift": True} if with_lift else {})
     described, arrays = plan.describe("compare", **details), description.long_arrays(plan.settings)
     code = functools.partial(_code, plan, chosen)
-    request = Request(described, plan.repetitions(), None, catalog.revisions(chosen.values()), code, arrays)
-    if out is not None and _is_finished_by_earlier_definitions(RunFolder(Path(out)), request):
+    request = Request(described, plan.repetitions(), None, catalog.revisions(chosen.values(), with_lift), code, arrays)
+    has_own_code = any(map(callable, chosen.values())) or not all(is_built_in(x) for _, x in plan.settings)
+    if out is not None and not has_own_code and _is_finished_by_earlier_definitions(RunFolder(Path(out)), request):
         return load(out)
 
     def make_job(index: int) -> CompareJob:
@@ -123,9 +124,10 @@ def _job(logs: Logs, chosen: Mapping[str, Any], with_lift: bool, occasion: str) 
 def _code(plan: Study, chosen: Mapping[str, Any]) -> Digests:
     digests = description.own_environments(plan.settings)
     for name, estimator in chosen.items():
-        if callable(estimator):
+        if callable(estimator) or estimator not in catalog.ESTIMATORS:
             every = (Logs.of(environment, 0) for _, environment in plan.settings)
-            digests[f"estimator {name!r}"] = joint_digest(pin_function(estimator, logs).digest for logs in every)
+            label = f"estimator {name!r}" if callable(estimator) else estimator
+            digests[label] = joint_digest(pin_function(estimator, logs).digest for logs in every)
     return digests
 
 
@@ -135,12 +137,7 @@ def _is_finished_by_earlier_definitions(folder: RunFolder, request: Request) -> 
         return False
     manifest = folder.read_manifest()
     same = (manifest["study"], manifest["repetitions"]) == (request.study, request.repetitions)
-    return (
-        same
-        and bool(changed_definitions(manifest, request.definitions))
-        and is_finished(folder, manifest)
-        and not request.code()
-    )
+    return same and bool(changed_definitions(manifest, request.definitions)) and is_finished(folder, manifest)
 
 
 def _choose(plan: Study) -> dict[str, str | OwnEstimator]:

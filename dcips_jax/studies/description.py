@@ -64,6 +64,11 @@ def read_run(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     """The settings and options of the study that a run folder holds."""
     folder = RunFolder(path)
     manifest = folder.read_manifest()
+    return [rebuild(setting, folder) for setting in manifest["study"]["settings"]], saved_options(manifest)
+
+
+def saved_options(manifest: dict[str, Any]) -> dict[str, Any]:
+    """A folder's study options. An estimator of the user's own is `Missing`."""
     study = manifest["study"]
     options = {key: study[key] for key in _SAVED_OPTIONS if key in study} | {"repetitions": manifest["repetitions"]}
     if manifest.get("precision"):
@@ -78,7 +83,7 @@ def read_run(path: Path) -> tuple[list[Setting], dict[str, Any]]:
             name: what if isinstance(what, str) and f"estimator {name!r}" not in own else Missing(what)
             for name, what in study["estimators"]
         }
-    return [rebuild(setting, folder) for setting in study["settings"]], options
+    return options
 
 
 def rebuild(setting: dict[str, Any], folder: RunFolder) -> Setting:

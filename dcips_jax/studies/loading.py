@@ -30,13 +30,12 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
     run = RunFolder(Path(folder))
     manifest = run.read_manifest()
     study = manifest["study"]
-    saved = [
-        what for name, what in study.get("estimators", []) if f"estimator {name!r}" not in (manifest.get("code") or {})
-    ]
-    if changed := changed_definitions(manifest, catalog.revisions(saved)):
+    options = description.saved_options(manifest)
+    saved = [options.get("estimator"), *options.get("estimators", {}).values()]
+    if changed := changed_definitions(manifest, catalog.revisions(saved, study.get("lift", False))):
         _logger.warning(
             f"Warning: {folder} has results of an earlier definition of {' and '.join(changed)}. For today's, run "
-            f"it into a new folder: dcips compare {folder} --out NEW"
+            f"it into a new folder: dcips {study['command']} {folder} --out NEW"
         )
     finished = is_finished(run, manifest)
     if unfinished and not finished:

@@ -190,10 +190,11 @@ class Plan:
 
     def code(self) -> Digests:
         digests = description.own_environments(self.study.settings)
-        if callable(self.estimator):
+        if callable(self.estimator) or self.estimator in catalog.FUNCTIONS:
             every = (Logs.of(environment, 0) for _, environment in self.study.settings)
             cells = (function_cells(self.estimator, self.axes, logs) for logs in every)
-            digests["estimator"] = joint_digest(each.estimator.digest for each in cells)
+            label = "estimator" if callable(self.estimator) else self.estimator
+            digests[label] = joint_digest(each.estimator.digest for each in cells)
         return digests
 
     def job(self, index: int) -> SweepJob:
