@@ -35,7 +35,8 @@ def smooth(weights: Array) -> Array:
     above = (jnp.arange(most) + 0.5) / count
     quantiles = cutoff + largest[0] * spread * jnp.expm1(-shape * jnp.log(above)) / shape
     usable = (excess > 0) & (count >= _SHORTEST_TAIL) & jnp.isfinite(quantiles)
-    return weights.at[rows].set(jnp.where(usable, jnp.minimum(quantiles, largest[0]), largest[:-1]))
+    tail = jnp.where(usable, jnp.minimum(quantiles, largest[0]), largest[:-1])
+    return weights.at[rows].set(tail.astype(weights.dtype))
 
 
 def _fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
