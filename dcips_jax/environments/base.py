@@ -55,7 +55,8 @@ class Environment:
     """A source of logs. Subclass it as a frozen dataclass and write `sample`.
 
     `class Mine(Environment, kind="mine")` also makes the class available to study files. An environment is a
-    pytree: floats and arrays are leaves, and all other fields are static, as is any field declared with
+    pytree. Its leaves are the fields that hold a float or an array, and the JAX arrays within a field's dict, list,
+    dataclass or module. All else is static, as is any field declared with
     `dataclasses.field(metadata={"static": True})`.
 
     Attributes:

@@ -4,16 +4,17 @@ import copy
 import dataclasses
 import functools
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from dcips_jax.identity import Pinned, identify
+from dcips_jax.environments.nesting import Outline, put_together, take_apart
+from dcips_jax.identity import Pinned
 
 PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
 TABLES = "_stored_tables"
-_LEAF_NAMES = "_leaf_names"
+_LEAF_PATHS = "_leaf_paths"
 _FLATTENED: dict[type, type] = {}
 _REGISTERING = threading.RLock()
 
@@ -45,39 +46,59 @@ def as_constant(pinned: Pinned) -> Any:
     return constant
 
 
-def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Any]:
+class Structure(NamedTuple):
+    """All of an environment but its leaves."""
+
+    outlines: tuple[tuple[str, Outline], ...]  # Of each attribute, by name.
+    leaf_paths: tuple[str, ...]
+
+
+def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Structure | Pinned]:
     state = vars(environment)
     if PINNED in state:
         return [], dataclasses.replace(state[PINNED], value=environment)
-    values = {
-        name: value
-        for name, value in state.items()
-        if name != _LEAF_NAMES and not isinstance(getattr(type(environment), name, None), functools.cached_property)
-    }
-    # Transformations put placeholders in the leaves, so a rebuilt environment remembers which they are.
-    names = state.get(_LEAF_NAMES) or tuple(name for name in sorted(values) if _is_leaf(environment, name))
-    leaves = [(jax.tree_util.GetAttrKey(name), _as_leaf(values.pop(name))) for name in names]
-    return leaves, (names, tuple((name, _hashable(values[name])) for name in sorted(values)))
+
+    outlines = []
+    leaves: dict[str, Any] = {}
+    for name in sorted(state):
+        is_cache = isinstance(getattr(type(environment), name, None), functools.cached_property)
+        if name == _LEAF_PATHS or is_cache:
+            continue
+        outline, found = take_apart(state[name], name, functools.partial(_is_leaf, environment, name))
+        outlines.append((name, outline))
+        leaves |= found
+
+    keyed = [(jax.tree_util.GetAttrKey(path), _as_leaf(leaf)) for path, leaf in leaves.items()]
+    return keyed, Structure(tuple(outlines), tuple(leaves))
 
 
-def _unflatten(kind: type, structure: Any, leaves: Any) -> Any:
+def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
     if isinstance(structure, Pinned):
         return structure.value
-    names, constants = structure
+    by_path = dict(zip(structure.leaf_paths, leaves, strict=True))
     environment: Any = object.__new__(kind)
-    vars(environment).update({name: value.value if isinstance(value, Pinned) else value for name, value in constants})
-    vars(environment).update(zip(names, leaves, strict=True), **{_LEAF_NAMES: names})
+    for name, outline in structure.outlines:
+        vars(environment)[name] = put_together(outline, by_path)
+    # Transformations put placeholders in the leaves, so a rebuilt environment remembers where they are.
+    vars(environment)[_LEAF_PATHS] = frozenset(structure.leaf_paths)
     return environment
 
 
-def _is_leaf(environment: Any, name: str) -> bool:
-    value, field = getattr(environment, name), environment.__dataclass_fields__.get(name)
+def _is_leaf(environment: Any, name: str, path: str, value: object) -> bool:
+    """Whether `value`, found at `path` within the attribute `name`, is traced."""
+    if _LEAF_PATHS in vars(environment):
+        return path in vars(environment)[_LEAF_PATHS]
+    field = environment.__dataclass_fields__.get(name)
     if field is not None and field.metadata.get("static"):
         return False
+    if isinstance(value, jax.Array):
+        return True
+    if path != name:
+        return False  # A class may read a nested number, or a nested NumPy array, in Python.
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biuf"
     declared_float = field is not None and field.type in (float, "float") and isinstance(value, int)
-    return name == TABLES or declared_float or isinstance(value, float | np.floating | jax.Array) or _is_vector(value)
+    return name == TABLES or declared_float or isinstance(value, float | np.floating) or _is_vector(value)
 
 
 def _is_vector(value: Any) -> bool:
@@ -86,11 +107,3 @@ def _is_vector(value: Any) -> bool:
 
 def _as_leaf(value: Any) -> Any:
     return np.array(value) if _is_vector(value) else value
-
-
-def _hashable(value: Any) -> Any:
-    try:
-        hash(value)
-    except TypeError:
-        return Pinned(value, repr((np.shape(value) if isinstance(value, np.ndarray) else None, identify(value))))
-    return value
