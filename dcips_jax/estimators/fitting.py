@@ -105,16 +105,35 @@ def _blank_rows(source: Source) -> Rows:
     return Rows(*[source.scale.mass] * (4 if source.has_model else 2))
 
 
-def _terms(statistic: Statistic, block: Block, scale: Scale, tuning: Tuning) -> list[Array]:
-    """What the statistic averages, on this block. The compiler discards the rest of its work."""
+def _terms(
+    statistic: Statistic, block: Block, scale: Scale, tuning: Tuning, stand_in: Array | None = None
+) -> list[Array]:
+    """What the statistic averages, on this block. The compiler discards the rest of its work.
+
+    The means are not known yet, so the statistic gets `stand_in` for each, or else the first term.
+    """
     terms = []
 
     def record(values: Array) -> Array:
         terms.append(values)
-        return values[:, :1]
+        return values[:, :1] if stand_in is None else stand_in
 
     statistic(Log(*block.rows, block.at_rows(scale), record, jnp.sum), tuning)
     return terms
+
+
+def _checked_terms(statistic: Statistic, block: Block, scale: Scale, tuning: Tuning) -> list[Array]:
+    """`_terms`, unless one depends on a mean. The stand-ins are mapped, and `vmap` refuses a result that used one."""
+    stand_ins = jnp.zeros_like(block.rows.weights[None, :, :1])
+    try:
+        return jax.vmap(lambda stand_in: _terms(statistic, block, scale, tuning, stand_in), out_axes=None)(stand_ins)
+    except ValueError as error:
+        if "out_axes" not in str(error):
+            raise
+        raise ValueError(
+            "A statistic has one log.mean inside another, but all its means are summed in one pass. Expand the "
+            "product, or use a mean that log.scale has."
+        ) from error
 
 
 def _value(sums: Sums, statistic: Statistic, scale: Scale, tuning: Tuning, blank: Rows) -> tuple[Array, dict[str, Any]]:
@@ -133,7 +152,10 @@ def _value(sums: Sums, statistic: Statistic, scale: Scale, tuning: Tuning, blank
 
 def _block_totals(block: Block, estimators: Sequence[Estimator], scale: Scale, tuning: Tuning) -> Any:
     return [
-        [list(map(block.total, _terms(statistic, block, scale, tuning))) for statistic in estimator.listed(tuning)]
+        [
+            list(map(block.total, _checked_terms(statistic, block, scale, tuning)))
+            for statistic in estimator.listed(tuning)
+        ]
         for estimator in estimators
     ]
 

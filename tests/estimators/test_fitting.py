@@ -1,0 +1,31 @@
+"""Statistics that are written as functions of means."""
+
+import jax.numpy as jnp
+import pytest
+
+from dcips_jax.estimators.dense import DenseLog
+from dcips_jax.estimators.fitting import Estimator, fit
+from dcips_jax.estimators.tuning import Tuning
+
+
+def value(statistic, log):
+    source = DenseLog.of_bandit(*map(jnp.asarray, log))
+    return fit(source, [Estimator(lambda log, tuning: log.per_round(statistic(log)))], Tuning())[0].value
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda log: log.mean((log.weights - log.mean(log.weights)) ** 2),
+        lambda log: log.mean(jnp.where(log.weights > log.mean(log.weights).max(), 1.0, 0.0)),
+    ],
+    ids=["centred", "compared"],
+)
+def test_a_mean_inside_another_is_refused(statistic, log):
+    with pytest.raises(ValueError, match=r"one log\.mean inside another"):
+        value(statistic, log)
+
+
+def test_the_expanded_product_is_the_variance(log):
+    variance = value(lambda log: log.mean(log.weights**2) - log.mean(log.weights) ** 2, log)
+    assert variance == pytest.approx(log[1].var(), rel=1e-5)
