@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +82,7 @@ class Environment:
 
     kind_name: ClassVar[str] = ""
     #: The fields that drawing reads besides `make_tables()`. Compiled code is shared between all other values.
+    #: A class of this package that does not declare them itself is treated as a user's is.
     drawing_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
@@ -144,6 +145,16 @@ class Environment:
         vars(ready)[pytrees.TABLES] = self._tables
         return ready
 
+    if not TYPE_CHECKING:  # Or every misspelt attribute would pass the type checker.
+
+        def __getattribute__(self, name: str) -> object:
+            """Refuse a field that `with_tables` left out, where Python would give the class's default."""
+            state = object.__getattribute__(self, "__dict__")
+            is_absent = pytrees.TABLES in state and name not in state
+            if is_absent and any(field.name == name for field in dataclasses.fields(type(self))):
+                raise RuntimeError(f"{type(self).__name__} reads {name} while drawing; add it to its drawing_fields.")
+            return object.__getattribute__(self, name)
+
     def _set(self, **fields: Any) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
@@ -165,7 +176,9 @@ class Environment:
 
 
 def is_built_in(environment: Environment) -> bool:
-    return type(environment).__module__.startswith("dcips_jax.")
+    """Whether the class is this package's, and has declared which fields its draws read."""
+    kind = type(environment)
+    return kind.__module__.startswith("dcips_jax.") and "drawing_fields" in vars(kind)
 
 
 def owns_option(environment: Environment | type[Environment], name: str) -> bool:

@@ -32,6 +32,8 @@ class Classification(TabularEnvironment, kind="classification"):
     label_noise: float = 0.1
     problem_seed: int = 0
 
+    drawing_fields = ()
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.features is None and self.labels is None:

@@ -32,6 +32,8 @@ class Replay(Environment, kind="log"):
     log_content: str = dataclasses.field(default="", repr=False)  # A checksum of what was read.
     recording: Any = dataclasses.field(default=None, repr=False, compare=False, metadata={"recorded": False})
 
+    drawing_fields = ()
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.recording is None:

@@ -17,6 +17,8 @@ class Slate(ListEnvironment, kind="slate"):
     slots: int = 3
     actions: int = 5
 
+    drawing_fields = ()
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_integer("slots", 1, MAX_POSITIONS)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import plain
@@ -105,3 +107,25 @@ def test_classification_reads_a_users_table(tmp_path):
 def test_bad_parameters_are_named(kind, settings, message):
     with pytest.raises(dc.InputError, match=message):
         kind(**settings)
+
+
+def moved_into_the_package(**declared):
+    def sample(self, key, rounds):
+        return jax.numpy.full(rounds, self.prize), jax.numpy.ones(rounds)
+
+    members = {"__module__": "dcips_jax.environments.moved", "__annotations__": {"prize": float}, "prize": 1.0}
+    kind = type("Moved", (dc.Environment,), members | declared | {"sample": sample})
+    return dataclasses.dataclass(frozen=True, kw_only=True)(kind)
+
+
+@pytest.mark.parametrize("declared", [{}, {"drawing_fields": ("prize",)}])
+def test_an_environment_moved_into_the_package_keeps_its_fields(declared):
+    environment = moved_into_the_package(**declared)(prize=3.0)
+    assert dc.simulate(jax.random.key(0), environment, dc.ips, 2).tolist() == pytest.approx([3, 3])
+    assert dc.sweep(environment, upper=1, lower=1, repetitions=2).table["mean"][0] == pytest.approx(3)
+
+
+def test_a_field_that_is_missing_from_drawing_fields_is_named():
+    environment = moved_into_the_package(drawing_fields=())(prize=3.0)
+    with pytest.raises(RuntimeError, match="reads prize while drawing"):
+        dc.sweep(environment, upper=1, lower=1, repetitions=2)
