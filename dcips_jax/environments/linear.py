@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 
 from dcips_jax import hardware
-from dcips_jax.environments import draws
+from dcips_jax.environments import draws, gradients
 from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 from dcips_jax.estimators.arrays import MAX_WEIGHT, ratio
@@ -22,6 +22,7 @@ GENERATORS = ("default", "fast")
 _LARGEST = 1e12  # Products of two parameters stay finite in float32.
 _VECTORS = ("logging_weights", "target_weights", "reward_weights")
 _UNROLLED_ACTIONS = 12
+_STEP_WIDTH = 1e-3  # A function of a score is a step if it rises within this share of the score's spread.
 
 
 class Scores(NamedTuple):
@@ -30,6 +31,8 @@ class Scores(NamedTuple):
     means: Any  # (3, actions)
     root: Any  # (3, 3): a lower triangular root of their covariance.
     sharpness: Any  # (2,): logging, target.
+    #: (3, 3): the root above its diagonal, if the weight vectors are traced. It is zero, but its derivative may not be.
+    above: Any = None
 
 
 class Actions(NamedTuple):
@@ -91,15 +94,35 @@ class LinearBandit(Environment, kind="linear"):
     def make_tables(self) -> Scores:
         """Only three projections of the features matter, so the features themselves are never drawn."""
         vectors = [getattr(self, name) for name in _VECTORS]
-        xp = hardware.namespace(vectors)
-        means = xp.stack([xp.asarray(vector) for vector in vectors])
-        # QR gives a triangular root of the scores' covariance even where Cholesky would fail.
-        root = xp.linalg.qr(xp.pad(means.T, ((0, 1), (0, 0))))[1].T
-
         xp = hardware.namespace(vars(self))
         sharpness = xp.minimum(xp.stack([self.logging_sharpness, self.target_sharpness]), 1e30)
-        means = xp.asarray(means) - xp.asarray([[0], [0], [1]]) * self.reward_threshold
-        return Scores(*(table.astype(np.float32) for table in (means, root * self.feature_noise, sharpness)))
+        root = gradients.triangular_root(_stack(vectors))
+
+        # The draws stay where they are, so a gradient cannot see a step move across them.
+        steps = self._steps(root, sharpness)
+        vectors = [gradients.no_gradient_where(step, vector) for step, vector in zip(steps, vectors, strict=True)]
+        threshold = gradients.no_gradient_where(steps[2], self.reward_threshold)
+        noise = gradients.no_gradient_where(steps.any(), self.feature_noise)
+
+        above = None
+        if hardware.namespace(vectors) is jnp:
+            root = gradients.differentiable_root(_stack(vectors), hold_frame=steps.any())
+            above = (jnp.triu(root, 1) * noise).astype(np.float32)
+        means = xp.asarray(_stack(vectors)) - xp.asarray([[0], [0], [1]]) * threshold
+        return Scores(
+            means=means.astype(np.float32),
+            root=(root * noise).astype(np.float32),
+            sharpness=sharpness.astype(np.float32),
+            above=above,
+        )
+
+    def _steps(self, root: Array, sharpness: Array) -> Array:
+        """Whether the logging policy, the target policy and the expected reward are steps in the scores drawn."""
+        xp = hardware.namespace(vars(self))
+        spreads = xp.linalg.norm(root, axis=1) * self.feature_noise
+        greedy = _STEP_WIDTH * spreads[:2] * sharpness > 1
+        certain = abs(root[2, 2]) * self.feature_noise < _STEP_WIDTH * spreads[2]
+        return xp.append(greedy, certain & (self.reward == "binary"))
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         # One pair of words for each action's scores, and a last pair for the choice and the reward's noise.
@@ -112,7 +135,10 @@ class LinearBandit(Environment, kind="linear"):
 
         chosen, totals = _choose(actions, self._tables.sharpness, draws.uniform(second[-1]))
         weights = jnp.minimum(chosen.target * totals.logging / (chosen.logging * totals.target), MAX_WEIGHT)
-        score = chosen.score + self._tables.root[2, 2] * draws.normal(first[-1])
+        reward_noise = draws.normal(first[-1])
+        score = chosen.score + self._tables.root[2, 2] * reward_noise
+        if self._tables.above is not None:
+            weights *= self._response(1, chosen.target / totals.target, reward_noise)
         # One complex output is one loop on a CPU, where two real ones would each repeat the work above.
         both = hardware.materialise(lax.complex(score, weights))
         rewards = jnp.maximum(both.real, 0) if self.reward == "continuous" else (both.real > 0).astype(jnp.float32)
@@ -128,19 +154,46 @@ class LinearBandit(Environment, kind="linear"):
         actions = self._actions(noise[:count], noise[count:])
         logging, target = (_softmax(actions[side], self._tables.sharpness[side]) for side in range(2))
 
+        mean, square = self._reward_moments(actions.score)
+        share = 1 / 2**log2_contexts
+
+        if self._tables.above is not None:
+            # The policies now respond to the reward's noise, to first order. So let that noise be +1 or -1, and
+            # give each half the reward's moments as they are linear in it (Stein's lemma).
+            signs = jnp.array([1, -1], np.float32)[:, None, None]
+            spread = jnp.broadcast_to(self._tables.root[2, 2], mean.shape)
+            mean_slope, square_slope = lax.stop_gradient(jax.jvp(self._reward_moments, [actions.score], [spread])[1])
+            mean = mean[None] + signs * mean_slope[None]
+            square = square[None] + signs * square_slope[None]
+            logging = logging[None] * self._response(0, logging[None], signs)
+            target = target[None] * self._response(1, target[None], signs)
+            share /= 2
+            variances = square - mean**2  # One half's may be negative; only their sum is a variance.
+        else:
+            variances = jnp.maximum(square - mean**2, 0)
+
         # Where the logging probability underflows, mass * weight is still the target probability.
         mass = jnp.maximum(jnp.maximum(logging, target / MAX_WEIGHT), 1 / MAX_WEIGHT)
-        mean, square = self._reward_moments(actions.score)
-        columns = mass / 2**log2_contexts, mean, target / mass, jnp.maximum(square - mean**2, 0)
-        return Population(*(column.ravel() for column in columns))
+        return Population(*(column.ravel() for column in (mass * share, mean, target / mass, variances)))
 
     def _actions(self, first: Array, second: Array) -> Actions:
         means, root = self._tables.means[..., None], self._tables.root
+        logging = means[0] + root[0, 0] * first
+        if self._tables.above is not None:
+            logging += self._tables.above[0, 1] * second
         return Actions(
-            logging=means[0] + root[0, 0] * first,
+            logging=logging,
             target=means[1] + root[1, 0] * first + root[1, 1] * second,
             score=means[2] + root[2, 0] * first + root[2, 1] * second,
         )
+
+    def _response(self, policy: int, propensity: Array, reward_noise: Array) -> Array:
+        """A factor of 1, with the derivative of a propensity as its score takes on the action's reward noise.
+
+        The other actions' reward noise is independent of all that is logged, and so has no first-order effect.
+        """
+        change = self._tables.above[policy, 2] * reward_noise
+        return 1 + self._tables.sharpness[policy] * change * (1 - propensity)
 
     def _reward_moments(self, score: Array) -> tuple[Array, Array]:
         """The mean and mean square of the reward, given its score's expectation."""
@@ -165,6 +218,11 @@ def _vector(name: str, values: Any) -> Any:
     return tuple(
         check_number(f"An entry of {name}", x, -_LARGEST, _LARGEST) for x in np.asarray(values, object).tolist()
     )
+
+
+def _stack(vectors: Sequence[Sequence[float] | Array]) -> Array:
+    xp = hardware.namespace(vectors)
+    return xp.stack([xp.asarray(vector) for vector in vectors])
 
 
 def _fold(step: Any, start: Any, rows: Any) -> Any:

@@ -49,17 +49,21 @@ def dcips_moments(
         raise InputError("Population moments need independent rounds; for repeated users, use simulate.")
     key, size = draws.key_words(key), check_integer("size", size, 2, 2**28)
     ready = environment.with_tables()
-    mass, rewards, weights, variances = drawn = streams.population(ready, key, size)
+    mass, rewards, weights, variances = streams.population(ready, key, size)
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))
     else:
         clipped = soft_clip(weights, upper, lower, temperature)
 
-    clean = streams.population(ready, key, size, flawed=False) if flaws.is_flawed(environment) else drawn
-    values = (hardware.exact_dot(clean.mass, clean.rewards * factor).sum() for factor in (clean.weights, 1))
     terms = (rewards * clipped).sum(1)
     mean = hardware.exact_dot(mass, terms)
-    bias = mean - flaws.flawed_value(environment, *values)
+    if flaws.is_flawed(environment):
+        clean = streams.population(ready, key, size, flawed=False)
+        values = (hardware.exact_dot(clean.mass, clean.rewards * factor).sum() for factor in (clean.weights, 1))
+        bias = mean - flaws.flawed_value(environment, *values)
+    else:
+        # One sum, where the difference of two would lose a small bias to float32 rounding.
+        bias = hardware.exact_dot(mass, (rewards * (clipped - weights)).sum(1))
     variance = hardware.exact_dot(mass, (terms - mean) ** 2 + (variances * clipped**2).sum(1)) / environment.rounds
     return Moments(bias, variance, bias**2 + variance)
 

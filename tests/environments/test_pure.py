@@ -75,14 +75,14 @@ def test_population_moments_are_differentiable(reference):
     def slope(function, step=0.01):
         return pytest.approx(float(function(step) - function(-step)) / (2 * step), rel=0.02)
 
-    run, first = jax.jit(mse), np.eye(8)[0]
+    run, second = jax.jit(mse), np.eye(8)[1]
     assert by_upper == slope(lambda h: run(5 + h, 2.0, dc.LinearBandit()))
     assert by_lower == slope(lambda h: run(5.0, 2 + h, dc.LinearBandit()))
     assert by_field.logging_sharpness == slope(lambda h: run(5.0, 2.0, dc.LinearBandit(logging_sharpness=1 + h)))
     assert by_field.reward_threshold == slope(lambda h: run(5.0, 2.0, dc.LinearBandit(reward_threshold=h)))
     falling = np.array(dc.LinearBandit().target_weights)
-    assert by_field.target_weights[0] == slope(
-        lambda h: run(5.0, 2.0, dc.LinearBandit(target_weights=falling + h * first))
+    assert by_field.target_weights[1] == slope(
+        lambda h: run(5.0, 2.0, dc.LinearBandit(target_weights=falling + h * second))
     )
 
 

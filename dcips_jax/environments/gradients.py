@@ -1,0 +1,66 @@
+"""What keeps the linear bandit's gradients right at its singular points, or else makes them NaN.
+
+An action's three scores are its weight vectors times normal noise. They are drawn as `root @ normals`, where the
+root is lower triangular: the vectors' coordinates in a frame that turns with them. Where the vectors are linearly
+dependent, the frame turns infinitely fast and its derivative is noise. But any frame gives the same distribution,
+so there we hold it still. The root then has a derivative above its diagonal too.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from dcips_jax import hardware
+
+T = TypeVar("T")
+
+_NEARLY_DEPENDENT = 0.02  # A vector's distance from the span of the earlier ones, over the longest one's length.
+
+
+def triangular_root(vectors: Array) -> Array:
+    """From (3, actions) to (3, 3), in NumPy or JAX. QR gives a root even where Cholesky would fail."""
+    return hardware.namespace(vectors).linalg.qr(_as_columns(vectors))[1].T
+
+
+def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
+    """The value of `triangular_root`, with a first derivative that is right for any vectors."""
+    columns = _as_columns(vectors)
+    fixed = lax.stop_gradient(columns)
+    frame, triangle = jnp.linalg.qr(fixed)
+    longest = jnp.linalg.norm(fixed, axis=0).max()
+    held = hold_frame | (jnp.abs(jnp.diag(triangle)).min() <= _NEARLY_DEPENDENT * longest)
+
+    # The branch that is not taken gets harmless input, or its NaN would reach the gradient.
+    turning = jnp.linalg.qr(jnp.where(held, jnp.eye(len(columns), 3, dtype=columns.dtype), columns))[1].T
+    change = columns - fixed
+    still = triangle.T + hardware.exact_dot(change.T, frame)
+
+    # A still frame misses second-order terms. At zero, |x|^1.5 has no slope and no finite second derivative.
+    no_curvature = (jnp.abs(jnp.where(held, change, 1)) ** 1.5).sum()
+    return jnp.where(held, still + no_curvature, turning)
+
+
+def no_gradient_where(condition: ArrayLike, value: T) -> T:
+    """`value`, whose gradient is NaN if `condition` holds."""
+    if not isinstance(value, jax.core.Tracer):
+        return value
+    return _scale_gradient(value, jnp.where(condition, jnp.nan, 1))
+
+
+@jax.custom_jvp
+def _scale_gradient(value: T, factor: Array) -> T:
+    return value
+
+
+@_scale_gradient.defjvp
+def _scaled_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value, factor = primals
+    return value, tangents[0] * factor.astype(value.dtype)
+
+
+def _as_columns(vectors: Array) -> Array:
+    """A row of zeros makes room for a frame of three, even with two actions."""
+    return hardware.namespace(vectors).pad(vectors.T, ((0, 1), (0, 0)))
