@@ -34,7 +34,7 @@ def stream_key(seed: int, stream: int) -> np.ndarray:
 
 def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
     """Independent rounds, shaped (rounds, positions)."""
-    sample: Any = environment.sample if _has_own_sampler(environment) else environment.sample_details
+    sample: Any = environment.sample if has_own_sampler(environment) else environment.sample_details
     with _afresh_if_pinned(environment):
         drawn = Draw(*sample(draws.as_key(key), rounds))
     rewards, weights = as_columns(drawn.rewards, drawn.weights)
@@ -56,12 +56,12 @@ def drawn_population(environment: Environment, key: Array, size: int, flawed: bo
 def population(environment: Environment, key: Array, size: int, flawed: bool = True) -> Population:
     """The most exact population that the environment has, its columns shaped (rounds, positions)."""
     flawed = flawed and flaws.is_flawed(environment)
-    exact = None if flawed or _has_own_sampler(environment) else environment.sample_population(key, size)
+    exact = None if flawed or has_own_sampler(environment) else environment.sample_population(key, size)
     mass, *columns = exact or drawn_population(environment, key, size, flawed)
     return Population(mass, *(column.reshape(len(mass), -1) for column in columns))
 
 
-def _has_own_sampler(environment: Environment) -> bool:
+def has_own_sampler(environment: Environment) -> bool:
     return type(environment).sample is not Environment.sample
 
 

@@ -123,8 +123,13 @@ def pin_function(estimator: str | Callable[..., Any], logs: Logs, occasion: str 
 
 
 def _covers(low: np.ndarray, high: np.ndarray, value: float, truth: Truth) -> np.ndarray:
-    """An interval that is one point covers a truth that differs from it only by rounding."""
-    slack = 1e-6 * abs(truth.target_value)
+    """Whether each interval holds `value`.
+
+    Rounding grows with the rewards' origin, so it is allowed for only where it alone decides: for an interval
+    that is one point, and for a value that is zero, where a lift's interval may end.
+    """
+    rounding = 1e-6 * abs(truth.target_value)
+    slack = np.where((high - low <= rounding) | (abs(value) <= rounding), rounding, 0)
     return (low - slack <= value) & (value <= high + slack)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from dcips_jax import hardware
 from dcips_jax.environments import Population
-from dcips_jax.theory.values import in_float64
+from dcips_jax.theory.integration import in_float64
 
 _LAST_KNOT = 1e40  # Above every float32 weight.
 

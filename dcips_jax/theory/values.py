@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +12,8 @@ from dcips_jax import hardware
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.errors import InputError
 from dcips_jax.identity import Pinned, array_checksum
+from dcips_jax.theory import integration
+from dcips_jax.theory.integration import Batch
 
 BATCHES = 16  # Independent population samples; their spread is the numerical error.
 
@@ -62,34 +63,37 @@ def sample_of(environment: Environment, seed: int, stream: int) -> Sample:
 
 def truth(environment: Environment, compiled: Environment | None = None) -> Truth:
     """Values that do not depend on any seed. `compiled` is `for_compiling(environment)`, if that is at hand."""
-    clean = flaws.without_options(compiled or streams.for_compiling(environment))
+    means = integrate(compiled or streams.for_compiling(environment)).means
+    if (declared := streams.declared_values(environment)) is None:
+        target, target_error = integration.target_value(means)
+        logging, logging_error = map(float, integration.mean_and_error(means.reward.sum(1)))
+    else:
+        target, target_error = float(declared[0]), 0.0
+        logging, logging_error = float(declared[1]), 0.0
+    return Truth(
+        target_value=flaws.flawed_value(environment, target, logging),
+        target_value_se=target_error,
+        logging_value=logging,
+        logging_value_se=logging_error,
+        effective_share=1 / max(float(means.square_weight.max(1).mean()), 1),
+    )
+
+
+def integrate(compiled: Environment) -> Batch:
+    """The stacked batches of an environment's population, before any flaw."""
+    clean = flaws.without_options(compiled)
     leaves, structure = jax.tree.flatten(clean)
-    found = _integrate(Pinned(clean, tuple(map(array_checksum, leaves))), structure, hardware.devices()[0])
-    if (exact := streams.declared_values(environment)) is not None:
-        found = Truth(float(exact[0]), 0.0, float(exact[1]), 0.0, found.effective_share)
-    return found._replace(target_value=flaws.flawed_value(environment, found.target_value, found.logging_value))
+    return _integrate(Pinned(clean, tuple(map(array_checksum, leaves))), structure, hardware.devices()[0])
 
 
 @functools.lru_cache(maxsize=64)
-def _integrate(environment: Pinned, structure: Any, device: Any) -> Truth:
+def _integrate(environment: Pinned, structure: Any, device: Any) -> Batch:
     sample = Sample(environment.value, streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
-    batches = np.array(list(sample.map(_values)))
-    target, logging, square, least_weight = batches.T
-    if not np.isfinite(batches).all() or least_weight.min() < 0:
+    batches: Batch = jax.tree.map(lambda *leaves: np.stack(leaves), *sample.map(integration.reduce_batch))
+    is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(batches))
+    if not is_finite or batches.least_weight.min() < 0:
         raise InputError(
-            f"{type(environment.value).__name__}.sample returned NaN, an infinite value or a negative weight; "
-            "rewards must be finite, and weights finite and at least zero."
+            f"{type(environment.value).__name__}.sample returned NaN, an infinite value or a negative weight. It must "
+            "return (rewards, weights), in that order, with both finite and the weights at least zero."
         )
-    values = [moment for column in (target, logging) for moment in (column.mean(), column.std(ddof=1) / BATCHES**0.5)]
-    return Truth(*map(float, (*values, 1 / max(square.mean(), 1))))
-
-
-def in_float64(population: Population) -> Population:
-    return Population(*(column.astype(jnp.float64) for column in population))
-
-
-@hardware.jit
-def _values(population: Population) -> Array:
-    mass, rewards, weights, _ = in_float64(population)
-    moments = (mass @ (rewards * weights)).sum(), (mass @ rewards).sum(), (mass @ weights**2).max()
-    return jnp.stack([*moments, weights.min()])
+    return batches
