@@ -28,7 +28,8 @@ from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, default_suite, resolve
-from dcips_jax.theory.values import Truth, truth
+from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
+from dcips_jax.theory.values import Truth
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
 
@@ -91,7 +92,7 @@ def compare(
     def make_job(index: int) -> CompareJob:
         setting = plan.settings[index]
         job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
-        job = dataclasses.replace(job, truth=truth(setting.environment, job.logs.environment))
+        job = dataclasses.replace(job, truth=checked_truth(setting, job.logs.environment))
         if job.tiled and scheduler is None:
             run_range(job, 0, 1)  # Compiles while earlier settings run.
         return job
@@ -100,9 +101,10 @@ def compare(
     with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress), make_job) as runner:
         for index, job in enumerate(hardware.map_on_threads(make_job, range(len(lengths)))):
             job, state = runner.resume(index, job)
-            tables.append(
-                setting_tables(list(chosen), runner.advance(index, job, state, request.repetitions), job.rounds)
-            )
+            state = runner.advance(index, job, state, request.repetitions)
+            table, pairs = setting_tables(list(chosen), state, job.rounds)
+            warn_of_rough_truth(plan.settings[index], job.truth, table["mse"].to_numpy())
+            tables.append((table, pairs))
         table, pairs = (plan.tidy(list(parts)) for parts in zip(*tables, strict=True))
         if runner.claim:
             runner.claim.finish({"table": table, "pairs": pairs})

@@ -5,8 +5,9 @@ from typing import Any
 from dcips_jax.environments.streams import THEORY_STREAM
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import StudySource, grid_table, resolve
+from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import sample_of, truth
+from dcips_jax.theory.values import sample_of
 
 
 def population_moments(
@@ -31,11 +32,15 @@ def population_moments(
     plan.check_table_size(caps.size * floors.size)
     plan.warn_of_unused("population_moments", ["grid"])
     tables = []
-    for _, environment in plan.settings:
+    for setting in plan.settings:
+        environment = setting.environment
         sample = sample_of(environment, plan.seed, THEORY_STREAM)
-        values = truth(environment, sample.environment)._asdict()
+        truth = checked_truth(setting, sample.environment)
+        columns = grid_moments(sample, environment.rounds, truth.target_value, caps, floors)
+        if sample.flawed:  # Otherwise the bias is what clipping removes, and needs no true value.
+            warn_of_rough_truth(setting, truth, columns["mse"])
+        values = truth._asdict()
         values["effective_sample_size"] = values.pop("effective_share") * environment.rounds
-        columns = grid_moments(sample, environment.rounds, values["target_value"], caps, floors)
         mean = {"mean": values["target_value"] + columns["bias"]}
         tables.append(grid_table({"upper": caps, "lower": floors}, mean | columns | values))
     return Result(plan.tidy(tables), plan.describe("theory", upper=caps.tolist(), lower=floors.tolist()))

@@ -19,8 +19,9 @@ from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, training_problem
 from dcips_jax.optimization.solver import STATUSES, Solution, solve, temperatures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import StudySource, resolve
+from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import Sample, sample_of, truth
+from dcips_jax.theory.values import Sample, sample_of
 
 _JOINT_START = 2.0
 _REPORTED = ("bias", "bias_se", "variance", "variance_se", "mse", "mse_se")
@@ -78,11 +79,12 @@ def search(
     run = functools.partial(solve, schedule=schedule, objective=objective, variant=variant, optimizer=optimizer)
 
     tables, traces = [], []
-    for _, environment in plan.settings:
+    for setting in plan.settings:
+        environment = setting.environment
         training, judging = (sample_of(environment, plan.seed, stream) for stream in (SEARCH_STREAM, THEORY_STREAM))
-        value = truth(environment, training.environment).target_value
+        truth = checked_truth(setting, training.environment)
         with never_lost(), hardware.fixed_numerics():
-            problem = training_problem(training, environment.rounds, value)
+            problem = training_problem(training, environment.rounds, truth.target_value)
             found = jax.device_get(run(problem, caps, starts))
             trace = _trace(found, schedule, attempt=1)
             failed = found.status == STATUSES.index("not_converged")
@@ -93,7 +95,9 @@ def search(
                 trace = pl.concat([trace, again])
                 merged = (np.where(failed, new, old) for new, old in zip(second[:3], found[:3], strict=True))
                 found = Solution._make([*merged, found.path])
-        tables.append(_judge(judging, environment.rounds, value, found))
+        tables.append(_judge(judging, environment.rounds, truth.target_value, found))
+        if judging.flawed:
+            warn_of_rough_truth(setting, truth, tables[-1]["mse"].to_numpy())
         traces.append(trace)
     description = plan.describe("search", objective=objective, variant=variant, upper=caps.tolist())
     return Result(plan.tidy(tables), description, trace=plan.tidy(traces))

@@ -28,7 +28,8 @@ from dcips_jax.studies.cells import ClipCells, FunctionCells, function_cells, pa
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, grid_table, resolve
-from dcips_jax.theory.values import Truth, truth
+from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
+from dcips_jax.theory.values import Truth
 
 MAX_KEPT_ESTIMATES = 2**27
 PRECISION_CAP = 10**7  # The most repetitions that a precision runs, unless `repetitions` says otherwise.
@@ -90,6 +91,7 @@ def sweep(
             job, state = runner.resume(index, job)
             state = _run_setting(plan, runner, index, job, state)
             table = setting_table(plan.axes, plan.measures, state)
+            warn_of_rough_truth(plan.study.settings[index], Truth(*state.fixed["truth"]), table["mse"].to_numpy())
             # Columns that are alike in every setting, as the grid's are, share their memory.
             tables.append(table.with_columns(x for first in tables[:1] for x in first if x.equals(table[x.name])))
             if keep_estimates:
@@ -211,7 +213,7 @@ class Plan:
 
         # The true value and the sampler each compile for seconds, so they do it side by side.
         pilot = PILOT if self.measures.quantiles else 1
-        tasks = lambda: truth(setting.environment, logs.environment), lambda: job.leading_rows(pilot)
+        tasks = lambda: checked_truth(setting, logs.environment), lambda: job.leading_rows(pilot)
         values, rows = list[Any](hardware.map_on_threads(lambda task: task(), tasks))
         fixed = {"truth": np.array(values), "centre": np.nan_to_num(rows[0], posinf=0, neginf=0)}
         if self.measures.quantiles:

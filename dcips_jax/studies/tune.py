@@ -16,7 +16,6 @@ from jax import Array
 from dcips_jax import hardware
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
-from dcips_jax.environments import Environment
 from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs, as_arguments
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
@@ -27,13 +26,15 @@ from dcips_jax.estimators.tuning import given_or
 from dcips_jax.identity import Pinned, identify, new_occasion
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
-from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, training_problem
+from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, Problem, training_problem
 from dcips_jax.studies.applying import call_own, in_float64
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, resolve
+from dcips_jax.studies.study_file import Setting
+from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.theory.moments import batch_moments
-from dcips_jax.theory.values import Sample, sample_of, truth
+from dcips_jax.theory.values import Sample, Truth, sample_of, truth
 
 MAX_SETTINGS = 300
 MAX_TRAINING_CELLS = 2**27  # Weights that are held while an estimator of your own is tuned.
@@ -183,39 +184,44 @@ def _check_start(start: Any) -> dict[str, float]:
 
 def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., family.Tuned]) -> Outcome:
     """On population profiles, so that a step costs the same for any number of rounds."""
-    count, environments = max(64 // len(plan.settings), 4), [environment for _, environment in plan.settings]
+    count = max(64 // len(plan.settings), 4)
 
-    def sample(environment: Environment, stream: int, batches: int) -> tuple[Sample, float]:
-        drawn = sample_of(environment, plan.seed, stream)._replace(batches=batches, size=_BATCH_SIZE)
+    def sample(setting: Setting, stream: int, batches: int) -> Sample:
+        return sample_of(setting.environment, plan.seed, stream)._replace(batches=batches, size=_BATCH_SIZE)
+
+    def prepare(setting: Setting) -> tuple[Problem, Truth]:
+        drawn = sample(setting, SEARCH_STREAM, count)
         # The true value only enters for a flawed log, but finding it also checks a user's own environment.
-        needed = drawn.flawed or not is_built_in(environment)
-        return drawn, truth(environment, drawn.environment).target_value if needed else 0.0
-
-    def problem(environment: Environment) -> Any:
-        drawn, value = sample(environment, SEARCH_STREAM, count)
-        return training_problem(drawn, environment.rounds, value)
+        needed = drawn.flawed or not is_built_in(setting.environment)
+        values = checked_truth(setting, drawn.environment) if needed else Truth(0, 0, 0, 0, 0)
+        return training_problem(drawn, setting.environment.rounds, values.target_value), values
 
     space = _clip_space(start)
     with hardware.fixed_numerics():
-        problems = jax.tree.map(lambda *leaves: np.stack(leaves), *hardware.map_on_threads(problem, environments))
+        each_problem, truths = zip(*hardware.map_on_threads(prepare, plan.settings), strict=True)
+        problems = jax.tree.map(lambda *leaves: np.stack(leaves), *each_problem)
         scanned, scanned_loss = jax.device_get(family.best_of_scan(problems, objective=objective))
         tuned = minimise(Pinned(family.clip_ratios, "clip"), problems, space.start if start else scanned, space.bounds)
     # Where nothing is clipped the loss is flat, and no nearby point is better.
     tuned = tuned._replace(converged=tuned.converged & (tuned.loss <= scanned_loss + family.SLACK))
     found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
 
-    def judge(environment: Environment) -> pl.DataFrame:
-        drawn, value = sample(environment, THEORY_STREAM, max(count, 8))
+    def judge(index: int) -> pl.DataFrame:
+        setting, value = plan.settings[index], truths[index].target_value
+        drawn = sample(setting, THEORY_STREAM, max(count, 8))
         upper, lower = (np.array([found[name], np.inf]) for name in ("upper", "lower"))
-        moments = np.array(list(batch_moments(drawn, environment.rounds, value, upper, lower, paired=True)))
+        moments = np.array(list(batch_moments(drawn, setting.environment.rounds, value, upper, lower, paired=True)))
         bias, (mse, ips_mse) = moments[:, 0, 0], moments[:, 2].T
+        if drawn.flawed:
+            warn_of_rough_truth(setting, truths[index], mse.mean())
         with np.errstate(all="ignore"):
             ratio = mse.mean() / ips_mse.mean()
             samples = {"bias": bias, "mse": mse, "relative_mse": ratio + (mse - ratio * ips_mse) / ips_mse.mean()}
         errors = {f"{name}_se": values.std(ddof=1) / len(values) ** 0.5 for name, values in samples.items()}
         return pl.DataFrame({name: values.mean() for name, values in samples.items()} | errors)
 
-    return Outcome(found, tuned, space.parameters(tuned.points.T), list(hardware.map_on_threads(judge, environments)))
+    tables = list(hardware.map_on_threads(judge, range(len(plan.settings))))
+    return Outcome(found, tuned, space.parameters(tuned.points.T), tables)
 
 
 def _tune_on_logs(plan: Study, space: Space, minimise: Callable[..., family.Tuned]) -> Outcome:
