@@ -1,5 +1,6 @@
 """A function of each log, for a range of repetitions, in one compiled loop."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from dcips_jax import hardware
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Logs, as_arguments
 from dcips_jax.errors import InputError
 
 MAX_WHOLE_CELLS = 2 * 10**7  # Rounds x positions, where an estimator sees a whole log at once.
@@ -52,6 +53,12 @@ def block_sums(logs: Logs, function: Callable[[Draw], Array], start: Array, stop
 def map_logs(logs: Logs, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
     """For each repetition in [start, stop), `function` of its whole log."""
     return _collect(lambda i, _: function(logs.log(i)), 1, logs.rounds, start, stop, rows)
+
+
+@functools.partial(hardware.jit, static=("count",), draws=True)
+def first_logs(logs: Logs, count: int) -> tuple[Array, Array]:
+    """The rewards and weights of `count` whole logs, each as a user's estimator takes it."""
+    return hardware.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)
 
 
 def _collect(function: Callable[..., Array], pieces: int, size: int, start: Array, stop: Array, rows: int) -> Array:

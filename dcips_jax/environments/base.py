@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -173,6 +174,24 @@ class Environment:
         if isinstance(value, jax.core.Tracer):
             raise InputError(f"{name} fixes the compiled code, so it cannot be traced; loop over it in Python.")
         self._set(**{name: check_integer(name, _plain(value), low, high)})
+
+
+def refuse_class(given: object) -> None:
+    if isinstance(given, type) and issubclass(given, Environment):
+        raise InputError(f"{given.__name__} is a class; make an environment of it, as in {given.__name__}().")
+
+
+def check_environment(given: object, usage: str) -> None:
+    """Refuse anything but an environment. `usage` shows the right call."""
+    if isinstance(given, Environment):
+        return
+    refuse_class(given)
+    if isinstance(given, Mapping):
+        raise InputError(
+            f"The environment is a dict, which only studies such as sweep take. Call {usage} with one environment, "
+            "such as LinearBandit(rounds=100)."
+        )
+    raise InputError(f"The environment is of type {type(given).__name__}. The arguments go in this order: {usage}.")
 
 
 def is_built_in(environment: Environment) -> bool:

@@ -12,8 +12,8 @@ from jax import Array
 
 from dcips_jax import hardware
 from dcips_jax.environments import draws, flaws, pytrees
-from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, is_built_in, option
-from dcips_jax.errors import check_integer
+from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, check_environment, is_built_in, option
+from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_columns
 from dcips_jax.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 
@@ -50,6 +50,11 @@ def drawn_population(environment: Environment, key: Array, size: int, flawed: bo
     positions = jax.eval_shape(lambda: draw_rounds(environment, key, 2, flawed=False)).weights.shape[1]
     rounds = max(size // positions, 1)
     drawn = draw_rounds(environment, key, rounds, flawed)
+    if len(drawn.weights) != rounds:
+        raise InputError(
+            f"{type(environment).__name__}.sample was asked for {rounds:,} rounds and returned {len(drawn.weights):,}. "
+            "Use its argument `rounds`, and not self.rounds, for the first axis."
+        )
     return Population(jnp.full(rounds, 1 / rounds), drawn.rewards, drawn.weights, jnp.zeros_like(drawn.weights))
 
 
@@ -188,6 +193,10 @@ def simulate(key: Array, environment: Environment, estimator: Callable[[Array, A
     >>> estimates.shape, round(float(estimates.mean()), 1)
     ((1000,), 0.8)
     """
+    usage = "simulate(key, environment, estimator, repetitions)"
+    check_environment(environment, usage)
+    if not callable(estimator):
+        raise InputError(f"The estimator is {estimator!r}. Call {usage} with a function of (rewards, weights).")
     stream = draws.fold_in(draws.key_words(key), LOG_STREAM)
     logs = Logs(environment.with_tables(), stream, environment.rounds)
 

@@ -32,6 +32,7 @@ def _clipped(log: Log, upper: Any, lower: Any = math.inf) -> rivals.Reported:
     return log.mean_term(log.rewards * clip(log.weights, upper, lower)), {"upper": upper, "lower": lower}
 
 
+NO_INTERVAL = float("nan")  # Known by identity, apart from any NaN that an estimator returns.
 _BOTH = ("upper", "lower")
 
 ESTIMATORS: dict[str, Estimator] = {
@@ -138,9 +139,9 @@ def _chosen_dcips(choice: selection.Choice, auto: Estimate, tuning: Tuning) -> E
 
 
 def call(function: Callable[..., Any], *arrays: Array, **parameters: Any) -> Estimate:
-    """A plain function's result as an `Estimate`."""
+    """A plain function's result as an `Estimate`. If it gives no interval, both ends are `NO_INTERVAL`."""
     result = function(*arrays, **parameters)
-    row = tuple(result) if isinstance(result, tuple | list) else (result, jnp.nan, jnp.nan)
+    row = tuple(result) if isinstance(result, tuple | list) else (result, NO_INTERVAL, NO_INTERVAL)
     if len(row) != 3 or any(item is None or jnp.ndim(item) for item in row):
         raise InputError(f"{function!r} must return one number, or a tuple (estimate, low, high).")
     return Estimate(*row)
@@ -151,4 +152,4 @@ def call_by_position(name: str, rewards: Array, weights: Array, **parameters: An
     if weights.shape[1] == 1:
         return call(FUNCTIONS[name], rewards[:, 0], weights[:, 0], **parameters)
     values = jax.vmap(lambda *columns: call(FUNCTIONS[name], *columns, **parameters).value, 1)(rewards, weights)
-    return Estimate(values.sum(), jnp.nan, jnp.nan)
+    return Estimate(values.sum(), NO_INTERVAL, NO_INTERVAL)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dcips_jax import hardware
 from dcips_jax.environments import Environment, flaws
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs, as_arguments
@@ -18,6 +19,8 @@ from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.identity import traced_afresh
 from dcips_jax.studies.description import Missing
+
+OnLog = Callable[[Draw], Estimate]
 
 
 def rows_of(environment: Environment, log: Draw) -> Rows:
@@ -43,6 +46,20 @@ def call_function(estimator: Any, log: Draw, parameters: dict[str, Any]) -> Esti
 def call_own(estimator: Callable[..., Any], rewards: Array, weights: Array, parameters: dict[str, Any]) -> Estimate:
     with traced_afresh():
         return catalog.call(estimator, rewards, weights, **parameters)
+
+
+def in_full_precision(estimator: str | Callable[..., Any], parameters: dict[str, Any]) -> OnLog:
+    """A function of whole arrays as comparisons and tunings call it, in float64."""
+    return lambda log: call_function(estimator, in_float64(log), parameters)
+
+
+def gives_interval(apply: OnLog, logs: Logs) -> bool:
+    def low_end(log: Draw) -> Array | None:
+        low = apply(log).low
+        return None if low is catalog.NO_INTERVAL else low
+
+    with hardware.fixed_numerics():
+        return jax.eval_shape(low_end, blank_log(logs)) is not None
 
 
 def estimate_one(estimator: Any, environment: Environment, log: Draw, parameters: dict[str, Any]) -> Array:

@@ -19,6 +19,7 @@ from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import grid_sums
+from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.tuning import RANGES
 from dcips_jax.grids import DEFAULT_GRID, check_cells, parse_axis, parse_grid
 from dcips_jax.identity import Pinned, pin
@@ -72,10 +73,19 @@ class FunctionCells:
         estimator = pin(self.estimator.value, FunctionCells.row, *arguments, occasion=occasion)
         return dataclasses.replace(self, estimator=estimator)
 
+    def in_middle_cell(self, log: Draw) -> Estimate:
+        """All that a function returns, in a cell away from the grid's ends."""
+        constants = dict(self.untraced[len(self.untraced) // 2])
+        index = len(self.order) // len(self.untraced) // 2
+        return applying.call_function(self.estimator.value, log, constants | self._traced_at(index, log))
+
+    def _traced_at(self, index: Array | int, log: Draw) -> dict[str, Array]:
+        return {name: _like(jnp.asarray(axis)[index], log.weights) for name, axis in self.traced.items()}
+
     def row(self, log: Draw, logs: Logs) -> Array:
         def estimate(constants: dict[str, Any], index: Array) -> Array:
-            values = {name: _like(jnp.asarray(axis)[index], log.weights) for name, axis in self.traced.items()}
-            return applying.estimate_one(self.estimator.value, logs.environment, log, constants | values)
+            parameters = constants | self._traced_at(index, log)
+            return applying.estimate_one(self.estimator.value, logs.environment, log, parameters)
 
         count = len(self.order) // len(self.untraced)
         # A step of a few cells reuses the log from the cache, so it can hold more rounds than a step of draws.

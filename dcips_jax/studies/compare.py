@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 from jax import Array
 
@@ -21,10 +22,11 @@ from dcips_jax.environments.base import is_built_in, option
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators import catalog
-from dcips_jax.identity import Digests, identify, joint_digest
+from dcips_jax.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.studies import applying, description
 from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.compare_tables import setting_tables
+from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, default_suite, resolve
@@ -92,6 +94,9 @@ def compare(
     def make_job(index: int) -> CompareJob:
         setting = plan.settings[index]
         job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
+        if index == 0:
+            for estimator in filter(callable, chosen.values()):
+                check_interval_order(estimator, applying.in_full_precision(estimator, {}), job.logs)
         job = dataclasses.replace(job, truth=checked_truth(setting, job.logs.environment))
         if job.tiled and scheduler is None:
             run_range(job, 0, 1)  # Compiles while earlier settings run.
@@ -109,18 +114,30 @@ def compare(
         if runner.claim:
             runner.claim.finish({"table": table, "pairs": pairs})
     if failed := table.filter(pl.col("failures") > 0)["estimator"].unique(maintain_order=True).to_list():
-        _logger.warning(f"{', '.join(failed)} gave NaN or inf on some logs; see `failures`.")
+        _logger.warning(f"{', '.join(failed)} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
     return Result(table, described, pairs=pairs)
 
 
 def _job(logs: Logs, chosen: Mapping[str, Any], with_lift: bool, occasion: str) -> CompareJob:
     batches.check_size(logs, whole=True)
     applying.check_suited(list(chosen.values()), logs)
-    made_of_means = catalog.ESTIMATORS
-    estimators = tuple(
-        x if isinstance(x, str) and x in made_of_means else pin_function(x, logs, occasion) for x in chosen.values()
+    estimators: list[str | Pinned] = []
+    with_interval = []
+    for estimator in chosen.values():
+        if isinstance(estimator, str) and estimator in catalog.ESTIMATORS:
+            estimators.append(estimator)
+            with_interval.append(True)
+        else:
+            estimators.append(pin_function(estimator, logs, occasion))
+            with_interval.append(applying.gives_interval(applying.in_full_precision(estimator, {}), logs))
+    return CompareJob(
+        logs=logs,
+        estimators=tuple(estimators),
+        with_interval=np.array(with_interval),
+        with_lift=with_lift,
+        truth=Truth(0, 0, 0, 0, 0),
+        positions=logs.shape().weights.shape[1],
     )
-    return CompareJob(logs, estimators, with_lift, Truth(0, 0, 0, 0, 0), logs.shape().weights.shape[1])
 
 
 def _code(plan: Study, chosen: Mapping[str, Any]) -> Digests:

@@ -41,6 +41,7 @@ class Wanted:
 class CompareJob:
     logs: Logs
     estimators: tuple[Any, ...]  # Names, and pinned functions, in the table's order.
+    with_interval: np.ndarray  # Whether each estimator gives one.
     with_lift: bool
     truth: Truth
     positions: int
@@ -99,6 +100,7 @@ class CompareJob:
         warned, verdict, plain_width = table[:, count].T
         with np.errstate(all="ignore"):
             error = value - truth.target_value
+            lacks_interval = self.with_interval & (np.isnan(low) | np.isnan(high))
             columns = {
                 "error": error,
                 "square": error**2,
@@ -106,7 +108,7 @@ class CompareJob:
                 "width": high - low,
                 "width_square": (high - low) ** 2,
                 "warned": np.broadcast_to(warned[:, None], error.shape),
-                "failures": ~np.isfinite(error),
+                "failures": ~np.isfinite(error) | lacks_interval,
             }
             if self.with_lift:
                 _, low, high = table[:, count + 1].T

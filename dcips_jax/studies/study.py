@@ -14,7 +14,7 @@ import polars as pl
 
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
-from dcips_jax.environments.base import option
+from dcips_jax.environments.base import option, refuse_class
 from dcips_jax.environments.linear import GENERATORS
 from dcips_jax.environments.replay import Replay, cautions
 from dcips_jax.environments.streams import pin_own
@@ -154,6 +154,8 @@ def _named(setting: Setting) -> Setting:
 def _read(source: StudySource, rounds: int | None) -> tuple[list[Setting], dict[str, Any]]:
     if isinstance(source, Environment):
         return [Setting({}, source)], {}
+    for given in source.values() if isinstance(source, Mapping) else [source]:
+        refuse_class(given)
     if isinstance(source, Mapping) and source and all(isinstance(x, Environment) for x in source.values()):
         return [Setting({"scenario": str(name)}, environment) for name, environment in source.items()], {}
     if source is None or isinstance(source, Mapping):

@@ -25,6 +25,7 @@ from dcips_jax.estimators import catalog
 from dcips_jax.identity import Digests, identify, joint_digest
 from dcips_jax.studies import applying, description, moments
 from dcips_jax.studies.cells import ClipCells, FunctionCells, function_cells, parse_axes
+from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, grid_table, resolve
@@ -209,6 +210,8 @@ class Plan:
             cells = ClipCells(**self.axes)
         else:
             cells = function_cells(self.estimator, self.axes, logs, self.study.occasion)
+            if index == 0 and callable(self.estimator):
+                check_interval_order(self.estimator, cells.in_middle_cell, logs)
         job = SweepJob(logs, cells, self.measures, {}, self.cell_count)
 
         # The true value and the sampler each compile for seconds, so they do it side by side.

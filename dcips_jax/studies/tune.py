@@ -17,7 +17,7 @@ from dcips_jax import hardware
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
-from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs, as_arguments
+from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import clip
@@ -27,8 +27,9 @@ from dcips_jax.identity import Pinned, identify, new_occasion
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, Problem, training_problem
-from dcips_jax.studies.applying import call_own, in_float64
+from dcips_jax.studies.applying import call_own, in_float64, in_full_precision
 from dcips_jax.studies.compare import compare
+from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Study, StudySource, resolve
 from dcips_jax.studies.study_file import Setting
@@ -100,6 +101,9 @@ def tune(
             outcome = _tune_clip(plan, start, objective, minimise)
         else:
             space = _clip_space(start) if estimator is None else _own_space(estimator, start, bounds)
+            if estimator is not None:
+                at_start = in_full_precision(estimator, _check_start(start))
+                check_interval_order(estimator, at_start, Logs.of(plan.settings[0].environment, plan.seed))
             outcome = _tune_on_logs(plan, space, minimise)
 
     if not any(math.isfinite(part["relative_mse"][0]) or part["mse"][0] for part in outcome.tables):
@@ -257,11 +261,6 @@ def _training_logs(plan: Study) -> list[family.Logged]:
     groups = collections.defaultdict(list)
     for (_, environment), logs, count in zip(plan.settings, every, counts, strict=True):
         batches.check_size(logs, whole=True)
-        rewards, weights = jax.device_get(_draw(logs, count=count))
+        rewards, weights = jax.device_get(batches.first_logs(logs, count=count))
         groups[rewards.shape].append(family.Logged(rewards, weights, truth(environment, logs.environment).target_value))
     return [jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *group) for group in groups.values()]
-
-
-@functools.partial(hardware.jit, static=("count",), draws=True)
-def _draw(logs: Logs, count: int) -> tuple[Array, Array]:
-    return hardware.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from dcips_jax import hardware
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
+from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_constant
 from dcips_jax.estimators.clipping import clip
@@ -45,6 +46,7 @@ def dcips_moments(
     >>> round(float(dcips_moments(jax.random.key(0), LinearBandit(), upper=2, lower=2).bias), 2)
     -0.16
     """
+    check_environment(environment, "dcips_moments(key, environment, upper, lower)")
     if not environment.rounds_are_independent():
         raise InputError("Population moments need independent rounds; for repeated users, use simulate.")
     key, size = draws.key_words(key), check_integer("size", size, 2, 2**28)
