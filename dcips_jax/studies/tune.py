@@ -18,19 +18,17 @@ from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs
-from dcips_jax.errors import InputError, check_choice, check_integer, check_number
-from dcips_jax.estimators import catalog
-from dcips_jax.estimators.clipping import clip
-from dcips_jax.estimators.soft import soft_clip
+from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators.tuning import given_or
 from dcips_jax.identity import Pinned, identify, new_occasion
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
-from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT, Problem, training_problem
-from dcips_jax.studies.applying import call_own, in_float64, in_full_precision
+from dcips_jax.optimization.objective import LIMIT, Problem, training_problem
+from dcips_jax.studies.applying import in_float64, in_full_precision
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.results import Result
+from dcips_jax.studies.spaces import REPORTED, Space, check_start, clip_space, own_space
 from dcips_jax.studies.study import Study, StudySource, resolve
 from dcips_jax.studies.study_file import Setting
 from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
@@ -41,7 +39,6 @@ MAX_SETTINGS = 300
 MAX_TRAINING_CELLS = 2**27  # Weights that are held while an estimator of your own is tuned.
 _USUAL_TRAINING_CELLS = 2**23
 _BATCH_SIZE = 2**17
-_REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
 
 
 class Outcome(NamedTuple):
@@ -100,9 +97,9 @@ def tune(
         if by_population:
             outcome = _tune_clip(plan, start, objective, minimise)
         else:
-            space = _clip_space(start) if estimator is None else _own_space(estimator, start, bounds)
+            space = clip_space(start) if estimator is None else own_space(estimator, start, bounds)
             if estimator is not None:
-                at_start = in_full_precision(estimator, _check_start(start))
+                at_start = in_full_precision(estimator, check_start(start))
                 check_interval_order(estimator, at_start, Logs.of(plan.settings[0].environment, plan.seed))
             outcome = _tune_on_logs(plan, space, minimise)
 
@@ -116,74 +113,10 @@ def tune(
             f"Warning: the tuning did not converge: another point is better, or the loss is not finite. {advice}."
         )
     leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
-    table = plan.tidy([part.select(*leading, *_REPORTED, status=pl.lit(status)) for part in outcome.tables])
+    table = plan.tidy([part.select(*leading, *REPORTED, status=pl.lit(status)) for part in outcome.tables])
     trace = pl.DataFrame({"step": np.arange(steps), **outcome.path, "loss": outcome.tuned.losses})
     described = plan.describe("tune", objective=objective, estimator=identify(estimator or "dcips"))
     return Result(table, described, trace=trace, parameters=outcome.parameters)
-
-
-class Space(NamedTuple):
-    """An estimator whose parameters are a vector of order 1, as an optimiser likes them."""
-
-    start: np.ndarray
-    bounds: tuple[Any, Any]
-    parameters: Callable[[Any], dict[str, Any]]  # From a point, or from points along the last axis.
-    apply: Callable[..., Array]  # (rewards, weights, parameters, temperature)
-
-
-def _clip_space(start: Mapping[str, float] | None) -> Space:
-    given = {"upper": 2.0, "lower": 2.0} | _check_start(start or {})
-    for name in given:
-        check_number(
-            f"The start of {check_choice('parameter of dcips:', name, ('upper', 'lower'))}", given[name], 1, LIMIT
-        )
-
-    def parameters(point: Any) -> dict[str, Any]:
-        return dict(zip(given, hardware.namespace(point).exp(point), strict=True))
-
-    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
-        clipped = (
-            clip(weights, **values) if temperature is None else soft_clip(weights, temperature=temperature, **values)
-        )
-        return (rewards * clipped).sum() / len(rewards)
-
-    return Space(np.log(list(given.values())), (0.0, LOG_LIMIT), parameters, apply)
-
-
-def _own_space(estimator: Any, start: Any, bounds: Any) -> Space:
-    if not callable(estimator):
-        raise InputError(
-            f"estimator is {estimator!r}; give a function of (rewards, weights, ...), or leave it out for dcIPS."
-        )
-    given, (required, known) = _check_start(start or {}), catalog.parameters_of(estimator)
-    if not given or set(required) - set(given):
-        example = dict.fromkeys(required or (known or ["alpha"])[:1], 0.5)
-        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
-    for name in given:
-        check_choice("parameter:", name, given if known is None else known)
-        if name in (*_REPORTED, "status", "step", "loss"):
-            raise InputError(f"The table already has a column called {name}; rename that parameter.")
-    limits = dict.fromkeys(given, (-math.inf, math.inf))
-    for name, ends in (bounds or {}).items():
-        if np.shape(ends) != (2,) or not ends[0] <= given[check_choice("parameter in bounds:", name, given)] <= ends[1]:
-            raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
-        limits[name] = ends
-    units = np.array([abs(value) or 1.0 for value in given.values()])
-
-    def parameters(point: Any) -> dict[str, Any]:
-        return {name: value * unit for name, value, unit in zip(given, point, units, strict=True)}
-
-    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
-        return call_own(estimator, rewards, weights, values).value
-
-    low, high = np.array(list(limits.values()), float).T / units
-    return Space(np.array(list(given.values())) / units, (low, high), parameters, apply)
-
-
-def _check_start(start: Any) -> dict[str, float]:
-    if not isinstance(start, Mapping):
-        raise InputError(f'start is {start!r}; give a dict of first values, such as {{"alpha": 0.5}}.')
-    return {str(name): check_number(f"The start of {name}", value, -1e30, 1e30) for name, value in start.items()}
 
 
 def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., family.Tuned]) -> Outcome:
@@ -200,7 +133,7 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
         values = checked_truth(setting, drawn.environment) if needed else Truth(0, 0, 0, 0, 0)
         return training_problem(drawn, setting.environment.rounds, values.target_value), values
 
-    space = _clip_space(start)
+    space = clip_space(start)
     with hardware.fixed_numerics():
         each_problem, truths = zip(*hardware.map_on_threads(prepare, plan.settings), strict=True)
         problems = jax.tree.map(lambda *leaves: np.stack(leaves), *each_problem)
