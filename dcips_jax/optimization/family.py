@@ -25,22 +25,20 @@ LBFGS = optax.chain(
     optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=np.inf),
 )
 _SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
-_NEIGHBOURS = 0.01  # Converged: no point this far along an axis or a diagonal is better by more than
-SLACK = 1e-3  # this much, in log MSE.
+_NEIGHBOURS = 0.01 * np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # In log U and log L.
+_SLACK = 1e-3  # In log MSE.
 
 #: `(data, point, temperature)` to each setting's log ratio. A temperature of None asks for the hard estimator.
 Ratios = Callable[[Any, Array, Array | None], Array]
 
 
-class Tuned(NamedTuple):
-    point: Array
-    converged: Array
-    loss: Array  # Of the hard estimator.
-    points: Array  # Before each step.
-    losses: Array
+class Descent(NamedTuple):
+    point: np.ndarray
+    points: np.ndarray  # Before each step.
+    losses: np.ndarray
 
 
-def combine(log_ratios: Array, objective: str, temperature: Array | None = None) -> Array:
+def combine(log_ratios: Array | np.ndarray, objective: str, temperature: Array | float | None = None) -> Array:
     """The log of the objective. With a temperature, the largest ratio is a soft maximum."""
     if objective == "mean":
         return log_ratios.mean()
@@ -49,11 +47,11 @@ def combine(log_ratios: Array, objective: str, temperature: Array | None = None)
 
 def minimise(
     ratios: Pinned, data: Any, start: np.ndarray, bounds: tuple[Any, Any], steps: int, objective: str, optimizer: Any
-) -> Tuned:
+) -> Descent:
     settling = steps // 4  # At the last temperature, so that the optimiser ends on a loss that stands still.
     schedule = np.pad(np.geomspace(0.1, 3e-4, steps - settling), (0, settling), "edge")
     chosen = _adam(steps) if optimizer is None else pinned(optimizer)
-    return jax.device_get(_minimise(ratios, data, start, bounds, schedule, chosen, objective=objective))
+    return Descent(*jax.device_get(_minimise(ratios, data, start, bounds, schedule, chosen, objective=objective)))
 
 
 def _adam(steps: int) -> Pinned:
@@ -65,17 +63,11 @@ def _adam(steps: int) -> Pinned:
 @functools.partial(hardware.jit, static=("objective",), draws=True)
 def _minimise(
     ratios: Pinned, data: Any, start: Array, bounds: Any, schedule: Array, optimizer: Pinned, objective: str
-) -> Tuned:
+) -> tuple[Array, Array, Array]:
     def loss(point: Array, temperature: Array | None) -> Array:
         return combine(ratios.value(data, point, temperature), objective, temperature)
 
-    point, points, losses = descend(loss, start, schedule, optimizer.value, bounds)
-    axes = np.eye(len(start))
-    diagonals = [axes[i] + sign * axes[j] for i in range(len(axes)) for j in range(i) for sign in (1, -1)]
-    moves = np.vstack([axes, *diagonals[:20]])
-    offsets = _NEIGHBOURS * np.vstack([np.zeros(len(axes)), moves, -moves])
-    nearby = lax.map(lambda offset: loss(jnp.clip(point + offset, *bounds), None), offsets)
-    return Tuned(point, nearby[0] <= jnp.nanmin(nearby) + SLACK, nearby[0], points, losses)
+    return descend(loss, start, schedule, optimizer.value, bounds)
 
 
 def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
@@ -98,6 +90,17 @@ def best_of_scan(problems: Problem, objective: str) -> tuple[Array, Array]:
 
     losses = lax.map(row, _SCAN)
     return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))], losses.min()
+
+
+@functools.partial(hardware.jit, static=("objective",))
+def clip_has_converged(problems: Problem, point: Array, scanned_loss: Array, objective: str) -> Array:
+    """Whether the hard clip is no better nearby, nor in the scan: the loss is flat where nothing is clipped."""
+
+    def loss(offset: Array) -> Array:
+        return combine(clip_ratios(problems, jnp.clip(point + offset, 0, LOG_LIMIT), None), objective)
+
+    losses = lax.map(loss, np.vstack([np.zeros(2), _NEIGHBOURS, -_NEIGHBOURS]))
+    return losses[0] <= jnp.minimum(jnp.nanmin(losses), scanned_loss) + _SLACK
 
 
 class Logged(NamedTuple):

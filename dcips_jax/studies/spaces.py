@@ -1,30 +1,54 @@
 """What `tune` moves: an estimator's parameters, with their start and bounds."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dcips_jax import hardware
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import clip
 from dcips_jax.estimators.soft import soft_clip
-from dcips_jax.optimization.objective import LIMIT, LOG_LIMIT
+from dcips_jax.optimization.objective import LIMIT
 from dcips_jax.studies.applying import call_own
+
+Vector = TypeVar("Vector", Array, np.ndarray)
 
 REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
 
 
-class Space(NamedTuple):
-    """An estimator whose parameters are a vector of order 1, as an optimiser likes them."""
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """An estimator's parameters. Their values are arrays in the order of `names`.
 
+    An optimiser moves a point of order 1: the values' logarithms, or the values in units of their start.
+    """
+
+    names: tuple[str, ...]
     start: np.ndarray
-    bounds: tuple[Any, Any]
-    parameters: Callable[[Any], dict[str, Any]]  # From a point, or from points along the last axis.
-    apply: Callable[..., Array]  # (rewards, weights, parameters, temperature)
+    low: np.ndarray
+    high: np.ndarray
+    logarithmic: bool
+    apply: Callable[..., Array]  # (rewards, weights, parameters by name, temperature)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.where(self.start != 0, np.abs(self.start), 1)
+
+    def point(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values) if self.logarithmic else values / self.sizes
+
+    def values(self, point: Vector) -> Vector:
+        return hardware.namespace(point).exp(point) if self.logarithmic else point * self.sizes
+
+    def named(self, values: Iterable[ArrayLike]) -> dict[str, Any]:
+        """From values along the first axis."""
+        return dict(zip(self.names, values, strict=True))
 
 
 def clip_space(start: Mapping[str, float] | None) -> Space:
@@ -34,16 +58,20 @@ def clip_space(start: Mapping[str, float] | None) -> Space:
             f"The start of {check_choice('parameter of dcips:', name, ('upper', 'lower'))}", given[name], 1, LIMIT
         )
 
-    def parameters(point: Any) -> dict[str, Any]:
-        return dict(zip(given, hardware.namespace(point).exp(point), strict=True))
-
     def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
         clipped = (
             clip(weights, **values) if temperature is None else soft_clip(weights, temperature=temperature, **values)
         )
         return (rewards * clipped).sum() / len(rewards)
 
-    return Space(np.log(list(given.values())), (0.0, LOG_LIMIT), parameters, apply)
+    return Space(
+        names=tuple(given),
+        start=np.array(list(given.values())),
+        low=np.ones(2),
+        high=np.full(2, LIMIT),
+        logarithmic=True,
+        apply=apply,
+    )
 
 
 def own_space(estimator: Any, start: Any, bounds: Any) -> Space:
@@ -64,16 +92,19 @@ def own_space(estimator: Any, start: Any, bounds: Any) -> Space:
         if np.shape(ends) != (2,) or not ends[0] <= given[check_choice("parameter in bounds:", name, given)] <= ends[1]:
             raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
         limits[name] = ends
-    units = np.array([abs(value) or 1.0 for value in given.values()])
-
-    def parameters(point: Any) -> dict[str, Any]:
-        return {name: value * unit for name, value, unit in zip(given, point, units, strict=True)}
 
     def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
         return call_own(estimator, rewards, weights, values).value
 
-    low, high = np.array(list(limits.values()), float).T / units
-    return Space(np.array(list(given.values())) / units, (low, high), parameters, apply)
+    low, high = np.array(list(limits.values()), float).T
+    return Space(
+        names=tuple(given),
+        start=np.array(list(given.values())),
+        low=low,
+        high=high,
+        logarithmic=False,
+        apply=apply,
+    )
 
 
 def check_start(start: Any) -> dict[str, float]:

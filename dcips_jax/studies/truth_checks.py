@@ -73,5 +73,5 @@ def _rewards_look_like_weights(batches: Batch) -> bool:
 
 def _name(setting: Setting) -> str:
     kind = type(setting.environment).__name__
-    labels = [f"{name}={value}" for name, value in setting.labels.items()]
+    labels = [str(value) if name == "scenario" else f"{name}={value}" for name, value in setting.labels.items()]
     return f"{kind} ({', '.join(labels)})" if labels else kind

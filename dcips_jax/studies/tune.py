@@ -1,6 +1,7 @@
 """Tune an estimator's parameters for all the settings of a study at once, and judge them on fresh draws."""
 
 import collections
+import dataclasses
 import functools
 import logging
 import math
@@ -21,7 +22,7 @@ from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators.tuning import given_or
 from dcips_jax.identity import Pinned, identify, new_occasion
-from dcips_jax.optimization import family
+from dcips_jax.optimization import family, survey
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, Problem, training_problem
 from dcips_jax.studies.applying import in_float64, in_full_precision
@@ -43,9 +44,20 @@ _BATCH_SIZE = 2**17
 
 class Outcome(NamedTuple):
     parameters: dict[str, float]
-    tuned: family.Tuned
-    path: dict[str, np.ndarray]
+    converged: bool
+    path: dict[str, np.ndarray]  # Each parameter's value before each step.
+    losses: np.ndarray
     tables: list[pl.DataFrame]
+
+
+class Method(NamedTuple):
+    objective: str
+    optimizer: Any  # None for Adam.
+    steps: int
+
+    def descend(self, ratios: Pinned, data: object, space: Space, start: np.ndarray) -> family.Descent:
+        bounds = space.point(space.low), space.point(space.high)
+        return family.minimise(ratios, data, start, bounds, self.steps, self.objective, self.optimizer)
 
 
 def tune(
@@ -70,13 +82,15 @@ def tune(
         study, rounds, seed: As for `sweep`.
         estimator: Your own differentiable `function(rewards, weights, **parameters)`. By default, `upper` and
             `lower` of dcIPS are tuned through the soft clip.
-        start: Each parameter's first value. For dcIPS the default is the best of a coarse scan.
+        start: Each parameter's first value. For dcIPS the default is the best of a coarse scan. For your
+            estimator a rough guess will do, since every power of ten times it is tried.
         objective: "mean" minimises the geometric mean of the MSE relative to IPS, and "worst" its largest value.
         bounds: `(low, high)` for any of your estimator's parameters.
         repetitions: Logs of each setting to tune your estimator on; as many again judge it.
         optimizer: Any optax optimiser. The default is L-BFGS for dcIPS, and Adam with a falling rate where
             each step passes over simulated logs.
-        steps: Of the optimiser.
+        steps: Of the optimiser. On simulated logs, up to half as many more may go to better points that a
+            survey finds.
 
     >>> {name: round(value, 1) for name, value in tune().parameters.items()}
     {'upper': 1.7, 'lower': 1.0}
@@ -88,38 +102,37 @@ def tune(
     by_population = estimator is None and all(x.rounds_are_independent() for _, x in plan.settings)
     steps = check_integer("steps", steps, 1, 20_000)
     optimizer = given_or(optimizer, family.LBFGS if by_population else None)
-    minimise = functools.partial(family.minimise, steps=steps, objective=objective, optimizer=optimizer)
+    method = Method(objective, optimizer, steps)
 
     plan.warn_of_unused("tune", [] if by_population else ["repetitions", "generator"])
     if estimator is None and bounds is not None:
         logging.getLogger(__name__).warning(f"Warning: bounds has no effect: U and L are kept from 1 to {LIMIT:g}.")
     with never_lost():
         if by_population:
-            outcome = _tune_clip(plan, start, objective, minimise)
+            outcome = _tune_clip(plan, start, method)
         else:
             space = clip_space(start) if estimator is None else own_space(estimator, start, bounds)
             if estimator is not None:
                 at_start = in_full_precision(estimator, check_start(start))
                 check_interval_order(estimator, at_start, Logs.of(plan.settings[0].environment, plan.seed))
-            outcome = _tune_on_logs(plan, space, minimise)
+            outcome = _tune_on_logs(plan, space, method)
 
     if not any(math.isfinite(part["relative_mse"][0]) or part["mse"][0] for part in outcome.tables):
         raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
-    status = "ok" if outcome.tuned.converged else "not_converged"
+    status = "ok" if outcome.converged else "not_converged"
     if status != "ok":
         advice = "Raise steps" + ", or try another start" * bool(start)
-        advice += "; your estimator must be differentiable in its parameters" * (estimator is not None)
         logging.getLogger(__name__).warning(
             f"Warning: the tuning did not converge: another point is better, or the loss is not finite. {advice}."
         )
     leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
     table = plan.tidy([part.select(*leading, *REPORTED, status=pl.lit(status)) for part in outcome.tables])
-    trace = pl.DataFrame({"step": np.arange(steps), **outcome.path, "loss": outcome.tuned.losses})
+    trace = pl.DataFrame({"step": np.arange(len(outcome.losses)), **outcome.path, "loss": outcome.losses})
     described = plan.describe("tune", objective=objective, estimator=identify(estimator or "dcips"))
     return Result(table, described, trace=trace, parameters=outcome.parameters)
 
 
-def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., family.Tuned]) -> Outcome:
+def _tune_clip(plan: Study, start: Any, method: Method) -> Outcome:
     """On population profiles, so that a step costs the same for any number of rounds."""
     count = max(64 // len(plan.settings), 4)
 
@@ -137,11 +150,11 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
     with hardware.fixed_numerics():
         each_problem, truths = zip(*hardware.map_on_threads(prepare, plan.settings), strict=True)
         problems = jax.tree.map(lambda *leaves: np.stack(leaves), *each_problem)
-        scanned, scanned_loss = jax.device_get(family.best_of_scan(problems, objective=objective))
-        tuned = minimise(Pinned(family.clip_ratios, "clip"), problems, space.start if start else scanned, space.bounds)
-    # Where nothing is clipped the loss is flat, and no nearby point is better.
-    tuned = tuned._replace(converged=tuned.converged & (tuned.loss <= scanned_loss + family.SLACK))
-    found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
+        scanned, scanned_loss = jax.device_get(family.best_of_scan(problems, objective=method.objective))
+        first = space.point(space.start) if start else scanned
+        descent = method.descend(Pinned(family.clip_ratios, "clip"), problems, space, first)
+        converged = family.clip_has_converged(problems, descent.point, scanned_loss, objective=method.objective)
+    found = space.named(space.values(descent.point).tolist())
 
     def judge(index: int) -> pl.DataFrame:
         setting, value = plan.settings[index], truths[index].target_value
@@ -158,25 +171,52 @@ def _tune_clip(plan: Study, start: Any, objective: str, minimise: Callable[..., 
         return pl.DataFrame({name: values.mean() for name, values in samples.items()} | errors)
 
     tables = list(hardware.map_on_threads(judge, range(len(plan.settings))))
-    return Outcome(found, tuned, space.parameters(tuned.points.T), tables)
+    path = space.named(space.values(descent.points).T)
+    return Outcome(parameters=found, converged=bool(converged), path=path, losses=descent.losses, tables=tables)
 
 
-def _tune_on_logs(plan: Study, space: Space, minimise: Callable[..., family.Tuned]) -> Outcome:
-    def at_point(rewards: Array, weights: Array, point: Array, temperature: Any) -> Array:
+def _tune_on_logs(plan: Study, space: Space, method: Method) -> Outcome:
+    """A survey finds each parameter's scale, the optimiser descends, and a second survey judges and mends the end."""
+
+    def estimate(rewards: Array, weights: Array, values: Array, temperature: Array | None) -> Array:
         # As in `compare`. Squares of large weights would overflow float32, and the gradient would be NaN.
-        return space.apply(*in_float64((rewards, weights)), space.parameters(point), temperature)
+        return space.apply(*in_float64((rewards, weights)), space.named(values), temperature)
 
+    ratios = functools.partial(family.simulated_ratios, estimate)
+    hard_ratios = hardware.jit(lambda groups, values: ratios(groups, values, None), draws=True)
     with hardware.fixed_numerics():
         groups = _training_logs(plan)
-        ratios = functools.partial(family.simulated_ratios, at_point)
-        tuned = minimise(Pinned(ratios, key=new_occasion()), groups, space.start, space.bounds)
-    found = {name: float(value) for name, value in space.parameters(tuned.point).items()}
+        landscape = survey.Landscape(
+            log_ratios=lambda values: np.asarray(hard_ratios(groups, values)),
+            objective=method.objective,
+            low=space.low,
+            high=space.high,
+        )
+        scaled = dataclasses.replace(space, start=survey.best_decades(landscape, space.start))
 
-    settings = {str(index): environment for index, (_, environment) in enumerate(plan.settings)}
+        def ratios_at(groups: list[family.Logged], point: Array, temperature: Array) -> Array:
+            return ratios(groups, scaled.values(point), temperature)
+
+        descent = method.descend(Pinned(ratios_at, key=new_occasion()), groups, scaled, scaled.point(scaled.start))
+        end = np.clip(scaled.values(descent.point), space.low, space.high)
+        # An optimiser that has lost its way is overruled.
+        if landscape.better_than(end, [scaled.start]) is not None:
+            end = scaled.start
+        refined = survey.refine(landscape, end, most_moves=method.steps // 2)
+        losses = np.concatenate([descent.losses, landscape.losses(refined.path[:-1])])
+
+    found = space.named(refined.path[-1].tolist())
+    path = np.concatenate([[scaled.values(point) for point in descent.points], refined.path[:-1]])
     final = {"tuned": lambda rewards, weights: space.apply(rewards, weights, found, None)}
+    settings = {f"setting {number}": environment for number, (_, environment) in enumerate(plan.settings, 1)}
     table = compare(settings, estimators=final, repetitions=plan.repetitions(2000), seed=plan.seed).table
+    judged = table.filter(estimator="tuned")
     return Outcome(
-        found, tuned, space.parameters(tuned.points.T), table.filter(estimator="tuned").partition_by("scenario")
+        parameters=found,
+        converged=refined.converged and judged["mse"].is_finite().all(),
+        path=space.named(path.T),
+        losses=losses,
+        tables=judged.partition_by("scenario"),
     )
 
 

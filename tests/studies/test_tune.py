@@ -60,6 +60,67 @@ def test_an_own_estimator_reaches_its_closed_form(caplog):
         dc.tune(estimator=shrunk)
 
 
+def shrinkage(rewards, weights, strength):
+    return (rewards * strength * weights / (weights**2 + strength)).mean()
+
+
+def saturation(rewards, weights, strength):
+    return (rewards * strength * jnp.tanh(weights / strength)).mean()
+
+
+def switch(rewards, weights, strength):
+    """Its gradient is zero everywhere."""
+    return jnp.where(weights < strength, rewards * weights, 0).mean()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "start"), [(shrinkage, 1), (shrinkage, 1e6), (saturation, 900), (saturation, 1e15), (switch, 0.02)]
+)
+def test_a_start_of_the_wrong_scale_reaches_the_best_of_a_grid(estimator, start):
+    result = dc.tune(estimator=estimator, start={"strength": start})
+    found = result.parameters["strength"]
+    mse = dc.sweep(estimator=estimator, grid={"strength": [found, *np.geomspace(1, 1e5, 120)]}, seed=1).table["mse"]
+    assert found > 0
+    assert mse[0] < 1.02 * mse.min()
+    assert result.table["status"][0] == "ok"
+
+
+def test_a_narrow_optimum_far_from_the_origin_and_of_the_other_sign():
+    """Noise has mean 1, so an offset of -1000 is best, and one that is 0.05% off has 25 times the MSE."""
+
+    def offset(rewards, weights, by):
+        return rewards.mean() + 1000 + by
+
+    result = dc.tune(Noise(rounds=900), estimator=offset, start={"by": 1.0}, repetitions=400)
+    assert result.parameters["by"] == pytest.approx(-1000, abs=4 * 0.1 / np.sqrt(400))
+    assert result.table["status"][0] == "ok"
+
+    bounded = dc.tune(Noise(rounds=900), estimator=offset, start={"by": 1.0}, bounds={"by": (0.5, 9)}, repetitions=400)
+    assert (bounded.parameters["by"], bounded.table["status"][0]) == (0.5, "ok")
+
+
+def test_two_parameters_follow_a_thin_valley_to_its_lowest_point():
+    """The valley is a b = 1, and along it the variance is least at a = 3."""
+
+    def valley(rewards, weights, a, b):
+        return a * b + 1e-3 * (1 + jnp.log(jnp.abs(a) / 3) ** 2) * (rewards.mean() - 1)
+
+    result = dc.tune(Noise(rounds=9), estimator=valley, start={"a": 3000.0, "b": 0.02})
+    assert result.parameters == pytest.approx({"a": 3, "b": 1 / 3}, rel=0.02)
+    assert result.table["status"][0] == "ok"
+
+
+def test_a_loss_that_is_never_finite_has_not_converged():
+    result = dc.tune(Noise(rounds=9), estimator=lambda r, w, a: a * jnp.nan, start={"a": 1.0}, steps=2)
+    assert result.table["status"][0] == "not_converged"
+
+
+def test_the_clip_on_repeated_users_leaves_a_flat_stretch():
+    users = dc.LinearBandit(user_rounds=5)
+    near, far = (dc.tune(users, start=start, repetitions=300).table for start in (None, {"upper": 1e5, "lower": 1e3}))
+    assert far["mse"][0] == pytest.approx(near["mse"][0], rel=0.02)
+
+
 OPTIMISERS = sorted(
     name for name, value in vars(optax).items() if getattr(value, "__module__", "") == "optax._src.alias"
 )
