@@ -1,6 +1,7 @@
 """One set of parameters for a family of settings. Each setting contributes its log MSE relative to IPS."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,14 +17,16 @@ from dcips_jax.optimization.descent import descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 
 OBJECTIVES = ("mean", "worst")
-# L-BFGS follows the flat ridge where two settings tie for worst, along which Adam crawls. Near a minimum it can
-# mistake the cooling for curvature, so its steps are kept short, and it backs off until one is downhill.
+# L-BFGS follows the flat ridge where two settings tie for worst, along which Adam crawls. Its steps are kept short,
+# and it backs off until one is downhill.
 LBFGS = optax.chain(
     optax.scale_by_lbfgs(),
     optax.clip_by_global_norm(0.5),
     optax.scale(-1),
     optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=np.inf),
 )
+_TEMPERATURES = 0.1, 3e-4  # The first and the last.
+_STAGES = 4
 _SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
 _NEIGHBOURS = 0.01 * np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # In log U and log L.
 _SLACK = 1e-3  # In log MSE.
@@ -48,10 +51,24 @@ def combine(log_ratios: Array | np.ndarray, objective: str, temperature: Array |
 def minimise(
     ratios: Pinned, data: Any, start: np.ndarray, bounds: tuple[Any, Any], steps: int, objective: str, optimizer: Any
 ) -> Descent:
-    settling = steps // 4  # At the last temperature, so that the optimiser ends on a loss that stands still.
-    schedule = np.pad(np.geomspace(0.1, 3e-4, steps - settling), (0, settling), "edge")
     chosen = _adam(steps) if optimizer is None else pinned(optimizer)
-    return Descent(*jax.device_get(_minimise(ratios, data, start, bounds, schedule, chosen, objective=objective)))
+    schedules = _stages(steps) if optimizer is LBFGS else _cooling(steps)[None]
+    point, (points, losses) = jax.device_get(
+        _minimise(ratios, data, start, bounds, schedules, chosen, objective=objective)
+    )
+    return Descent(point, points.reshape(-1, len(start))[:steps], losses.ravel()[:steps])
+
+
+def _cooling(steps: int) -> np.ndarray:
+    """The last quarter is at the last temperature, so that the optimiser ends on a loss that stands still."""
+    settling = steps // 4
+    return np.pad(np.geomspace(*_TEMPERATURES, steps - settling), (0, settling), "edge")
+
+
+def _stages(steps: int) -> np.ndarray:
+    """A few runs at one temperature each. L-BFGS would take a falling temperature for curvature, and stall."""
+    temperatures = np.geomspace(*_TEMPERATURES, _STAGES)
+    return np.repeat(temperatures[:, None], math.ceil(steps / _STAGES), axis=1)
 
 
 def _adam(steps: int) -> Pinned:
@@ -62,12 +79,18 @@ def _adam(steps: int) -> Pinned:
 
 @functools.partial(hardware.jit, static=("objective",), draws=True)
 def _minimise(
-    ratios: Pinned, data: Any, start: Array, bounds: Any, schedule: Array, optimizer: Pinned, objective: str
-) -> tuple[Array, Array, Array]:
+    ratios: Pinned, data: Any, start: Array, bounds: Any, schedules: Array, optimizer: Pinned, objective: str
+) -> tuple[Array, tuple[Array, Array]]:
+    """One run of the optimiser, from a fresh state, for each row of `schedules`."""
+
     def loss(point: Array, temperature: Array | None) -> Array:
         return combine(ratios.value(data, point, temperature), objective, temperature)
 
-    return descend(loss, start, schedule, optimizer.value, bounds)
+    def run(point: Array, schedule: Array) -> tuple[Array, tuple[Array, Array]]:
+        end, points, losses = descend(loss, point, schedule, optimizer.value, bounds)
+        return end, (points, losses)
+
+    return lax.scan(run, start, schedules)
 
 
 def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
