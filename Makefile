@@ -1,34 +1,37 @@
 # Each target builds its own virtual environment. Choose the interpreter with `make PYTHON=python3.12 ...`.
 PYTHON ?= python3
+# `make test TEST_VENV=.venv-old REQUIRE="jax==0.10.*"` tests under another JAX, in an environment of its own.
+TEST_VENV ?= .venv-test
+REQUIRE ?=
 
 .PHONY: figures all-figures test lint benchmark clean
 
 figures: .venv/ready
 	.venv/bin/dcips figures --out figures
 
-all-figures: .venv-test/ready
-	.venv-test/bin/dcips figures --all --out figures
+all-figures: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/dcips figures --all --out figures
 
-test: .venv-test/ready
-	.venv-test/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+test: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-lint: .venv-test/ready
-	.venv-test/bin/ruff check .
-	.venv-test/bin/ruff format --check .
-	.venv-test/bin/mypy
-	.venv-test/bin/lint-imports --no-cache
+lint: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/ruff check .
+	$(TEST_VENV)/bin/ruff format --check .
+	$(TEST_VENV)/bin/mypy
+	$(TEST_VENV)/bin/lint-imports --no-cache
 
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python experiments/benchmark.py
 
 clean:
-	rm -rf .venv .venv-test .venv-benchmark
+	rm -rf .venv .venv-*
 
-.venv-test/ready: EXTRAS = [test,lint]
+$(TEST_VENV)/ready: EXTRAS = [test,lint]
 .venv-benchmark/ready: EXTRAS = [benchmark,datasets]
 
 %/ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $*
-	$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)"
+	$*/bin/python -m pip install --quiet --editable ".$(EXTRAS)" $(if $(REQUIRE),"$(REQUIRE)")
 	touch $@
