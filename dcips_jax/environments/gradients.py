@@ -58,7 +58,7 @@ def _scale_gradient(value: T, factor: Array) -> T:
 @_scale_gradient.defjvp
 def _scaled_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, factor = primals
-    return value, tangents[0] * factor.astype(value.dtype)
+    return value, tangents[0] * factor.astype(jnp.result_type(tangents[0]))
 
 
 def _as_columns(vectors: Array) -> Array:

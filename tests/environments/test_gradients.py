@@ -103,6 +103,12 @@ def test_a_gradient_that_would_miss_a_step_is_nan(environment, absent):
     assert np.isfinite(value)
 
 
+def test_forward_mode_agrees_with_reverse_mode():
+    environment = dc.LinearBandit(actions=4)
+    by_noise = jax.jvp(lambda noise: mse(dc.LinearBandit(actions=4, feature_noise=noise)), [1.0], [1.0])[1]
+    np.testing.assert_allclose(by_noise, jax.jit(jax.grad(mse))(environment).feature_noise, rtol=1e-3)
+
+
 def test_second_derivatives_are_right_or_not_finite():
     def loss(target):
         return our_moments((RISING, target), "binary", KEY)[1]
