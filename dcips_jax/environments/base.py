@@ -57,7 +57,7 @@ class Environment:
 
     `class Mine(Environment, kind="mine")` also makes the class available to study files. An environment is a
     pytree. Its leaves are the fields that hold a float or an array, and the JAX arrays within a field's dict, list,
-    dataclass or module. All else is static, as is any field declared with
+    object or module, if any of those is of floats. All else is static, as is any field declared with
     `dataclasses.field(metadata={"static": True})`.
 
     Attributes:

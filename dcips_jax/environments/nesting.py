@@ -22,19 +22,17 @@ class Slot(NamedTuple):
 
 
 class Ordered(NamedTuple):
-    """The form of a dict or of a plain record. JAX would sort a dict's keys, and does not look into a record."""
+    """The form of a dict or of a plain object. JAX would sort a dict's keys, and does not look into an object."""
 
     kind: type
-    names: tuple[Any, ...]
+    names: tuple[Hashable, ...]
 
     def unflatten(self, values: Sequence[object]) -> object:
-        named = dict(zip(self.names, values, strict=True))
-        if self.kind is dict:
-            return named
-        record = self.kind.__new__(self.kind)  # type: ignore[call-overload]
-        for name, value in named.items():
-            object.__setattr__(record, name, value)
-        return record
+        rebuilt = self.kind.__new__(self.kind)  # type: ignore[call-overload]
+        assign = dict.__setitem__ if isinstance(rebuilt, dict) else object.__setattr__
+        for name, value in zip(self.names, values, strict=True):
+            assign(rebuilt, name, value)  # type: ignore[arg-type]
+        return rebuilt
 
 
 class Container(NamedTuple):
@@ -46,32 +44,37 @@ Outline = Slot | Container | Pinned
 IsLeaf = Callable[[str, object], bool]
 
 
-def take_apart(
-    value: object, path: str, is_leaf: IsLeaf, within: tuple[int, ...] = ()
-) -> tuple[Outline, dict[str, Any]]:
-    """The outline of `value`, and its leaves by path. `within` holds the ids of the containers around it."""
-    if is_leaf(path, value):
-        return Slot(path), {path: value}
-    if id(value) in within:
-        return Pinned(value, key=id(value)), {}
-    opened = _open(value)
-    if opened is None:
-        return Pinned(value, key=_key_of(value)), {}
-
-    form, children = opened
-    outlines = []
+def take_apart(field: object, name: str, is_leaf: IsLeaf) -> tuple[Outline, dict[str, Any]]:
+    """The outline of a field's value, and its leaves by path."""
     leaves: dict[str, Any] = {}
-    for step, child in children:
-        outline, inner_leaves = take_apart(child, path + step, is_leaf, (*within, id(value)))
-        outlines.append(outline)
-        leaves |= inner_leaves
+    # By id, each object that is being opened or that held no leaf. Objects may share parts, or hold themselves.
+    closed: dict[int, Outline] = {}
 
-    container = Container(form, tuple(outlines))
-    if not leaves and isinstance(form, Ordered) and _is_hashable(value):
-        return Pinned(value, key=value), {}  # A record that knows when it equals another.
-    if not leaves and not within:
-        return Pinned(value, key=container), {}  # A field without arrays stays the very object that it was.
-    return container, leaves
+    def outline_of(value: object, path: str) -> Outline:
+        if is_leaf(path, value):
+            leaves[path] = value
+            return Slot(path)
+        if id(value) in closed:
+            return closed[id(value)]
+        if (opened := _open(value)) is None:
+            return Pinned(value, key=_key_of(value))
+
+        form, children = opened
+        closed[id(value)] = Pinned(value, key=id(value))
+        leaves_before = len(leaves)
+        container = Container(form, tuple(outline_of(child, path + step) for step, child in children))
+        del closed[id(value)]
+        if len(leaves) > leaves_before or not isinstance(form, Ordered):
+            return container
+
+        is_compared_by_parts = isinstance(value, dict) or (_is_record(value) and not _is_hashable(value))
+        closed[id(value)] = Pinned(value, key=container if is_compared_by_parts else _key_of(value))
+        return closed[id(value)]
+
+    outline = outline_of(field, name)
+    if not leaves:
+        return Pinned(field, key=outline), {}  # It stays the very object that it was.
+    return outline, leaves
 
 
 def put_together(outline: Outline, leaves: Mapping[str, object]) -> object:
@@ -84,20 +87,26 @@ def put_together(outline: Outline, leaves: Mapping[str, object]) -> object:
 
 def _open(value: object) -> tuple[Ordered | jax.tree_util.PyTreeDef, list[tuple[str, object]]] | None:
     """A container's form, and each child with its step of the path. None for anything else."""
-    if type(value) is dict:
-        return Ordered(dict, tuple(value)), [(f"[{name!r}]", child) for name, child in value.items()]
-
-    if jax.tree_util.is_tree_node(type(value)):
+    if type(value) is not dict and jax.tree_util.is_tree_node(type(value)):
         children, form = jax.tree.flatten_with_path(value, is_leaf=lambda child: child is not value)
         return form, [(jax.tree_util.keystr(step), child) for step, child in children]
 
-    if isinstance(value, types.SimpleNamespace):
-        names = tuple(vars(value))
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = tuple(getattr(value, "__dict__", None) or [field.name for field in dataclasses.fields(value)])
+    attributes = getattr(value, "__dict__", None)
+    if isinstance(value, dict) and not attributes:
+        return Ordered(type(value), tuple(value)), [(f"[{key!r}]", child) for key, child in value.items()]
+
+    is_plain_object = type(value).__new__ is object.__new__ and not hasattr(value, "__slots__")
+    if attributes is not None and (is_plain_object or _is_record(value)):
+        names = tuple(attributes)
+    elif _is_record(value):
+        names = tuple(field.name for field in dataclasses.fields(value))  # type: ignore[arg-type]
     else:
         return None
     return Ordered(type(value), names), [(f".{name}", getattr(value, name)) for name in names]
+
+
+def _is_record(value: object) -> bool:
+    return isinstance(value, types.SimpleNamespace) or dataclasses.is_dataclass(type(value))
 
 
 def _key_of(value: object) -> Hashable:

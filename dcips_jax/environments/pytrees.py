@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dcips_jax.environments.nesting import Outline, put_together, take_apart
+from dcips_jax.environments.nesting import Outline, Slot, put_together, take_apart
 from dcips_jax.identity import Pinned
 
 PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
@@ -38,7 +38,7 @@ def register(kind: type) -> type:
         return _FLATTENED[kind]
 
 
-def as_constant(pinned: Pinned) -> Any:
+def constant_copy(pinned: Pinned) -> Any:
     """A copy of the pinned environment that enters compiled code whole. None of its fields is traced."""
     constant = copy.copy(pinned.value)
     object.__setattr__(constant, "__class__", register(type(pinned.value)))
@@ -64,7 +64,7 @@ def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Structure | Pinne
         is_cache = isinstance(getattr(type(environment), name, None), functools.cached_property)
         if name == _LEAF_PATHS or is_cache:
             continue
-        outline, found = take_apart(state[name], name, functools.partial(_is_leaf, environment, name))
+        outline, found = _split(environment, name)
         outlines.append((name, outline))
         leaves |= found
 
@@ -84,21 +84,32 @@ def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
     return environment
 
 
-def _is_leaf(environment: Any, name: str, path: str, value: object) -> bool:
-    """Whether `value`, found at `path` within the attribute `name`, is traced."""
-    if _LEAF_PATHS in vars(environment):
-        return path in vars(environment)[_LEAF_PATHS]
-    field = environment.__dataclass_fields__.get(name)
-    if field is not None and field.metadata.get("static"):
-        return False
-    if isinstance(value, jax.Array):
-        return True
-    if path != name:
-        return False  # A class may read a nested number, or a nested NumPy array, in Python.
+def _split(environment: Any, name: str) -> tuple[Outline, dict[str, Any]]:
+    """One attribute's outline and leaves."""
+    state = vars(environment)
+    value, field = state[name], environment.__dataclass_fields__.get(name)
+    if _LEAF_PATHS in state:
+        return take_apart(value, name, lambda path, _: path in state[_LEAF_PATHS])
+
+    if field is None or not field.metadata.get("static"):
+        if name == TABLES or _is_leaf(value, field):
+            return Slot(name), {name: value}
+        # A class may read nested numbers and NumPy arrays in Python, and so a container of counts or masks too.
+        outline, arrays = take_apart(value, name, lambda _, part: isinstance(part, jax.Array))
+        if not arrays or any(map(_is_parameter, arrays.values())):
+            return outline, arrays
+    return take_apart(value, name, lambda *_: False)
+
+
+def _is_leaf(value: object, field: dataclasses.Field | None) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biuf"
     declared_float = field is not None and field.type in (float, "float") and isinstance(value, int)
-    return name == TABLES or declared_float or isinstance(value, float | np.floating) or _is_vector(value)
+    return declared_float or isinstance(value, float | np.floating | jax.Array) or _is_vector(value)
+
+
+def _is_parameter(array: jax.Array) -> bool:
+    return isinstance(array, jax.core.Tracer) or jax.dtypes.issubdtype(array.dtype, np.inexact)
 
 
 def _is_vector(value: Any) -> bool:

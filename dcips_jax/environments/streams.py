@@ -91,12 +91,12 @@ def pin_own(environment: Environment) -> Environment:
     """A user's environment as a constant, known by what it draws now. Built-in and pinned ones stay as they are."""
     if is_built_in(environment) or pytrees.PINNED in vars(environment):
         return environment
-    return pytrees.as_constant(pin_draws(environment))
+    return pytrees.constant_copy(pin_draws(environment))
 
 
 def pin_draws(environment: Environment) -> Pinned:
     """Pin an environment by all that studies compile of it: a block of a log, its population, and its options."""
-    constant = pytrees.as_constant(Pinned(environment, key=None))
+    constant = pytrees.constant_copy(Pinned(environment, key=None))
 
     def draw(key: Array) -> tuple[Draw, Population]:
         block = Logs(constant, key, environment.rounds).block(jnp.int32(0), 0)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import logging
 import types
 from collections.abc import Callable
 from typing import Any
@@ -22,6 +23,16 @@ Pair = collections.namedtuple("Pair", ["slope", "name"])
 class Record:
     slope: jax.Array
     name: str = "plain"
+
+
+class Plain:
+    def __init__(self, slope):
+        self.layers = [Record(slope)]
+        self.logger = logging.getLogger(__name__)  # It reaches every other logger, and they all reach it.
+
+
+class Settings(dict):
+    pass
 
 
 class Module(equinox.Module):
@@ -60,6 +71,8 @@ CONTAINERS = {
     "named tuple": (lambda x: Pair(x, "pair"), lambda held: held.slope),
     "dataclass": (Record, lambda held: held.slope),
     "namespace": (lambda x: types.SimpleNamespace(slope=x), lambda held: held.slope),
+    "plain object": (Plain, lambda held: held.layers[0].slope),
+    "dict subclass": (lambda x: Settings(slope=x), lambda held: held["slope"]),
     "module": (Module, lambda held: held.slope),
 }
 
@@ -91,6 +104,16 @@ def test_python_still_reads_the_settings_beside_them():
 
     held = {"scale": 2.0, "depth": 3, "order": np.array([4, 0]), "bias": jnp.array(0.5)}
     assert jax.jit(value)(Holder(held=held, read=read)) == pytest.approx(10.5)
+
+
+def test_counts_and_masks_are_leaves_only_beside_floats():
+    settings = {"mask": jnp.array([True, False, True]), "count": jnp.array(2)}
+    environment = Holder(held=settings, read=lambda held: jnp.ones(3)[held["mask"]].sum() * int(held["count"]))
+    assert jax.jit(value)(environment) == 4
+
+    batch = {"rates": jnp.array([[1.0, 2.0], [3.0, 4.0]]), "item": jnp.array([1, 0])}
+    environment = Holder(held=batch, read=lambda held: held["rates"][held["item"]])
+    assert jax.vmap(value)(environment).tolist() == [2, 3]
 
 
 def test_a_leaf_is_known_by_its_path():
