@@ -8,10 +8,11 @@ from jax.typing import ArrayLike
 from dcips_jax.environments import Environment, streams
 from dcips_jax.errors import InputError
 from dcips_jax.studies.study_file import Setting
-from dcips_jax.theory.integration import Batch, could_be
+from dcips_jax.theory.integration import Batch, Means, could_be, is_near, target_value
 from dcips_jax.theory.values import Truth, integrate, truth
 
 _FAR = 0.01  # With declared true values, a mean weight this close to 1 does no harm worth a warning.
+_VERY_FAR = 0.1  # Further off than this, they may be no weights at all.
 _SMALL = 0.1  # The truth's standard error over an estimator's root MSE. At this, it adds about 1% to the MSE.
 _ROUNDING = 1e-7
 
@@ -21,7 +22,11 @@ _logger = logging.getLogger(__name__)
 def checked_truth(setting: Setting, compiled: Environment) -> Truth:
     """`truth`, once a user's own `sample` has been checked against what every log must satisfy."""
     if streams.has_own_sampler(setting.environment):
-        _check_sampler(setting, integrate(compiled))
+        batches = integrate(compiled)
+        declared = streams.declared_values(setting.environment)
+        _check_weights(_name(setting), batches, declared)
+        if declared is not None:
+            _check_declared(_name(setting), batches.means, declared)
     return truth(setting.environment, compiled)
 
 
@@ -36,34 +41,51 @@ def warn_of_rough_truth(setting: Setting, values: Truth, mse: ArrayLike) -> None
         )
 
 
-def _check_sampler(setting: Setting, batches: Batch) -> None:
-    means, name = batches.means, _name(setting)
-    mean_reward = means.reward.sum(1).mean()
-    mean_weights = means.weight.mean(0)
-    mean_weight = mean_weights[np.abs(mean_weights - 1).argmax()]
-    weights_fit = could_be(1, means.weight).all()
+def _check_weights(name: str, batches: Batch, declared: tuple[float, float] | None) -> None:
+    """Weights have mean 1 at every position."""
+    if could_be(1, batches.means.weight).all():
+        return
+    by_position = batches.means.weight.mean(0)
+    mean_weight = by_position[np.abs(by_position - 1).argmax()]
+    gap = abs(mean_weight - 1)
 
-    declared = streams.declared_values(setting.environment)
-    rewards_fit = declared is not None and could_be(float(declared[1]), means.reward.sum(1))
-    if not weights_fit and not rewards_fit and _rewards_look_like_weights(batches):
+    order_is_confirmed = declared is not None and could_be(float(declared[1]), batches.means.reward.sum(1))
+    if gap > _VERY_FAR and _rewards_look_like_weights(batches) and not order_is_confirmed:
         raise InputError(
             f"The sample of {name} seems to return (weights, rewards): its first array has mean 1, as weights do, and "
-            f"its second has mean {mean_weight:.3g}. Return (rewards, weights). If the order is right, define "
-            "true_values()."
+            f"its second has mean {mean_weight:.3g}. Return (rewards, weights). If the order is right, have "
+            "true_values() confirm the rewards' mean."
         )
+    if declared is not None and gap <= _FAR:
+        return
 
-    if not weights_fit and (declared is None or abs(mean_weight - 1) > _FAR):
-        consequence = "" if declared else " The true value is taken to be the mean of reward x weight."
-        _logger.warning(
-            f"Warning: the weights of {name} have mean {mean_weight:.6g}, not 1. A weight is the target's propensity "
-            "over the logging policy's, for an action that the logging policy drew. For actions that are never "
-            f"logged, set unlogged_share.{consequence}"
-        )
-    if declared is not None and not rewards_fit:
-        _logger.warning(
-            f"Warning: true_values() of {name} gives a logging value of {float(declared[1]):.6g}, but its rewards have "
-            f"mean {mean_reward:.6g}. It must return (target value, logging value), in that order."
-        )
+    message = (
+        f"Warning: the weights of {name} have mean {mean_weight:.6g}, not 1. A weight is the target's propensity over "
+        "the logging policy's, for an action that the logging policy drew. For actions that are never logged, set "
+        "unlogged_share."
+    )
+    if len(by_position) > 1:
+        message += " Pad a short list with reward 0 and weight 1."
+    if declared is None:
+        message += " The true value is taken to be the mean of reward x weight."
+    _logger.warning(message)
+
+
+def _check_declared(name: str, means: Means, declared: tuple[float, float]) -> None:
+    """The draws bear out the declared values. They can show the target's only if the weights have mean 1."""
+    target, logging_value = map(float, declared)
+    drawn_logging = means.reward.sum(1)
+    drawn_target, target_error = target_value(means)
+    if not could_be(logging_value, drawn_logging):
+        mismatch = f"a logging value of {logging_value:.6g}, but its draws give {drawn_logging.mean():.6g}"
+    elif could_be(1, means.weight).all() and not is_near(target, drawn_target, target_error):
+        mismatch = f"a target value of {target:.6g}, but its draws give {drawn_target:.6g}"
+    else:
+        return
+    _logger.warning(
+        f"Warning: true_values() of {name} gives {mismatch}. It must return (target value, logging value), in that "
+        "order. If both are right, rounds that are too rare to be drawn carry the difference."
+    )
 
 
 def _rewards_look_like_weights(batches: Batch) -> bool:

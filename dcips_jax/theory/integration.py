@@ -62,15 +62,18 @@ def mean_and_error(batches: Numbers) -> tuple[Numbers, Numbers]:
     return batches.mean(0), batches.std(0, ddof=1) / len(batches) ** 0.5
 
 
+def is_near(expected: float, found: Numbers | float, error: Numbers | float) -> np.ndarray:
+    """Whether chance, of this standard error, and rounding can explain the difference."""
+    return np.abs(found - expected) <= _SIGNIFICANT * error + _ROUNDING * abs(expected)
+
+
 def could_be(expected: float, batches: Numbers) -> np.ndarray:
-    """For each column, whether the batches' means differ from `expected` by no more than chance and rounding.
+    """For each column, whether `expected` could be the expectation of the batches' means.
 
     A long upper tail inflates the standard error, but it leaves most batches below the expectation, never all above.
     """
-    mean, error = mean_and_error(batches)
-    rounding = _ROUNDING * abs(expected)
-    is_near = np.abs(mean - expected) <= _SIGNIFICANT * error + rounding
-    return is_near & (batches.min(0) <= expected + rounding)
+    are_all_above = batches.min(0) > expected + _ROUNDING * abs(expected)
+    return is_near(expected, *mean_and_error(batches)) & ~are_all_above
 
 
 def target_value(batches: Means) -> tuple[float, float]:

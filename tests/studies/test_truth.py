@@ -102,11 +102,12 @@ def test_swapped_arrays_are_refused(run, declared):
         ({"alter": lambda r, w: (r * 0 + 1, w / 2)}, "have mean 0.5"),
         ({"alter": lambda r, w: (2 * r, w / 2), "declared": (2 * TARGET_VALUE, 1.0)}, "have mean 0.5"),
         ({"declared": (0.5, TARGET_VALUE)}, "(target value, logging value), in that order"),
+        ({"declared": (0.3, 0.5)}, "a target value of 0.3, but its draws give 0.76"),
+        ({"alter": lambda r, w: (2 * r, jnp.minimum(w, 10))}, "have mean 0.99"),
         ({"unlogged_share": 0.5}, None),
         ({"alter": lambda r, w: (r * 0, w * 0 + 1)}, None),
         ({"alter": lambda r, w: (r, w**4 * np.exp(2 - 8))}, None),
     ],
-    ids=["unnormalised", "and long-tailed", "constant", "on purpose", "values", "a flaw", "nothing", "long-tailed"],
 )
 def test_a_sampler_that_breaks_the_rules_is_named(fields, said, caplog):
     theory(LogNormal(**fields))
