@@ -71,7 +71,7 @@ def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int
 
     size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
     try:
-        # A task, unlike scattered data, is computed again when the worker that holds it dies.
+        # A task that returns the parcel, unlike scattered data, is run again when the worker that holds it dies.
         shared = client.submit(bytes, parcels.pack(job), pure=False)
         submit = functools.partial(client.submit, _run_checked, signature(), shared, pure=False)
         yield from in_order(submit, functools.partial(_wait, client), start, stop, size, window)

@@ -89,8 +89,8 @@ def tune(
         repetitions: Logs of each setting to tune your estimator on; as many again judge it.
         optimizer: Any optax optimiser. The default is L-BFGS for dcIPS, and Adam with a falling rate where
             each step passes over simulated logs.
-        steps: Of the optimiser. On simulated logs, up to half as many more may go to better points that a
-            survey finds.
+        steps: Of the optimiser; L-BFGS rounds them up to a multiple of four. On simulated logs, up to half as many
+            more may go to better points that a survey finds.
 
     >>> {name: round(value, 1) for name, value in tune().parameters.items()}
     {'upper': 1.7, 'lower': 1.0}
@@ -121,10 +121,11 @@ def tune(
         raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
     status = "ok" if outcome.converged else "not_converged"
     if status != "ok":
-        advice = "Raise steps" + ", or try another start" * bool(start)
-        logging.getLogger(__name__).warning(
-            f"Warning: the tuning did not converge: another point is better, or the loss is not finite. {advice}."
-        )
+        if all(part["mse"].is_finite().all() for part in outcome.tables):
+            cause = "another point is better. Raise steps, or try another start"
+        else:
+            cause = "the estimator gives NaN or inf. Try another start, or give bounds"
+        logging.getLogger(__name__).warning(f"Warning: the tuning did not converge: {cause}.")
     leading = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
     table = plan.tidy([part.select(*leading, *REPORTED, status=pl.lit(status)) for part in outcome.tables])
     trace = pl.DataFrame({"step": np.arange(len(outcome.losses)), **outcome.path, "loss": outcome.losses})
@@ -136,8 +137,8 @@ def _tune_clip(plan: Study, start: Any, method: Method) -> Outcome:
     """On population profiles, so that a step costs the same for any number of rounds."""
     count = max(64 // len(plan.settings), 4)
 
-    def sample(setting: Setting, stream: int, batches: int) -> Sample:
-        return sample_of(setting.environment, plan.seed, stream)._replace(batches=batches, size=_BATCH_SIZE)
+    def sample(setting: Setting, stream: int, batch_count: int) -> Sample:
+        return sample_of(setting.environment, plan.seed, stream)._replace(batches=batch_count, size=_BATCH_SIZE)
 
     def prepare(setting: Setting) -> tuple[Problem, Truth]:
         drawn = sample(setting, SEARCH_STREAM, count)
