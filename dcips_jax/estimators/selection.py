@@ -19,6 +19,7 @@ from dcips_jax.estimators.rivals import Reported, corrected
 from dcips_jax.estimators.tuning import Tuning, given_or
 
 _MOST_STEPS = 40
+_TIE = 1e-12  # A corner this close to the goal is on it. Otherwise rounding would choose the edge.
 # Between the corners (cap, floor) 0: (start, 0), 1: (1, 0), 2: (start, 1), 3: (largest, 1) and 4: (largest, 0).
 # Rewards of one sign need only the first three.
 _EDGES = np.array([[0, 2], [0, 1], [2, 3], [0, 4]], np.int32)
@@ -136,6 +137,7 @@ def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
 @host.small
 def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Scale) -> _Search:
     gaps = jnp.stack(totals) / scale.round_mass - goal
+    gaps = jnp.where(jnp.abs(gaps) <= _TIE * jnp.abs(goal), 0, gaps)
     crossed = jnp.stack([jnp.sign(gaps[one]) * jnp.sign(gaps[other]) < 0 for one, other in _EDGES.tolist()])
     edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(gaps).argmin())
     start, end = (jax.tree.map(lambda *values, i=i: jnp.stack(values)[i], *corners) for i in edge)

@@ -126,3 +126,12 @@ def test_lower_bound_is_empirical_bernstein(log):
     assert dc.evaluate(r, w, upper=3, reward_bound=1).lower_bound == pytest.approx(expected)
     bounds = [dc.evaluate(*draw(seed), reward_bound=1).lower_bound for seed in range(30)]
     assert 0.3 < min(bounds) < max(bounds) < 0.789
+
+
+def test_rounding_does_not_choose_the_constants(x64):
+    """The mean weight is 1 and nothing is capped, so the first corner is on the goal, in any order of the rows."""
+    rewards, weights = np.repeat([1.0, 0, 1, 0], [75, 175, 150, 100]), np.repeat([0.9, 1.1], 250)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(500), (40, 1)), axis=1)
+    upper, lower = jax.jit(jax.vmap(dc.select_constants))(rewards[orders], weights[orders])
+    np.testing.assert_allclose(upper, 500**0.25)
+    assert np.isinf(lower).all()
