@@ -57,11 +57,11 @@ def test_a_subclass_keeps_its_own_reward_model():
     class Mine(dc.LinearBandit):
         pass
 
-    def means(kind):
+    def biases(kind):
         study = {str(quality): kind(model_quality=quality) for quality in (0.0, 1.0)}
-        return dc.sweep(study, estimator="dm", repetitions=5).table["mean"]
+        return dc.compare(study, estimators=["dm"], repetitions=5).table["bias"]
 
-    np.testing.assert_allclose(means(Mine), means(dc.LinearBandit), rtol=1e-5)
+    np.testing.assert_allclose(biases(Mine), biases(dc.LinearBandit), atol=1e-6)
 
 
 def test_unchanged_code_is_not_compiled_again(compilations):
