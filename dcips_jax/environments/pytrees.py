@@ -15,6 +15,7 @@ from dcips_jax.identity import Pinned
 PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
 TABLES = "_stored_tables"
 _LEAF_PATHS = "_leaf_paths"
+_PLAIN_TYPES = frozenset([type(None), bool, int, float, str])  # Every call of compiled code flattens these.
 _FLATTENED: dict[type, type] = {}
 _REGISTERING = threading.RLock()
 
@@ -49,7 +50,8 @@ def constant_copy(pinned: Pinned) -> Any:
 class Structure(NamedTuple):
     """All of an environment but its leaves."""
 
-    outlines: tuple[tuple[str, Outline], ...]  # Of each attribute, by name.
+    plain: tuple[tuple[str, object], ...]  # The static attributes that need no outline, by name.
+    outlines: tuple[tuple[str, Outline], ...]  # Of the others.
     leaf_paths: tuple[str, ...]
 
 
@@ -58,18 +60,27 @@ def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Structure | Pinne
     if PINNED in state:
         return [], dataclasses.replace(state[PINNED], value=environment)
 
-    outlines = []
+    fields = environment.__dataclass_fields__
+    plain = []
+    outlines: list[tuple[str, Outline]] = []
     leaves: dict[str, Any] = {}
-    for name in sorted(state):
+    for name, value in sorted(state.items()):
         is_cache = isinstance(getattr(type(environment), name, None), functools.cached_property)
         if name == _LEAF_PATHS or is_cache:
             continue
-        outline, found = _split(environment, name)
-        outlines.append((name, outline))
-        leaves |= found
+        field = fields.get(name)
+        if _is_leaf(state, name, field):
+            outlines.append((name, Slot(name)))
+            leaves[name] = _as_leaf(value)
+        elif type(value) in _PLAIN_TYPES:
+            plain.append((name, value))
+        else:
+            outline, nested_leaves = _split(state, name, field)
+            outlines.append((name, outline))
+            leaves |= nested_leaves
 
-    keyed = [(jax.tree_util.GetAttrKey(path), _as_leaf(leaf)) for path, leaf in leaves.items()]
-    return keyed, Structure(tuple(outlines), tuple(leaves))
+    keyed = [(jax.tree_util.GetAttrKey(path), leaf) for path, leaf in leaves.items()]
+    return keyed, Structure(tuple(plain), tuple(outlines), tuple(leaves))
 
 
 def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
@@ -77,6 +88,7 @@ def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
         return structure.value
     by_path = dict(zip(structure.leaf_paths, leaves, strict=True))
     environment: Any = object.__new__(kind)
+    vars(environment).update(structure.plain)
     for name, outline in structure.outlines:
         vars(environment)[name] = put_together(outline, by_path)
     # Transformations put placeholders in the leaves, so a rebuilt environment remembers where they are.
@@ -84,28 +96,34 @@ def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
     return environment
 
 
-def _split(environment: Any, name: str) -> tuple[Outline, dict[str, Any]]:
-    """One attribute's outline and leaves."""
-    state = vars(environment)
-    value, field = state[name], environment.__dataclass_fields__.get(name)
+def _is_leaf(state: dict[str, Any], name: str, field: dataclasses.Field | None) -> bool:
+    """Whether an attribute is traced as a whole."""
     if _LEAF_PATHS in state:
-        return take_apart(value, name, lambda path, _: path in state[_LEAF_PATHS])
-
-    if field is None or not field.metadata.get("static"):
-        if name == TABLES or _is_leaf(value, field):
-            return Slot(name), {name: value}
-        # A class may read nested numbers and NumPy arrays in Python, and so a container of counts or masks too.
-        outline, arrays = take_apart(value, name, lambda _, part: isinstance(part, jax.Array))
-        if not arrays or any(map(_is_parameter, arrays.values())):
-            return outline, arrays
-    return take_apart(value, name, lambda *_: False)
-
-
-def _is_leaf(value: object, field: dataclasses.Field | None) -> bool:
+        return name in state[_LEAF_PATHS]
+    value = state[name]
+    if value is None or _is_static(field):
+        return False
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biuf"
     declared_float = field is not None and field.type in (float, "float") and isinstance(value, int)
-    return declared_float or isinstance(value, float | np.floating | jax.Array) or _is_vector(value)
+    return name == TABLES or declared_float or isinstance(value, float | np.floating | jax.Array) or _is_vector(value)
+
+
+def _split(state: dict[str, Any], name: str, field: dataclasses.Field | None) -> tuple[Outline, dict[str, Any]]:
+    """An attribute's outline, and the leaves within it."""
+    if _LEAF_PATHS in state:
+        return take_apart(state[name], name, lambda path, _: path in state[_LEAF_PATHS])
+
+    if not _is_static(field):
+        # A class may read nested numbers and NumPy arrays in Python, and so a container of counts or masks too.
+        outline, arrays = take_apart(state[name], name, lambda _, part: isinstance(part, jax.Array))
+        if not arrays or any(map(_is_parameter, arrays.values())):
+            return outline, arrays
+    return take_apart(state[name], name, lambda *_: False)
+
+
+def _is_static(field: dataclasses.Field | None) -> bool:
+    return field is not None and bool(field.metadata.get("static"))
 
 
 def _is_parameter(array: jax.Array) -> bool:
