@@ -56,8 +56,8 @@ class Environment:
     """A source of logs. Subclass it as a frozen dataclass and write `sample`.
 
     `class Mine(Environment, kind="mine")` also makes the class available to study files. An environment is a
-    pytree. Its leaves are the fields that hold a float or an array, and the JAX arrays within a field's dict, list,
-    object or module, if any of those is of floats. All else is static, as is any field declared with
+    pytree. Its leaves are the fields that hold a float or an array. The JAX arrays within a field's dict, list, object
+    or module are leaves too, provided that one of them holds floats. All else is static, as is any field declared with
     `dataclasses.field(metadata={"static": True})`.
 
     Attributes:

@@ -140,8 +140,8 @@ def _tiles(rounds: Any) -> Any:
 
 
 def _own(functions: tuple[Pinned, ...], log: Draw) -> Array:
-    log = applying.in_float64(log)
-    return jnp.array([applying.call_function(x.value, log, {})[:3] for x in functions], float).reshape(-1, 3)
+    estimates = [applying.in_full_precision(function.value, {})(log) for function in functions]
+    return jnp.array([estimate[:3] for estimate in estimates], float).reshape(-1, 3)
 
 
 def _beyond_rounding(log: Draw) -> Array:

@@ -58,10 +58,11 @@ def clip_space(start: Mapping[str, float] | None) -> Space:
             f"The start of {check_choice('parameter of dcips:', name, ('upper', 'lower'))}", given[name], 1, LIMIT
         )
 
-    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
-        clipped = (
-            clip(weights, **values) if temperature is None else soft_clip(weights, temperature=temperature, **values)
-        )
+    def apply(rewards: Array, weights: Array, parameters: dict[str, Any], temperature: Array | None) -> Array:
+        if temperature is None:
+            clipped = clip(weights, **parameters)
+        else:
+            clipped = soft_clip(weights, temperature=temperature, **parameters)
         return (rewards * clipped).sum() / len(rewards)
 
     return Space(
@@ -93,8 +94,8 @@ def own_space(estimator: Any, start: Any, bounds: Any) -> Space:
             raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
         limits[name] = ends
 
-    def apply(rewards: Array, weights: Array, values: dict[str, Any], temperature: Any) -> Array:
-        return call_own(estimator, rewards, weights, values).value
+    def apply(rewards: Array, weights: Array, parameters: dict[str, Any], temperature: Array | None) -> Array:
+        return call_own(estimator, rewards, weights, parameters).value
 
     low, high = np.array(list(limits.values()), float).T
     return Space(
