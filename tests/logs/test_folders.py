@@ -1,0 +1,159 @@
+"""A folder or a glob gives exactly the table's rows."""
+
+import errno
+import json
+import os
+import urllib.parse
+
+import polars as pl
+import pytest
+
+import dcips_jax as dc
+
+
+def write(root, path, rows):
+    """Each file has a power of two of rows, so a count tells which were read."""
+    (root / path).parent.mkdir(parents=True, exist_ok=True)
+    pl.DataFrame({"reward": [1] * rows, "pscore": 0.5, "target_propensity": 0.5}).write_parquet(root / path)
+
+
+def rows(log, **options):
+    return dc.evaluate(log, **options).diagnostics["rows"]
+
+
+def warnings(log):
+    return " ".join(dc.evaluate(log).warnings)
+
+
+def add(path, **more):
+    return {"add": {"path": urllib.parse.quote(path, "/="), "dataChange": True, **more}}
+
+
+def remove(path):
+    return {"remove": add(path)["add"]}
+
+
+def commit(root, version, *actions):
+    (root / "_delta_log").mkdir(exist_ok=True)
+    (root / "_delta_log" / f"{version:020}.json").write_text("".join(json.dumps(action) + "\n" for action in actions))
+
+
+@pytest.fixture
+def delta(tmp_path):
+    """Its rows are those of the files with 2 and 4."""
+    root = tmp_path / "table"
+    for path, count in ("day=1/old", 1), ("day=1/new", 2), ("day=a%20b/kept", 4), ("day=1/failed", 8):
+        write(root, f"{path}.parquet", count)
+    commit(root, 0, {"protocol": {"minReaderVersion": 1}}, add("day=1/old.parquet"), add("day=a%20b/kept.parquet"))
+    commit(root, 1, {"commitInfo": {}}, add("day=1/new.parquet"), remove("day=1/old.parquet"))
+    return root
+
+
+def test_a_delta_table_however_it_is_reached(delta, monkeypatch):
+    (delta.parent / "link").symlink_to(delta / "day=1")
+    assert [rows(log) for log in (delta, delta.parent, delta / "**" / "*.parquet")] == [6, 6, 6]
+    assert [rows(log) for log in (delta / "day=1", delta.parent / "link")] == [2, 2]
+    assert dc.evaluate(delta, columns={"segment": "day"}).lift["segment"].to_list() == [None, "1", "a b"]
+    monkeypatch.chdir(delta / "day=1")
+    assert rows("*.parquet") == 2
+
+
+def test_a_delta_table_whose_early_records_are_a_checkpoint(delta):
+    files = [add("day=1/new.parquet"), add("day=a%20b/kept.parquet"), {"add": None}]
+    pl.DataFrame(files).write_parquet(delta / "_delta_log" / f"{1:020}.checkpoint.parquet")
+    (delta / "_delta_log" / f"{0:020}.json").unlink()
+    commit(delta, 2, add("day=1/new.parquet"), remove("day=1/new.parquet"), remove("day=a%20b/kept.parquet"))
+    assert rows(delta) == 2
+
+
+@pytest.mark.parametrize(
+    ("version", "action", "message"),
+    [
+        (2, add("day=1/new.parquet", deletionVector={"cardinality": 1}), "deletion vectors.*scan_delta"),
+        (2, {"metaData": {"configuration": {"delta.columnMapping.mode": "name"}}}, "column mapping"),
+        (2, {"protocol": {"readerFeatures": ["catalogManaged"]}}, "catalogManaged"),
+        (2, {"add": {"path": "s3://bucket/a.parquet"}}, "shallow clone"),
+        (2, {"add": 1}, "damaged"),
+        (3, {"commitInfo": {}}, "lack version 2"),
+        (2, add("day=2/lost.parquet"), r"lost\.parquet is missing from the Delta Lake table"),
+    ],
+)
+def test_a_delta_table_that_its_files_do_not_give(delta, version, action, message):
+    commit(delta, version, action)
+    with pytest.raises(dc.InputError, match=message):
+        rows(delta)
+
+
+def test_named_files_are_read_and_stale_ones_are_said_to_be(delta):
+    assert rows(sorted(delta.glob("*/*.parquet"))) == 15
+    assert "failed.parquet is read, but it is no current file" in warnings(sorted(delta.glob("*/*.parquet")))
+    assert "current file" not in warnings(delta / "day=1" / "new.parquet")
+    with pytest.raises(dc.InputError, match="holds no current file"):
+        rows(delta / "*" / "old*")
+
+
+def test_sparks_streaming_output_after_it_was_moved(tmp_path):
+    for path, count in ("day=a b/first", 1), ("day=2/second", 2), ("day=2/failed", 4):
+        write(tmp_path, f"{path}.parquet", count)
+    (tmp_path / "_spark_metadata").mkdir()
+    for batch, path in ("9.compact", "day=a%20b/first"), ("10", "day=2/second"), (".11.tmp", "day=2/failed"):
+        record = {"path": f"hdfs://cluster/run=7/out/{path}.parquet", "action": "add"}
+        (tmp_path / "_spark_metadata" / batch).write_text(f"v1\n{json.dumps(record)}")
+    assert rows(tmp_path) == 3
+
+
+@pytest.mark.parametrize(
+    ("record", "name"), [(".hoodie/hoodie.properties", "Hudi"), ("metadata/00001-a.metadata.json", "Iceberg")]
+)
+def test_other_lakes_are_refused_by_name(tmp_path, record, name):
+    write(tmp_path, "data/day=1/a.parquet", 1)
+    (tmp_path / record).parent.mkdir()
+    (tmp_path / record).write_text("{}")
+    for log in tmp_path, tmp_path / "data", tmp_path / "**" / "*.parquet":
+        with pytest.raises(dc.InputError, match=f"the {name} table.*Export it first"):
+            rows(log)
+    assert "may hold deleted rows" in warnings(tmp_path / "data" / "day=1" / "a.parquet")
+
+
+def test_links_are_followed_and_each_file_is_read_once(tmp_path):
+    root = tmp_path / "log"
+    write(root, "day=1/a.parquet", 1)
+    write(tmp_path, "archive/a.parquet", 2)
+    write(tmp_path, "other/a.parquet", 4)
+    (root / "day=0").symlink_to(tmp_path / "archive")
+    (root / "current").symlink_to("day=1")
+    (root / "day=1" / "up").symlink_to(tmp_path)
+    for log in root, root / "**" / "*.parquet", root / "*" / "a.parquet", root / "**":
+        assert rows(log, columns={"segment": "day"}) == 3
+
+    (root / "day=2").symlink_to(tmp_path / "unmounted")
+    for log in root, root / "*" / "a.parquet":
+        with pytest.raises(dc.InputError, match="day=2"):
+            rows(log)
+
+
+def test_a_subfolder_that_cannot_be_opened(tmp_path, monkeypatch):
+    write(tmp_path, "day=1/a.parquet", 1)
+    write(tmp_path, "day=2/a.parquet", 2)
+    scandir = os.scandir
+
+    def forbidding(path):  # Permissions do not bind the superuser, who runs many test machines.
+        if str(path).rstrip("/").endswith("day=2"):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", forbidding)
+    for log in tmp_path, tmp_path / "**" / "*.parquet":
+        with pytest.raises(dc.InputError, match="day=2: Permission denied"):
+            rows(log)
+
+
+def test_unfinished_output_is_skipped_unless_it_is_asked_for(tmp_path):
+    root = tmp_path / "_jobs"
+    write(root, "_day=1/a.parquet", 1)
+    write(root, "_temporary/0/a.parquet", 2)
+    write(root, ".staging/a.parquet", 4)
+    assert [rows(root / pattern) for pattern in ("", "**/*.parquet", "*", "*/*", "../_jobs/**")] == [1] * 5
+    assert [rows(root / pattern) for pattern in ("_temporary/*/*", "_temp*/**/*.parquet")] == [2, 2]
+    assert "_temporary is where a job keeps unfinished output" in warnings(sorted(root.glob("_*/**/*.parquet")))
+    assert "unfinished" not in warnings(root)
