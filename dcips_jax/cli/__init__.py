@@ -17,13 +17,20 @@ class _Notes(logging.Handler):
         print(record.getMessage(), file=sys.stderr)
 
 
+def _command_line() -> list[str]:
+    """Left to find them on Windows, typer expands the arguments as globs, and log[1].csv becomes log1.csv."""
+    if os.name == "nt":
+        return [os.path.expanduser(argument) for argument in sys.argv[1:]]  # No shell has done so there.
+    return sys.argv[1:]
+
+
 def main(arguments: list[str] | None = None) -> None:
     logger = logging.getLogger("dcips_jax")
     logger.handlers, logger.level = [_Notes()], logging.INFO
     tolerate_narrow_encodings()
     try:
         with stopping_on_signals():
-            app(arguments, prog_name="dcips")
+            app(_command_line() if arguments is None else arguments, prog_name="dcips")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -22,7 +22,7 @@ from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, 
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError
 from dcips_jax.identity import Digests, identify
-from dcips_jax.tables.write import csv_pieces, write_atomically
+from dcips_jax.tables.write import InUseError, csv_pieces, delete, write_atomically
 
 FORMAT = 2
 _OUR_FILES = ("table.csv", "table.parquet", "pairs.csv", "pairs.parquet", "checkpoints", "arrays")
@@ -85,7 +85,7 @@ class RunFolder(NamedTuple):
         """Write a checkpoint that must not fall back on the one before it."""
         self.write_checkpoint(setting, checkpoint)
         with self.writing():
-            self._checkpoint_paths(setting)[1].unlink(missing_ok=True)
+            delete(self._checkpoint_paths(setting)[1])
 
     def write_tables(self, tables: Mapping[str, pl.DataFrame]) -> None:
         with self.writing():
@@ -93,7 +93,14 @@ class RunFolder(NamedTuple):
                 buffer = io.BytesIO()
                 table.write_parquet(buffer)
                 write_atomically(self.path / f"{name}.parquet", buffer.getvalue())
-                write_atomically(self.path / f"{name}.csv", map(str.encode, csv_pieces(table)))
+                try:
+                    write_atomically(self.path / f"{name}.csv", map(str.encode, csv_pieces(table)))
+                except InUseError as error:
+                    # A spreadsheet holds its file for hours, and nothing here reads this copy.
+                    _logger.warning(
+                        f"Warning: {error.strerror}, so it still has the earlier table. Close it, and run: "
+                        f"dcips resume {self.path}"
+                    )
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:

@@ -1,12 +1,20 @@
 """Tables as CSV and JSON, and files that are replaced whole or not at all."""
 
+import contextlib
 import math
 import os
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import polars as pl
+
+PAUSES = [0.01 * 2**step for step in range(10)]  # Seconds between tries at a file that is in use: ten in all.
+
+
+class InUseError(PermissionError):
+    """A file stayed open in another program."""
 
 
 def to_csv(table: pl.DataFrame, header: bool = True) -> str:
@@ -41,7 +49,25 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes], keep_old_as: 
             file.flush()
             os.fsync(file.fileno())
         if keep_old_as is not None and path.exists():
-            path.replace(keep_old_as)
-        partial.replace(path)
+            _when_closed(lambda: path.replace(keep_old_as))
+        _when_closed(lambda: partial.replace(path))
     finally:
         partial.unlink(missing_ok=True)
+
+
+def delete(path: Path) -> None:
+    _when_closed(lambda: path.unlink(missing_ok=True))
+
+
+def _when_closed(change: Callable[[], object]) -> None:
+    """Windows refuses to move, replace or delete a file while a reader has it open."""
+    for pause in PAUSES:
+        with contextlib.suppress(PermissionError):
+            change()
+            return
+        time.sleep(pause)
+    try:
+        change()
+    except PermissionError as error:
+        name = Path(error.filename2 or error.filename or "A file").name
+        raise InUseError(error.errno, f"{name} is open in another program, or is read-only") from None
