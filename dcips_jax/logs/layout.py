@@ -15,7 +15,7 @@ from dcips_jax.logs.parts import is_paths, open_parts
 from dcips_jax.logs.vowpal import dsjson, text
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Source, normalise
+from dcips_jax.tables.source import Expected, Source, normalise
 from dcips_jax.tables.text import TextFile
 
 MAX_METRICS = 20
@@ -83,12 +83,12 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     unused = [name for name in source.columns if name not in (*roles.values(), *metrics)]
     unused = [name for name in unused if source.are_aligned(name, metrics[0])]
     ids = (name for name in unused if {normalise(name), normalise(name.rpartition(".")[2])} & _USER_IDS)
-    notes = [*source.notes, *_unused_options(columns, options, targets, roles), *_overlooked(unused, roles)]
+    notes = [*_unused_options(columns, options, targets, roles), *_overlooked(unused, roles)]
     return Layout(source, metrics, targets, roles, None if "cluster" in roles else next(ids, None), notes)
 
 
 def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source:
-    expected = [name for names in (*named.values(), *NAMES.values()) for name in names]
+    expected = _expected(named, options)
 
     def recognise(file: TextFile, plain: Source) -> Source | None:
         has_propensities = named.keys() & {"logging", "weight"} or plain.find(NAMES["logging"])
@@ -98,6 +98,15 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
         return open_table(table, "The log", expected, options.encoding, recognise)
 
     return open_parts(log, open_one) if is_paths(log) else open_one(log)
+
+
+def _expected(named: dict[str, list[str]], options: ReadOptions) -> Expected:
+    roles = ["reward"]
+    if "weight" not in named:
+        roles += ["logging", "action" if options.target is not None or "target_action" in named else "target"]
+    needed: list[tuple[str, ...]] = [(name,) for names in named.values() for name in names]
+    needed += [NAMES[role] for role in roles if role not in named]
+    return Expected(needed, [name for names in NAMES.values() for name in names])
 
 
 def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies.Target]) -> dict[str, str]:

@@ -13,6 +13,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.logs.shards import find_shards
 from dcips_jax.tables.source import Rows, Source
 
+_MOST_NOTES = 10
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -22,7 +23,7 @@ def is_paths(log: Any) -> bool:
 
 
 def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
-    """The parts are read in order, each opened when its turn comes."""
+    """The parts are read in order, each opened when its turn comes. Its notes then join the source's."""
     entries = list(map(Path, log if isinstance(log, list | tuple) else [log]))
     paths, warnings = find_shards(entries)
 
@@ -40,6 +41,7 @@ def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
             part = first if path is paths[0] else pipes.get(path) or open_part(path)
             if part.roles != first.roles:
                 raise InputError(f"{part.name} is another kind of log than {first.name}; evaluate them apart.")
+            notes.extend([note for note in part.notes if note not in notes and len(notes) < _MOST_NOTES])
             names = [part.require([column], f"Every part needs it, as {first.name} has it.") for column in columns]
             for rows in part.chunks(names):
                 frame = pl.DataFrame(

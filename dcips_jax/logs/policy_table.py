@@ -13,7 +13,7 @@ from dcips_jax.logs.columns import NAMES, check_probabilities
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Rows, Source, holds_names
+from dcips_jax.tables.source import Expected, Rows, Source, holds_names
 
 SUM_TOLERANCE = 1.001e-3  # Admits thirds written to three decimals.
 _PROBABILITY = ("probability", "prob", *NAMES["target"])
@@ -28,7 +28,7 @@ class PolicyTable:
             raise InputError(
                 'target is an array; give {action: probability}, a table, "uniform", or obp\'s action_dist.'
             )
-        expected = [*NAMES["action"], *NAMES["position"], *_PROBABILITY]
+        expected = Expected([NAMES["action"], _PROBABILITY], NAMES["position"])
         source = open_table(table, "The target table", expected, options.encoding)
         remedy = "A target table has the columns action, probability and, optionally, position and columns of the log."
         action, probability = source.require(NAMES["action"], remedy), source.require(_PROBABILITY, remedy)
@@ -40,7 +40,7 @@ class PolicyTable:
         check_probabilities(rows, probability, values)
 
         self.name, self.is_text = source.name.replace("The target table", "the target table"), source.is_text
-        self.by_position = position is not None
+        self.by_position, self.source_notes = position is not None, source.notes
         contexts = _context_columns(rows, action, own[2:], shared[:_MOST_CONTEXT_COLUMNS], values)
         self.context_columns = [log.require([name], "") for name in contexts]
         self.labels = ["position"] * self.by_position + contexts
@@ -85,7 +85,7 @@ class PolicyTable:
         notes = unseen_note(shares.to_numpy().mean() if self.context_columns else shares.to_numpy().max())
         if notes and set(table.filter(~pl.col("seen").any().over("action"))["action"]) == {"0"}:
             notes[0] += " That is action 0: check that the log and the table number their actions alike."
-        return notes
+        return [*self.source_notes, *notes]
 
 
 def unseen_note(share: float) -> list[str]:

@@ -75,7 +75,7 @@ def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | N
         lists = lists._replace(arrays={})
     kept.flush()
 
-    notes = [*layout.notes, *reader.notes()]
+    notes = [*layout.source.notes, *layout.notes, *reader.notes()]
     checkable = not options.densities and options.list_propensities != "whole"
     return UserLog(
         kept,

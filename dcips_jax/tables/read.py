@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from dcips_jax.tables.delimited import open_delimited
 from dcips_jax.tables.files import File, open_file
 from dcips_jax.tables.frames import open_columnar, open_frame, open_mapping
 from dcips_jax.tables.json_records import open_json
-from dcips_jax.tables.source import Source
+from dcips_jax.tables.source import Expected, Source
 from dcips_jax.tables.text import BLANK, TextFile
 from dcips_jax.tables.workbook import open_workbook
 
@@ -45,9 +45,9 @@ Recogniser = Callable[[TextFile, Source], Source | None]
 
 
 def open_table(
-    table: Any, label: str, expected: Collection[str], encoding: str | None = None, recognise: Recogniser | None = None
+    table: Any, label: str, expected: Expected, encoding: str | None = None, recognise: Recogniser | None = None
 ) -> Source:
-    """`label` names a table that is not a file in messages. The `expected` column names help to find a header."""
+    """`label` names a table that is not a file in messages."""
     if isinstance(table, str | os.PathLike | File):
         return _open_file(table if isinstance(table, File) else open_file(Path(table)), expected, encoding, recognise)
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
@@ -62,7 +62,7 @@ def open_table(
     )
 
 
-def _open_file(file: File, expected: Collection[str], encoding: str | None, recognise: Recogniser | None) -> Source:
+def _open_file(file: File, expected: Expected, encoding: str | None, recognise: Recogniser | None) -> Source:
     with contextlib.closing(file.pieces(4096)) as pieces:
         head = next(pieces, b"")
     if head.startswith(_COLUMNAR):
@@ -87,5 +87,5 @@ def _open_file(file: File, expected: Collection[str], encoding: str | None, reco
             f"{file.name} is one JSON object on many lines; save an array of rows, or one row on each line."
         )
     is_json = start.startswith("{") or any(x.startswith('{"') and x.rstrip().endswith("}") for x in text.head[:2])
-    plain = open_json(text, is_array=False) if is_json else open_delimited(text, expected)
+    plain = open_json(text, is_array=False) if is_json else open_delimited(text, expected.names)
     return (recognise and recognise(text, plain)) or plain

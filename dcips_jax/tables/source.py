@@ -15,6 +15,17 @@ CHUNK_ROWS = 2**19
 FILL_IN = "Fill in its true value. Removing such rows biases the result, unless they are missing purely by chance."
 
 
+class Expected(NamedTuple):
+    """The column names that tell a header from a title, and a table's sheet from the others."""
+
+    needed: Sequence[Collection[str]]  # For each column that the table must have, the names that it may go by.
+    optional: Collection[str] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [name for names in (*self.needed, self.optional) for name in names]
+
+
 class Origin(NamedTuple):
     name: str
     unit: str  # "line", "row" or "record"

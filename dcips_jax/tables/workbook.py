@@ -6,50 +6,117 @@ import io
 import re
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+from xml.etree import ElementTree
 
 from dcips_jax.errors import InputError
 from dcips_jax.tables.delimited import open_delimited
 from dcips_jax.tables.files import UNPACKED_ALLOWANCE, File, temporary_file, too_large
-from dcips_jax.tables.source import Source, normalise
+from dcips_jax.tables.formulas import Cell, Flaws, column_index, find_flaws
+from dcips_jax.tables.source import FILL_IN, Expected, Rows, Source, normalise
 from dcips_jax.tables.text import TextFile
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
+
 MAX_SHEET_CELLS = 10**8
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, ElementTree.ParseError, KeyError, ValueError
 
 
-def open_workbook(file: File, expected: Collection[str]) -> Source:
-    """The first sheet that has one of the `expected` columns."""
+class _Sheet(NamedTuple):
+    name: str
+    is_visible: bool
+    table: Source
+    found: int  # How many of the needed columns it has.
+    header_row: int
+    empty_rows: list[int]  # Those below the header.
+
+
+def open_workbook(file: File, expected: Expected) -> Source:
+    """The sheet with the most of the needed columns. Among equals it is a visible one, and then the first."""
     import python_calamine
 
     try:
         _check_size(file)
         with file.path.open("rb") as stream:
             book = python_calamine.CalamineWorkbook.from_filelike(stream)
-        sheets = [_open_sheet(file, book, name, expected) for name in book.sheet_names]
-    except (python_calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError):
-        sheets = []
-    if not sheets:
+        sheets = [
+            _open_sheet(file, book, entry.name, entry.visible == python_calamine.SheetVisibleEnum.Visible, expected)
+            for entry in book.sheets_metadata
+        ]
+        sheet = max(sheets, key=lambda sheet: (sheet.found, sheet.is_visible))
+        flaws = _flaws(file, sheet.name)
+    except InputError:
+        raise
+    except (python_calamine.CalamineError, *_DAMAGE):
         raise InputError(
             f"{file.name} is a zip archive, or a workbook that is damaged or has a password. Unzip it, or export the "
             "sheet as CSV."
+        ) from None
+
+    def read(columns: list[str]) -> Iterator[Rows]:
+        if flaws is not None:
+            _refuse_flaws(sheet, flaws, columns)
+        return sheet.table.chunks(columns)
+
+    notes = list(_choice_notes(sheet, sheets))
+    if flaws is None and sheet.empty_rows:
+        notes.append(
+            f"{sheet.table.name}, row {sheet.empty_rows[0]} is left out; {len(sheet.empty_rows):,} such in all. It is "
+            "empty, or holds only errors such as #N/A. Only an .xlsx file shows which."
         )
-    wanted = set(map(normalise, expected))
-    fitting = [sheet for sheet in sheets if wanted.intersection(map(normalise, sheet.columns))] or sheets[:1]
-    notes = [f"Only {fitting[0].name} is read; {len(fitting) - 1} more of its sheets have such columns."] * (
-        len(fitting) > 1
-    )
-    return dataclasses.replace(fitting[0], is_text=True, notes=notes)
+    return dataclasses.replace(sheet.table, chunks=read, is_text=True, notes=notes)
 
 
-def _open_sheet(file: File, book: Any, name: str, expected: Collection[str]) -> Source:
-    def lines() -> Iterator[bytes]:
-        text = io.StringIO()
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-        yield text.getvalue().encode()
+def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: bool, expected: Expected) -> _Sheet:
+    text = io.StringIO()
+    rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+    exported = temporary_file(f"{file.name}, sheet {name!r}", iter([text.getvalue().encode()]))
+    table = open_delimited(TextFile(exported, "utf-8"), expected.names, "row")
 
-    return open_delimited(TextFile(temporary_file(f"{file.name}, sheet {name!r}", lines()), "utf-8"), expected, "row")
+    columns = set(map(normalise, table.columns))
+    found = sum(not columns.isdisjoint(map(normalise, names)) for names in expected.needed)
+    headers = (number for number, row in enumerate(rows, 1) if [_cell(x).strip() for x in row] == table.columns)
+    header_row = next(headers, 0)
+    empty_rows = [number for number, row in enumerate(rows, 1) if number > header_row and row.count("") == len(row)]
+    return _Sheet(name, is_visible, table, found, header_row, empty_rows)
+
+
+def _choice_notes(chosen: _Sheet, sheets: list[_Sheet]) -> Iterator[str]:
+    if not chosen.is_visible:
+        yield f"{chosen.table.name} is read although it is hidden, as no visible sheet has the columns."
+    others = [repr(sheet.name) for sheet in sheets if sheet is not chosen and sheet.found == chosen.found]
+    if others:
+        yield f"Only {chosen.table.name} is read; more of its sheets have such columns: {', '.join(others)}."
+
+
+def _flaws(file: File, sheet: str) -> Flaws | None:
+    """None for the formats other than .xlsx."""
+    if not file.head.startswith(b"PK"):
+        return None
+    with zipfile.ZipFile(file.path) as archive:
+        return find_flaws(archive, sheet) if "xl/workbook.xml" in archive.namelist() else None
+
+
+def _refuse_flaws(sheet: _Sheet, flaws: Flaws, columns: list[str]) -> None:
+    """An error in a row that has other values reads as a missing value, and needs no refusal here."""
+    used = {sheet.table.columns.index(column): column for column in columns}
+
+    def place(cell: Cell) -> str:
+        return f"{sheet.table.name}, row {cell.row}, column {used[cell.column]!r}"
+
+    for cell in flaws.uncalculated:
+        if cell.column in used and cell.row > sheet.header_row:
+            raise InputError(
+                f"{place(cell)}: the formula was never calculated. Open the workbook, recalculate it (Ctrl+Alt+F9 in "
+                "Excel, Ctrl+Shift+F9 in LibreOffice), and save it."
+            )
+    empty_rows = set(sheet.empty_rows)
+    for cell in flaws.errors:
+        if cell.column in used and cell.row in empty_rows:
+            raise InputError(f"{place(cell)}: the row holds nothing but errors ({cell.value[:20]!r}). {FILL_IN}")
 
 
 def _cell(value: Any) -> str:
@@ -68,8 +135,7 @@ def _check_size(file: File) -> None:
         for member in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
             with archive.open(member) as stream:
                 corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', stream.read(4096))
-            columns = sum((letter - 64) * 26**place for place, letter in enumerate(corner[1][::-1])) if corner else 0
-            if corner and columns * int(corner[2]) > MAX_SHEET_CELLS:
+            if corner and (column_index(corner[1].decode()) + 1) * int(corner[2]) > MAX_SHEET_CELLS:
                 raise InputError(
                     f"{file.name} has a sheet that reaches {corner[1].decode()}{int(corner[2])}, past the limit of "
                     f"{MAX_SHEET_CELLS:,} cells; delete the stray cells, or export it as CSV."

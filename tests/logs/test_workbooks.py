@@ -1,0 +1,99 @@
+"""The sheet that is read is the log, and a cell that has no true value is never taken for one."""
+
+import zipfile
+
+import pytest
+import xlsxwriter
+
+import dcips_jax as dc
+
+HEADER = ["reward", "pscore", "target_propensity", "other"]
+LOG = [HEADER, [1, 0.5, 0.25, 1], [0, 0.5, 0.25, 0], [1, 0.5, 0.75, 1], [1, 0.5, 0.75, 1]]
+OLD = [HEADER, [0, 0.5, 0.25, 1]]
+IPS = (0.5 + 1.5 + 1.5) / 4
+
+
+@pytest.fixture
+def book(tmp_path):
+    """Sheets by name, of which those called hidden are. A pair is a formula and its stored value."""
+
+    def write(**sheets):
+        with xlsxwriter.Workbook(tmp_path / "log.xlsx") as workbook:
+            for name, rows in sheets.items():
+                sheet = workbook.add_worksheet(name)
+                sheet.hide() if name == "hidden" else sheet.activate()
+                for number, row in enumerate(rows):
+                    for column, cell in enumerate(row):
+                        if isinstance(cell, tuple):
+                            sheet.write_formula(number, column, cell[0], None, cell[1])
+                        else:
+                            sheet.write(number, column, cell)
+        return tmp_path / "log.xlsx"
+
+    return write
+
+
+def evaluate(path):
+    result = dc.evaluate(path)
+    return result.table["estimate"][0], " ".join(result.warnings)
+
+
+def test_a_visible_sheet_wins_over_a_hidden_one(book):
+    ips, warnings = evaluate(book(hidden=OLD, log=LOG))
+    assert ips == IPS
+    assert "sheet 'log' is read; more of its sheets have such columns: 'hidden'" in warnings
+
+
+@pytest.mark.parametrize("summary", [[["reward"], [3]], [["action", "reward", "pscore"], [1, 3, 0.5]]])
+def test_a_summary_sheet_does_not_hide_the_log(book, summary):
+    ips, warnings = evaluate(book(summary=summary, log=LOG))
+    assert ips == IPS
+    assert "sheet" not in warnings
+
+    ips, warnings = evaluate(book(summary=summary, hidden=LOG))
+    assert ips == IPS
+    assert "although it is hidden" in warnings
+
+
+def test_a_note_on_a_later_workbook_is_kept(book, tmp_path):
+    first = book(log=LOG).rename(tmp_path / "first.xlsx")
+    assert "more of its sheets" in evaluate([first, book(one=LOG, two=OLD)])[1]
+
+
+@pytest.mark.parametrize("place", [2, 5])
+def test_a_row_of_errors_is_refused(book, place):
+    errors = [("=NA()", "#N/A")] * 4
+    with pytest.raises(dc.InputError, match=rf"row {place + 1}, column 'reward': .*nothing but errors \('#N/A'"):
+        evaluate(book(notes=[["text"]], log=[*LOG[:place], errors, *LOG[place:]]))
+
+
+@pytest.mark.parametrize("stored", [0, ""])
+def test_formulas_that_were_never_calculated_are_refused(book, stored):
+    rows = [[(f"=D{number}", stored), *row[1:]] for number, row in enumerate(LOG[1:], 2)]
+    with pytest.raises(dc.InputError, match="row 2, column 'reward': the formula was never calculated"):
+        evaluate(book(log=[HEADER, *rows]))
+
+
+def test_formulas_with_values_and_flaws_in_other_cells_do_no_harm(book):
+    rows = [[("=D1", row[0]), *row[1:3], ("=A1", 0)] for row in LOG[1:]]
+    dragged_down = [None, None, None, ("=1/0", "#DIV/0!")]
+    assert evaluate(book(log=[["Mean", ("=AVERAGE(A:A)", 0)], HEADER, *rows, dragged_down]))[0] == IPS
+
+
+def test_empty_rows_are_counted_where_the_format_hides_errors(tmp_path):
+    def cell(value):
+        if isinstance(value, str):
+            return f'<table:table-cell office:value-type="string"><text:p>{value}</text:p></table:table-cell>'
+        return f'<table:table-cell office:value-type="float" office:value="{value}"/>'
+
+    error = '<table:table-cell table:formula="of:=1/0" office:value-type="string" office:string-value=""/>'
+    rows = ["".join(map(cell, row)) for row in LOG]
+    rows.insert(2, error * 4)
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "log.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<document><table:table table:name="log">{table}</table:table></document>')
+    ips, warnings = evaluate(tmp_path / "log.ods")
+    assert ips == IPS
+    assert "row 3 is left out; 1 such in all" in warnings
