@@ -8,9 +8,10 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
+from dcips_jax.tables.appended import arrow_streams, refuse_joined_files
 from dcips_jax.tables.files import File
 from dcips_jax.tables.json_records import MAX_NAME_DEPTH
-from dcips_jax.tables.source import CHUNK_ROWS, Origin, Rows, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Origin, Rows, Source
 
 
 @contextlib.contextmanager
@@ -25,11 +26,13 @@ def open_columnar(file: File) -> Source:
     """Parquet, or Arrow IPC as a file or a stream."""
     with _explained(file.name):
         if file.head.startswith(b"PAR1"):
+            refuse_joined_files(file)
             frame = pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
         elif file.head.startswith(b"ARROW1"):
+            refuse_joined_files(file)
             frame = pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
         else:
-            frame = pl.read_ipc_stream(file.path.read_bytes()).lazy()
+            frame = pl.concat(map(pl.read_ipc_stream, arrow_streams(file)), how="diagonal").lazy()
     return open_frame(frame, file)
 
 
@@ -100,6 +103,8 @@ def _series(name: str, column: str, values: Any) -> pl.Series:
         raise InputError(f"{name}, column {column!r} has shape {array.shape}; give one value a row.")
     if np.ma.is_masked(values):
         array = np.array(values.tolist(), object)
+    if isinstance(values, list | tuple) and array.dtype.kind == "f" and (np.abs(array) >= EXACT_IN_FLOATS).any():
+        array = np.array(values, object)
     if array.dtype.kind in "biuf":
         return pl.Series(column, array)
     if len(array) and isinstance(array[0], list | tuple | np.ndarray):

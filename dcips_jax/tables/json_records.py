@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import CHUNK_ROWS, Origin, Rows, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Origin, Rows, Source
 from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
 
 MAX_ARRAY_BYTES = 2**30
@@ -165,7 +165,7 @@ def _decode_leniently(batch: Batch, index: int) -> dict[str, Any]:
 
 
 def as_series(name: str, values: list[Any]) -> pl.Series:
-    """Numbers, lists of numbers, or else text."""
+    """Numbers, lists of numbers, or else text, which also keeps every digit of long ids."""
     kinds = set(map(type, values)) - {type(None)}
     if not kinds:
         return pl.Series(name, dtype=pl.Float64).extend_constant(None, len(values))
@@ -173,7 +173,9 @@ def as_series(name: str, values: list[Any]) -> pl.Series:
         if kinds == {int}:
             return pl.Series(name, values, pl.Int64)
         if kinds <= {int, float}:
-            return pl.Series(name, values, pl.Float64)
+            numbers = pl.Series(name, values, pl.Float64)
+            if int not in kinds or not (numbers.abs() >= EXACT_IN_FLOATS).any():
+                return numbers
         if kinds == {list} and all(type(entry) in (int, float) for value in values for entry in value or ()):
             return pl.Series(name, values, pl.List(pl.Float64))
         if kinds == {str}:

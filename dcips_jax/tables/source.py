@@ -12,6 +12,7 @@ import polars as pl
 from dcips_jax.errors import InputError
 
 CHUNK_ROWS = 2**19
+EXACT_IN_FLOATS = 2**53  # Larger whole numbers lose digits as floats, so different ids would merge.
 FILL_IN = "Fill in its true value. Removing such rows biases the result, unless they are missing purely by chance."
 
 
@@ -80,18 +81,29 @@ class Rows:
 
 
 def holds_names(values: pl.Series) -> bool:
-    return not (values.dtype.is_nested() or values.dtype in (pl.Object, pl.Binary, pl.Duration))
+    return not (values.dtype.is_nested() or values.dtype in (pl.Object, pl.Duration))
 
 
 def as_names(values: pl.Series) -> pl.Series:
     """Trimmed text, in which 7 and 7.0 are the same, but 7.000 may be 7000. A blank is null."""
     if values.dtype.is_integer():
         return values.cast(pl.String)
+    if values.dtype == pl.Binary:
+        values = _spelt_out(values)
     text = (values.fill_nan(None) if values.dtype.is_float() else values).cast(pl.String)
     distinct = text.unique()
     tidy = distinct.str.strip_chars().str.normalize("NFC").str.replace(r"^(-?\d+)[.,](0|00|0{4,})$", "${1}")
     tidy = tidy.replace("", None)
     return text if tidy.equals(distinct) else text.replace(distinct, tidy)
+
+
+def _spelt_out(values: pl.Series) -> pl.Series:
+    """Bytes as the ASCII text that they are, or else in hexadecimal; 16 of them as a UUID."""
+    digits = pl.first().bin.encode("hex")
+    is_text = digits.str.contains("^([2-6].|7[^f])*$")
+    text = pl.when(is_text).then(pl.first()).cast(pl.String)
+    uuid = digits.str.replace("^(.{8})(.{4})(.{4})(.{4})(.{12})$", "${1}-${2}-${3}-${4}-${5}")
+    return values.to_frame().select(pl.coalesce(text, uuid)).to_series()
 
 
 def join(chunks: Sequence[Rows]) -> Rows:
