@@ -12,7 +12,7 @@ from dcips_jax.logs import targets as policies
 from dcips_jax.logs.columns import NAMES, Columns, check_roles, flag
 from dcips_jax.logs.options import ReadOptions, no_effect
 from dcips_jax.logs.parts import is_paths, open_parts
-from dcips_jax.logs.vowpal import dsjson, text
+from dcips_jax.logs.vowpal import json_events, text
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
 from dcips_jax.tables.source import Expected, Source, normalise
@@ -92,7 +92,7 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
 
     def recognise(file: TextFile, plain: Source) -> Source | None:
         has_propensities = named.keys() & {"logging", "weight"} or plain.find(NAMES["logging"])
-        return None if has_propensities else dsjson.recognise(file) or text.recognise(file)
+        return None if has_propensities else json_events.recognise(file) or text.recognise(file)
 
     def open_one(table: Any) -> Source:
         return open_table(table, "The log", expected, options.encoding, recognise)
