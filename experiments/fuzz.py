@@ -34,6 +34,8 @@ SAMPLES = (
     ("probability_vectors.jsonl", ReadOptions({"reward": "outcome.reward"}), None),
     ("skipped_events.dsjson", UNIFORM, None),
     ("vowpal/events.dsjson", UNIFORM, None),
+    ("vowpal/vw_plain.json", UNIFORM, None),
+    ("vowpal/vw_offered.vw", UNIFORM, None),
     ("vowpal/single.txt", UNIFORM, None),
     ("vowpal/multi.txt", UNIFORM, None),
     ("vowpal/multi_probabilities.predictions", UNIFORM, "vowpal/multi.txt"),

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import polars as pl
@@ -83,19 +83,27 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     unused = [name for name in source.columns if name not in (*roles.values(), *metrics)]
     unused = [name for name in unused if source.are_aligned(name, metrics[0])]
     ids = (name for name in unused if {normalise(name), normalise(name.rpartition(".")[2])} & _USER_IDS)
-    notes = [*_unused_options(columns, options, targets, roles), *_overlooked(unused, roles)]
+    notes = [*_unused_options(columns, options, targets, roles), *_overlooked(unused, roles), *_costs(metrics)]
     return Layout(source, metrics, targets, roles, None if "cluster" in roles else next(ids, None), notes)
 
 
 def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source:
     expected = _expected(named, options)
 
-    def recognise(file: TextFile, plain: Source) -> Source | None:
-        has_propensities = named.keys() & {"logging", "weight"} or plain.find(NAMES["logging"])
-        return None if has_propensities else json_events.recognise(file) or text.recognise(file)
+    def open_text(file: TextFile, open_plain: Callable[[], Source]) -> Source:
+        """A table that has propensities is never Vowpal Wabbit's."""
+        if named.keys() & {"logging", "weight"}:
+            return open_plain()
+        events = json_events.recognise(file)
+        if events is not None and not events.find(NAMES["logging"]):
+            return events
+        plain = open_plain()
+        if plain.find(NAMES["logging"]):
+            return plain
+        return text.recognise(file) or plain
 
     def open_one(table: Any) -> Source:
-        return open_table(table, "The log", expected, options.encoding, recognise)
+        return open_table(table, "The log", expected, options.encoding, open_text)
 
     return open_parts(log, open_one) if is_paths(log) else open_one(log)
 
@@ -136,7 +144,7 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
         alternative = "; a reward model needs both the logged action's prediction and the target policy's"
         model = {role: columns.require(role, alternative) for role in ("predicted", "predicted_target")}
         roles |= model if len(targets) == len(columns.named.get("reward", [""])) == 1 else {}
-    optional("cluster", "segment", "count", "sample_weight", "index", "offered", "left_out")
+    optional("cluster", "segment", "count", "sample_weight", "index", "offered", "described", "touching", "left_out")
     return roles
 
 
@@ -184,3 +192,12 @@ def _overlooked(unused: list[str], roles: dict[str, str]) -> Iterator[str]:
         found = next((names[name] for name in map(normalise, look_alikes) if name in names), None)
         if found and role not in roles and "left_out" not in roles:
             yield f"Column {found!r} is not used. If it says how many rounds a row stands for, give {flag(role)}."
+
+
+def _costs(metrics: list[str]) -> Iterator[str]:
+    for metric in metrics:
+        if normalise(metric) == "labelcost":
+            yield (
+                f"Column {metric!r} is read as a reward, but to Vowpal Wabbit it is a cost, so better and worse are "
+                "swapped. Give the log as vw reads it, one event a line, and name no reward or logging column."
+            )

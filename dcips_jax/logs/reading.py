@@ -1,6 +1,5 @@
 """A file or a frame, to validated rewards and weights. No row is dropped in silence."""
 
-import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +18,8 @@ from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.spool import Arrays, Spool
 from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
-from dcips_jax.logs.targets import Action, Chunk, Column, Predicted, Weights
-from dcips_jax.logs.vowpal.events import UNLABELLED
+from dcips_jax.logs.targets import Action, Chunk, Column, Weights
+from dcips_jax.logs.vowpal.rounds import EventFilter
 from dcips_jax.tables import source as tables
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.source import Rows
@@ -65,7 +64,7 @@ def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | N
         if progress:
             progress(reader.rows)
     if not reader.rows:
-        raise InputError(f"{layout.source.name} has no round to evaluate. {' '.join(reader.left_out_notes())}".strip())
+        raise InputError(f"{layout.source.name} has no round to evaluate. {' '.join(reader.events.notes())}".strip())
 
     lists = None
     if of_lists:
@@ -111,12 +110,12 @@ class _ChunkReader:
         self.propensities = PropensityReader(options, self.numbers, self.roles.get("action"))
         self.clusters, self.segments, self.actions = Codes(), Codes(), ActionTally()
         self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
-        self.rows, self.left_out = 0, collections.Counter[str]()
+        self.rows, self.events = 0, EventFilter(layout.roles, layout.targets)
         self.suspicions, self.saw_text = Suspicions(layout), False
 
     def read(self, rows: Rows) -> tuple[Rows, Arrays]:
         """The rows that are rounds, and their numbers."""
-        rows, arrays = self._without_other_events(rows), {}
+        rows, arrays = self.events.rounds(rows), {}
         if "count" in self.roles and len(rows.frame):
             counts = self._counts(rows)
             rows, arrays["count"] = rows.keep(counts > 0), counts[counts > 0]
@@ -154,14 +153,8 @@ class _ChunkReader:
         blank = pl.repeat(None, len(rows.frame), eager=True)
         return Rows(pl.DataFrame(dict.fromkeys(shown, blank) | names), rows.origins)
 
-    def left_out_notes(self) -> list[str]:
-        return [
-            f"{count:,} event{' is' if count == 1 else 's are'} left out, {'as' if count == 1 else 'each as'} {why}."
-            for why, count in self.left_out.items()
-        ]
-
     def notes(self) -> list[str]:
-        notes, actions = self.left_out_notes(), self.actions.actions()
+        notes, actions = list(self.events.notes()), self.actions.actions()
         for target in self.layout.targets:
             several = len(self.layout.targets) > 1
             notes += [f"{target.label}: {note}" if several else note for note in target.notes(actions)]
@@ -169,21 +162,6 @@ class _ChunkReader:
         if self.options.decimal and not (self.saw_text or any(target.reads_text for target in self.layout.targets)):
             notes.append(no_effect("--decimal", "the numbers are not stored as text"))
         return notes
-
-    def _without_other_events(self, rows: Rows) -> Rows:
-        if "left_out" not in self.roles:
-            return rows
-        reasons = rows.frame[self.roles["left_out"]]
-        self.left_out.update(reasons.drop_nulls().to_list())
-        rows = rows.keep((reasons.fill_null(UNLABELLED) == UNLABELLED).to_numpy())
-        places, offered = (rows.frame[self.roles[role]].cast(pl.Float64).to_numpy() for role in ("index", "offered"))
-        labelled = rows.frame[self.roles["left_out"]].is_null().to_numpy()
-        for target in self.layout.targets:
-            if isinstance(target, Predicted):
-                rows.refuse(self.roles["action"], np.isnan(places) & labelled, "the event names no action", "Add it.")
-                chances = pl.Series(target.column, target.predictions.chances(places, offered))
-                rows = dataclasses.replace(rows, frame=rows.frame.with_columns(chances))
-        return rows.keep(labelled)
 
     def _counts(self, rows: Rows) -> np.ndarray:
         column = self.roles["count"]

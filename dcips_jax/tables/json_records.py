@@ -61,14 +61,16 @@ def open_json(file: TextFile, is_array: bool) -> Source:
     return Source(file.name, list(paths), read, is_text=True, nested={x for x, path in paths.items() if len(path) > 1})
 
 
-def line_batches(file: TextFile) -> Batches:
+def line_batches(file: TextFile, mend: Callable[[bytes], bytes] = bytes) -> Batches:
+    """`mend` may replace a line, in a chunk where not every line is an object."""
+
     def batches() -> Iterator[Batch]:
         for chunk in file.chunks():
             lines: Any = _Lines(chunk.content)
             numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
             if not lines.are_objects():
                 lines = [line.decode().strip(BLANK).encode() for line in chunk.lines()]
-                numbers, lines = np.array(numbers)[list(map(bool, lines))], list(filter(None, lines))
+                numbers, lines = np.array(numbers)[list(map(bool, lines))], [mend(line) for line in lines if line]
             yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
 
     return batches
@@ -119,7 +121,7 @@ def field_paths(batches: Batches) -> dict[str, Path]:
     with contextlib.closing(batches()) as found:  # type: ignore[type-var]
         batch = next((batch for batch in found if batch.records), None)
         for index in range(min(len(batch.records), _SAMPLED_RECORDS)) if batch else ():
-            visit(_decode_leniently(batch, index), ())  # type: ignore[arg-type]
+            visit(decode_whole(batch, index), ())  # type: ignore[arg-type]
     return paths
 
 
@@ -132,7 +134,7 @@ def pick(batch: Batch, paths: Sequence[Path]) -> list[list[Any]]:
         records = _decode_strictly(msgspec.json.Decoder(wanted), batch.records)
         tops = {key: list(map(operator.attrgetter(field), records)) for field, key in fields.items()}
     except (ValueError, msgspec.DecodeError, RecursionError):
-        whole = (_decode_leniently(batch, index) for index in range(len(batch.records)))
+        whole = (decode_whole(batch, index) for index in range(len(batch.records)))
         rows = [[record.get(key) for key in keys] for record in whole]
         tops = {key: [row[index] for row in rows] for index, key in enumerate(keys)}
 
@@ -151,7 +153,7 @@ def _decode_strictly(decoder: msgspec.json.Decoder, records: Sequence[Any]) -> l
     return list(map(decoder.decode, records))
 
 
-def _decode_leniently(batch: Batch, index: int) -> dict[str, Any]:
+def decode_whole(batch: Batch, index: int) -> dict[str, Any]:
     place = f"{batch.origin.name}, {batch.origin.unit} {batch.origin.numbers[index]}"
     try:
         record = json.loads(bytes(batch.records[index]).decode())

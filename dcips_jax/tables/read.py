@@ -1,6 +1,7 @@
 """Open a file, a data frame or a mapping of arrays as a `Source`. A file's format is told from its content."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -40,16 +41,16 @@ _FOREIGN = (
     (rb"(?i:\s*<(!doctype|html|\?xml))", "a web page or XML", "download the raw file, or " + _EXPORT),
 )
 
-#: Tries a text file, which is also given as a plain table, as a further format. It gives None if it is not one.
-Recogniser = Callable[[TextFile, Source], Source | None]
+#: Opens a text file as a further format, or else as a plain table, by calling its second argument.
+TextOpener = Callable[[TextFile, Callable[[], Source]], Source]
 
 
 def open_table(
-    table: Any, label: str, expected: Expected, encoding: str | None = None, recognise: Recogniser | None = None
+    table: Any, label: str, expected: Expected, encoding: str | None = None, open_text: TextOpener | None = None
 ) -> Source:
     """`label` names a table that is not a file in messages."""
     if isinstance(table, str | os.PathLike | File):
-        return _open_file(table if isinstance(table, File) else open_file(Path(table)), expected, encoding, recognise)
+        return _open_file(table if isinstance(table, File) else open_file(Path(table)), expected, encoding, open_text)
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         return open_frame(table.lazy(), label)
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
@@ -62,7 +63,7 @@ def open_table(
     )
 
 
-def _open_file(file: File, expected: Expected, encoding: str | None, recognise: Recogniser | None) -> Source:
+def _open_file(file: File, expected: Expected, encoding: str | None, open_text: TextOpener | None) -> Source:
     with contextlib.closing(file.pieces(4096)) as pieces:
         head = next(pieces, b"")
     if head.startswith(_COLUMNAR):
@@ -78,14 +79,19 @@ def _open_file(file: File, expected: Expected, encoding: str | None, recognise: 
         start = next(pieces, b"")[:4096].decode(errors="replace").lstrip(BLANK + "\r")
     if "\0" in start.partition("\n")[0]:
         raise InputError(f"{file.name} is binary data of a kind that cannot be read; {_EXPORT}.")
+    open_plain = functools.partial(_open_plain, text, start, expected)
+    return open_text(text, open_plain) if open_text else open_plain()
+
+
+def _open_plain(text: TextFile, start: str, expected: Expected) -> Source:
+    """JSON, or delimited text."""
     if re.match(r"\[\s*(\{|\]\s*$)", start):
         return open_json(text, is_array=True)
     if not "".join(text.head).strip(BLANK):
-        raise InputError(f"{file.name} is empty; it needs a header and at least one row.")
+        raise InputError(f"{text.name} is empty; it needs a header and at least one row.")
     if re.match(r"\{\s*\n", start):
         raise InputError(
-            f"{file.name} is one JSON object on many lines; save an array of rows, or one row on each line."
+            f"{text.name} is one JSON object on many lines; save an array of rows, or one row on each line."
         )
     is_json = start.startswith("{") or any(x.startswith('{"') and x.rstrip().endswith("}") for x in text.head[:2])
-    plain = open_json(text, is_array=False) if is_json else open_delimited(text, expected.names)
-    return (recognise and recognise(text, plain)) or plain
+    return open_json(text, is_array=False) if is_json else open_delimited(text, expected.names)

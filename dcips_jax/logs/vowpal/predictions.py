@@ -11,10 +11,11 @@ from dcips_jax.tables.text import BLANK, TextFile
 
 _SUM_TOLERANCE = 2e-3
 _NUMBER = r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?"
+_TAG = r"(?:\s+\S.*)?"
 _FORMS = {
-    "pairs": re.compile(rf"(\d{{1,9}}:{_NUMBER}(?:,\d{{1,9}}:{_NUMBER})*),?(?: \S+)?"),
-    "probabilities": re.compile(r"((?:[01]\.\d+ )+[01]\.\d+)(?: \S+)?"),
-    "action": re.compile(r"(\d{1,9})(?:\.0+)?(?: \S+)?"),
+    "pairs": re.compile(rf"(\d{{1,9}}:{_NUMBER}(?:, ?\d{{1,9}}:{_NUMBER})*),?{_TAG}"),
+    "probabilities": re.compile(rf"((?:[01]\.\d+ )+[01]\.\d+){_TAG}"),
+    "action": re.compile(rf"(\d{{1,9}})(?:\.0+)?{_TAG}"),
 }
 
 
@@ -33,17 +34,19 @@ class Predictions:
         self.form = next(name for name, form in _FORMS.items() if form.fullmatch(filled[0]))
         first = [self._parse(number, text) for number, text in enumerate(head, 1) if text]
 
-        # `--rank_all` writes costs, the lowest first, where `--cb_explore_adf` writes probabilities.
-        self.ranked = self.form == "pairs" and not any(abs(sum(x.values()) - 1) <= _SUM_TOLERANCE for x in first[:1])
+        self.ranked = self.form == "pairs" and self._are_costs(file)
         # vw numbers a bare action from 0 and follows it with a blank line, but its legacy modes do neither.
         self.spaced = len(head) >= 2 * len(filled) - 1 and head[1:2] == [""]
         self.has_zero = any(0 in prediction for prediction in first)
         self.first_action = int(self.form == "action" and not self.spaced and not self.has_zero)
         self.largest = self.largest_logged = 0
-        self._lines = self._read(file)
+        self._lines = ((number, self._checked(number, prediction)) for number, prediction in self._read(file))
 
-    def chances(self, indices: np.ndarray, offered: np.ndarray) -> np.ndarray:
-        """The next events' chances of the actions at these places. An unlabelled event has a NaN place."""
+    def chances(self, indices: np.ndarray, described: np.ndarray) -> np.ndarray:
+        """The next events' chances of the actions at these places. An unlabelled event has a NaN place.
+
+        `described` is how many actions each event describes, or NaN where vw may predict any.
+        """
         found = list(itertools.islice(self._lines, len(indices)))
         self.taken += len(found)
         if len(found) < len(indices):
@@ -51,7 +54,7 @@ class Predictions:
         self.largest_logged = max(self.largest_logged, int(np.nanmax(indices, initial=0)))
         chances = np.zeros(len(indices))
         for row, ((number, prediction), index, count) in enumerate(
-            zip(found, indices.tolist(), offered.tolist(), strict=True)
+            zip(found, indices.tolist(), described.tolist(), strict=True)
         ):
             places = min(prediction) - self.first_action, max(prediction) - self.first_action
             if places[0] < 0 or places[1] >= count:
@@ -73,7 +76,30 @@ class Predictions:
             )
         if self.form == "action":
             return [f"The actions in {self.name} are taken as numbered from {self.first_action}."]
-        return [f"{self.name} ranks actions by cost, so the target plays the first of each line."] * self.ranked
+        if self.ranked:
+            return [f"{self.name} ranks actions by cost, so the target plays the first of each line."]
+        return [f"The numbers in {self.name} are taken as the target's probabilities."]
+
+    def _are_costs(self, file: TextFile) -> bool:
+        """`--rank_all` writes costs, the lowest first. Otherwise vw writes probabilities, the highest first.
+
+        The first line that can be only one of the two decides, and every other line is later held to it.
+        """
+        any_rises = False
+        for _, prediction in self._read(file):
+            values = list(prediction.values())
+            if not _are_rising(values):
+                return False
+            if not _are_probabilities(values):
+                return True
+            any_rises = any_rises or values[0] < values[-1]
+        if any_rises:
+            raise InputError(
+                f"{self.name} may hold costs or probabilities: each line rises, as the costs of --rank_all do, and "
+                "sums to 1. If they are costs, run vw without --rank_all, or keep each line's first action: "
+                "cut -d: -f1. If they are probabilities, put the highest first, as vw does."
+            )
+        return False  # Every action has the same share, which is how vw starts to explore.
 
     def _wrong_length(self, problem: str) -> InputError:
         return InputError(f"{self.name} {problem}. Give the predictions that vw made on this very log, in one pass.")
@@ -82,18 +108,19 @@ class Predictions:
         for chunk in file.chunks():
             for number, raw in enumerate(chunk.lines(), chunk.first_line):
                 if text := raw.decode().strip(BLANK):
-                    yield number, self._checked(number, self._parse(number, text))
+                    yield number, self._parse(number, text)
 
     def _checked(self, number: int, prediction: dict[int, float]) -> dict[int, float]:
         values = list(prediction.values())
-        if self.ranked and values == sorted(values):
+        if self.ranked and _are_rising(values):
             return {next(iter(prediction)): 1.0}
-        if self.ranked or min(values) < 0 or not abs(sum(values) - 1) <= _SUM_TOLERANCE:
-            raise InputError(
-                f"{self.name}, line {number}: neither probabilities that sum to 1 nor costs in rising order. If it is "
-                "cut off, copy it again."
-            )
-        return prediction
+        if not self.ranked and _are_probabilities(values):
+            return prediction
+        form = "costs in rising order" if self.ranked else "probabilities that sum to 1"
+        raise InputError(
+            f"{self.name}, line {number}: the file is read as {form}, and this line is not. If it is cut off, copy "
+            "it again."
+        )
 
     def _parse(self, number: int, text: str) -> dict[int, float]:
         if (match := _FORMS[self.form].fullmatch(text)) is None:
@@ -103,3 +130,11 @@ class Predictions:
         if self.form == "probabilities":
             return dict(enumerate(map(float, match[1].split())))
         return {int(action): float(value) for action, value in (pair.split(":") for pair in match[1].split(","))}
+
+
+def _are_rising(values: list[float]) -> bool:
+    return values == sorted(values)
+
+
+def _are_probabilities(values: list[float]) -> bool:
+    return min(values) >= 0 and abs(sum(values) - 1) <= _SUM_TOLERANCE
