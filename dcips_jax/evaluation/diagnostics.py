@@ -13,6 +13,7 @@ from dcips_jax.logs.spool import Arrays
 
 FEW_REWARDS = 30
 _RARE = 0.1  # The mean reward is this near the bottom of its range, as for a click rate below 10%.
+_SUM_ROUNDING, _STORED_ROUNDING = 1e-14, 1e-7  # Relative errors of float64 sums, and of float32 rewards.
 _HEAVY_TAIL = 2.0  # Below this index, the weights' variance is infinite.
 
 
@@ -65,7 +66,19 @@ def diagnose(source: StreamedLog, found: dict[str, Estimate], overlap: Overlap) 
 
 
 def logging_value(scale: Scale) -> float:
-    return float((scale.mean_reward * scale.mass).sum() / scale.round_mass)
+    value = float((scale.mean_reward * scale.mass).sum() / scale.round_mass)
+    return 0.0 if abs(value) <= _SUM_ROUNDING * _cancelling(scale) else value
+
+
+def relative_lift(lift: float, base: float, scale: Scale) -> float:
+    """NaN where the base is zero but for rounding: that of the stored rewards, or that of our sums."""
+    rounding = _STORED_ROUNDING * _cancelling(scale) + _SUM_ROUNDING * float(scale.largest_reward)
+    return lift / abs(base) if abs(base) > rounding else np.nan
+
+
+def _cancelling(scale: Scale) -> float:
+    """The size of the rewards that can cancel each other. It is 0 where all have one sign."""
+    return max(min(-float(scale.low.min()), float(scale.high.max())), 0)
 
 
 def _census(rows: Arrays, upper: float, lower: float) -> Census:

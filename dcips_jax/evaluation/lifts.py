@@ -20,7 +20,7 @@ from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.overlap import Overlap, overlap
 from dcips_jax.estimators.student import exact_student_quantile
 from dcips_jax.estimators.tuning import Tuning
-from dcips_jax.evaluation.diagnostics import logging_value
+from dcips_jax.evaluation.diagnostics import logging_value, relative_lift
 from dcips_jax.evaluation.streamed import StreamedLog, View
 from dcips_jax.logs.reading import UserLog
 
@@ -150,7 +150,7 @@ def _compare(
         value,
         float(low),
         float(high),
-        value / abs(base) if base else math.nan,
+        relative_lift(value, base, scale),
         lift.VERDICTS[lift.verdict(strict_low, strict_high, np.bool_(reason is not None))],
         reason,
         math.nan if reason else detectable,

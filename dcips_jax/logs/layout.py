@@ -76,7 +76,7 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
                 rows = rows.keep(rows.frame[roles["left_out"]].is_null().to_numpy())
             if "count" in roles:
                 rows = rows.keep(NumberReader(options.decimal).read(rows, [roles["count"]])[roles["count"]] > 0)
-            yield rows.keys(roles["action"])
+            yield rows.choices(roles["action"])
 
     targets = policies.find_targets(columns, options, logged_actions)
     roles = _assign_roles(columns, options, targets)

@@ -65,7 +65,7 @@ class PolicyTable:
         found = keys.join(self.table, on=["action", "group"], how="left", maintain_order="left")
         if found["row"].has_nulls():
             for index, (label, column) in enumerate(zip(self.labels, columns, strict=True)):
-                listed, logged = self.table["group"].str.split("\0").list.get(index), rows.keys(column)
+                listed, logged = self.table["group"].str.split("\0").list.get(index), rows.choices(column)
                 remedy = _mismatch(logged, listed, f"{label}s") or f"Add the target's probabilities for that {label}."
                 rows.refuse(column, ~logged.is_in(listed.implode()), f"{self.name} lacks the {label}", remedy)
             if (unknown := ~keys["group"].is_in(self.table["group"].implode())).any():
@@ -95,9 +95,9 @@ def unseen_note(share: float) -> list[str]:
 
 def _keys(rows: Rows, action: str, grouping: list[str]) -> pl.DataFrame:
     group = (
-        pl.concat_str([pl.lit(rows.keys(column)) for column in grouping], separator="\0") if grouping else pl.lit("")
+        pl.concat_str([pl.lit(rows.choices(column)) for column in grouping], separator="\0") if grouping else pl.lit("")
     )
-    return rows.keys(action).to_frame("action").with_columns(group=group)
+    return rows.choices(action).to_frame("action").with_columns(group=group)
 
 
 def _totals(table: pl.DataFrame) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.estimators.lift import ROUNDING
-from dcips_jax.tables.source import as_names, holds_names
+from dcips_jax.tables.source import as_choices, as_names, holds_names
 
 _RISK = 0.002  # The chance of blaming any action of a right log, by the bound below.
 _TOLERATED = 1.05  # Rounded propensities can raise an action's mean this far.
@@ -54,7 +54,7 @@ class ActionTally:
             inverse=(mass * inverse).sum(),
             spread=(square * inverse * (inverse - 2 * _TOLERATED)).sum(),
         )
-        sums = sums.with_columns(action=as_names(sums["action"]))
+        sums = sums.with_columns(action=as_choices(as_names(sums["action"])))
         self._sums = (
             pl.concat([sums] if self._sums is None else [self._sums, sums]).group_by("action", "position").sum()
         )

@@ -83,10 +83,10 @@ class Action(Target):
         )
 
     def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
-        chosen = chunk.rows.keys(self.name)
+        chosen = chunk.rows.choices(self.name)
         counts = chosen.to_frame("action").group_by("action").len()
         self.played = pl.concat([self.played, counts], how="vertical_relaxed").group_by("action").sum()
-        return (chosen == chunk.rows.keys(roles["action"])).to_numpy().astype(float)
+        return (chosen == chunk.rows.choices(roles["action"])).to_numpy().astype(float)
 
     def notes(self, actions: set[str]) -> list[str]:
         unseen = self.played.filter(~pl.col("action").is_in(list(actions))).sort("len", "action")

@@ -55,7 +55,17 @@ def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line"
             lines = range(chunk.first_line, chunk.first_line + len(frame))
             yield Rows(frame, [Origin(file.name, unit, lines)], chunk.is_last and lines[0] == layout.header_end + 1)
 
-    return Source(file.name, layout.header, read, is_text=True)
+    is_known = not set(map(normalise, expected)).isdisjoint(map(normalise, layout.header))
+    first_line = next((line for line in head if line.strip(BLANK)), "")
+    headless = not is_known and _is_data(first_line) and _is_data(" ".join(layout.header))
+    return Source(file.name, layout.header, read, is_text=True, headless=headless)
+
+
+def _is_data(line: str) -> bool:
+    """Several of its words are numbers, and not the 0, 1, 2 by which pandas names columns."""
+    words = re.findall(rf'[^\s"{_SEPARATORS}]+', line[:1000])
+    numbers = [word for word in words if _NUMBER.fullmatch(word)]
+    return len(numbers) >= 2 and words != [str(index) for index in range(len(words))]
 
 
 def _find_header(head: list[str], expected: Collection[str]) -> Layout:

@@ -7,11 +7,9 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import FILL_IN, Rows
+from dcips_jax.tables.source import BOOLEANS, FILL_IN, Rows
 
-_WORDS = dict.fromkeys(("true", "yes", "wahr", "vrai", "verdadero"), "1") | dict.fromkeys(
-    ("false", "no", "falsch", "faux", "falso"), "0"
-)
+_WORDS = BOOLEANS | {"yes": "1", "no": "0"}
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234: a thousand, or a little over one?
 _IN_DOUBT = "the mark may be a decimal or a thousands mark", "Name the decimal mark with --decimal . or --decimal ,"
 # Numbers that are valid when the key is the decimal mark.

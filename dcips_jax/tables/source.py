@@ -12,6 +12,10 @@ import polars as pl
 from dcips_jax.errors import InputError
 
 CHUNK_ROWS = 2**19
+# As spreadsheets in several languages write them.
+BOOLEANS = dict.fromkeys(("true", "wahr", "vrai", "verdadero"), "1") | dict.fromkeys(
+    ("false", "falsch", "faux", "falso"), "0"
+)
 EXACT_IN_FLOATS = 2**53  # Larger whole numbers lose digits as floats, so different ids would merge.
 FILL_IN = "Fill in its true value. Removing such rows biases the result, unless they are missing purely by chance."
 
@@ -79,6 +83,17 @@ class Rows:
         self.refuse(column, names.is_null(), "the value is missing", remedy)
         return names
 
+    def choices(self, column: str) -> pl.Series:
+        """A column as names that are to be matched with another's."""
+        return as_choices(self.keys(column))
+
+
+def as_choices(names: pl.Series) -> pl.Series:
+    """True is 1, and false is 0."""
+    distinct = names.unique()
+    booleans = distinct.filter(distinct.str.to_lowercase().is_in(list(BOOLEANS)))
+    return names.replace(booleans, booleans.str.to_lowercase().replace(BOOLEANS)) if len(booleans) else names
+
 
 def holds_names(values: pl.Series) -> bool:
     return not (values.dtype.is_nested() or values.dtype in (pl.Object, pl.Duration))
@@ -121,6 +136,7 @@ class Source:
     notes: Sequence[str] = ()
     nested: Collection[str] = ()  # The columns that are fields inside another.
     lengths: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # Where columns can differ in it.
+    headless: bool = False  # Its first line, and the line taken for its header, look like data.
 
     def read(self, columns: list[str]) -> Iterator[Rows]:
         """The chunks that have rows. A table with none is refused."""
@@ -156,6 +172,11 @@ class Source:
 
     def require(self, names: Sequence[str], remedy: str) -> str:
         found = self.find(names)
+        if found is None and self.headless:
+            raise InputError(
+                f"{self.name} has no header: it starts with a line of data. Save it as a table, such as CSV, whose "
+                f"first line names the columns, {names[0]!r} among them."
+            )
         if found is None:
             shown = ", ".join(repr(column[:40]) for column in self.columns[:12])
             raise InputError(
