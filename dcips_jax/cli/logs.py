@@ -63,6 +63,9 @@ def evaluate(
     log_probabilities: Annotated[
         bool, _option(_COLUMNS, "The propensities are natural logarithms.", None, "--log-probabilities")
     ] = False,
+    propensity_of: Annotated[
+        str | None, _option(_COLUMNS, "They are this action's in every row, as propensity scores are.", "ACTION")
+    ] = None,
     densities: Annotated[
         bool, _option(_COLUMNS, "They are densities of a continuous action.", None, "--densities")
     ] = False,

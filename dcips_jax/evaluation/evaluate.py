@@ -41,6 +41,7 @@ def evaluate(
     list_propensities: str | None = None,
     densities: bool = False,
     log_probabilities: bool = False,
+    propensity_of: str | int | None = None,
     action_dist: Any = None,
     predictions: Any = None,
     constant_model: float | None = None,
@@ -70,6 +71,8 @@ def evaluate(
         structure: For a log with a list column: "ranking", "whole-list" or "slate".
         list_propensities: "whole" if each row of a list repeats the whole list's propensity, or "each".
         densities, log_probabilities: The propensities are densities of a continuous action, or logarithms.
+        propensity_of: In a log of two actions, the one whose probability the logging and target columns hold in every
+            row, as a propensity score holds that of treatment.
         action_dist, predictions: obp's target policy and reward model, (rounds, actions, positions).
         constant_model: A reward model that predicts this number for every action.
         reward_bound: Rewards lie in [0, reward_bound], or in a pair (low, high). This adds a `lower_bound`.
@@ -102,6 +105,7 @@ def evaluate(
         _reward_range(reward_bound),
         decimal,
         encoding,
+        propensity_of,
     )
     log, options, notes = _as_columns(log, weights, action_dist, predictions, options)
     say = progress or (lambda _: None)
@@ -148,7 +152,7 @@ def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) ->
     first, of_targets = parts[0, 0], {target: parts[0, target] for target in range(len(log.targets))}
 
     # Users who keep their action make its count as noisy as that of the users themselves.
-    contradiction = log.actions.contradiction(estimates.rows_per_cluster(log)) if log.actions else None
+    contradiction = log.contradiction(estimates.rows_per_cluster(log))
     overlaps = {target: part.overlap for target, part in of_targets.items()}
     doubts = lifts.Doubts(overlaps, {x: part.design_effect for x, part in of_targets.items()}, bool(contradiction))
     scales, comparisons = [parts[metric, 0].scale for metric in range(len(log.metrics))], []

@@ -127,7 +127,11 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
         optional("weight")
     else:
         roles["logging"] = columns.require("logging", _OR_WEIGHTS)
-        if any(target.needs_action for target in targets):
+        if options.propensity_of is not None:
+            if options.densities or options.list_propensities == "whole":
+                raise InputError("--propensity-of is for a choice of two actions, not for densities or whole lists.")
+            roles["action"] = columns.require("action")
+        elif any(target.needs_action for target in targets):
             uniform = all(isinstance(target, policies.Uniform) for target in targets)
             roles["action"] = columns.require("action", ", or give --actions" * uniform)
         elif not options.densities:
@@ -174,6 +178,8 @@ def _unused_options(
     for name in ("densities", "log_probabilities"):
         if getattr(options, name) and "weight" in roles:
             yield no_effect(f"--{name.replace('_', '-')}", weights)
+    if options.propensity_of is not None and "weight" in roles:
+        yield no_effect("--propensity-of", weights)
     if options.list_propensities is not None and options.structure in (None, "ranking"):
         yield no_effect("--list-propensities", "it is for --structure whole-list or slate")
     reads_text = columns.source.is_text or any(target.reads_text for target in targets)
@@ -188,6 +194,12 @@ def _overlooked(unused: list[str], roles: dict[str, str]) -> Iterator[str]:
         normalise(name) in NAMES["position"] for name in (*unused, roles.get("position", ""))
     ):
         yield "The log has positions, but each row counts as a round of its own; for lists, give --list-column."
+    treatment = names.get("treatment") or names.get("treated")
+    if treatment and "action" not in roles and "score" in normalise(roles.get("logging", "")):
+        yield (
+            f"Column {roles['logging']!r} is read as the chance of the logged action. If it is the chance of "
+            f"treatment, give --action-column {treatment} --propensity-of 1."
+        )
     for role, look_alikes in _LOOK_ALIKES.items():
         found = next((names[name] for name in map(normalise, look_alikes) if name in names), None)
         if found and role not in roles and "left_out" not in roles:

@@ -18,6 +18,7 @@ class ReadOptions(NamedTuple):
     reward_range: tuple[float, float] | None = None
     decimal: str | None = None
     encoding: str | None = None
+    propensity_of: str | int | None = None
 
 
 def no_effect(option: str, reason: str) -> str:

@@ -6,6 +6,7 @@ import polars as pl
 from dcips_jax.errors import InputError
 from dcips_jax.logs.columns import check_probabilities
 from dcips_jax.logs.options import ReadOptions
+from dcips_jax.logs.treatment import action_name
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.source import FILL_IN, Rows
 
@@ -15,6 +16,8 @@ _SUM_TOLERANCE = 0.02  # Admits a vector whose entries were rounded.
 class PropensityReader:
     def __init__(self, options: ReadOptions, numbers: NumberReader, action: str | None) -> None:
         self.options, self.numbers, self.action = options, numbers, action
+        self.declared = None if options.propensity_of is None else action_name(options.propensity_of)
+        self._actions = {self.declared}
 
     def read(self, rows: Rows, column: str, plain: dict[str, np.ndarray]) -> np.ndarray:
         """The logged action's propensity on each row. `plain` has the columns that hold one number a row."""
@@ -25,7 +28,26 @@ class PropensityReader:
                 rows.refuse(column, values > 1e-6, "the logarithm of a probability is above 0", remedy)
             values = np.exp(np.minimum(values, 700))
         check_probabilities(rows, column, values, self.options.densities)
-        return values
+        if self.declared is None:
+            return values
+        if column not in plain:
+            raise InputError(
+                f"{rows.name}, column {column!r} has every action's propensity; leave out --propensity-of."
+            )
+        return np.where(self._is_declared(rows), values, np.maximum(1 - values, 0))
+
+    def _is_declared(self, rows: Rows) -> np.ndarray:
+        """Where the logged action is the one that the propensities are of."""
+        assert self.action is not None
+        actions = rows.choices(self.action)
+        self._actions |= set(actions.unique())
+        if len(self._actions) > 2:
+            others = sorted(map(repr, self._actions - {self.declared}))
+            raise InputError(
+                f"--propensity-of is for a log of action {self.declared!r} and one other, but {rows.name} has "
+                f"{others[0]} and {others[1]}. Check the name, or give each row the propensity of its logged action."
+            )
+        return (actions == self.declared).to_numpy()
 
     def _from_vectors(self, rows: Rows, column: str) -> np.ndarray:
         if self.action is None:

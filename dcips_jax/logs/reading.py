@@ -19,6 +19,7 @@ from dcips_jax.logs.spool import Arrays, Spool
 from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
 from dcips_jax.logs.targets import Action, Chunk, Column, Weights
+from dcips_jax.logs.treatment import TreatmentTally
 from dcips_jax.logs.vowpal.rounds import EventFilter
 from dcips_jax.tables import source as tables
 from dcips_jax.tables.numbers import NumberReader
@@ -42,12 +43,19 @@ class UserLog:
     clusters: int | None
     segments: list[str]
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
+    treatment: TreatmentTally
     differences: Differences
     notes: list[str]
 
     @property
     def structure(self) -> str:
         return self.lists.structure if self.lists else "bandit"
+
+    def contradiction(self, design_effect: float) -> str | None:
+        """A warning, if the logged actions belie their propensities."""
+        if self.actions is None:
+            return None
+        return self.treatment.contradiction(design_effect) or self.actions.contradiction(design_effect)
 
 
 def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | None = None) -> UserLog:
@@ -86,6 +94,7 @@ def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | N
         reader.clusters.count if "cluster" in roles else None,
         reader.segments.names(),
         reader.actions if checkable else None,
+        reader.treatment,
         reader.differences,
         notes,
     )
@@ -109,6 +118,7 @@ class _ChunkReader:
         self.numbers = NumberReader(options.decimal)
         self.propensities = PropensityReader(options, self.numbers, self.roles.get("action"))
         self.clusters, self.segments, self.actions = Codes(), Codes(), ActionTally()
+        self.treatment = TreatmentTally(self.roles.get("logging", ""), self.propensities.declared)
         self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
         self.rows, self.events = 0, EventFilter(layout.roles, layout.targets)
         self.suspicions, self.saw_text = Suspicions(layout), False
@@ -241,5 +251,7 @@ class _ChunkReader:
             positions = rows.keys(self.roles["position"]) if "position" in self.roles else None
             mass = copies * arrays.get("sample_weight", 1.0)
             self.actions.add(rows.frame[self.roles["action"]], positions, arrays["logging"], copies, mass)
+            if "list" not in self.roles:
+                self.treatment.add(rows.frame[self.roles["action"]], arrays["logging"], copies, mass)
         self.suspicions.add(rows, arrays)
         self.rows += len(rows.frame)

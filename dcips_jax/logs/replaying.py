@@ -43,7 +43,7 @@ def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
         raise InputError(_with_keys_for_flags(str(error))) from None
     if len(log.metrics) * len(log.targets) > 1 or log.segments:
         raise InputError("A log environment has one reward, one target and no segments; give each a [[scenario]].")
-    contradiction = log.actions.contradiction(1) if log.actions and not log.clusters else None
+    contradiction = None if log.clusters else log.contradiction(1)
     for note in filter(None, [*log.notes, contradiction]):
         logging.getLogger(__name__).warning(f"Warning: {_with_keys_for_flags(note)}")
     recording = _record(log)

@@ -48,13 +48,17 @@ class Column(Target):
 
     def __init__(self, column: str) -> None:
         self.name, self.numeric, self.is_indicator = column, (column,), True
+        self.declared: str | None = None
 
     def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
         values = chunk.propensities.read(chunk.rows, self.name, chunk.numbers)
+        self.declared = chunk.propensities.declared
         self.is_indicator = self.is_indicator and bool(np.isin(values, (0, 1)).all())
         return values
 
     def notes(self, actions: set[str]) -> list[str]:
+        if self.declared is not None:
+            return [f"Column {self.name!r} too is read as the chance of action {self.declared!r} in every row."]
         note = (
             f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as "
             "the target's probability of the "

@@ -1,0 +1,119 @@
+"""Logs of two actions, whose propensities may all be one action's, as causal inference's propensity score is.
+
+Such a column p has three readings: it is the probability of the logged action, of the first action, or of the second.
+Each reading gives every row its e, the probability of the first action. Let a be 1 where that action was logged, and
+0 elsewhere. Under the true reading, a - e and (a - e)(e - 1/2) both have mean 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dcips_jax.errors import InputError
+from dcips_jax.tables.source import as_choices, as_names, holds_names
+
+_EVIDENCE = 4.5  # For many rows, this is three standard errors.
+_BETTER = 4  # Another reading is suggested if the evidence against it is this many times smaller.
+
+
+class _Sums(NamedTuple):
+    """Over one action's rows, by mass. A row's tilt is its logged propensity less 1/2."""
+
+    mass: float
+    tilt: float
+    square_tilt: float
+    variance: float  # Of a - e. This and the next are alike under every reading.
+    tilted_variance: float  # Of (a - e)(e - 1/2).
+
+
+def action_name(action: object) -> str:
+    """An action that the user names, as the log's actions are spelt once they are read."""
+    name = as_choices(as_names(pl.Series([str(action)])))[0]
+    if name is None:
+        raise InputError("--propensity-of is blank; name the action that the propensities are of, such as 1.")
+    return name
+
+
+class TreatmentTally:
+    def __init__(self, column: str, declared: str | None) -> None:
+        """`declared` is the action that the user said the column is of."""
+        self._column, self._declared = column, declared
+        self._sums: dict[str, np.ndarray] = {}
+        self._is_binary = True
+        self._largest_mass = self._largest_tilt = 0.0
+
+    def add(
+        self, actions: pl.Series, propensities: np.ndarray, copies: np.ndarray | float, mass: np.ndarray | float
+    ) -> None:
+        """`propensities` are those of the logged actions, under the declared reading."""
+        self._is_binary = self._is_binary and holds_names(actions)
+        if not self._is_binary:
+            return
+        values = actions.unique().drop_nulls()
+        names = as_choices(as_names(values))
+        self._is_binary = len(self._sums.keys() | set(names.drop_nulls())) <= 2
+        if not self._is_binary:
+            return
+
+        tilt = propensities - 0.5
+        square_tilt = tilt**2
+        variance = (0.25 - square_tilt) * (mass**2 / copies)
+        for name in names.drop_nulls().unique():
+            is_its = actions.is_in(values.filter(names == name).implode()).fill_null(False).to_numpy()
+            its_mass, its_variance = is_its * mass, is_its * variance
+            sums = its_mass.sum(), (its_mass * tilt).sum(), (its_mass * square_tilt).sum()
+            variances = its_variance.sum(), (its_variance * square_tilt).sum()
+            self._sums[name] = self._sums.get(name, 0) + np.array([*sums, *variances])
+        self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
+        self._largest_tilt = max(self._largest_tilt, float(np.abs(tilt).max()))
+
+    def contradiction(self, design_effect: float) -> str | None:
+        """A warning, if the log speaks against the declared reading, and much less against another."""
+        if not self._is_binary or len(self._sums) != 2:
+            return None
+        against = {reading: self._evidence(reading, design_effect) for reading in (None, *sorted(self._sums))}
+        best = min(against, key=against.__getitem__)
+        if against[self._declared] < max(_EVIDENCE, _BETTER * against[best]):
+            return None
+
+        remedy = "leave out --propensity-of" if best is None else f"give --propensity-of {best}"
+        return (
+            f"Column {self._column!r} looks like the chance of {_called(best)} in every row, and not of "
+            f"{_called(self._declared)}. Every estimate is then biased. If it is, {remedy}."
+        )
+
+    def _evidence(self, reading: str | None, design_effect: float) -> float:
+        """The larger of the two means' Bernstein exponents: x is reached with a chance of about exp(-x) at most."""
+        plain = tilted = variance = tilted_variance = 0.0
+        for side, name in zip((1, -1), sorted(self._sums), strict=True):
+            sums = _Sums(*self._sums[name])
+            is_flipped = _is_of(name, reading) != _is_of(name, self._declared)
+            tilt = -sums.tilt if is_flipped else sums.tilt
+
+            # With q the logged action's probability under this reading, a - e is side (1 - q), and e - 1/2 is
+            # side (q - 1/2).
+            plain += side * (sums.mass / 2 - tilt)
+            tilted += tilt / 2 - sums.square_tilt
+            variance += sums.variance
+            tilted_variance += sums.tilted_variance
+
+        largest_term = self._largest_mass * design_effect
+        return max(
+            _bernstein(plain, variance * design_effect, largest_term),
+            _bernstein(tilted, tilted_variance * design_effect, largest_term * self._largest_tilt),
+        )
+
+
+def _is_of(action: str, reading: str | None) -> bool:
+    """Whether the column has this action's own probability in the rows that logged it."""
+    return reading in (None, action)
+
+
+def _bernstein(total: float, variance: float, largest_term: float) -> float:
+    spread = 2 * (max(variance, 0) + largest_term * abs(total) / 3)
+    return total**2 / spread if spread else 0.0
+
+
+def _called(reading: str | None) -> str:
+    return "the logged action" if reading is None else f"action {reading!r}"
