@@ -36,14 +36,14 @@ def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
         return dataclasses.replace(first, notes=notes)
     pipes = {path: open_part(path) for path in paths[1:] if not path.is_file()}  # They can be opened only once.
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         for path in paths:
             part = first if path is paths[0] else pipes.get(path) or open_part(path)
             if part.roles != first.roles:
                 raise InputError(f"{part.name} is another kind of log than {first.name}; evaluate them apart.")
             notes.extend([note for note in part.notes if note not in notes and len(notes) < _MOST_NOTES])
             names = [part.require([column], f"Every part needs it, as {first.name} has it.") for column in columns]
-            for rows in part.chunks(names):
+            for rows in part.chunks(names, most):
                 frame = pl.DataFrame(
                     [rows.frame[name].alias(column) for name, column in zip(names, columns, strict=True)]
                 )
@@ -60,10 +60,10 @@ def _with_partitions(source: Source, path: Path) -> Source:
     if not values:
         return source
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         stored = [column for column in columns if column not in values] or source.columns[:1]
         constants = [pl.lit(values[column], pl.String).alias(column) for column in columns if column in values]
-        for rows in source.chunks(stored):
+        for rows in source.chunks(stored, most):
             yield dataclasses.replace(rows, frame=rows.frame.with_columns(constants))
 
     return dataclasses.replace(source, columns=[*source.columns, *values], chunks=read)

@@ -42,7 +42,7 @@ def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line"
     head = [line + "\n" for line in file.head[:_HEADER_LINES]]
     layout = _find_header(head, expected)
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         with contextlib.suppress(csv.Error):
             for line, cells in enumerate(csv.reader(head[: layout.header_end - 1], delimiter=layout.separator), 1):
                 if len(cells) >= layout.width and sum(bool(_NUMBER.fullmatch(cell[:50])) for cell in cells) >= 2:
@@ -50,7 +50,8 @@ def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line"
         chunks = _below_header(file, layout)
         for chunk in chunks:
             if (frame := _read_regular(chunk, layout, columns)) is None:
-                yield from _walk(file.name, unit, layout, columns, chunk, chunks)
+                records = _records(file.name, unit, layout, chunk, chunks, warn=most is None)
+                yield from _walk(file.name, unit, layout, columns, chunk, itertools.islice(records, most))
                 return
             lines = range(chunk.first_line, chunk.first_line + len(frame))
             yield Rows(frame, [Origin(file.name, unit, lines)], chunk.is_last and lines[0] == layout.header_end + 1)
@@ -116,10 +117,10 @@ def _read_regular(chunk: Chunk, layout: Layout, columns: list[str]) -> pl.DataFr
 
 
 def _walk(
-    name: str, unit: str, layout: Layout, columns: list[str], first: Chunk, rest: Iterable[Chunk]
+    name: str, unit: str, layout: Layout, columns: list[str], first: Chunk, records: Iterator[tuple[int, list[Any]]]
 ) -> Iterator[Rows]:
     indices, schema = [layout.header.index(column) for column in columns], dict.fromkeys(columns, pl.String)
-    records, from_start = _records(name, unit, layout, first, rest), first.first_line == layout.header_end + 1
+    from_start = first.first_line == layout.header_end + 1
     while batch := [
         (line, [cells[index] for index in indices]) for line, cells in itertools.islice(records, _WALKED_ROWS)
     ]:
@@ -130,7 +131,7 @@ def _walk(
 
 
 def _records(
-    name: str, unit: str, layout: Layout, first: Chunk, rest: Iterable[Chunk]
+    name: str, unit: str, layout: Layout, first: Chunk, rest: Iterable[Chunk], warn: bool
 ) -> Iterator[tuple[int, list[Any]]]:
     """Each row that is not blank, with its line, filled out to the header's width."""
     short: list[int] = []
@@ -163,7 +164,7 @@ def _records(
             line = first.first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, {unit} {line}: {error}. Check that its quotes pair up.") from None
-    if short:
+    if short and warn:
         logging.getLogger(__name__).warning(
             f"Warning: {name}, {unit} {short[0]}: fewer cells than the header has names; {len(short):,} such in "
             "all. Check that no value was cut off, or moved to another column."

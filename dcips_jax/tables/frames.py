@@ -42,9 +42,13 @@ def open_frame(frame: pl.LazyFrame, origin: File | str) -> Source:
     def name() -> str:
         return origin if isinstance(origin, str) else origin.name
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         start, chosen = 1, frame.select(fields[column].alias(column) for column in columns)
         with _explained(name()):
+            if most is not None:
+                chunk = chosen.head(most).collect()
+                yield Rows(chunk, [Origin(name(), "row", range(1, 1 + len(chunk)))])
+                return
             total = frame.select(pl.len()).collect().item()
             for chunk in chosen.collect_batches(chunk_size=CHUNK_ROWS) if total > CHUNK_ROWS else [chosen.collect()]:
                 yield Rows(chunk, [Origin(name(), "row", range(start, start + len(chunk)))], len(chunk) == total)
@@ -71,8 +75,8 @@ def open_mapping(table: Any, name: str) -> Source:
     keys = [key for key in table if table[key] is not None]
     names = [str(key) for key in keys]
 
-    def read(columns: list[str]) -> Iterator[Rows]:
-        series = [_series(name, column, table[keys[names.index(column)]]) for column in columns]
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+        series = [_series(name, column, _head(table[keys[names.index(column)]], most)) for column in columns]
         if len({len(column) for column in series}) > 1:
             lengths = ", ".join(f"{column.name} has {len(column):,}" for column in series)
             raise InputError(f"{name} has columns of different lengths: {lengths}. Give one entry a row.")
@@ -82,6 +86,12 @@ def open_mapping(table: Any, name: str) -> Source:
             yield Rows(chunk, [Origin(name, "row", range(start + 1, start + 1 + len(chunk)))], len(chunk) == len(frame))
 
     return Source(name, names, read, lengths={str(key): _length(table[key]) for key in keys})
+
+
+def _head(values: Any, most: int | None) -> Any:
+    if most is None or not hasattr(values, "__getitem__"):
+        return values
+    return getattr(values, "iloc", values)[:most]
 
 
 def _length(values: Any) -> int | None:

@@ -26,6 +26,12 @@ class Batch(NamedTuple):
     origin: Origin
     complete: bool
 
+    def head(self, most: int | None) -> "Batch":
+        if most is None or most >= len(self.records):
+            return self
+        records = [self.records[index] for index in range(most)]
+        return Batch(records, self.origin._replace(numbers=self.origin.numbers[:most]), complete=False)
+
 
 Batches = Callable[[], Iterator[Batch]]
 
@@ -53,8 +59,9 @@ def open_json(file: TextFile, is_array: bool) -> Source:
     batches = array_batches(file) if is_array else line_batches(file)
     paths = field_paths(batches)
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         for batch in batches():
+            batch = batch.head(most)
             values = pick(batch, [paths[column] for column in columns])
             yield Rows(pl.DataFrame(list(map(as_series, columns, values))), [batch.origin], batch.complete)
 

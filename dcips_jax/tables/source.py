@@ -1,5 +1,6 @@
 """A table that has been opened but not read, and the rows read from it."""
 
+import contextlib
 import dataclasses
 import re
 import unicodedata
@@ -130,7 +131,8 @@ def join(chunks: Sequence[Rows]) -> Rows:
 class Source:
     name: str
     columns: list[str]
-    chunks: Callable[[list[str]], Iterator[Rows]]  # The named columns, from the start. It can be called again.
+    # The named columns, from the start. It can be called again. Given a number, it may stop after that many rows.
+    chunks: Callable[[list[str], int | None], Iterator[Rows]]
     is_text: bool = False
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The columns' roles, if the format fixes them.
     notes: Sequence[str] = ()
@@ -141,7 +143,7 @@ class Source:
     def read(self, columns: list[str]) -> Iterator[Rows]:
         """The chunks that have rows. A table with none is refused."""
         empty = True
-        for rows in self.chunks(list(dict.fromkeys(columns))):
+        for rows in self.chunks(list(dict.fromkeys(columns)), None):
             if len(rows.frame):
                 empty = False
                 yield rows
@@ -150,6 +152,15 @@ class Source:
 
     def read_all(self, columns: list[str]) -> Rows:
         return join(list(self.read(columns)))
+
+    def sample(self, columns: list[str], count: int) -> Iterator[pl.DataFrame]:
+        """The first rows, in chunks. They end early, and in silence, where the columns cannot be read."""
+        with contextlib.suppress(InputError):
+            for rows in self.chunks(columns, count):
+                yield rows.frame.head(count)
+                count -= len(rows.frame)
+                if count <= 0:
+                    return
 
     def are_aligned(self, column: str | None, other: str) -> bool:
         return column is not None and self.lengths.get(column) == self.lengths.get(other)

@@ -55,10 +55,10 @@ def open_workbook(file: File, expected: Expected) -> Source:
             "sheet as CSV."
         ) from None
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         if flaws is not None:
             _refuse_flaws(sheet, flaws, columns)
-        return sheet.table.chunks(columns)
+        return sheet.table.chunks(columns, most)
 
     notes = list(_choice_notes(sheet, sheets))
     if flaws is None and sheet.empty_rows:

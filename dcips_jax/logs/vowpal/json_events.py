@@ -34,9 +34,10 @@ def recognise(file: TextFile) -> Source | None:
     paths = field_paths(batches)
     is_plain = "_multi" in paths or not paths.keys() & {"a", "c"}
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         others = [column for column in columns if column not in events.SCHEMA]
         for batch in batches():
+            batch = batch.head(most)
             values = pick(batch, [*((key,) for key in _KEYS), *(paths[column] for column in others)])
             frame = _events(batch, dict(zip(_KEYS, values, strict=False)), is_plain)
             frame = frame.with_columns(map(as_series, others, values[len(_KEYS) :]))

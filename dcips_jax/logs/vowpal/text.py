@@ -84,7 +84,7 @@ def recognise(file: TextFile) -> Source | None:
     labelled = [line for line in lines if line and line.label]
     with_target = bool(labelled) and not multi_line and all(line.starts_with_action for line in labelled)
 
-    def read(columns: list[str]) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         lines = _lines(file, spaceless)
         found = (
             _multi_line_events(file.name, lines) if multi_line else _single_line_events(file.name, lines, with_target)
