@@ -8,11 +8,12 @@ from typing import Any
 import polars as pl
 
 from dcips_jax.errors import InputError, check_integer
+from dcips_jax.logs import ids
 from dcips_jax.logs import targets as policies
 from dcips_jax.logs.columns import NAMES, Columns, check_roles, flag
 from dcips_jax.logs.options import ReadOptions, no_effect
 from dcips_jax.logs.parts import is_paths, open_parts
-from dcips_jax.logs.vowpal import json_events, text
+from dcips_jax.logs.vowpal import events, json_events, text
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
 from dcips_jax.tables.source import Expected, Source, normalise
@@ -20,25 +21,6 @@ from dcips_jax.tables.text import TextFile
 
 MAX_METRICS = 20
 _OR_WEIGHTS = ", or ready-made weights with --weight-column"
-_USERS = (
-    "user",
-    "customer",
-    "visitor",
-    "member",
-    "account",
-    "client",
-    "session",
-    "device",
-    "cookie",
-    "player",
-    "patient",
-)
-_USER_IDS = {f"{name}{ending}" for name in _USERS for ending in ("id", "uuid", "hash", "key")} | {
-    "user",
-    "uid",
-    "customer",
-    "visitor",
-}
 _LOOK_ALIKES = {"count": ("count", "row_count", "frequency"), "sample_weight": ("sample_weight", "sampling_weight")}
 
 
@@ -49,6 +31,7 @@ class Layout:
     targets: list[policies.Target]
     roles: dict[str, str]  # The column of every other role that is in use.
     user_id: str | None  # A column that may be a user's id, where no cluster is named.
+    unused: list[str]  # The columns that have no role.
     notes: list[str]
 
     @property
@@ -56,7 +39,7 @@ class Layout:
         return "weight" in self.roles
 
     def columns(self) -> list[str]:
-        of_targets = (column for target in self.targets for column in (*target.numeric, *target.columns))
+        of_targets = (column for target in self.targets for column in target.all_columns)
         return [*self.metrics, *self.roles.values(), *of_targets, *filter(None, [self.user_id])]
 
 
@@ -80,11 +63,13 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
 
     targets = policies.find_targets(columns, options, logged_actions)
     roles = _assign_roles(columns, options, targets)
-    unused = [name for name in source.columns if name not in (*roles.values(), *metrics)]
-    unused = [name for name in unused if source.are_aligned(name, metrics[0])]
-    ids = (name for name in unused if {normalise(name), normalise(name.rpartition(".")[2])} & _USER_IDS)
+    taken = {*roles.values(), *metrics, *(column for target in targets for column in target.all_columns)}
+    if source.roles:
+        taken.update(events.SCHEMA)
+    unused = [name for name in source.columns if name not in taken and source.are_aligned(name, metrics[0])]
+    user_id = None if "cluster" in roles else next(filter(ids.names_a_user, unused), None)
     notes = [*_unused_options(columns, options, targets, roles), *_overlooked(unused, roles), *_costs(metrics)]
-    return Layout(source, metrics, targets, roles, None if "cluster" in roles else next(ids, None), notes)
+    return Layout(source, metrics, targets, roles, user_id, unused, notes)
 
 
 def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source:
@@ -94,9 +79,9 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
         """A table that has propensities is never Vowpal Wabbit's."""
         if named.keys() & {"logging", "weight"}:
             return open_plain()
-        events = json_events.recognise(file)
-        if events is not None and not events.find(NAMES["logging"]):
-            return events
+        source = json_events.recognise(file)
+        if source is not None and not source.find(NAMES["logging"]):
+            return source
         plain = open_plain()
         if plain.find(NAMES["logging"]):
             return plain

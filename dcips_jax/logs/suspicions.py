@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.repeats import Repeats
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.tables.source import Rows, as_names, holds_names, normalise
+from dcips_jax.tables.source import Rows, normalise
 
 _FIRST_ROWS = 2**21  # These show how the log is kept.
 _LARGE_COUNT = 10
@@ -17,7 +18,7 @@ class Suspicions:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._roles = layout, layout.roles
         self._rows = 0
-        self._users_repeat = False
+        self._repeats = Repeats(layout)
         self._summarised: set[str] = set()
         self._sample_weights = math.inf, 0.0  # The smallest and the largest.
         self._sum = self._last = 0.0  # Of the first metric.
@@ -25,7 +26,7 @@ class Suspicions:
 
     def add(self, rows: Rows, arrays: Arrays) -> None:
         if self._rows < _FIRST_ROWS:
-            self._users_repeat = self._users_repeat or self._ids_repeat(rows)
+            self._repeats.add(rows, arrays)
             for index, metric in enumerate(self._layout.metrics if "count" in arrays else ()):
                 if _look_summarised(metric, arrays[f"reward {index}"], arrays["count"]):
                     self._summarised.add(metric)
@@ -39,12 +40,7 @@ class Suspicions:
         self._rows += len(rows.frame)
 
     def notes(self) -> list[str]:
-        notes, user = [], self._layout.user_id
-        if self._users_repeat:
-            notes.append(
-                f"Values of {user!r} repeat. If it names a user, that user's rows are not independent "
-                f"and the intervals are too narrow; give --cluster-column {user}."
-            )
+        notes = self._repeats.notes()
         for metric in sorted(self._summarised):
             notes.append(
                 f"Column {metric!r} looks like each row's total or average. It is read as the reward of every one of "
@@ -62,16 +58,6 @@ class Suspicions:
                 "the result is wrong; a sample weight is 1 over that chance."
             )
         return notes
-
-    def _ids_repeat(self, rows: Rows) -> bool:
-        """Those of one list do, and that is allowed for."""
-        column = self._layout.user_id
-        if column is None or not holds_names(rows.frame[column]):
-            return False
-        users = as_names(rows.frame[column]).to_frame("user")
-        if "list" in self._roles:
-            users = users.with_columns(list=rows.keys(self._roles["list"])).unique()
-        return users["user"].drop_nulls().is_duplicated().any()
 
 
 def _look_summarised(metric: str, rewards: np.ndarray, counts: np.ndarray) -> bool:

@@ -35,6 +35,10 @@ class Target:
     columns: tuple[str, ...] = ()  # Its other columns, beyond the action and the position.
     needs_action = needs_position = reads_text = False
 
+    @property
+    def all_columns(self) -> tuple[str, ...]:
+        return (*self.numeric, *self.columns)
+
     def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
         raise NotImplementedError
 

@@ -13,8 +13,8 @@ import polars as pl
 from dcips_jax.errors import InputError
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
-_EVIDENCE = 4.5  # For many rows, this is three standard errors.
-_BETTER = 4  # Another reading is suggested if the evidence against it is this many times smaller.
+_EVIDENCE = 3.5  # For many rows, this is 2.6 standard errors.
+_BETTER = 3  # Another reading is suggested if the evidence against it is this many times smaller.
 
 
 class _Sums(NamedTuple):

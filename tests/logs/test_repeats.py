@@ -1,0 +1,96 @@
+"""An id is told by its values, and features, times and items that repeat are not taken for one."""
+
+import json
+
+import alarms
+import numpy as np
+import polars as pl
+import pytest
+
+import dcips_jax as dc
+from dcips_jax.logs import repeats
+from dcips_jax.logs.options import ReadOptions
+from dcips_jax.logs.reading import read_log
+
+
+def notes(log, target=None, **columns):
+    return " ".join(read_log(log, ReadOptions(columns, target)).notes)
+
+
+@pytest.fixture
+def users():
+    """Fifty users, who differ in the action that they like."""
+    rng = np.random.default_rng(0)
+    user, action = rng.integers(50, size=4000), rng.integers(2, size=4000)
+    reward = rng.random(4000) < rng.uniform(0, 0.6, (50, 2))[user, action]
+    log = {"action": action, "reward": 1 * reward, "pscore": 0.5, "target_propensity": 0.2 + 0.6 * action}
+    return pl.DataFrame(log | {"subject": user})
+
+
+def test_duplicated_events(data):
+    log = pl.read_csv(data / "duplicated_events.csv")
+    assert "'event_id' repeat, in rows that are copies" in dc.evaluate(data / "duplicated_events.csv").warnings[0]
+    for result in dc.evaluate(log.unique()), dc.evaluate(log, columns={"cluster": "event_id"}):
+        assert result.lift["verdict"][0] == "undecided"
+        assert "repeat" not in " ".join(result.warnings)
+
+
+def test_parts_that_overlap_are_shown_by_their_times(users, tmp_path):
+    log = users.drop("subject").with_columns(time=pl.from_epoch(pl.int_range(pl.len()), "ms"))
+    log[:2100].write_parquet(tmp_path / "monday.parquet")
+    log[2100:].write_parquet(tmp_path / "tuesday.parquet")
+    assert notes(tmp_path) == ""
+    log[2000:].write_parquet(tmp_path / "tuesday.parquet")
+    assert "'time' repeat, in rows that are copies" in notes(tmp_path)
+
+
+@pytest.mark.parametrize("spelling", ["{}", "s-{}", "{}@example.org"])
+@pytest.mark.parametrize("form", ["write_csv", "write_ndjson", "write_parquet", "to_dict"])
+def test_users_under_another_name(users, tmp_path, spelling, form):
+    log = users.with_columns(subject=pl.format(spelling, "subject"))
+    log = (
+        log.to_dict(as_series=False) if form == "to_dict" else getattr(log, form)(tmp_path / "log") or tmp_path / "log"
+    )
+    assert "give --cluster-column subject" in notes(log)
+    assert notes(log, cluster="subject") == ""
+
+
+def test_the_sample_stays_in_step_with_the_rounds(users, tmp_path, monkeypatch):
+    monkeypatch.setattr(repeats, "SAMPLE_ROWS", 3000)
+    with (tmp_path / "log").open("w") as file:
+        for row, (action, reward, user) in enumerate(users.select("action", "reward", "subject").rows()):
+            label = {"_label_cost": -reward, "_label_probability": 0.5, "_label_Action": action + 1, "a": [1, 2]}
+            print(json.dumps(label | {"c": {"who": user}, "_skipLearn": row % 10 == 0}), file=file)
+    assert "give --cluster-column c.who" in notes(tmp_path / "log", {1: 0.2, 2: 0.8})
+
+
+def test_the_rows_of_a_list_are_not_repeats(users):
+    lists = users.with_row_index("list_id").with_columns(subject=pl.col("list_id"))
+    log = pl.concat(lists.with_columns(position=place) for place in (1, 2))
+    assert read_log(log, ReadOptions(structure="ranking")).notes == []
+
+
+@pytest.mark.parametrize("name", ["item_id", "productId", "SKU", "zip code", "x3", "day"])
+def test_a_name_can_show_that_it_is_no_user(users, name):
+    assert notes(users.rename({"subject": name})) == ""
+
+
+@pytest.mark.parametrize("name", ["features", "timestamps", "items", "codes that shift the reward", "ids and outcomes"])
+def test_right_logs_raise_no_alarm(name, monkeypatch):
+    monkeypatch.setattr(alarms, "rng", np.random.default_rng(0))
+    assert not any(any(alarms.alarms(alarms.RIGHT[name](rows))) for rows in (21, 300, 3000, 10_000) * 2)
+
+
+@pytest.mark.parametrize("change", [{"reward": 0}, {"target_propensity": 0.5}, {"subject": None}])
+def test_logs_with_nothing_to_judge(users, change):
+    assert notes(users.with_columns(**change)) == ""
+
+
+def test_odd_columns_are_no_obstacle(users, tmp_path, caplog):
+    users.with_columns(extra=pl.lit([1, 2]), other=7).write_parquet(tmp_path / "a.parquet")
+    users.write_parquet(tmp_path / "b.parquet")
+    assert "give --cluster-column subject" in notes(tmp_path)
+
+    (tmp_path / "short.csv").write_text(users.write_csv() + "1,1,0.5,0.8\n")
+    assert "give --cluster-column subject" in notes(tmp_path / "short.csv")
+    assert caplog.text.count("fewer cells") == 1
