@@ -27,7 +27,10 @@ def list_files(entry: Path) -> list[Path]:
     if is_glob(entry):
         found = list(_matches(Path(), entry.parts, set()))
         if not found:
-            raise InputError(f"Cannot read {entry}: no file has that name, or matches it as a pattern. Check the path.")
+            raise InputError(
+                f"Cannot read {entry}: no file has that name, or matches it as a pattern. Check the path. A name that "
+                "starts with _ or . is matched only by a pattern that starts so."
+            )
     else:
         found = list(_matches(entry, (), set()))
         if not found:

@@ -68,7 +68,7 @@ def open_json(file: TextFile, is_array: bool) -> Source:
     return Source(file.name, list(paths), read, is_text=True, nested={x for x, path in paths.items() if len(path) > 1})
 
 
-def line_batches(file: TextFile, mend: Callable[[bytes], bytes] = bytes) -> Batches:
+def line_batches(file: TextFile, mend: Callable[[bytes], bytes] | None = None) -> Batches:
     """`mend` may replace a line, in a chunk where not every line is an object."""
 
     def batches() -> Iterator[Batch]:
@@ -77,7 +77,10 @@ def line_batches(file: TextFile, mend: Callable[[bytes], bytes] = bytes) -> Batc
             numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
             if not lines.are_objects():
                 lines = [line.decode().strip(BLANK).encode() for line in chunk.lines()]
-                numbers, lines = np.array(numbers)[list(map(bool, lines))], [mend(line) for line in lines if line]
+                numbers, lines = (
+                    np.array(numbers)[list(map(bool, lines))],
+                    [mend(line) if mend else line for line in lines if line],
+                )
             yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
 
     return batches

@@ -60,7 +60,7 @@ def find_lake(folder: Path) -> Lake | None:
             return Lake(root, _SPARK_STREAM)
         if os.path.isdir(root / ".hoodie"):
             return Lake(root, _HUDI)
-        if root.name in ("data", "metadata") and any(root.parent.glob("metadata/*.metadata.json*")):
+        if root.name in ("data", "metadata") and any(root.parent.glob("metadata/[0-9v]*.metadata.json*")):
             return Lake(root.parent, _ICEBERG)
     return None
 

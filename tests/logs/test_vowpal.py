@@ -155,3 +155,13 @@ def test_checkpoint_lines_in_dsjson(evaluate, checkpoint):
     assert "4 events are left out, each as it is a checkpoint" in warnings
     with pytest.raises(dc.InputError, match="line 2: not a JSON object"):
         evaluate(event + event[1:])
+
+
+def test_plain_events_keep_their_own_names_of_actions(evaluate):
+    label = {"_label_cost": -1, "_label_probability": 0.5, "_multi": [{}, {}]}
+    log = lines(label | {"_labelIndex": 0, "_label_Action": 101}, label | {"_labelIndex": 1, "_label_Action": 102})
+    assert evaluate(log, target={101: 0.25, 102: 0.75})[0] == 1
+
+
+def test_a_plain_events_feature_may_be_called_a(evaluate):
+    assert evaluate(lines({"_label": "3:-1:0.5", "a": [0.1, 0.2]}), "2:1,0:0,1:0\n\n")[0] == 2

@@ -4,15 +4,15 @@ An event's other fields stay available, by their dotted names.
 """
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Set
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.logs.vowpal import events
-from dcips_jax.tables.json_records import Batch, as_series, decode_whole, field_paths, line_batches, pick
+from dcips_jax.tables.json_records import Batch, Batches, as_series, decode_whole, field_paths, line_batches, pick
 from dcips_jax.tables.source import Rows, Source
 from dcips_jax.tables.text import TextFile
 
@@ -27,24 +27,38 @@ _SPELLINGS = {key.lower(): key for key in (*_NUMBERS, "_skipLearn")}  # vw reads
 _LABEL = re.compile(r'"(_label_cost|_label_probability|_outcomes|_label_ca)"\s*:|"_label"\s*:\s*(\{|"\d+:)', re.I)
 
 
+class Form(NamedTuple):
+    is_plain: bool
+    names_actions: bool  # `_label_Action` varies. Beside `_multi`, vw ignores it, and it is often a constant.
+
+
 def recognise(file: TextFile) -> Source | None:
     if not any(line.lstrip().startswith("{") and _LABEL.search(line) for line in file.head):
         return None
     batches = line_batches(file, _without_checkpoint)
     paths = field_paths(batches)
-    is_plain = "_multi" in paths or not paths.keys() & {"a", "c"}
+    form = _find_form(batches, paths.keys())
 
     def read(columns: list[str], most: int | None) -> Iterator[Rows]:
         others = [column for column in columns if column not in events.SCHEMA]
         for batch in batches():
             batch = batch.head(most)
             values = pick(batch, [*((key,) for key in _KEYS), *(paths[column] for column in others)])
-            frame = _events(batch, dict(zip(_KEYS, values, strict=False)), is_plain)
+            frame = _events(batch, dict(zip(_KEYS, values, strict=False)), form)
             frame = frame.with_columns(map(as_series, others, values[len(_KEYS) :]))
             yield Rows(frame.select(columns), [batch.origin], batch.complete)
 
     columns = [*events.SCHEMA, *(name for name in paths if name not in events.SCHEMA)]
     return Source(file.name, columns, read, True, events.ROLES | {"sample_weight": "sample weight"}, [events.COST_NOTE])
+
+
+def _find_form(batches: Batches, keys: Set[str]) -> Form:
+    """DSJSON lists its actions in `a`, beside its other keys. In the plain form, `a` can only be a feature."""
+    is_dsjson = "a" in keys and "_multi" not in keys and bool(keys & {"c", "p", "_labelIndex", "_label_cost"})
+    if is_dsjson:
+        return Form(is_plain=False, names_actions=True)
+    (actions,) = pick(next(batches()).head(1000), [("_label_Action",)])
+    return Form(is_plain=True, names_actions=len({str(action) for action in actions if action is not None}) > 1)
 
 
 def _without_checkpoint(line: bytes) -> bytes:
@@ -63,12 +77,12 @@ def _label(record: dict[str, Any]) -> dict[str, Any]:
     return {_SPELLINGS[key.lower()]: value for key, value in record.items() if key.lower() in _SPELLINGS}
 
 
-def _whole_event(record: dict[str, Any], place: str) -> dict[str, Any]:
+def _whole_event(record: dict[str, Any], place: str, form: Form) -> dict[str, Any]:
     """The fields of an event in any form. Where it has `_multi`, its action is known by its place there."""
     fields = _label(record)
     actions = record.get("_multi")
     if not isinstance(actions, list):
-        return fields
+        return fields | {"a": None} if form.is_plain else fields
 
     if "_label_cost" not in fields:
         labels = [_label(action) if isinstance(action, dict) else {} for action in actions]
@@ -77,27 +91,27 @@ def _whole_event(record: dict[str, Any], place: str) -> dict[str, Any]:
             raise InputError(f"{place}: {len(labelled)} of its actions have a label; a logged event has one.")
         if labelled:
             fields |= labelled[0]
-    if fields.get("_labelIndex") is not None:
+    if fields.get("_labelIndex") is not None and not form.names_actions:
         fields["_label_Action"] = None
     return fields | {"a": list(range(1, len(actions) + 1))}
 
 
-def _fill_in_other_forms(batch: Batch, fields: dict[str, list[Any]], is_plain: bool) -> None:
+def _fill_in_other_forms(batch: Batch, fields: dict[str, list[Any]], form: Form) -> None:
     """Decoding an event whole is slow, so DSJSON's usual events are spared it."""
     usual = zip(fields["_label_cost"], fields["_label_probability"], fields["a"], strict=True)
     for index, values in enumerate(usual):
-        if is_plain or None in values:
+        if form.is_plain or None in values:
             place = f"{batch.origin.name}, line {batch.origin.numbers[index]}"
-            for key, value in _whole_event(decode_whole(batch, index), place).items():
+            for key, value in _whole_event(decode_whole(batch, index), place, form).items():
                 fields[key][index] = value
 
 
-def _events(batch: Batch, fields: dict[str, list[Any]], is_plain: bool) -> pl.DataFrame:
+def _events(batch: Batch, fields: dict[str, list[Any]], form: Form) -> pl.DataFrame:
     for key, (kind, remedy) in _OTHER_PROBLEMS.items():
         if fields[key].count(None) < len(fields[key]):
             raise InputError(f"{batch.origin.name} is a Vowpal Wabbit {kind} log, which cannot be read; {remedy}.")
 
-    _fill_in_other_forms(batch, fields, is_plain)
+    _fill_in_other_forms(batch, fields, form)
 
     # The chosen action comes first in `a`, and its probability first in `p`. They stand in for a missing label.
     stored = pl.DataFrame([as_series(key, fields[key]) for key in _NUMBERS])
@@ -113,15 +127,15 @@ def _events(batch: Batch, fields: dict[str, list[Any]], is_plain: bool) -> pl.Da
 
     lengths = [len(value) if isinstance(value, list) and value else None for value in fields["a"]]
     offered = pl.Series(lengths, dtype=pl.Int64)
-    outside = (numbers["_labelIndex"] >= offered).fill_null(False) & is_plain
+    outside = (numbers["_labelIndex"] >= offered).fill_null(False) & form.is_plain
     raw.refuse("_labelIndex", outside, "the event has no such action", "It is a place in _multi, from 0.")
 
     index_plus_one = pl.col("_labelIndex") + 1
-    action = pl.coalesce("_label_Action", index_plus_one if is_plain else pl.coalesce("a[0]", index_plus_one))
+    action = pl.coalesce("_label_Action", index_plus_one if form.is_plain else pl.coalesce("a[0]", index_plus_one))
     unlabelled = pl.col("_label_cost").is_null() & pl.col("_label_probability").is_null()
     left_out = (
         pl.when(_is_true(fields["_checkpoint"])).then(pl.lit("it is a checkpoint, or other text that is no event"))
-        .when(unlabelled & offered.is_null() & (not is_plain)).then(pl.lit("it is not a decision"))
+        .when(unlabelled & offered.is_null() & (not form.is_plain)).then(pl.lit("it is not a decision"))
         .when(_is_true(fields["_skipLearn"])).then(pl.lit("it is skipped by _skipLearn"))
         .when(pl.col("pdrop") == 1).then(pl.lit("its pdrop is 1"))
         .when(unlabelled).then(pl.lit(events.UNLABELLED))
