@@ -66,6 +66,19 @@ def items(rows: int) -> pl.DataFrame:
     return log.with_columns(item_id=shown + 1000, shown=pl.format("B0{}", "action"), cents=prices[shown], pageId=page)
 
 
+def unnamed_items(rows: int) -> pl.DataFrame:
+    """No column is known to be the action."""
+    return items(rows).drop("action", "item_id")
+
+
+def places(rows: int) -> pl.DataFrame:
+    """The target picks an action by a code with no telling name. The rewards depend on the action alone."""
+    place = rng.integers(60, size=rows)
+    log = bandit(rng.normal(0, 1, (1, 5)).repeat(rows, 0)).with_columns(venue=place)
+    is_picked = log["action"].to_numpy() == rng.integers(5, size=60)[place]
+    return log.with_columns(target_propensity=0.02 + 0.9 * is_picked)
+
+
 def codes(rows: int, interaction: float) -> pl.DataFrame:
     """Ten columns of codes with no telling name. Each shifts the rewards, and the first may favour an action."""
     values = {f"code_{name}_of": rng.integers(rng.choice([25, 200, 2000]), size=rows) for name in "abcdefghij"}
@@ -111,6 +124,8 @@ RIGHT: dict[str, Draw] = {
     "features": features,
     "timestamps": timestamps,
     "items": items,
+    "items under other names": unnamed_items,
+    "a code that the target uses": places,
     "codes that shift the reward": lambda rows: codes(rows, 0),
     "ids and outcomes": outcomes,
     "two actions": right_scores,

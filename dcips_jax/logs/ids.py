@@ -4,27 +4,30 @@ import re
 
 import polars as pl
 
-from dcips_jax.tables.source import as_names, holds_names, normalise
+from dcips_jax.tables.source import normalise
 
 _ID_ENDINGS = "id|uuid|hash|key"
 _USERS = "user|customer|visitor|member|account|client|session|device|cookie|player|patient|subject|participant|person"
-_USER_ID = re.compile(rf"({_USERS})({_ID_ENDINGS})|user|uid|customer|visitor")
+_USER_ID = re.compile(rf"({_USERS})({_ID_ENDINGS})|user|username|uid|customer|visitor")
 
-# Rows that share one of these are alike for an innocent reason. A numbered column, such as x3, is a feature too.
+# Rows that share one of these are alike for an innocent reason.
 _THINGS = (
-    "action|ad|arm|article|asin|banner|brand|campaign|content|creative|doc|document|item|listing|movie|offer|page"
-    "|product|query|seller|shop|sku|song|store|title|track|url|variant|video"
+    "action|ad|advertiser|app|arm|article|asin|banner|brand|campaign|channel|content|creative|doc|document|domain"
+    "|hotel|item|listing|merchant|movie|offer|page|placement|product|publisher|query|seller|shop|site|sku|song|store"
+    "|title|track|url|variant|video"
 )
 _FEATURES = (
-    "area|bin|bucket|cat|category|cell|city|class|context|country|feat|feature|genre|group|kind|label|level|model"
-    "|postal|postcode|region|segment|state|stratum|topic|type|version|x|zip|zipcode"
+    "area|bin|browser|bucket|cat|category|cell|city|class|context|country|department|feat|feature|genre|group|kind"
+    "|label|language|level|market|model|os|postal|postcode|region|segment|state|stratum|topic|type|version|x|zip"
 )
+_NUMBERED = re.compile(r"([a-z]|col|var|dim)[_ ]?\d+", re.IGNORECASE)  # Such as x3.
 _TIMES = "at|date|datetime|day|dt|hour|minute|month|second|time|timestamp|ts|week|year"
 _SUFFIXES = f"{_ID_ENDINGS}|code|idx|index|name|no|number"
 
-_FRACTION = r"^[+-]?\d*[.,]\d+(e[+-]?\d+)?%?$"
+_FRACTION = r"^[+-]?\d*[.,]\d*[1-9]\d*(e[+-]?\d+)?%?$"
 _NESTED = r"^[\[{].*[\]:]"  # A JSON array or object, but not a GUID in braces.
-_TIME = r"^(\d{4}-\d\d-\d\d|\d\d?:\d\d|\d{1,4}[/.]\d\d?[/.]\d{1,4}( |$))"
+TIME_MARK = "time "  # It stands before the number of a stored date or time.
+_TIME = "^" + TIME_MARK + r"|^(\d{4}-\d\d-\d\d|\d\d?:\d\d|\d{1,4}[/.]\d\d?[/.]\d{1,4}( |$))"
 
 
 def names_a_user(column: str) -> bool:
@@ -32,21 +35,24 @@ def names_a_user(column: str) -> bool:
     return any(_USER_ID.fullmatch(normalise(name)) for name in (column, last_field))
 
 
+def hints_at_a_user(column: str) -> bool:
+    """A subject, say, may be a person or the subject of an e-mail."""
+    return _is_about(column, f"{_USERS}|household|respondent|student")
+
+
 def names_a_feature(column: str) -> bool:
-    return column[-1:].isdigit() or _is_about(column, f"{_THINGS}|{_FEATURES}")
+    return _NUMBERED.fullmatch(column) is not None or _is_about(column, f"{_THINGS}|{_FEATURES}")
 
 
 def could_be_ids(values: pl.Series) -> bool:
-    """Whole numbers, codes that have digits, addresses and times could. Fractions, words and JSON could not."""
-    if not holds_names(values):
-        return False
-    names = as_names(values).drop_nulls()
+    """Of text: whole numbers, codes that have digits, addresses and times could. Fractions, words and JSON not."""
+    names = values.drop_nulls().str.strip_chars()
     has_form = names.str.contains(r"[\d@]") & ~names.str.contains(_FRACTION) & ~names.str.contains(_NESTED)
     return 2 * has_form.sum() > len(names)
 
 
-def is_time(names: pl.Series) -> bool:
-    return _is_about(names.name, _TIMES) or names.head(100).str.contains(_TIME).all()
+def is_time(column: str, values: pl.Series) -> bool:
+    return _is_about(column, _TIMES) or values.head(100).str.contains(_TIME).all()
 
 
 def _is_about(column: str, nouns: str) -> bool:

@@ -1,64 +1,62 @@
 """Ids that repeat, where no cluster is named: the rows of one user, or copies of one event.
 
-A column that is named like a user's id needs only to repeat. Any other is judged on the log's first rows, by whether
-the rows that share a value are alike as independent rounds would not be.
+A column that is named like a user's id needs only to repeat. Any other is judged on the log's first rounds, which are
+kept while the log is read. Its unused columns are then read for as many rounds, and put beside them.
 """
+
+import contextlib
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.logs import ids
+from dcips_jax.logs import ids, likeness
 from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.tables.source import Rows, as_names, holds_names
 
-SAMPLE_ROWS = 50_000
 _GLANCED_ROWS, _GLANCED_COLUMNS = 100, 500  # These show which columns could be ids.
-_JUDGED_COLUMNS = 20
-_FEWEST_VALUES = 20
-_SURPRISE = 20  # Copies are so many that their rewards would agree by a chance of about exp(-20).
-_AGREEING = 0.99
+JUDGED_ROWS, _JUDGED_COLUMNS = 50_000, 20
+FOLLOWED_ROWS, _FOLLOWED_COLUMNS = 500_000, 2  # An id that has not repeated by then is followed further, for copies.
 _STANDARD_ERRORS = 3.5
-_ADDED_VARIANCE = 0.1  # Less than this share of the lift's variance is worth no warning.
 
 
 class Repeats:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._roles = layout, layout.roles
         self._user_repeats = False
-        self._sample: list[pl.DataFrame] = []
+        self._first_rounds: list[pl.DataFrame] = []
         self._rows = 0
         # Rows with a count are grouped by their features, so those repeat as a matter of course.
-        self._is_judged = bool(layout.unused) and not self._roles.keys() & {"cluster", "count"}
+        is_judged = not self._roles.keys() & {"cluster", "count"}
+        self._candidates = self._find_candidates() if is_judged else []
 
     def add(self, rows: Rows, arrays: Arrays) -> None:
         self._user_repeats = self._user_repeats or self._has_repeated_user(rows)
-        if self._is_judged and self._rows < SAMPLE_ROWS:
-            self._sample.append(self._rounds(rows, arrays, SAMPLE_ROWS - self._rows))
+        if self._candidates and self._rows < FOLLOWED_ROWS:
+            self._first_rounds.append(self._rounds(rows, arrays))
         self._rows += len(rows.frame)
 
     def notes(self) -> list[str]:
         if self._user_repeats:
             return [_users_note(self._layout.user_id)]
-        if not self._is_judged or self._rows <= _FEWEST_VALUES:
-            return []
 
-        rounds = pl.concat(self._sample)
-        if rounds["weight"].n_unique() == 1:
-            return []  # There is no lift to be too sure of.
-        dependent = {}
-        for names in self._candidates():
-            sample = rounds.head(len(names)).with_columns(id=names.head(len(rounds))).drop_nulls("id")
-            if "list" in sample.columns:
-                sample = sample.unique("list", keep="first", maintain_order=True)
-            if not _is_repeating_id(sample):
-                continue
-            if _are_copies(sample):
-                return [_copies_note(names.name)]
-            if not ids.is_time(names.drop_nulls()):
-                dependent[names.name] = _dependence(sample, self._rows / len(rounds))
-        column = max(dependent, key=dependent.__getitem__, default=None)
-        return [_users_note(column)] if column is not None and dependent[column] > _STANDARD_ERRORS else []
+        samples = self._samples(self._candidates, JUDGED_ROWS)
+        for_copies = dict(samples)
+        if self._rows > JUDGED_ROWS:
+            distinct = [column for column, sample in samples.items() if sample["id"].n_unique() > 0.99 * len(sample)]
+            for_copies |= self._samples(distinct[:_FOLLOWED_COLUMNS], FOLLOWED_ROWS)
+        for column, sample in for_copies.items():
+            if likeness.are_copies(sample):
+                return [_copies_note(column)]
+
+        rows_per_sampled = max(self._rows / JUDGED_ROWS, 1)
+        dependence = {}
+        for column, sample in samples.items():
+            if ids.hints_at_a_user(column) or not (ids.is_time(column, sample["id"]) or likeness.is_category(sample)):
+                dependence[column] = likeness.dependence(sample, rows_per_sampled)
+        if max(dependence.values(), default=0) > _STANDARD_ERRORS:
+            return [_users_note(max(dependence, key=dependence.__getitem__))]
+        return []
 
     def _has_repeated_user(self, rows: Rows) -> bool:
         """The rows of one list share their user, and count as one."""
@@ -70,98 +68,59 @@ class Repeats:
             users = users.with_columns(list=rows.keys(self._roles["list"])).unique()
         return users["user"].drop_nulls().is_duplicated().any()
 
-    def _rounds(self, rows: Rows, arrays: Arrays, most: int) -> pl.DataFrame:
-        """What is compared of each row: the first reward and weight, and its action and list if it has them."""
-        rounds = pl.DataFrame({"reward": arrays["reward 0"][:most], "weight": arrays["weight 0"][:most]})
-        rounds = rounds.with_columns(mass=arrays["sample_weight"][:most] if "sample_weight" in arrays else 1.0)
-        for role in ("action", "list"):
-            if role in self._roles:
-                values = rows.frame[self._roles[role]].head(most)
-                names = as_names(values) if holds_names(values) else pl.lit(None, pl.String)
-                rounds = rounds.with_columns(names.alias(role))
-        return rounds
+    def _rounds(self, rows: Rows, arrays: Arrays) -> pl.DataFrame:
+        """The columns of a sample but for its id. The weight is that of a mixture of the targets."""
+        shares = np.arange(1, len(self._layout.targets) + 1)  # Unequal, so that opposite targets do not cancel.
+        rounds = pl.DataFrame({"reward": arrays["reward 0"]}).with_columns(
+            weight=sum(share * arrays[f"weight {index}"] for index, share in enumerate(shares / shares.sum())),
+            mass=arrays.get("sample_weight", 1.0),
+            choices=1 / arrays.get("logging", 1.0),
+            action=_as_ids(rows.frame[self._roles["action"]]).hash() if "action" in self._roles else 0,
+        )
+        return rounds.with_columns(list=rows.keys(self._roles["list"])) if "list" in self._roles else rounds
 
-    def _candidates(self) -> list[pl.Series]:
-        """The first rounds' values, as names, in each column that could be an id."""
-        source = self._layout.source
+    def _find_candidates(self) -> list[str]:
         columns = [name for name in dict.fromkeys(self._layout.unused) if name and not ids.names_a_feature(name)]
-        if not columns:
-            return []
-        # A blank cell slows the reading of text only in the first column, so that is the reward.
-        leading = self._roles.get("left_out", self._layout.metrics[0])
-        glance = next(source.sample([leading, *columns[:_GLANCED_COLUMNS]], _GLANCED_ROWS), pl.DataFrame())
-        columns = [name for name in columns if name in glance and ids.could_be_ids(glance[name])][:_JUDGED_COLUMNS]
-        if not columns:
-            return []
+        glance = self._first_values(columns[:_GLANCED_COLUMNS], _GLANCED_ROWS)
+        return [values.name for values in glance if ids.could_be_ids(values)][:_JUDGED_COLUMNS]
 
+    def _samples(self, columns: list[str], count: int) -> dict[str, pl.DataFrame]:
+        """By column, the first rounds with that column as their id. A list is stood for by its first row."""
+        samples = {}
+        for values in self._first_values(columns, count):
+            rounds = pl.concat(self._first_rounds).head(len(values))
+            sample = rounds.with_columns(id=values.head(len(rounds))).drop_nulls("id")
+            if "list" in self._roles:
+                sample = sample.unique("list", keep="first", maintain_order=True).drop("list")
+            samples[values.name] = sample
+        return samples
+
+    def _first_values(self, columns: list[str], count: int) -> list[pl.Series]:
+        """The rounds' values among the first rows. They end early where the columns cannot be read."""
+        if not columns:
+            return []
+        # Text is read fastest when its first column is never blank, as the reward is not.
+        wanted = [self._layout.metrics[0], *columns, *filter(None, [self._roles.get("left_out")])]
         chunks = []
-        for chunk in source.sample([leading, *columns], SAMPLE_ROWS):
-            if "left_out" in self._roles:
-                chunk = chunk.filter(chunk[leading].is_null())
-            chunks.append(pl.DataFrame([_names(chunk[column]) for column in columns]))
+        # The evaluation does not need these columns, so nothing that they hold may stop it.
+        with contextlib.suppress(Exception, pl.exceptions.PanicException):
+            for chunk in self._layout.source.sample(wanted, count):
+                if "left_out" in self._roles:
+                    chunk = chunk.filter(chunk[self._roles["left_out"]].is_null())
+                chunks.append(pl.DataFrame([_as_ids(chunk[column]) for column in columns]))
         return pl.concat(chunks).get_columns() if chunks else []
 
 
-def _names(values: pl.Series) -> pl.Series:
-    if holds_names(values):
+def _as_ids(values: pl.Series) -> pl.Series:
+    """As text, or all null. Only floats and bytes need tidying for equal values to look equal."""
+    if not holds_names(values):
+        return pl.repeat(None, len(values), dtype=pl.String, eager=True).alias(values.name)
+    if values.dtype.is_temporal():
+        # By number, as dates such as infinity cannot be written out.
+        return (ids.TIME_MARK + values.to_physical().cast(pl.String)).alias(values.name)
+    if values.dtype.is_float() or values.dtype == pl.Binary:
         return as_names(values)
-    return pl.repeat(None, len(values), dtype=pl.String, eager=True).alias(values.name)
-
-
-def _is_repeating_id(sample: pl.DataFrame) -> bool:
-    """It has many values, some repeat, and it does not merely describe the action."""
-    if not _FEWEST_VALUES <= sample["id"].n_unique() < len(sample):
-        return False
-    return "action" not in sample or sample.n_unique(["action", "id"]) > sample["action"].n_unique()
-
-
-def _are_copies(sample: pl.DataFrame) -> bool:
-    """Whether rows that share an id agree in everything.
-
-    A pair counts by how surprising its reward is, since most rows of a log of rare clicks agree anyway.
-    """
-    content = pl.struct(pl.exclude("id", "list")).hash()
-    surprise = -(pl.len().over("reward") / pl.len()).log()
-    rows = sample.select("id", content=content, surprise=surprise).sort("id", maintain_order=True)
-    pairs = rows.select(
-        agrees=pl.col("content") == pl.col("content").shift(),
-        surprise=pl.max_horizontal("surprise", pl.col("surprise").shift()),
-    ).filter(rows["id"] == rows["id"].shift())
-    agreeing = float(pairs["surprise"].filter(pairs["agrees"]).sum())
-    return agreeing > _SURPRISE and agreeing >= _AGREEING * float(pairs["surprise"].sum())
-
-
-def _dependence(sample: pl.DataFrame, rows_per_sampled: float) -> float:
-    """How much more alike the lift's terms are in rows of one id than of neighbouring ids, in standard errors.
-
-    A row's term is (w - 1)(r - mean r). Neighbouring ages or prices are nearly as alike as equal ones, but
-    neighbouring users are strangers. It is 0 where the likeness would add little to the lift's variance.
-    """
-    rewards, weights, mass = (sample[name].to_numpy() for name in ("reward", "weight", "mass"))
-    terms = (weights - 1) * (rewards - np.average(rewards, weights=mass))
-    terms = mass * (terms - np.average(terms, weights=mass))
-    if not terms.any():
-        return 0.0
-    terms /= np.abs(terms).max()
-
-    numbers = sample["id"].cast(pl.Int128, strict=False)
-    groups = (sample["id"] if numbers.has_nulls() else numbers).rank("dense").to_numpy() - 1
-    sizes = np.bincount(groups).astype(float)
-    sums, squares, fourths = (np.bincount(groups, terms**power) for power in (1, 2, 4))
-
-    # The mean product of two rows' terms, and its variance if the rows are independent.
-    same_pairs = (sizes * (sizes - 1)).sum()
-    same = (sums**2 - squares).sum() / same_pairs
-    same_variance = 2 * (squares**2 - fourths).sum() / same_pairs**2
-    neighbour_pairs = (sizes[1:] * sizes[:-1]).sum()
-    neighbour = (sums[1:] * sums[:-1]).sum() / neighbour_pairs
-    neighbour_variance = (squares[1:] * squares[:-1]).sum() / neighbour_pairs**2
-
-    # An id's other rows may lie anywhere in the log, so their number can grow with it.
-    added_variance = same * same_pairs / squares.sum() * rows_per_sampled
-    if added_variance < _ADDED_VARIANCE or neighbour > same / 2:
-        return 0.0
-    return float((same - max(neighbour, 0)) / np.sqrt(same_variance + neighbour_variance))
+    return values.cast(pl.String).replace("", None)
 
 
 def _users_note(column: str | None) -> str:

@@ -56,12 +56,21 @@ def test_users_under_another_name(users, tmp_path, spelling, form):
 
 
 def test_the_sample_stays_in_step_with_the_rounds(users, tmp_path, monkeypatch):
-    monkeypatch.setattr(repeats, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
     with (tmp_path / "log").open("w") as file:
         for row, (action, reward, user) in enumerate(users.select("action", "reward", "subject").rows()):
             label = {"_label_cost": -reward, "_label_probability": 0.5, "_label_Action": action + 1, "a": [1, 2]}
             print(json.dumps(label | {"c": {"who": user}, "_skipLearn": row % 10 == 0}), file=file)
     assert "give --cluster-column c.who" in notes(tmp_path / "log", {1: 0.2, 2: 0.8})
+
+
+@pytest.mark.parametrize("name", ["event_id", "event_sha256"])
+def test_an_export_that_was_appended_again_beyond_the_judged_rows(users, name, monkeypatch):
+    monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
+    once = users.drop("subject").with_row_index(name).with_columns(same="pscore")
+    twice = read_log(pl.concat([once, once]), ReadOptions({"target": ["same", "target_propensity"]}))
+    assert f"{name!r} repeat, in rows that are copies" in twice.notes[0]
+    assert notes(once) == ""
 
 
 def test_the_rows_of_a_list_are_not_repeats(users):
@@ -70,12 +79,20 @@ def test_the_rows_of_a_list_are_not_repeats(users):
     assert read_log(log, ReadOptions(structure="ranking")).notes == []
 
 
+def test_values_of_very_many_rows_are_users_only_by_a_hint_or_their_assignment(users):
+    many = pl.concat([users, users[::-1]]).rename({"subject": "venue"})
+    assert notes(many) == ""
+    assert "--cluster-column subject" in notes(many.rename({"venue": "subject"}))
+    assigned = pl.concat([many] * 2).filter(pl.col("action") == pl.col("venue") % 2)
+    assert "--cluster-column venue" in notes(assigned)
+
+
 @pytest.mark.parametrize("name", ["item_id", "productId", "SKU", "zip code", "x3", "day"])
 def test_a_name_can_show_that_it_is_no_user(users, name):
     assert notes(users.rename({"subject": name})) == ""
 
 
-@pytest.mark.parametrize("name", ["features", "timestamps", "items", "codes that shift the reward", "ids and outcomes"])
+@pytest.mark.parametrize("name", [name for name in alarms.RIGHT if "two actions" not in name])
 def test_right_logs_raise_no_alarm(name, monkeypatch):
     monkeypatch.setattr(alarms, "rng", np.random.default_rng(0))
     assert not any(any(alarms.alarms(alarms.RIGHT[name](rows))) for rows in (21, 300, 3000, 10_000) * 2)
