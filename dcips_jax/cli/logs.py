@@ -64,10 +64,11 @@ def evaluate(
         bool, _option(_COLUMNS, "The propensities are natural logarithms.", None, "--log-probabilities")
     ] = False,
     propensity_of: Annotated[
-        str | None, _option(_COLUMNS, "They are this action's in every row, as propensity scores are.", "ACTION")
+        str | None, _option(_COLUMNS, "The logging column is this action's chance in every row.", "ACTION")
     ] = None,
+    target_propensity_of: Annotated[str | None, _option(_COLUMNS, "So is each target column.", "ACTION")] = None,
     densities: Annotated[
-        bool, _option(_COLUMNS, "They are densities of a continuous action.", None, "--densities")
+        bool, _option(_COLUMNS, "The propensities are densities of a continuous action.", None, "--densities")
     ] = False,
     decimal: Annotated[str | None, _option(_COLUMNS, "The decimal mark, if it is in doubt.", ".|,")] = None,
     encoding: Annotated[str | None, _option(_COLUMNS, "The code page, if not Unicode or Windows-1252.")] = None,

@@ -42,6 +42,7 @@ def evaluate(
     densities: bool = False,
     log_probabilities: bool = False,
     propensity_of: str | int | None = None,
+    target_propensity_of: str | int | None = None,
     action_dist: Any = None,
     predictions: Any = None,
     constant_model: float | None = None,
@@ -71,8 +72,8 @@ def evaluate(
         structure: For a log with a list column: "ranking", "whole-list" or "slate".
         list_propensities: "whole" if each row of a list repeats the whole list's propensity, or "each".
         densities, log_probabilities: The propensities are densities of a continuous action, or logarithms.
-        propensity_of: In a log of two actions, the one whose probability the logging and target columns hold in every
-            row, as a propensity score holds that of treatment.
+        propensity_of, target_propensity_of: In a log of two actions, the one whose probability the logging column,
+            or each target column, holds in every row, as a propensity score holds that of treatment.
         action_dist, predictions: obp's target policy and reward model, (rounds, actions, positions).
         constant_model: A reward model that predicts this number for every action.
         reward_bound: Rewards lie in [0, reward_bound], or in a pair (low, high). This adds a `lower_bound`.
@@ -106,6 +107,7 @@ def evaluate(
         decimal,
         encoding,
         propensity_of,
+        target_propensity_of,
     )
     log, options, notes = _as_columns(log, weights, action_dist, predictions, options)
     say = progress or (lambda _: None)

@@ -21,6 +21,8 @@ from dcips_jax.tables.text import TextFile
 
 MAX_METRICS = 20
 _OR_WEIGHTS = ", or ready-made weights with --weight-column"
+# What causal inference calls the action. Such a column may be something else, so it serves one check alone.
+_TREATMENTS = "treatment", "treated", "is_treated", "treat", "assignment", "exposed", "t", "w", "z", "d", "a"
 _LOOK_ALIKES = {"count": ("count", "row_count", "frequency"), "sample_weight": ("sample_weight", "sampling_weight")}
 
 
@@ -66,7 +68,10 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     taken = {*roles.values(), *metrics, *(column for target in targets for column in target.all_columns)}
     if source.roles:
         taken.update(events.SCHEMA)
-    unused = [name for name in source.columns if name not in taken and source.are_aligned(name, metrics[0])]
+    unused = [name for name in source.columns if name not in taken and source.can_accompany(name, metrics[0])]
+    treatment = next((name for name in unused if name.lower() in _TREATMENTS), None)
+    if treatment and "logging" in roles and "action" not in roles:
+        roles["treatment"] = treatment
     user_id = None if "cluster" in roles else next(filter(ids.names_a_user, unused), None)
     notes = [*_unused_options(columns, options, targets, roles), *_overlooked(unused, roles), *_costs(metrics)]
     return Layout(source, metrics, targets, roles, user_id, unused, notes)
@@ -90,7 +95,12 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
     def open_one(table: Any) -> Source:
         return open_table(table, "The log", expected, options.encoding, open_text)
 
-    return open_parts(log, open_one) if is_paths(log) else open_one(log)
+    def is_spare(column: str) -> bool:
+        """It is read only for a check."""
+        is_named = normalise(column) in {normalise(name) for names in named.values() for name in names}
+        return not is_named and (ids.names_a_user(column) or column.lower() in _TREATMENTS)
+
+    return open_parts(log, open_one, is_spare) if is_paths(log) else open_one(log)
 
 
 def _expected(named: dict[str, list[str]], options: ReadOptions) -> Expected:
@@ -112,9 +122,9 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
         optional("weight")
     else:
         roles["logging"] = columns.require("logging", _OR_WEIGHTS)
-        if options.propensity_of is not None:
+        if options.propensity_of is not None or options.target_propensity_of is not None:
             if options.densities or options.list_propensities == "whole":
-                raise InputError("--propensity-of is for a choice of two actions, not for densities or whole lists.")
+                raise InputError("One action's propensities are for a choice of two, not for densities or whole lists.")
             roles["action"] = columns.require("action")
         elif any(target.needs_action for target in targets):
             uniform = all(isinstance(target, policies.Uniform) for target in targets)
@@ -122,7 +132,7 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
         elif not options.densities:
             # It is only wanted for a check, so an odd one, or two of that name, are no reason to refuse the log.
             with contextlib.suppress(InputError):
-                if "action" in columns.named or columns.source.are_aligned(columns.find("action"), roles["logging"]):
+                if "action" in columns.named or columns.source.can_accompany(columns.find("action"), roles["logging"]):
                     optional("action")
     if any(target.needs_position for target in targets):
         roles["position"] = columns.require("position")
@@ -165,6 +175,8 @@ def _unused_options(
             yield no_effect(f"--{name.replace('_', '-')}", weights)
     if options.propensity_of is not None and "weight" in roles:
         yield no_effect("--propensity-of", weights)
+    if options.target_propensity_of is not None and not any(isinstance(x, policies.Column) for x in targets):
+        yield no_effect("--target-propensity-of", "no target is a column of propensities")
     if options.list_propensities is not None and options.structure in (None, "ranking"):
         yield no_effect("--list-propensities", "it is for --structure whole-list or slate")
     reads_text = columns.source.is_text or any(target.reads_text for target in targets)
@@ -179,12 +191,6 @@ def _overlooked(unused: list[str], roles: dict[str, str]) -> Iterator[str]:
         normalise(name) in NAMES["position"] for name in (*unused, roles.get("position", ""))
     ):
         yield "The log has positions, but each row counts as a round of its own; for lists, give --list-column."
-    treatment = names.get("treatment") or names.get("treated")
-    if treatment and "action" not in roles and "score" in normalise(roles.get("logging", "")):
-        yield (
-            f"Column {roles['logging']!r} is read as the chance of the logged action. If it is the chance of "
-            f"treatment, give --action-column {treatment} --propensity-of 1."
-        )
     for role, look_alikes in _LOOK_ALIKES.items():
         found = next((names[name] for name in map(normalise, look_alikes) if name in names), None)
         if found and role not in roles and "left_out" not in roles:

@@ -19,6 +19,7 @@ class ReadOptions(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     propensity_of: str | int | None = None
+    target_propensity_of: str | int | None = None
 
 
 def no_effect(option: str, reason: str) -> str:

@@ -22,8 +22,11 @@ def is_paths(log: Any) -> bool:
     return all(isinstance(entry, str | os.PathLike) for entry in entries)
 
 
-def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
-    """The parts are read in order, each opened when its turn comes. Its notes then join the source's."""
+def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[[str], bool]) -> Source:
+    """The parts are read in order, each opened when its turn comes. Its notes then join the source's.
+
+    A spare column is blank in a part that lacks it.
+    """
     entries = list(map(Path, log if isinstance(log, list | tuple) else [log]))
     paths, warnings = find_shards(entries)
 
@@ -42,12 +45,12 @@ def open_parts(log: Any, open_one: Callable[[Path], Source]) -> Source:
             if part.roles != first.roles:
                 raise InputError(f"{part.name} is another kind of log than {first.name}; evaluate them apart.")
             notes.extend([note for note in part.notes if note not in notes and len(notes) < _MOST_NOTES])
-            names = [part.require([column], f"Every part needs it, as {first.name} has it.") for column in columns]
+            stored = [column for column in columns if not is_spare(column) or part.find([column])]
+            names = [part.require([column], f"Every part needs it, as {first.name} has it.") for column in stored]
+            blanks = [pl.lit(None, pl.String).alias(column) for column in columns if column not in stored]
             for rows in part.chunks(names, most):
-                frame = pl.DataFrame(
-                    [rows.frame[name].alias(column) for name, column in zip(names, columns, strict=True)]
-                )
-                yield Rows(frame, rows.origins)
+                renamed = [rows.frame[name].alias(column) for name, column in zip(names, stored, strict=True)]
+                yield Rows(pl.DataFrame(renamed).with_columns(blanks), rows.origins)
 
     name = str(entries[0]) if len(entries) == 1 else f"{entries[0]} (and {len(paths) - 1:,} more)"
     is_text = any(path.suffix != ".parquet" for path in paths)

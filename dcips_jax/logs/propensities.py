@@ -14,9 +14,12 @@ _SUM_TOLERANCE = 0.02  # Admits a vector whose entries were rounded.
 
 
 class PropensityReader:
-    def __init__(self, options: ReadOptions, numbers: NumberReader, action: str | None) -> None:
+    def __init__(self, options: ReadOptions, numbers: NumberReader, action: str | None, keyword: str) -> None:
+        """`keyword` is the option that may declare the action whose propensities these are."""
         self.options, self.numbers, self.action = options, numbers, action
-        self.declared = None if options.propensity_of is None else action_name(options.propensity_of)
+        self._flag = "--" + keyword.replace("_", "-")
+        declared = getattr(options, keyword)
+        self.declared = None if declared is None else action_name(declared, self._flag)
         self._actions = {self.declared}
 
     def read(self, rows: Rows, column: str, plain: dict[str, np.ndarray]) -> np.ndarray:
@@ -31,9 +34,7 @@ class PropensityReader:
         if self.declared is None:
             return values
         if column not in plain:
-            raise InputError(
-                f"{rows.name}, column {column!r} has every action's propensity; leave out --propensity-of."
-            )
+            raise InputError(f"{rows.name}, column {column!r} has every action's propensity; leave out {self._flag}.")
         return np.where(self._is_declared(rows), values, np.maximum(1 - values, 0))
 
     def _is_declared(self, rows: Rows) -> np.ndarray:
@@ -44,7 +45,7 @@ class PropensityReader:
         if len(self._actions) > 2:
             others = sorted(map(repr, self._actions - {self.declared}))
             raise InputError(
-                f"--propensity-of is for a log of action {self.declared!r} and one other, but {rows.name} has "
+                f"{self._flag} is for a log of action {self.declared!r} and one other, but {rows.name} has "
                 f"{others[0]} and {others[1]}. Check the name, or give each row the propensity of its logged action."
             )
         return (actions == self.declared).to_numpy()

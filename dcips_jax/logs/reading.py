@@ -116,9 +116,10 @@ class _ChunkReader:
     def __init__(self, layout: Layout, options: ReadOptions) -> None:
         self.layout, self.roles, self.options = layout, layout.roles, options
         self.numbers = NumberReader(options.decimal)
-        self.propensities = PropensityReader(options, self.numbers, self.roles.get("action"))
+        self.propensities = PropensityReader(options, self.numbers, self.roles.get("action"), "propensity_of")
+        self.of_targets = PropensityReader(options, self.numbers, self.roles.get("action"), "target_propensity_of")
         self.clusters, self.segments, self.actions = Codes(), Codes(), ActionTally()
-        self.treatment = TreatmentTally(self.roles.get("logging", ""), self.propensities.declared)
+        self.treatment = TreatmentTally(self.roles, self.propensities.declared)
         self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
         self.rows, self.events = 0, EventFilter(layout.roles, layout.targets)
         self.suspicions, self.saw_text = Suspicions(layout), False
@@ -141,7 +142,7 @@ class _ChunkReader:
                     target.name, weights < 0, "the weight is negative", "A weight is target over logging propensity."
                 )
         else:
-            chunk, arrays["logging"] = Chunk(rows, numbers, self.propensities), self._logging(rows, numbers)
+            chunk, arrays["logging"] = Chunk(rows, numbers, self.of_targets), self._logging(rows, numbers)
             policies = [arrays["logging"], *(target.chances(chunk, self.roles) for target in self.layout.targets)]
         for index, target in enumerate(self.layout.targets):
             with np.errstate(over="ignore"):
@@ -246,12 +247,13 @@ class _ChunkReader:
         return logging
 
     def _tally(self, rows: Rows, arrays: Arrays) -> None:
+        copies = arrays.get("count", 1.0)
+        mass = copies * arrays.get("sample_weight", 1.0)
         if "action" in self.roles:
-            copies = arrays.get("count", 1.0)
             positions = rows.keys(self.roles["position"]) if "position" in self.roles else None
-            mass = copies * arrays.get("sample_weight", 1.0)
             self.actions.add(rows.frame[self.roles["action"]], positions, arrays["logging"], copies, mass)
-            if "list" not in self.roles:
-                self.treatment.add(rows.frame[self.roles["action"]], arrays["logging"], copies, mass)
+        treatment = self.roles.get("action") or self.roles.get("treatment")
+        if treatment and "list" not in self.roles:
+            self.treatment.add(rows.frame[treatment], arrays["logging"], copies, mass)
         self.suspicions.add(rows, arrays)
         self.rows += len(rows.frame)

@@ -52,17 +52,23 @@ class Column(Target):
 
     def __init__(self, column: str) -> None:
         self.name, self.numeric, self.is_indicator = column, (column,), True
-        self.declared: str | None = None
+        self.is_declared = self.logging_is_declared = False
 
     def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
         values = chunk.propensities.read(chunk.rows, self.name, chunk.numbers)
-        self.declared = chunk.propensities.declared
+        self.is_declared = chunk.propensities.declared is not None
+        self.logging_is_declared = chunk.propensities.options.propensity_of is not None
         self.is_indicator = self.is_indicator and bool(np.isin(values, (0, 1)).all())
         return values
 
     def notes(self, actions: set[str]) -> list[str]:
-        if self.declared is not None:
-            return [f"Column {self.name!r} too is read as the chance of action {self.declared!r} in every row."]
+        if self.is_declared:
+            return []
+        if self.logging_is_declared:
+            return [
+                f"Column {self.name!r} is read as the target's chance of the logged action. If it too is one action's "
+                "in every row, give --target-propensity-of."
+            ]
         note = (
             f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as "
             "the target's probability of the "

@@ -13,6 +13,7 @@ import polars as pl
 from dcips_jax.errors import InputError
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
+_LOGGED = ""  # A reading is named by its action, and no action has this name.
 _EVIDENCE = 3.5  # For many rows, this is 2.6 standard errors.
 _BETTER = 3  # Another reading is suggested if the evidence against it is this many times smaller.
 
@@ -27,18 +28,19 @@ class _Sums(NamedTuple):
     tilted_variance: float  # Of (a - e)(e - 1/2).
 
 
-def action_name(action: object) -> str:
+def action_name(action: object, flag: str) -> str:
     """An action that the user names, as the log's actions are spelt once they are read."""
     name = as_choices(as_names(pl.Series([str(action)])))[0]
     if name is None:
-        raise InputError("--propensity-of is blank; name the action that the propensities are of, such as 1.")
+        raise InputError(f"{flag} is blank; name the action that the propensities are of, such as 1.")
     return name
 
 
 class TreatmentTally:
-    def __init__(self, column: str, declared: str | None) -> None:
-        """`declared` is the action that the user said the column is of."""
-        self._column, self._declared = column, declared
+    def __init__(self, roles: dict[str, str], declared: str | None) -> None:
+        """`declared` is the action that the user said the logging column is of."""
+        self._roles = roles
+        self._declared = _LOGGED if declared is None else declared
         self._sums: dict[str, np.ndarray] = {}
         self._is_binary = True
         self._largest_mass = self._largest_tilt = 0.0
@@ -47,7 +49,7 @@ class TreatmentTally:
         self, actions: pl.Series, propensities: np.ndarray, copies: np.ndarray | float, mass: np.ndarray | float
     ) -> None:
         """`propensities` are those of the logged actions, under the declared reading."""
-        self._is_binary = self._is_binary and holds_names(actions)
+        self._is_binary = self._is_binary and _could_be_binary(actions)
         if not self._is_binary:
             return
         values = actions.unique().drop_nulls()
@@ -72,22 +74,28 @@ class TreatmentTally:
         """A warning, if the log speaks against the declared reading, and much less against another."""
         if not self._is_binary or len(self._sums) != 2:
             return None
-        against = {reading: self._evidence(reading, design_effect) for reading in (None, *sorted(self._sums))}
+        against = {reading: self._evidence(reading, design_effect) for reading in (_LOGGED, *sorted(self._sums))}
         best = min(against, key=against.__getitem__)
         if against[self._declared] < max(_EVIDENCE, _BETTER * against[best]):
             return None
 
-        remedy = "leave out --propensity-of" if best is None else f"give --propensity-of {best}"
+        remedy = "leave out --propensity-of" if best == _LOGGED else f"give --propensity-of {best}"
+        if "action" not in self._roles:
+            # The column only has the name of a treatment, so a reading must fit it outright.
+            if against[best] >= _EVIDENCE:
+                return None
+            remedy += f" --action-column {self._roles['treatment']}"
         return (
-            f"Column {self._column!r} looks like the chance of {_called(best)} in every row, and not of "
+            f"Column {self._roles['logging']!r} looks like the chance of {_called(best)} in every row, and not of "
             f"{_called(self._declared)}. Every estimate is then biased. If it is, {remedy}."
         )
 
-    def _evidence(self, reading: str | None, design_effect: float) -> float:
+    def _evidence(self, reading: str, design_effect: float) -> float:
         """The larger of the two means' Bernstein exponents: x is reached with a chance of about exp(-x) at most."""
         plain = tilted = variance = tilted_variance = 0.0
         for side, name in zip((1, -1), sorted(self._sums), strict=True):
             sums = _Sums(*self._sums[name])
+            # The sums are of the declared reading. Where this one differs, the propensity is 1 less that.
             is_flipped = _is_of(name, reading) != _is_of(name, self._declared)
             tilt = -sums.tilt if is_flipped else sums.tilt
 
@@ -105,9 +113,14 @@ class TreatmentTally:
         )
 
 
-def _is_of(action: str, reading: str | None) -> bool:
+def _could_be_binary(actions: pl.Series) -> bool:
+    """A quick look, which allows for a few spellings of each action."""
+    return holds_names(actions) and not actions.dtype.is_temporal() and actions.head(1000).n_unique() < 10
+
+
+def _is_of(action: str, reading: str) -> bool:
     """Whether the column has this action's own probability in the rows that logged it."""
-    return reading in (None, action)
+    return reading in (_LOGGED, action)
 
 
 def _bernstein(total: float, variance: float, largest_term: float) -> float:
@@ -115,5 +128,5 @@ def _bernstein(total: float, variance: float, largest_term: float) -> float:
     return total**2 / spread if spread else 0.0
 
 
-def _called(reading: str | None) -> str:
-    return "the logged action" if reading is None else f"action {reading!r}"
+def _called(reading: str) -> str:
+    return "the logged action" if reading == _LOGGED else f"action {reading!r}"

@@ -41,7 +41,7 @@ def find_flaws(archive: zipfile.ZipFile, sheet: str) -> Flaws:
 
     # A library that cannot calculate stores nothing or 0, and asks the next program to calculate on loading.
     asks = any(settings.get("fullCalcOnLoad") in ("1", "true") for settings in book.iterfind("{*}calcPr"))
-    calculated_columns = {cell.column for cell in formulas if cell.value not in ("", "0")}
+    calculated_columns = {cell.column for cell in formulas if cell.value not in ("", "0") and cell.kind != "str"}
     uncalculated = []
     for cell in formulas:
         is_empty = cell.value == "" and cell.kind != "str"
@@ -74,7 +74,17 @@ def _formulas_and_errors(archive: zipfile.ZipFile, member: str) -> Iterator[Cell
             for cell in element:
                 letters = cell.get("r", "").rstrip("0123456789")
                 column = column_index(letters) if letters else column + 1
-                has_formula = cell.find(formula_tag) is not None
-                if has_formula or cell.get("t") == "e":
-                    yield Cell(row, column, cell.findtext(value_tag) or "", cell.get("t", "n"), has_formula)
+                formula = cell.find(formula_tag)
+                if formula is None and cell.get("t") != "e":
+                    continue
+                for filled in range(column, _last_column(formula, column) + 1):
+                    yield Cell(row, filled, cell.findtext(value_tag) or "", cell.get("t", "n"), formula is not None)
             element.clear()
+
+
+def _last_column(formula: ElementTree.Element | None, own: int) -> int:
+    """An array formula is stored in its first cell alone, and fills a range."""
+    if formula is None or formula.get("t") != "array":
+        return own
+    corner = re.search(r":([A-Z]{1,3})\d", formula.get("ref", ""))
+    return column_index(corner[1]) if corner else own

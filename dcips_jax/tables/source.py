@@ -1,6 +1,5 @@
 """A table that has been opened but not read, and the rows read from it."""
 
-import contextlib
 import dataclasses
 import re
 import unicodedata
@@ -138,6 +137,7 @@ class Source:
     notes: Sequence[str] = ()
     nested: Collection[str] = ()  # The columns that are fields inside another.
     lengths: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # Where columns can differ in it.
+    flawed: Collection[str] = ()  # The columns whose reading would be refused.
     headless: bool = False  # Its first line, and the line taken for its header, look like data.
 
     def read(self, columns: list[str]) -> Iterator[Rows]:
@@ -154,16 +154,16 @@ class Source:
         return join(list(self.read(columns)))
 
     def sample(self, columns: list[str], count: int) -> Iterator[pl.DataFrame]:
-        """The first rows, in chunks. They end early, and in silence, where the columns cannot be read."""
-        with contextlib.suppress(InputError):
-            for rows in self.chunks(columns, count):
-                yield rows.frame.head(count)
-                count -= len(rows.frame)
-                if count <= 0:
-                    return
+        """The first rows, in chunks."""
+        for rows in self.chunks(columns, count):
+            yield rows.frame.head(count)
+            count -= len(rows.frame)
+            if count <= 0:
+                return
 
-    def are_aligned(self, column: str | None, other: str) -> bool:
-        return column is not None and self.lengths.get(column) == self.lengths.get(other)
+    def can_accompany(self, column: str | None, other: str) -> bool:
+        """Whether a column that is not needed can be read beside one that is."""
+        return column is not None and column not in self.flawed and self.lengths.get(column) == self.lengths.get(other)
 
     def find(self, names: Iterable[str]) -> str | None:
         """The column of the first name that has one, whatever its case, spaces and underscores.

@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks. A sheet is read as the CSV file that it would export to."""
 
+import collections
 import csv
 import dataclasses
 import io
@@ -30,7 +31,11 @@ class _Sheet(NamedTuple):
     table: Source
     found: int  # How many of the needed columns it has.
     header_row: int
-    empty_rows: list[int]  # Those below the header.
+    last_row: int  # Later ones can only have formulas with no value.
+    empty_rows: set[int]  # Between those two.
+
+    def is_empty(self, row: int) -> bool:
+        return row in self.empty_rows or row > self.last_row
 
 
 def open_workbook(file: File, expected: Expected) -> Source:
@@ -63,10 +68,12 @@ def open_workbook(file: File, expected: Expected) -> Source:
     notes = list(_choice_notes(sheet, sheets))
     if flaws is None and sheet.empty_rows:
         notes.append(
-            f"{sheet.table.name}, row {sheet.empty_rows[0]} is left out; {len(sheet.empty_rows):,} such in all. It is "
-            "empty, or holds only errors such as #N/A. Only an .xlsx file shows which."
+            f"{sheet.table.name}, row {min(sheet.empty_rows)} is left out; {len(sheet.empty_rows):,} such in all. It "
+            "is empty, or holds only errors such as #N/A. Only an .xlsx file shows which."
         )
-    return dataclasses.replace(sheet.table, chunks=read, is_text=True, notes=notes)
+    uncalculated = {cell.column for cell in _uncalculated(sheet, flaws)} if flaws else set()
+    flawed = [column for index, column in enumerate(sheet.table.columns) if index in uncalculated]
+    return dataclasses.replace(sheet.table, chunks=read, is_text=True, notes=notes, flawed=flawed)
 
 
 def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: bool, expected: Expected) -> _Sheet:
@@ -80,8 +87,8 @@ def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: boo
     found = sum(not columns.isdisjoint(map(normalise, names)) for names in expected.needed)
     headers = (number for number, row in enumerate(rows, 1) if [_cell(x).strip() for x in row] == table.columns)
     header_row = next(headers, 0)
-    empty_rows = [number for number, row in enumerate(rows, 1) if number > header_row and row.count("") == len(row)]
-    return _Sheet(name, is_visible, table, found, header_row, empty_rows)
+    empty_rows = {number for number, row in enumerate(rows, 1) if number > header_row and row.count("") == len(row)}
+    return _Sheet(name, is_visible, table, found, header_row, len(rows), empty_rows)
 
 
 def _choice_notes(chosen: _Sheet, sheets: list[_Sheet]) -> Iterator[str]:
@@ -100,23 +107,31 @@ def _flaws(file: File, sheet: str) -> Flaws | None:
         return find_flaws(archive, sheet) if "xl/workbook.xml" in archive.namelist() else None
 
 
+def _uncalculated(sheet: _Sheet, flaws: Flaws) -> list[Cell]:
+    """Those in the table's rows that have other values."""
+    return [cell for cell in flaws.uncalculated if cell.row > sheet.header_row and not sheet.is_empty(cell.row)]
+
+
 def _refuse_flaws(sheet: _Sheet, flaws: Flaws, columns: list[str]) -> None:
     """An error in a row that has other values reads as a missing value, and needs no refusal here."""
     used = {sheet.table.columns.index(column): column for column in columns}
 
-    def place(cell: Cell) -> str:
-        return f"{sheet.table.name}, row {cell.row}, column {used[cell.column]!r}"
+    # One flaw in an empty row is a total, or a formula that was dragged too far. More are a row of the table.
+    flawed = [*flaws.errors, *flaws.uncalculated]
+    in_empty = [cell for cell in flawed if cell.column in used and sheet.is_empty(cell.row)]
+    per_row = collections.Counter(cell.row for cell in in_empty)
+    lost = [cell for cell in in_empty if per_row[cell.row] > 1]
 
-    for cell in flaws.uncalculated:
-        if cell.column in used and cell.row > sheet.header_row:
-            raise InputError(
-                f"{place(cell)}: the formula was never calculated. Open the workbook, recalculate it (Ctrl+Alt+F9 in "
-                "Excel, Ctrl+Shift+F9 in LibreOffice), and save it."
-            )
-    empty_rows = set(sheet.empty_rows)
-    for cell in flaws.errors:
-        if cell.column in used and cell.row in empty_rows:
-            raise InputError(f"{place(cell)}: the row holds nothing but errors ({cell.value[:20]!r}). {FILL_IN}")
+    for cell in (*_uncalculated(sheet, flaws), *lost):
+        if cell.column not in used:
+            continue
+        place = f"{sheet.table.name}, row {cell.row}, column {used[cell.column]!r}"
+        if cell.kind == "e":
+            raise InputError(f"{place}: the row holds nothing but errors ({cell.value[:20]!r}). {FILL_IN}")
+        raise InputError(
+            f"{place}: the formula was never calculated. Open the workbook, recalculate it (Ctrl+Alt+F9 in Excel, "
+            "Ctrl+Shift+F9 in LibreOffice), and save it."
+        )
 
 
 def _cell(value: Any) -> str:

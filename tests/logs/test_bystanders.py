@@ -1,5 +1,7 @@
 """Columns that an evaluation does not need never change it, whatever they look like."""
 
+import collections
+
 import pandas as pd
 import polars as pl
 import pytest
@@ -46,6 +48,27 @@ def test_fields_that_resemble_a_role(tmp_path, writer, extra):
 @pytest.mark.parametrize("extra", [{"session_id": "abcd"}, {"action": 3}, {"action": [1, 2]}, {"user": {"id": 1}}])
 def test_entries_that_are_no_columns(extra):
     assert ips(LOG | extra) == IPS
+
+
+@pytest.mark.parametrize(
+    "extra", [{"queue": collections.deque("abcd")}, {"text": ["\ud800"] * 4}, {"cube": [[[1]]] * 4}]
+)
+def test_columns_that_cannot_be_read(extra):
+    assert ips(LOG | extra) == IPS
+
+
+def test_a_date_of_infinity_and_a_column_that_fails():
+    log = pl.LazyFrame(LOG).with_columns(valid_to=pl.lit(2**63 - 1).cast(pl.Datetime))
+    assert ips(log) == IPS
+    assert ips(log.with_columns(who=pl.col("reward").map_elements(lambda _: 1 // 0, pl.Int64))) == IPS
+
+
+def test_columns_that_a_later_part_lacks(tmp_path):
+    pl.DataFrame(LOG | {"user_id": range(4), "T": [0, 1, 0, 1], "event": range(4)}).write_csv(tmp_path / "a.csv")
+    pl.DataFrame(LOG).write_csv(tmp_path / "b.csv")
+    assert ips(tmp_path) == IPS
+    with pytest.raises(dc.InputError, match="Every part needs it"):
+        ips(tmp_path, columns={"cluster": "user_id"})
 
 
 def test_a_tuple_or_a_repeat_names_one_column():

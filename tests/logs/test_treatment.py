@@ -50,11 +50,13 @@ def test_rounded_propensities_on_a_vast_log_are_no_sign():
     assert read_log(log, ReadOptions({"count": "n"}, "uniform")).contradiction(1) is None
 
 
-def test_a_targets_column_is_read_alike():
+def test_a_targets_column_has_a_flag_of_its_own():
     log = {"action": [1, 0], "reward": [1, 2], "pscore": [0.25, 0.5], "target_propensity": [0.5, 0.75]}
-    result = dc.evaluate(log, propensity_of=1)
-    assert result.table["estimate"][0] == (2 + 2 * 0.5) / 2
-    assert "'target_propensity' too is read as the chance of action '1'" in result.warnings[0]
+    logging_alone = dc.evaluate(log, propensity_of=1)
+    assert logging_alone.table["estimate"][0] == (2 + 2 * 1.5) / 2
+    assert "give --target-propensity-of" in logging_alone.warnings[0]
+    assert dc.evaluate(log, propensity_of=1, target_propensity_of=1).table["estimate"][0] == (2 + 2 * 0.5) / 2
+    assert "has no effect" in dc.evaluate(log, target="uniform", target_propensity_of=1).warnings[0]
 
 
 def test_a_study_takes_it_as_a_key(tmp_path, cli):
@@ -65,9 +67,14 @@ def test_a_study_takes_it_as_a_key(tmp_path, cli):
     assert table["target_value"][0] == pytest.approx((0.5 / 0.75 + 2) / 2)
 
 
-def test_an_unread_treatment_column_is_pointed_out():
-    log = {"treatment": [1, 0], "reward": [1, 2], "propensity_score": [0.25, 0.5], "target_propensity": [0.5, 0.5]}
-    assert "--action-column treatment --propensity-of 1" in dc.evaluate(log).warnings[0]
+@pytest.mark.parametrize("name", ["treatment", "T"])
+def test_a_treatment_column_serves_the_check(name):
+    rng = np.random.default_rng(0)
+    log = scored(rng, 3000, rng.uniform(0.3, 0.7, 3000)).rename({"action": name})
+    assert f"give --propensity-of 1 --action-column {name}." in warning(log, "score", actions=2)
+    assert warning(log, "logged", actions=2) == ""
+    # Here it is an experiment's arm, and each arm chooses among ten actions.
+    assert warning(scored(rng, 3000, np.full(3000, 0.2)).select(T="action", reward=1, p=0.1), "p", actions=10) == ""
 
 
 @pytest.mark.parametrize(

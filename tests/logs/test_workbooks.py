@@ -74,6 +74,32 @@ def test_formulas_that_were_never_calculated_are_refused(book, stored):
         evaluate(book(log=[HEADER, *rows]))
 
 
+def test_a_last_row_of_nothing_but_such_formulas_is_refused(book):
+    with pytest.raises(dc.InputError, match="row 6, column 'reward': the formula was never calculated"):
+        evaluate(book(log=[*LOG, [("=A2", "")] * 3]))
+
+
+def test_an_array_formula_fills_more_than_its_own_column(tmp_path):
+    rows = [["other", *HEADER[:3]], *([1, 0, 0.5, 0.5] for _ in range(3))]
+    path = tmp_path / "log.xlsx"
+    with xlsxwriter.Workbook(path) as workbook:
+        sheet = workbook.add_worksheet()
+        for number, row in enumerate(rows):
+            sheet.write_row(number, 0, row)
+        sheet.write_array_formula("A2:B4", "{=C2:D4}")
+    with pytest.raises(dc.InputError, match="column 'reward': the formula was never calculated"):
+        evaluate(path)
+
+
+@pytest.mark.parametrize("spare", ["user_id", "action"])
+def test_a_total_and_a_spare_column_need_no_calculating(book, spare):
+    rows = [[*row[:3], ("=A1", 0)] for row in LOG[1:]]
+    assert (
+        evaluate(book(log=[[*HEADER[:3], spare], *rows, [("=SUM(A2:A5)/0", "#DIV/0!")], [("=SUM(A2:A5)", "")]]))[0]
+        == IPS
+    )
+
+
 def test_formulas_with_values_and_flaws_in_other_cells_do_no_harm(book):
     rows = [[("=D1", row[0]), *row[1:3], ("=A1", 0)] for row in LOG[1:]]
     dragged_down = [None, None, None, ("=1/0", "#DIV/0!")]
