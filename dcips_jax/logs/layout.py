@@ -67,7 +67,7 @@ def find_layout(log: Any, options: ReadOptions) -> Layout:
     roles = _assign_roles(columns, options, targets)
     taken = {*roles.values(), *metrics, *(column for target in targets for column in target.all_columns)}
     if source.roles:
-        taken.update(events.SCHEMA)
+        taken.update(events.SCHEMA, (name for name in source.columns if name.startswith("_label")))
     unused = [name for name in source.columns if name not in taken and source.can_accompany(name, metrics[0])]
     treatment = next((name for name in unused if name.lower() in _TREATMENTS), None)
     if treatment and "logging" in roles and "action" not in roles:

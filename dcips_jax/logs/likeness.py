@@ -21,15 +21,15 @@ def are_copies(sample: pl.DataFrame) -> bool:
 
     A pair counts by how surprising its reward is, since most rows of a log of rare clicks agree anyway.
     """
-    repeated = sample["id"].is_duplicated()
-    if not repeated.any() or not _has_values_of_its_own(sample):
+    sample = sample.with_columns(pl.col("id").hash())  # Numbers are counted and sorted faster than text.
+    if sample["id"].n_unique() == len(sample) or not _has_values_of_its_own(sample):
         return False
     if sample.n_unique(["weight", "action"]) == 1:
         return False  # Any column that follows from the reward would pass.
 
     content = pl.struct(pl.exclude("id")).hash()
     surprise = -(pl.len().over("reward") / pl.len()).log()
-    rows = sample.select("id", content=content, surprise=surprise).filter(repeated).sort("id", maintain_order=True)
+    rows = sample.select("id", content=content, surprise=surprise).sort("id", maintain_order=True)
     pairs = rows.select(
         agrees=pl.col("content") == pl.col("content").shift(),
         surprise=pl.max_horizontal("surprise", pl.col("surprise").shift()),

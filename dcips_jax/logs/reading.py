@@ -151,7 +151,8 @@ class _ChunkReader:
             rows.refuse(culprit, weights > MAX_WEIGHT, "the weight is above 1e30", "Check the propensities.")
 
         self.differences.add(policies, arrays.get("segment"), self.layout.has_weights)
-        self._tally(rows, arrays)
+        with np.errstate(over="ignore"):  # A propensity can be tiny where the target's is too.
+            self._tally(rows, arrays)
         return rows, arrays
 
     def for_lists(self, rows: Rows) -> Rows:

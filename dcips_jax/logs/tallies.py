@@ -41,23 +41,21 @@ class ActionTally:
     def add(self, actions: pl.Series, positions: pl.Series | None, chances: np.ndarray, copies: Any, mass: Any) -> None:
         if not holds_names(actions):
             return
-        frame = actions.to_frame("action").with_columns(chance=chances, mass=mass, copies=copies)
-        frame = frame.with_columns(position=pl.lit("") if positions is None else positions)
-        mass, inverse, square = (
-            pl.col("mass").cast(float),
-            1 / pl.col("chance"),
-            pl.col("mass").cast(float) ** 2 / pl.col("copies"),
+        inverse = 1 / chances
+        square_mass = mass * mass / copies
+        terms = actions.to_frame("action").with_columns(
+            mass=mass,
+            square_mass=square_mass,
+            inverse=mass * inverse,
+            spread=square_mass * inverse * (inverse - 2 * _TOLERATED),
         )
-        sums = frame.group_by("action", "position").agg(
-            mass=mass.sum(),
-            square_mass=square.sum(),
-            inverse=(mass * inverse).sum(),
-            spread=(square * inverse * (inverse - 2 * _TOLERATED)).sum(),
-        )
+        if positions is None:
+            sums = terms.group_by("action").sum().with_columns(position=pl.lit(""))
+        else:
+            sums = terms.with_columns(position=positions).group_by("action", "position").sum()
         sums = sums.with_columns(action=as_choices(as_names(sums["action"])))
-        self._sums = (
-            pl.concat([sums] if self._sums is None else [self._sums, sums]).group_by("action", "position").sum()
-        )
+        earlier = [] if self._sums is None else [self._sums]
+        self._sums = pl.concat([*earlier, sums], how="diagonal").group_by("action", "position").sum()
 
     def actions(self) -> set[str]:
         return set() if self._sums is None else set(self._sums["action"].drop_nulls().unique())

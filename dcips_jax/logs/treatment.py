@@ -14,6 +14,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
 _LOGGED = ""  # A reading is named by its action, and no action has this name.
+_CACHED_ROWS = 2**14  # Arrays of this length stay in the processor's cache, which halves the time.
 _EVIDENCE = 3.5  # For many rows, this is 2.6 standard errors.
 _BETTER = 3  # Another reading is suggested if the evidence against it is this many times smaller.
 
@@ -58,17 +59,17 @@ class TreatmentTally:
         if not self._is_binary:
             return
 
-        tilt = propensities - 0.5
-        square_tilt = tilt**2
-        variance = (0.25 - square_tilt) * (mass**2 / copies)
-        for name in names.drop_nulls().unique():
-            is_its = actions.is_in(values.filter(names == name).implode()).fill_null(False).to_numpy()
-            its_mass, its_variance = is_its * mass, is_its * variance
-            sums = its_mass.sum(), (its_mass * tilt).sum(), (its_mass * square_tilt).sum()
-            variances = its_variance.sum(), (its_variance * square_tilt).sum()
-            self._sums[name] = self._sums.get(name, 0) + np.array([*sums, *variances])
+        masks = {name: np.zeros(len(actions), bool) for name in names.drop_nulls()}
+        for value, name in zip(values, names, strict=True):
+            if name is not None:
+                masks[name] |= (actions == value).fill_null(False).to_numpy()
+        for start in range(0, len(actions), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            terms = _terms(propensities[rows], _part(copies, rows), _part(mass, rows))
+            for name, is_its in masks.items():
+                self._sums[name] = self._sums.get(name, 0) + terms @ is_its[rows].astype(float)
         self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
-        self._largest_tilt = max(self._largest_tilt, float(np.abs(tilt).max()))
+        self._largest_tilt = max(self._largest_tilt, propensities.max() - 0.5, 0.5 - propensities.min())
 
     def contradiction(self, design_effect: float) -> str | None:
         """A warning, if the log speaks against the declared reading, and much less against another."""
@@ -111,6 +112,18 @@ class TreatmentTally:
             _bernstein(plain, variance * design_effect, largest_term),
             _bernstein(tilted, tilted_variance * design_effect, largest_term * self._largest_tilt),
         )
+
+
+def _terms(propensities: np.ndarray, copies: np.ndarray | float, mass: np.ndarray | float) -> np.ndarray:
+    """What each row adds to the fields of `_Sums`, shaped (fields, rows)."""
+    tilt = propensities - 0.5
+    square_tilt = tilt * tilt
+    variance = (0.25 - square_tilt) * (mass * mass / copies)
+    return np.stack(np.broadcast_arrays(mass, mass * tilt, mass * square_tilt, variance, variance * square_tilt))
+
+
+def _part(values: np.ndarray | float, rows: slice) -> np.ndarray | float:
+    return values[rows] if isinstance(values, np.ndarray) else values
 
 
 def _could_be_binary(actions: pl.Series) -> bool:
