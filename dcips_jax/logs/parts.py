@@ -45,8 +45,9 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
             if part.roles != first.roles:
                 raise InputError(f"{part.name} is another kind of log than {first.name}; evaluate them apart.")
             notes.extend([note for note in part.notes if note not in notes and len(notes) < _MOST_NOTES])
-            stored = [column for column in columns if not is_spare(column) or part.find([column])]
-            names = [part.require([column], f"Every part needs it, as {first.name} has it.") for column in stored]
+            stored = [column for column in columns if not is_spare(column) or column in part.columns]
+            remedy = f"Every part needs it, as {first.name} has it."
+            names = [column if is_spare(column) else part.require([column], remedy) for column in stored]
             blanks = [pl.lit(None, pl.String).alias(column) for column in columns if column not in stored]
             for rows in part.chunks(names, most):
                 renamed = [rows.frame[name].alias(column) for name, column in zip(names, stored, strict=True)]

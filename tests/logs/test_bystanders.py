@@ -64,7 +64,9 @@ def test_a_date_of_infinity_and_a_column_that_fails():
 
 
 def test_columns_that_a_later_part_lacks(tmp_path):
-    pl.DataFrame(LOG | {"user_id": range(4), "T": [0, 1, 0, 1], "event": range(4)}).write_csv(tmp_path / "a.csv")
+    pl.DataFrame(LOG | {"user_id": range(4), "T": [0, 1, 0, 1], "t": 7, "event": range(4)}).write_csv(
+        tmp_path / "a.csv"
+    )
     pl.DataFrame(LOG).write_csv(tmp_path / "b.csv")
     assert ips(tmp_path) == IPS
     with pytest.raises(dc.InputError, match="Every part needs it"):
