@@ -60,9 +60,9 @@ class TreatmentTally:
             return
 
         masks = {name: np.zeros(len(actions), bool) for name in names.drop_nulls()}
-        for value, name in zip(values, names, strict=True):
+        for index, name in enumerate(names):
             if name is not None:
-                masks[name] |= (actions == value).fill_null(False).to_numpy()
+                masks[name] |= (actions == values.slice(index, 1)).fill_null(False).to_numpy()
         for start in range(0, len(actions), _CACHED_ROWS):
             rows = slice(start, start + _CACHED_ROWS)
             terms = _terms(propensities[rows], _part(copies, rows), _part(mass, rows))

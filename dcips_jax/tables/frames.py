@@ -85,7 +85,9 @@ def open_mapping(table: Any, name: str) -> Source:
             chunk = frame[start : start + CHUNK_ROWS]
             yield Rows(chunk, [Origin(name, "row", range(start + 1, start + 1 + len(chunk)))], len(chunk) == len(frame))
 
-    return Source(name, names, read, lengths={str(key): _length(table[key]) for key in keys})
+    lengths = {str(key): _length(table[key]) for key in keys}
+    cubes = [str(key) for key in keys if getattr(table[key], "ndim", 1) > 2]
+    return Source(name, names, read, lengths=lengths, flawed=cubes)
 
 
 def _head(values: Any, most: int | None) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -51,10 +52,16 @@ def test_entries_that_are_no_columns(extra):
 
 
 @pytest.mark.parametrize(
-    "extra", [{"queue": collections.deque("abcd")}, {"text": ["\ud800"] * 4}, {"cube": [[[1]]] * 4}]
+    "extra",
+    [{"queue": collections.deque("abcd")}, {"text": ["\ud800"] * 4}, {"cube": [[[1]]] * 4}, {"a": np.ones((4, 2, 2))}],
 )
 def test_columns_that_cannot_be_read(extra):
     assert ips(LOG | extra) == IPS
+
+
+@pytest.mark.parametrize("kind", [pl.Binary, pl.Categorical, pl.Decimal(3, 1), pl.Float32])
+def test_two_actions_of_any_type(kind):
+    assert ips(pl.DataFrame(LOG).with_columns(action=pl.Series(list("0101")).cast(kind))) == IPS
 
 
 def test_a_date_of_infinity_and_a_column_that_fails():
