@@ -1,7 +1,7 @@
 """Whether rounds that share an id are alike as independent rounds would not be.
 
-A sample has a row for each round: its `id`, `reward`, `weight`, `mass`, `action`, and `choices`, which is 1 over its
-logging propensity. An action or a propensity that the log lacks is the same in every row.
+A sample has a row for each round: its `id`, `reward`, `weight`, `mass`, `action` and `logging` propensity. An action or
+a propensity that the log lacks is the same in every row.
 """
 
 import numpy as np
@@ -93,7 +93,8 @@ def _could_be_users(sample: pl.DataFrame) -> bool:
         return False
 
     # The mean of 1 / propensity estimates the number of actions. A column with about as few values may name one.
-    return bool(values > 2 * np.average(sample["choices"], weights=sample["mass"]))
+    actions = np.average(1 / sample["logging"], weights=sample["mass"])
+    return bool(values > 2 * actions)
 
 
 def _terms(sample: pl.DataFrame) -> np.ndarray:

@@ -74,7 +74,7 @@ class Repeats:
         rounds = pl.DataFrame({"reward": arrays["reward 0"]}).with_columns(
             weight=sum(share * arrays[f"weight {index}"] for index, share in enumerate(shares / shares.sum())),
             mass=arrays.get("sample_weight", 1.0),
-            choices=1 / arrays.get("logging", 1.0),
+            logging=arrays.get("logging", 1.0),
             action=_as_ids(rows.frame[self._roles["action"]]).hash() if "action" in self._roles else 0,
         )
         return rounds.with_columns(list=rows.keys(self._roles["list"])) if "list" in self._roles else rounds

@@ -50,21 +50,19 @@ class Target:
 class Column(Target):
     """The log has the target's propensity."""
 
-    def __init__(self, column: str) -> None:
+    def __init__(self, column: str, options: ReadOptions) -> None:
         self.name, self.numeric, self.is_indicator = column, (column,), True
-        self.is_declared = self.logging_is_declared = False
+        self.options = options
 
     def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
         values = chunk.propensities.read(chunk.rows, self.name, chunk.numbers)
-        self.is_declared = chunk.propensities.declared is not None
-        self.logging_is_declared = chunk.propensities.options.propensity_of is not None
         self.is_indicator = self.is_indicator and bool(np.isin(values, (0, 1)).all())
         return values
 
     def notes(self, actions: set[str]) -> list[str]:
-        if self.is_declared:
+        if self.options.target_propensity_of is not None:
             return []
-        if self.logging_is_declared:
+        if self.options.propensity_of is not None:
             return [
                 f"Column {self.name!r} is read as the target's chance of the logged action. If it too is one action's "
                 "in every row, give --target-propensity-of."
@@ -195,13 +193,16 @@ def find_targets(
     if options.densities and (policies or "target_action" in named):
         raise InputError("With --densities the target must be a column of densities, not a table, actions or uniform.")
 
-    targets: list[Target] = [*map(Column, named.get("target", ())), *map(Action, named.get("target_action", ()))]
+    targets: list[Target] = [Column(column, options) for column in named.get("target", ())]
+    targets += map(Action, named.get("target_action", ()))
     targets += [_policy(policy, columns, options, logged_actions) for policy in policies]
     if not targets and "target_action" in columns.source.roles:
         targets = [Action(columns.source.roles["target_action"])]
     if not targets and columns.source.roles:
         raise InputError(f"{columns.source.name} names no target policy; give --target uniform, or the file of vw -p.")
-    return _labelled(targets or [Column(columns.require("target", ", or give --target uniform or --target TABLE"))])
+    if not targets:
+        targets = [Column(columns.require("target", ", or give --target uniform or --target TABLE"), options)]
+    return _labelled(targets)
 
 
 def _labelled(targets: list[Target]) -> list[Target]:

@@ -107,11 +107,15 @@ def _unpack(stored: IO[bytes], head: bytes, name: str, size: int) -> Iterator[by
     else:
         from backports import zstd
 
-    kind = "gzip" if head.startswith(_GZIP) else "zstd"
-    # `zstd --long` may use a window of up to 2 GiB, which the decoder refuses unless it is told.
-    window = zstd.DecompressionParameter.window_log_max
+    stream: gzip.GzipFile | zstd.ZstdFile
+    if head.startswith(_GZIP):
+        kind, stream = "gzip", gzip.GzipFile(fileobj=stored)
+    else:
+        # `zstd --long` may use a window of up to 2 GiB, which the decoder refuses unless it is told.
+        window = zstd.DecompressionParameter.window_log_max
+        kind, stream = "zstd", zstd.open(stored, options={window: window.bounds()[1]})
     try:
-        with gzip.open(stored) if kind == "gzip" else zstd.open(stored, options={window: window.bounds()[1]}) as stream:
+        with stream:
             yield from iter(lambda: stream.read(size), b"")
     except (EOFError, zlib.error, gzip.BadGzipFile, zstd.ZstdError) as error:
         raise InputError(f"{name} is a damaged or incomplete {kind} file ({error}); copy it again.") from None

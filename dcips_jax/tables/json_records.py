@@ -77,10 +77,8 @@ def line_batches(file: TextFile, mend: Callable[[bytes], bytes] | None = None) -
             numbers: Any = range(chunk.first_line, chunk.first_line + len(lines))
             if not lines.are_objects():
                 lines = [line.decode().strip(BLANK).encode() for line in chunk.lines()]
-                numbers, lines = (
-                    np.array(numbers)[list(map(bool, lines))],
-                    [mend(line) if mend else line for line in lines if line],
-                )
+                numbers = np.array(numbers)[list(map(bool, lines))]
+                lines = [mend(line) if mend else line for line in lines if line]
             yield Batch(lines, Origin(file.name, "line", numbers), chunk.complete)
 
     return batches
@@ -164,7 +162,7 @@ def _decode_strictly(decoder: msgspec.json.Decoder, records: Sequence[Any]) -> l
 
 
 def decode_whole(batch: Batch, index: int) -> dict[str, Any]:
-    place = f"{batch.origin.name}, {batch.origin.unit} {batch.origin.numbers[index]}"
+    place = batch.origin.place(index)
     try:
         record = json.loads(bytes(batch.records[index]).decode())
     except RecursionError:

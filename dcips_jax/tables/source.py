@@ -36,6 +36,9 @@ class Origin(NamedTuple):
     unit: str  # "line", "row" or "record"
     numbers: Sequence[int] | np.ndarray
 
+    def place(self, row: int) -> str:
+        return f"{self.name}, {self.unit} {self.numbers[row]}"
+
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
@@ -50,10 +53,10 @@ class Rows:
         return self.origins[0].name
 
     def place(self, row: int) -> str:
-        for name, unit, numbers in self.origins:
-            if row < len(numbers):
-                return f"{name}, {unit} {numbers[row]}"
-            row -= len(numbers)
+        for origin in self.origins:
+            if row < len(origin.numbers):
+                return origin.place(row)
+            row -= len(origin.numbers)
         raise IndexError(row)
 
     def refuse(self, column: str, bad: np.ndarray | pl.Series, problem: str, remedy: str) -> None:

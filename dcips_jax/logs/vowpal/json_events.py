@@ -101,7 +101,7 @@ def _fill_in_other_forms(batch: Batch, fields: dict[str, list[Any]], form: Form)
     usual = zip(fields["_label_cost"], fields["_label_probability"], fields["a"], strict=True)
     for index, values in enumerate(usual):
         if form.is_plain or None in values:
-            place = f"{batch.origin.name}, line {batch.origin.numbers[index]}"
+            place = batch.origin.place(index)
             for key, value in _whole_event(decode_whole(batch, index), place, form).items():
                 fields[key][index] = value
 
