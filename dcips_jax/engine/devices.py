@@ -10,8 +10,8 @@ from typing import Any, Protocol, Self
 import jax
 import numpy as np
 
-from dcips_jax import hardware
-from dcips_jax.identity import Digests
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests
 
 Sums = dict[str, np.ndarray]
 Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.

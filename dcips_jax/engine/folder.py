@@ -15,13 +15,13 @@ import filelock
 import numpy as np
 import polars as pl
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, identify
 from dcips_jax.engine import checkpoints
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, source_checksum
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Digests, identify
 from dcips_jax.tables.write import InUseError, csv_pieces, delete, write_atomically
 
 FORMAT = 2

@@ -7,11 +7,11 @@ import functools
 import pickle
 from typing import NamedTuple
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, new_occasion
 from dcips_jax.engine.devices import Job, Sums, run_range
 from dcips_jax.engine.sameness import Sameness, compare_digests, sums_agree
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Digests, new_occasion
 
 _PROBE_REPETITIONS = 256
 _REMEDY = "Copy its module, as it is now, to the workers and restart them."

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs, as_arguments
 from dcips_jax.errors import InputError

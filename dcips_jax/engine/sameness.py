@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dcips_jax.backend.identity import Digests, checksum
 from dcips_jax.engine.devices import Sums
-from dcips_jax.identity import Digests, checksum
 
 # Another processor or JAX version rounds float32 differently, and can so turn a rare draw.
 _RELATIVE_TOLERANCE = 1e-3

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.errors import InputError
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

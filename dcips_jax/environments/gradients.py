@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import draws, gradients
 from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number

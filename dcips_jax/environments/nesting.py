@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dcips_jax.identity import Pinned, array_checksum, checksum
+from dcips_jax.backend.identity import Pinned, array_checksum, checksum
 
 
 class Slot(NamedTuple):

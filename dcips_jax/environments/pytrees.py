@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from dcips_jax.backend.identity import Pinned
 from dcips_jax.environments.nesting import Outline, Slot, put_together, take_apart
-from dcips_jax.identity import Pinned
 
 PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
 TABLES = "_stored_tables"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.tabular import Problem, TabularEnvironment, check_cells, noisy_view, softmax

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 from dcips_jax.environments import draws, flaws, pytrees
 from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, check_environment, is_built_in, option
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_columns
-from dcips_jax.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 
 # Saved runs resume on these draws. A change to them, or to BLOCK, needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"

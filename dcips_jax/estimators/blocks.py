@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax import hardware, host
+from dcips_jax.backend import hardware, interpreter
 from dcips_jax.estimators.arrays import ratio
 
 
@@ -105,7 +105,7 @@ def merge_first_passes(first: tuple[Totals, Extremes], second: tuple[Totals, Ext
     return jax.tree.map(xp.add, first[0], second[0]), jax.tree.map(xp.maximum, first[1], second[1])
 
 
-@host.small
+@interpreter.small
 def make_scale(totals: Totals, extremes: Extremes, units: Any) -> Scale:
     extremes = jax.tree.map(lambda extreme: jnp.where(totals.mass > 0, extreme, 0), extremes)
     # Sample weights have no natural unit, so the smallest counts as one round.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax import host
+from dcips_jax.backend import interpreter
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import rivals, selection
 from dcips_jax.estimators.auto import AUTO
@@ -130,7 +130,7 @@ def estimate(
     return {key: found[key] for key in [*wanted, *extra]}
 
 
-@host.small
+@interpreter.small
 def _chosen_dcips(choice: selection.Choice, auto: Estimate, tuning: Tuning) -> Estimate:
     """Chosen constants aim at auto's value, so they inherit its noise and its interval."""
     value, (cap, floor) = choice.value, choice.constants

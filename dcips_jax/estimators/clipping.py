@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.estimators.arrays import as_columns, as_constant, as_grid, as_log, sum_blocks
 
 

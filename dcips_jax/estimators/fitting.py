@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax import host
+from dcips_jax.backend import interpreter
 from dcips_jax.estimators.arrays import ratio
 from dcips_jax.estimators.blocks import Block, Rows, Scale
 from dcips_jax.estimators.intervals import Estimate, Fit, Spread, normal_interval
@@ -160,7 +160,7 @@ def _block_totals(block: Block, estimators: Sequence[Estimator], scale: Scale, t
     ]
 
 
-@host.small
+@interpreter.small
 def _linearise(estimators: Sequence[Estimator], totals: Any, scale: Scale, tuning: Tuning, blank: Rows) -> Any:
     """Each estimator's values, by-products, and slopes in its sums."""
     values, notes, slopes = [], [], []
@@ -203,7 +203,7 @@ def spreads_of(parts: Sequence[Any], estimators: Sequence[Estimator], copies: An
     return spreads
 
 
-@host.small
+@interpreter.small
 def _report(estimators: Any, values: Any, notes: Any, spreads: Any, scale: Scale, tuning: Tuning) -> list[Estimate]:
     correction = jnp.where(scale.units > 1, scale.units / (scale.units - 1), jnp.nan)
     return [

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.estimators.arrays import ratio
 from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.fitting import Estimator, Log

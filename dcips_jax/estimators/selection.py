@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax import host
+from dcips_jax.backend import interpreter
 from dcips_jax.estimators.arrays import as_log, ratio
 from dcips_jax.estimators.auto import auto, starting_cap
 from dcips_jax.estimators.blocks import Block, Scale
@@ -119,12 +119,12 @@ def _corner_totals(block: Block, corners: list[Constants]) -> list[Array]:
     return [_clipped_total(block, corner, corner)[0] for corner in corners]
 
 
-@host.small
+@interpreter.small
 def _mean(total: Array, scale: Scale) -> Array:
     return total / scale.round_mass
 
 
-@host.small
+@interpreter.small
 def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
     start, number = starting_cap(scale.rounds), functools.partial(jnp.asarray, dtype=scale.rounds.dtype)
     largest = jnp.maximum(scale.max_weight.max(), start)
@@ -134,7 +134,7 @@ def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
     ]
 
 
-@host.small
+@interpreter.small
 def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Scale) -> _Search:
     gaps = jnp.stack(totals) / scale.round_mass - goal
     gaps = jnp.where(jnp.abs(gaps) <= _TIE * jnp.abs(goal), 0, gaps)
@@ -146,7 +146,7 @@ def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Sc
     return _Search(start, end, goal, jnp.sign(first), zero, zero + 1, ratio(first, first - last), steps)
 
 
-@host.small
+@interpreter.small
 def _position(search: _Search) -> tuple[Constants, Constants]:
     """The constants and their direction. The cap moves on a log scale."""
     start, end = search.start, search.end
@@ -155,7 +155,7 @@ def _position(search: _Search) -> tuple[Constants, Constants]:
     return Constants(cap, start.floor + rise * search.along), Constants(jnp.where(log_ratio, cap, 0) * log_ratio, rise)
 
 
-@host.small
+@interpreter.small
 def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Search:
     gap = total - search.goal * scale.round_mass
     short = jnp.sign(gap) == search.sign_at_start
@@ -169,6 +169,6 @@ def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Sear
     return search._replace(low=low, high=high, along=along, steps_left=jnp.where(done, 0, search.steps_left - 1))
 
 
-@host.small
+@interpreter.small
 def _is_going(search: _Search) -> Array:
     return search.steps_left > 0

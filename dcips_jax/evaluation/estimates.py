@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.errors import check_choice
 from dcips_jax.estimators import catalog, rivals
 from dcips_jax.estimators.clipping import clip, grid_sums
@@ -16,7 +17,6 @@ from dcips_jax.estimators.intervals import Estimate, bernstein_lower_bound
 from dcips_jax.estimators.overlap import DESIGN_EFFECT
 from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.evaluation.streamed import StreamedLog, View
-from dcips_jax.identity import Pinned, pin
 from dcips_jax.logs.options import no_effect
 from dcips_jax.logs.reading import UserLog
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.errors import InputError, check_integer, check_number
 from dcips_jax.estimators import catalog, lift
 from dcips_jax.estimators.blocks import Scale

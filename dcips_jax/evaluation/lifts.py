@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.estimators import lift
 from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.fitting import fit

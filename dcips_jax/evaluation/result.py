@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.errors import check_choice, check_integer
 from dcips_jax.evaluation import estimates, sentences
 from dcips_jax.evaluation.diagnostics import real_rows

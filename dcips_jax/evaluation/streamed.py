@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.estimators.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
 from dcips_jax.estimators.fitting import Estimator, spreads_of
 from dcips_jax.estimators.intervals import Spread

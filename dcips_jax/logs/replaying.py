@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcips_jax.backend.identity import checksum, identify
 from dcips_jax.environments.base import Draw, Expected
 from dcips_jax.environments.replay import Recording
 from dcips_jax.errors import InputError
-from dcips_jax.identity import checksum, identify
 from dcips_jax.logs import spool
 from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.options import ReadOptions

@@ -11,8 +11,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from dcips_jax import hardware
-from dcips_jax.identity import Pinned
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned
 from dcips_jax.optimization.descent import descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 

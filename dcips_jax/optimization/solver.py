@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned
 from dcips_jax.estimators.arrays import ratio
-from dcips_jax.identity import Pinned
 from dcips_jax.optimization.descent import RPROP, descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 

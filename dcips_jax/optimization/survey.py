@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.optimization.family import combine
 
 _GAIN = 1e-4  # In log MSE. A smaller one is not worth a move.

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import traced_afresh
 from dcips_jax.environments import Environment, flaws
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs, as_arguments
@@ -17,7 +18,6 @@ from dcips_jax.estimators.blocks import Rows
 from dcips_jax.estimators.dense import DenseLog
 from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.tuning import Tuning
-from dcips_jax.identity import traced_afresh
 from dcips_jax.studies.description import Missing
 
 OnLog = Callable[[Draw], Estimate]

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs
@@ -22,7 +23,6 @@ from dcips_jax.estimators.clipping import grid_sums
 from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.tuning import RANGES
 from dcips_jax.grids import DEFAULT_GRID, check_cells, parse_axis, parse_grid
-from dcips_jax.identity import Pinned, pin
 from dcips_jax.studies import applying, moments
 
 _MOST_UNTRACED = 256  # Cells that each compile code of their own.

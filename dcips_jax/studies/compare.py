@@ -12,7 +12,8 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.devices import run_range
 from dcips_jax.engine.folder import Request, RunFolder, changed_definitions, is_finished
@@ -22,7 +23,6 @@ from dcips_jax.environments.base import is_built_in, option
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators import catalog
-from dcips_jax.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.studies import applying, description
 from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.compare_tables import setting_tables

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, Pinned, pin
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs
@@ -20,7 +21,6 @@ from dcips_jax.estimators.fitting import fit
 from dcips_jax.estimators.overlap import DESIGN_EFFECT, overlap
 from dcips_jax.estimators.student import student_quantile
 from dcips_jax.estimators.tuning import Tuning
-from dcips_jax.identity import Digests, Pinned, pin
 from dcips_jax.studies import applying
 from dcips_jax.theory.values import Truth
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dcips_jax.backend.identity import Digests, as_numpy, identify
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import is_built_in, owns_option
 from dcips_jax.environments.streams import digest
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Digests, as_numpy, identify
 from dcips_jax.studies.study_file import FILE_KINDS, Setting
 
 _SAVED_OPTIONS = ("seed", "estimator", "measures", "lift", "grid")

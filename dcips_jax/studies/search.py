@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number

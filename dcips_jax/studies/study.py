@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import polars as pl
 
+from dcips_jax.backend.identity import new_occasion
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
 from dcips_jax.environments.base import option, refuse_class
@@ -20,7 +21,6 @@ from dcips_jax.environments.replay import Replay, cautions
 from dcips_jax.environments.streams import pin_own
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.grids import DEFAULT_GRID, parse_grids
-from dcips_jax.identity import new_occasion
 from dcips_jax.studies import description
 from dcips_jax.studies.study_file import BUNDLED, Setting, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable

@@ -14,7 +14,8 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Digests, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.folder import Request
@@ -22,7 +23,6 @@ from dcips_jax.engine.runner import Execution, Progress, Runner, open_runner
 from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_number
 from dcips_jax.estimators import catalog
-from dcips_jax.identity import Digests, identify, joint_digest
 from dcips_jax.studies import applying, description, moments
 from dcips_jax.studies.cells import ClipCells, FunctionCells, function_cells, parse_axes
 from dcips_jax.studies.interval_order import check_interval_order

@@ -14,14 +14,14 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned, identify, new_occasion
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators.tuning import given_or
-from dcips_jax.identity import Pinned, identify, new_occasion
 from dcips_jax.optimization import family, survey
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, Problem, training_problem

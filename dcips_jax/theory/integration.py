@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import Population
 
 Numbers = Array | np.ndarray

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError, check_integer

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments import Population
 from dcips_jax.theory.integration import in_float64
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
+from dcips_jax.backend.identity import Pinned, array_checksum
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.errors import InputError
-from dcips_jax.identity import Pinned, array_checksum
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dcips_jax as dc
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 from dcips_jax.environments.streams import Logs
 from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.studies import compare_job

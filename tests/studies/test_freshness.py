@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dcips_jax as dc
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 
 GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
 SETTINGS = {"scale": 1.0}

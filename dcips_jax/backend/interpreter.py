@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 
 T = TypeVar("T")
 

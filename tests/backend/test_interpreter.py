@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dcips_jax as dc
-from dcips_jax import host
+from dcips_jax.backend import interpreter
 
 
 def awkward(x, index, matrix):
@@ -26,7 +26,7 @@ def awkward(x, index, matrix):
 @pytest.mark.parametrize("matrix", [[[2.0, 1], [1, 2]], [[1.0, 3], [3, 1]]])
 def test_awkward_programs(index, matrix, x64):
     arguments = np.array([-2.0, 0.5, 2.0, 3.0, -0.1]), np.int64(index), np.array(matrix)
-    found, expected = host.small(awkward)(*arguments), jax.jit(awkward)(*arguments)
+    found, expected = interpreter.small(awkward)(*arguments), jax.jit(awkward)(*arguments)
     assert {type(value) for value in found.values()} == {np.ndarray}
     chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
     chex.assert_trees_all_close(found, expected, rtol=1e-12)

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from dcips_jax import hardware
+from dcips_jax.backend import hardware
 
 _LISTED_ENTRIES = 100  # A longer array is named by its checksum.
 _COPIED_BYTES = 1024  # Compiled code holds its own copy of an array up to this size, and may share a larger one.

@@ -1,0 +1,1 @@
+"""Speed alone: devices, batches, compiler options, threads and a NumPy interpreter. None of it changes a result."""
