@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 
 _LISTED_ENTRIES = 100  # A longer array is named by its checksum.
 _COPIED_BYTES = 1024  # Compiled code holds its own copy of an array up to this size, and may share a larger one.
@@ -84,7 +84,7 @@ def pin(value: object, function: Callable[..., object], *arguments: object, occa
     foreign code, has none. Where there is any doubt that compiled code would stay right, it is shared only by
     pins of this very value on this `occasion`.
     """
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
         text = traced.lower().as_text()
     constants = [*traced.jaxpr.consts, *_inner_constants(traced.jaxpr.jaxpr)]

@@ -12,14 +12,14 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling
 
 T = TypeVar("T")
 
 
 def small(function: Callable[..., T]) -> Callable[..., T]:
-    """NumPy in, NumPy out. Given any JAX array or tracer, it is `hardware.jit(function)`."""
-    compiled = hardware.jit(function)
+    """NumPy in, NumPy out. Given any JAX array or tracer, it is `compiling.jit(function)`."""
+    compiled = compiling.jit(function)
 
     @functools.lru_cache(maxsize=256)
     def trace(structure: Any, types: tuple[Any, ...], x64: bool) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self
 import jax
 import numpy as np
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import hardware, numerics, pool
 from dcips_jax.backend.identity import Digests
 
 Sums = dict[str, np.ndarray]
@@ -52,18 +52,18 @@ def run_range(job: Job, start: int, stop: int) -> Sums:
     """The job's sums, on the device whose turn it is."""
     devices, total = hardware.devices(), Sums()
     turn = devices[next(_turns) % len(devices)] if len(devices) > 1 else jax.default_device.value
-    with hardware.fixed_numerics(), jax.default_device(turn):
+    with numerics.fixed_numerics(), jax.default_device(turn):
         for first in range(start, stop, job.capacity()):
             total = add(total, jax.device_get(job.sums(first, min(first + job.capacity(), stop))))
     return total
 
 
 def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
-    threads = hardware.threads() * len(hardware.devices())
+    threads = pool.threads() * len(hardware.devices())
     if hardware.on_cpu():
         threads = min(threads, max(_CELLS_IN_FLIGHT // job.held_cells(), 1))
     pool = ThreadPoolExecutor(threads)
-    submit = functools.partial(pool.submit, hardware.with_this_threads_settings(run_range), job)
+    submit = functools.partial(pool.submit, pool.with_this_threads_settings(run_range), job)
     try:
         yield from in_order(
             submit, lambda future: future.result(), start, stop, chunk_size or job.capacity(), lambda: threads + 1

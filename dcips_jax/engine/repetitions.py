@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, compiling, hardware, numerics
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs, as_arguments
 from dcips_jax.errors import InputError
@@ -22,20 +22,20 @@ def capacity(rounds: int, outputs: int) -> int:
     if not hardware.on_cpu():
         return max(min(2**26 // rounds, 2**14, fitting), 1)
     most = min(1024, fitting)
-    side_by_side = min(max(hardware.CPU_STEP_ROUNDS // rounds, 1), most)
+    side_by_side = min(max(batching.CPU_STEP_ROUNDS // rounds, 1), most)
     return side_by_side * max(min(2**17 // rounds, most) // side_by_side, 1)
 
 
 def check_size(logs: Logs, whole: bool) -> None:
     """Refuse logs that have to be held at once and are too large for that."""
     dependent = not logs.environment.rounds_are_independent()
-    if not (whole or dependent) or logs.rounds <= hardware.CPU_STEP_ROUNDS:
+    if not (whole or dependent) or logs.rounds <= batching.CPU_STEP_ROUNDS:
         return
     positions = logs.shape().weights.shape[1]
     limit, reason = MAX_WHOLE_CELLS, "These estimators see a whole log at once"
     if dependent:
-        with hardware.fixed_numerics():
-            largest = hardware.largest_array(jax.make_jaxpr(logs.log)(0).jaxpr)
+        with numerics.fixed_numerics():
+            largest = batching.largest_array(jax.make_jaxpr(logs.log)(0).jaxpr)
         fitting = logs.rounds * positions * hardware.ACCELERATOR_BUDGET // (4 * largest)
         limit, reason = min(MAX_DEPENDENT_CELLS, fitting), "A log of repeated users is drawn at once"
     if logs.rounds * positions > limit:
@@ -55,16 +55,16 @@ def map_logs(logs: Logs, function: Callable[[Draw], Array], start: Array, stop: 
     return _collect(lambda i, _: function(logs.log(i)), 1, logs.rounds, start, stop, rows)
 
 
-@functools.partial(hardware.jit, static=("count",), draws=True)
+@functools.partial(compiling.jit, static=("count",), draws=True)
 def first_logs(logs: Logs, count: int) -> tuple[Array, Array]:
     """The rewards and weights of `count` whole logs, each as a user's estimator takes it."""
-    return hardware.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)
+    return batching.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)
 
 
 def _collect(function: Callable[..., Array], pieces: int, size: int, start: Array, stop: Array, rows: int) -> Array:
     """A table of `rows` rows, zero past `stop - start`. The loop's length is traced, so no count recompiles."""
     function, zero = jax.jit(function), jnp.zeros((), jnp.int64)
-    lanes, total = min(hardware.batch_size(function, (zero, zero), size), rows * pieces), (stop - start) * pieces
+    lanes, total = min(batching.batch_size(function, (zero, zero), size), rows * pieces), (stop - start) * pieces
 
     def advance(step: Array, table: Array) -> Array:
         index = step * lanes + jnp.arange(lanes)

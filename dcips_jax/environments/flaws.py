@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dcips_jax.backend import threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import FLAWS, OPTIONS, Draw, Environment, is_built_in, option
 
@@ -29,7 +30,7 @@ def spoil_weights(environment: Environment, key: Array, clean: Draw) -> Draw:
     """The weights as they would be computed from the stored propensities."""
     if not is_flawed(environment):
         return clean
-    stand_in_words, noise_words = draws.word_pairs(key, clean.weights.shape)
+    stand_in_words, noise_words = threefry.word_pairs(key, clean.weights.shape)
     exact = clean.propensities
     if exact is None:
         exact = (0.1 + 0.9 * draws.uniform(stand_in_words)) / jnp.maximum(clean.weights, 1)
@@ -67,7 +68,7 @@ def repeat_users(environment: Environment, key: Array, log: Draw) -> Draw:
     if size is None:
         return log
     index = jnp.arange(len(log.rewards), dtype=np.int32)
-    repeats = draws.uniform(draws.bits(key, index.shape)) < option(environment, "user_repeat")
+    repeats = draws.uniform(threefry.bits(key, index.shape)) < option(environment, "user_repeat")
     source = jnp.where(repeats, index - index % size, index)
     return jax.tree.map(lambda column: column[source], log)._replace(units=index // size)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ _NEARLY_DEPENDENT = 0.02  # A vector's distance from the span of the earlier one
 
 def triangular_root(vectors: Array) -> Array:
     """From (3, actions) to (3, 3), in NumPy or JAX. QR gives a root even where Cholesky would fail."""
-    return hardware.namespace(vectors).linalg.qr(_as_columns(vectors))[1].T
+    return numerics.namespace(vectors).linalg.qr(_as_columns(vectors))[1].T
 
 
 def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
@@ -36,7 +36,7 @@ def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
     # The branch that is not taken gets harmless input, or its NaN would reach the gradient.
     turning = jnp.linalg.qr(jnp.where(held, jnp.eye(len(columns), 3, dtype=columns.dtype), columns))[1].T
     change = columns - fixed
-    still = triangle.T + hardware.exact_dot(change.T, frame)
+    still = triangle.T + numerics.exact_dot(change.T, frame)
 
     # A still frame misses second-order terms. At zero, |x|^1.5 has no slope and no finite second derivative.
     no_curvature = (jnp.abs(jnp.where(held, change, 1)) ** 1.5).sum()
@@ -63,4 +63,4 @@ def _scaled_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array])
 
 def _as_columns(vectors: Array) -> Array:
     """A row of zeros makes room for a frame of three, even with two actions."""
-    return hardware.namespace(vectors).pad(vectors.T, ((0, 1), (0, 0)))
+    return numerics.namespace(vectors).pad(vectors.T, ((0, 1), (0, 0)))

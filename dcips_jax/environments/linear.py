@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import norm
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, hardware, numerics, threefry
 from dcips_jax.environments import draws, gradients
 from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
@@ -94,7 +94,7 @@ class LinearBandit(Environment, kind="linear"):
     def make_tables(self) -> Scores:
         """Only three projections of the features matter, so the features themselves are never drawn."""
         vectors = [getattr(self, name) for name in _VECTORS]
-        xp = hardware.namespace(vars(self))
+        xp = numerics.namespace(vars(self))
         sharpness = xp.minimum(xp.stack([self.logging_sharpness, self.target_sharpness]), 1e30)
         root = gradients.triangular_root(_stack(vectors))
 
@@ -105,7 +105,7 @@ class LinearBandit(Environment, kind="linear"):
         noise = gradients.no_gradient_where(steps.any(), self.feature_noise)
 
         above = None
-        if hardware.namespace(vectors) is jnp:
+        if numerics.namespace(vectors) is jnp:
             root = gradients.differentiable_root(_stack(vectors), hold_frame=steps.any())
             above = (jnp.triu(root, 1) * noise).astype(np.float32)
         means = xp.asarray(_stack(vectors)) - xp.asarray([[0], [0], [1]]) * threshold
@@ -118,7 +118,7 @@ class LinearBandit(Environment, kind="linear"):
 
     def _steps(self, root: Array, sharpness: Array) -> Array:
         """Whether the logging policy, the target policy and the expected reward are steps in the scores drawn."""
-        xp = hardware.namespace(vars(self))
+        xp = numerics.namespace(vars(self))
         spreads = xp.linalg.norm(root, axis=1) * self.feature_noise
         greedy = _STEP_WIDTH * spreads[:2] * sharpness > 1
         certain = abs(root[2, 2]) * self.feature_noise < _STEP_WIDTH * spreads[2]
@@ -126,12 +126,12 @@ class LinearBandit(Environment, kind="linear"):
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         # One pair of words for each action's scores, and a last pair for the choice and the reward's noise.
-        first, second = draws.word_pairs(draws.key_words(key), (self._tables.means.shape[1] + 1, rounds))
+        first, second = threefry.word_pairs(draws.key_words(key), (self._tables.means.shape[1] + 1, rounds))
         if self.generator == "fast":
             noise = draws.normal_pair(first[:-1], second[:-1])
         else:
             noise = draws.normal(first[:-1]), draws.normal(second[:-1])
-        actions = self._actions(*hardware.materialise(noise))
+        actions = self._actions(*compiling.materialise(noise))
 
         chosen, totals = _choose(actions, self._tables.sharpness, draws.uniform(second[-1]))
         weights = jnp.minimum(chosen.target * totals.logging / (chosen.logging * totals.target), MAX_WEIGHT)
@@ -140,7 +140,7 @@ class LinearBandit(Environment, kind="linear"):
         if self._tables.above is not None:
             weights *= self._response(1, chosen.target / totals.target, reward_noise)
         # One complex output is one loop on a CPU, where two real ones would each repeat the work above.
-        both = hardware.materialise(lax.complex(score, weights))
+        both = compiling.materialise(lax.complex(score, weights))
         rewards = jnp.maximum(both.real, 0) if self.reward == "continuous" else (both.real > 0).astype(jnp.float32)
 
         expected = None if self.model_quality is None else self._expected(actions, chosen)
@@ -150,7 +150,7 @@ class LinearBandit(Environment, kind="linear"):
         """Every action in quasi-random contexts, with the reward integrated in closed form."""
         count = self._tables.means.shape[1]
         log2_contexts = max(size // count, 2).bit_length() - 1
-        noise = hardware.materialise(draws.normal(draws.sobol_words(key, 2 * count, log2_contexts)))
+        noise = compiling.materialise(draws.normal(draws.sobol_words(key, 2 * count, log2_contexts)))
         actions = self._actions(noise[:count], noise[count:])
         logging, target = (_softmax(actions[side], self._tables.sharpness[side]) for side in range(2))
 
@@ -211,9 +211,9 @@ class LinearBandit(Environment, kind="linear"):
 
 
 def _vector(name: str, values: Any) -> Any:
-    if hardware.namespace(values) is jnp and jnp.asarray(values).ndim == 1:
+    if numerics.namespace(values) is jnp and jnp.asarray(values).ndim == 1:
         return jnp.asarray(values)
-    if hardware.namespace(values) is jnp or np.ndim(np.asarray(values, object)) != 1:
+    if numerics.namespace(values) is jnp or np.ndim(np.asarray(values, object)) != 1:
         raise InputError(f"{name} is {values!r}; give a list with one number per action.")
     return tuple(
         check_number(f"An entry of {name}", x, -_LARGEST, _LARGEST) for x in np.asarray(values, object).tolist()
@@ -221,7 +221,7 @@ def _vector(name: str, values: Any) -> Any:
 
 
 def _stack(vectors: Sequence[Sequence[float] | Array]) -> Array:
-    xp = hardware.namespace(vectors)
+    xp = numerics.namespace(vectors)
     return xp.stack([xp.asarray(vector) for vector in vectors])
 
 
@@ -236,14 +236,14 @@ def _fold(step: Any, start: Any, rows: Any) -> Any:
 def _strengths(scores: Array, sharpness: Array) -> tuple[Array, Array]:
     """A softmax's numerators and denominator, safe from overflow."""
     peak = _fold(jnp.maximum, scores[0], scores) if hardware.on_cpu() else scores.max(0)
-    strengths = jnp.exp(sharpness * (scores - hardware.materialise(lax.stop_gradient(peak))[None]))
-    strengths = hardware.materialise(strengths)
+    strengths = jnp.exp(sharpness * (scores - compiling.materialise(lax.stop_gradient(peak))[None]))
+    strengths = compiling.materialise(strengths)
     return strengths, _fold(jnp.add, jnp.zeros_like(peak), strengths) if hardware.on_cpu() else strengths.sum(0)
 
 
 def _softmax(scores: Array, sharpness: Array) -> Array:
     strengths, total = _strengths(scores, sharpness)
-    return strengths / hardware.materialise(total)[None]
+    return strengths / compiling.materialise(total)[None]
 
 
 def _choose(actions: Actions, sharpness: Array, level: Array) -> tuple[Actions, Actions]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
@@ -64,16 +64,16 @@ class Ranking(ListEnvironment, kind="ranking"):
     def make_tables(self) -> tuple[Any, Tables]:
         """The logging and target scores, shaped (2, contexts, items), and the item-position tables."""
         scores = self._draw_problem(self.items)[:2]
-        return hardware.namespace(scores).stack(scores).astype(np.float32), super().make_tables()
+        return numerics.namespace(scores).stack(scores).astype(np.float32), super().make_tables()
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         scores, tables = jax.tree.map(jnp.asarray, self._tables)
         contexts, positions, items = tables.ratios.shape
-        context_key, order_key, click_key = draws.split(draws.key_words(key), 3)
-        context = draws.integers(context_key, rounds, contexts)
+        context_key, order_key, click_key = threefry.split(draws.key_words(key), 3)
+        context = threefry.integers(context_key, rounds, contexts)
         scores = scores[:, context]
         # Sorting scores plus Gumbel noise draws a Plackett-Luce list.
-        levels = draws.uniform(draws.bits(order_key, (rounds, items)))
+        levels = draws.uniform(threefry.bits(order_key, (rounds, items)))
 
         def place(utility: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             item = lax.argmax(utility, 1, np.int32)
@@ -83,7 +83,7 @@ class Ranking(ListEnvironment, kind="ranking"):
 
         _, (shown, log_chances) = lax.scan(place, scores[0] - jnp.log(-jnp.log(levels)), length=positions)
         cell = context[:, None], jnp.arange(positions, dtype=np.int32)[None], shown.T
-        levels = draws.uniform(draws.bits(click_key, (rounds, positions)))
+        levels = draws.uniform(threefry.bits(click_key, (rounds, positions)))
         clicks = (levels < tables.rewards[cell]).astype(jnp.float32)
         if self.estimator == "whole_list":
             logging, target = log_chances.sum(0)
@@ -100,7 +100,7 @@ class Ranking(ListEnvironment, kind="ranking"):
 def item_position_probabilities(scores: Any, positions: int) -> Any:
     """Plackett-Luce marginals, (contexts, positions, items), by recursion over the set already placed."""
     steps = _placed_sets(scores.shape[1], positions)
-    if hardware.namespace(scores) is jnp:
+    if numerics.namespace(scores) is jnp:
         return _marginals(scores, steps, positions)
     with jax.ensure_compile_time_eval(), jax.enable_x64():
         return np.asarray(_marginals(scores, steps, positions))

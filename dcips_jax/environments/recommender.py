@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.tabular import Problem, TabularEnvironment, check_cells, noisy_view, softmax
@@ -56,7 +56,7 @@ class Recommender(TabularEnvironment, kind="recommender"):
         check_cells(self.contexts, 1, self.actions)
 
     def make_problem(self) -> Problem:
-        xp, shape = hardware.namespace(vars(self)), (3, self.contexts, 1, self.actions)
+        xp, shape = numerics.namespace(vars(self)), (3, self.contexts, 1, self.actions)
         merit, old_noise, new_noise = np.random.RandomState(self.problem_seed).standard_normal(shape)
         old = noisy_view(merit, old_noise, self.logging_quality)
         new = old + self.target_change * (noisy_view(merit, new_noise, self.target_quality) - old)
@@ -73,7 +73,7 @@ class Recommender(TabularEnvironment, kind="recommender"):
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         clicks, spread = super().sample_details(key, rounds), jnp.asarray(self.revenue_spread, np.float32)
-        noise = draws.normal(draws.bits(draws.fold_in(draws.key_words(key), _REVENUE_KEY), (rounds,)))
+        noise = draws.normal(threefry.bits(threefry.fold_in(draws.key_words(key), _REVENUE_KEY), (rounds,)))
         return clicks._replace(rewards=clicks.rewards * jnp.exp(spread * noise - spread**2 / 2))
 
     def sample_population(self, key: Array, size: int) -> Population | None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax.backend import threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Environment, Population
 from dcips_jax.environments.pytrees import static
@@ -53,7 +54,7 @@ class Replay(Environment, kind="log"):
         if recording.cluster_starts is not None:
             index, units = _whole_clusters(key, rounds, recording.cluster_starts, len(recording.rounds.rewards))
         elif recording.edges is not None:
-            index = jnp.searchsorted(recording.edges[:-1], draws.bits(key, (rounds,)), side="right")
+            index = jnp.searchsorted(recording.edges[:-1], threefry.bits(key, (rounds,)), side="right")
         else:
             index = _choose(key, rounds, len(recording.rounds.rewards))
         return jax.tree.map(lambda column: column[index], recording.rounds)._replace(units=units)
@@ -67,7 +68,7 @@ class Replay(Environment, kind="log"):
 
 def _choose(key: Array, count: int, stop: int) -> Array:
     """Draws below `stop`, each chance right to one part in 2^32 / stop."""
-    return (draws.bits(key, (count,)) % np.uint32(stop)).astype(np.int32)
+    return (threefry.bits(key, (count,)) % np.uint32(stop)).astype(np.int32)
 
 
 def _whole_clusters(key: Array, rounds: int, starts: Array, total: int) -> tuple[Array, Array]:
@@ -76,7 +77,7 @@ def _whole_clusters(key: Array, rounds: int, starts: Array, total: int) -> tuple
     The log opens at a random round of its first cluster, as a stretch of real traffic does. Every round is then
     exactly a random round of the source, whatever the clusters' sizes.
     """
-    opening_key, cluster_key = draws.split(key, 2)
+    opening_key, cluster_key = threefry.split(key, 2)
     opening, cluster = _choose(opening_key, 1, total)[0], _choose(cluster_key, rounds, len(starts) - 1)
     begins = starts[cluster].at[0].set(opening)
     ends = starts[cluster + 1].at[0].set(starts[jnp.searchsorted(starts, opening, side="right")])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, numerics, threefry
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 from dcips_jax.environments import draws, flaws, pytrees
 from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, check_environment, is_built_in, option
@@ -29,7 +29,7 @@ _FLAW_KEY, _USER_KEY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)  # Far from an
 def stream_key(seed: int, stream: int) -> np.ndarray:
     """The key of one of a seed's independent streams."""
     with np.errstate(over="ignore"):
-        return np.array(draws.threefry(np.array(divmod(seed, 2**32), np.uint32), np.uint32(stream)))
+        return np.array(threefry.threefry(np.array(divmod(seed, 2**32), np.uint32), np.uint32(stream)))
 
 
 def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
@@ -41,7 +41,7 @@ def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool 
     columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
     drawn = columns._replace(rewards=rewards, weights=weights, units=drawn.units)
     if flawed and flaws.is_flawed(environment):
-        return flaws.spoil_weights(environment, draws.fold_in(key, _FLAW_KEY), drawn)
+        return flaws.spoil_weights(environment, threefry.fold_in(key, _FLAW_KEY), drawn)
     return drawn
 
 
@@ -144,10 +144,10 @@ class Logs:
 
     def block(self, repetition: Array, block: Any) -> Draw:
         """One block of one log. Rounds past the log's end have reward zero."""
-        key = draws.fold_in(draws.fold_in(self.key, repetition), block)
+        key = threefry.fold_in(threefry.fold_in(self.key, repetition), block)
         drawn = draw_rounds(self.environment, key, self.block_size)
         if not self.environment.rounds_are_independent():
-            drawn = flaws.repeat_users(self.environment, draws.fold_in(key, _USER_KEY), drawn)
+            drawn = flaws.repeat_users(self.environment, threefry.fold_in(key, _USER_KEY), drawn)
         if self.blocks * self.block_size == self.rounds:
             return drawn
         inside = block * self.block_size + jnp.arange(self.block_size) < self.rounds
@@ -156,7 +156,7 @@ class Logs:
     def log(self, repetition: Array) -> Draw:
         if self.blocks == 1:
             return self.block(repetition, 0)
-        blocks = hardware.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
+        blocks = batching.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
         return jax.tree.map(lambda column: column.reshape(-1, column.shape[-1])[: self.rounds], blocks)
 
     def own_code(self) -> Digests:
@@ -167,7 +167,7 @@ class Logs:
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""
-        with hardware.fixed_numerics():
+        with numerics.fixed_numerics():
             return jax.eval_shape(_first_block, self)
 
 
@@ -197,11 +197,11 @@ def simulate(key: Array, environment: Environment, estimator: Callable[[Array, A
     check_environment(environment, usage)
     if not callable(estimator):
         raise InputError(f"The estimator is {estimator!r}. Call {usage} with a function of (rewards, weights).")
-    stream = draws.fold_in(draws.key_words(key), LOG_STREAM)
+    stream = threefry.fold_in(draws.key_words(key), LOG_STREAM)
     logs = Logs(environment.with_tables(), stream, environment.rounds)
 
     def estimate(repetition: Array) -> Any:
         return estimator(*as_arguments(logs.log(repetition)))
 
     with jax.threefry_partitionable(True):
-        return hardware.map_in_batches(estimate, check_integer("repetitions", repetitions, 1, 2**31 - 1), logs.rounds)
+        return batching.map_in_batches(estimate, check_integer("repetitions", repetitions, 1, 2**31 - 1), logs.rounds)

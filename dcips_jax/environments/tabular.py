@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError
@@ -52,7 +52,7 @@ class TabularEnvironment(Environment):
 
     def make_tables(self) -> Any:
         logging, target, rewards = problem = self.make_problem()
-        xp = hardware.namespace(problem)
+        xp = numerics.namespace(problem)
         logging = xp.maximum(logging, target / MAX_WEIGHT)
         ratios = target / xp.where(logging > 0, logging, 1)
         tables = logging, logging.cumsum(-1)[..., :-1], ratios, rewards, (target * rewards).sum(-1), rewards.mean(-1)
@@ -61,9 +61,9 @@ class TabularEnvironment(Environment):
     def sample_details(self, key: Array, rounds: int) -> Draw:
         tables = Tables(*map(jnp.asarray, self._tables))
         contexts, slots, _ = tables.ratios.shape
-        context_key, level_key = draws.split(draws.key_words(key), 2)
-        context = draws.integers(context_key, rounds, contexts)
-        levels = draws.uniform(draws.bits(level_key, (rounds, slots + 1)))
+        context_key, level_key = threefry.split(draws.key_words(key), 2)
+        context = threefry.integers(context_key, rounds, contexts)
+        levels = draws.uniform(threefry.bits(level_key, (rounds, slots + 1)))
         action = (tables.cumulative[context] <= levels[:, :slots, None]).sum(-1, dtype=np.int32)
         cell = context[:, None], jnp.arange(slots, dtype=np.int32)[None], action
         total = (levels[:, slots] < tables.rewards[cell].sum(-1)).astype(jnp.float32)
@@ -93,7 +93,7 @@ def check_cells(contexts: int, positions: int, actions: int) -> None:
 
 
 def softmax(scores: Any) -> Any:
-    terms = hardware.namespace(scores).exp(scores - scores.max(-1, keepdims=True))
+    terms = numerics.namespace(scores).exp(scores - scores.max(-1, keepdims=True))
     return terms / terms.sum(-1, keepdims=True)
 
 

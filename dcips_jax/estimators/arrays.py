@@ -1,6 +1,5 @@
 """Array plumbing for estimators: checks of shapes and constants, and two numerical helpers."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -54,26 +53,6 @@ def as_grid(name: str, values: ArrayLike, like: Array) -> Array:
 
 def is_known(value: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def sum_blocks(function: Callable[..., Any], *arrays: Any, size: int) -> Any:
-    """Add up `function` over blocks of `size` rounds, which bounds its memory and that of its gradient."""
-    count, left_over = divmod(len(jax.tree.leaves(arrays)[0]), size)
-    if count < 2:
-        return function(*arrays)
-
-    @jax.checkpoint
-    def block(index: Array) -> Any:
-        return function(*jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * size, size), arrays))
-
-    def add(sums: Any, index: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, sums, block(index)), None
-
-    if left_over:
-        start = function(*jax.tree.map(lambda array: array[count * size :], arrays))
-    else:
-        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-    return jax.lax.scan(add, start, jnp.arange(count))[0]
 
 
 def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:

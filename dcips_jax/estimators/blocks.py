@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.backend import hardware, interpreter
+from dcips_jax.backend import interpreter, numerics
 from dcips_jax.estimators.arrays import ratio
 
 
@@ -101,7 +101,7 @@ def first_pass(block: Block) -> tuple[Totals, Extremes]:
 
 
 def merge_first_passes(first: tuple[Totals, Extremes], second: tuple[Totals, Extremes]) -> tuple[Totals, Extremes]:
-    xp = hardware.namespace(first, second)
+    xp = numerics.namespace(first, second)
     return jax.tree.map(xp.add, first[0], second[0]), jax.tree.map(xp.maximum, first[1], second[1])
 
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import hardware
-from dcips_jax.estimators.arrays import as_columns, as_constant, as_grid, as_log, sum_blocks
+from dcips_jax.backend.batching import sum_blocks
+from dcips_jax.estimators.arrays import as_columns, as_constant, as_grid, as_log
 
 
 def ips(rewards: ArrayLike, weights: ArrayLike) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dcips_jax.backend import hardware
-from dcips_jax.estimators.arrays import sum_blocks
+from dcips_jax.backend.batching import sum_blocks
 from dcips_jax.estimators.blocks import Block, Rows, Scale, first_pass, make_scale, merge_first_passes
 from dcips_jax.estimators.fitting import Estimator, spreads_of
 from dcips_jax.estimators.intervals import Spread

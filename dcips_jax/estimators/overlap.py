@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.estimators.arrays import ratio
 from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.fitting import Estimator, Log
@@ -26,7 +26,7 @@ class Overlap(NamedTuple):
 
 def overlap(scale: Scale, design_effect: Any = 1.0) -> Overlap:
     """`design_effect` is how much clusters or sample weights add to the variance of a mean weight."""
-    xp = hardware.namespace(scale)
+    xp = numerics.namespace(scale)
     share = scale.mass / scale.mass.max()
     common = share >= _RARE
     size = xp.where(common, scale.effective_size / xp.maximum(share, _RARE), xp.inf).min()

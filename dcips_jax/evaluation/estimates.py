@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, compiling
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.errors import check_choice
 from dcips_jax.estimators import catalog, rivals
@@ -64,7 +64,7 @@ def estimate_all(source: StreamedLog, names: Sequence[str], tuning: Tuning) -> t
     return {name: Estimate(*map(float, found[name])) for name in names}, effect
 
 
-@hardware.jit
+@compiling.jit
 def _call(function: Pinned, rewards: Any, weights: Any) -> Estimate:
     return function.value(rewards, weights)
 
@@ -125,4 +125,4 @@ def _grid_total(block: Any, caps: Any, floors: Any) -> Any:
     # Several lanes amortise the CPU's loop over rounds, and a step holds no more than memory allows.
     rewards, weights = (x.reshape(-1, 8, 256) for x in (block.rows.rewards * block.mass, block.rows.weights))
     step = jax.vmap(functools.partial(grid_sums, upper=caps, lower=floors))
-    return hardware.map_in_batches(lambda i: step(rewards[i], weights[i]).sum(0), len(rewards), 5000).sum(0)
+    return batching.map_in_batches(lambda i: step(rewards[i], weights[i]).sum(0), len(rewards), 5000).sum(0)

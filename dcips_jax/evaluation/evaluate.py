@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.errors import InputError, check_integer, check_number
 from dcips_jax.estimators import catalog, lift
 from dcips_jax.estimators.blocks import Scale
@@ -114,7 +114,7 @@ def evaluate(
     user = read_log(log, options, lambda rows: say(f"Read {rows:,} rows"))
     names, unavailable = estimates.choose_names(user, estimators)
     notes += [*user.notes, *unavailable, *_unused_constants(constants, names)]
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         return _evaluate(Request(user, names, constants, confidence, options.reward_range), notes, say)
 
 

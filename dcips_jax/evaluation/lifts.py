@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import pool
 from dcips_jax.estimators import lift
 from dcips_jax.estimators.blocks import Scale
 from dcips_jax.estimators.fitting import fit
@@ -83,7 +83,7 @@ def compare_policies(log: UserLog, scales: Sequence[Scale], confidence: float, d
         compare = functools.partial(_compare_in, log, metric, scale, confidence, doubts)
         yield from compare(None)
         segments = sorted(range(len(log.segments)), key=lambda code: _natural(log.segments[code]))
-        for comparisons in hardware.map_on_threads(compare, segments):
+        for comparisons in pool.map_on_threads(compare, segments):
             yield from comparisons
 
 

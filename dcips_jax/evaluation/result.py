@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.errors import check_choice, check_integer
 from dcips_jax.evaluation import estimates, sentences
 from dcips_jax.evaluation.diagnostics import real_rows
@@ -43,7 +43,7 @@ class Evaluation:
     ) -> pl.DataFrame:
         """dcIPS on this log for every (upper, lower) of a grid."""
         caps, floors = parse_grids(upper, lower)
-        with hardware.fixed_numerics():
+        with numerics.fixed_numerics():
             values = estimates.surface(self._source(target, metric), caps, floors)
         cells = {"upper": np.repeat(caps, len(floors)), "lower": np.tile(floors, len(caps))}
         return pl.DataFrame(cells | {"estimate": values.ravel()})
@@ -53,13 +53,13 @@ class Evaluation:
     ) -> pl.DataFrame:
         """dcIPS along U at one L, with each point's interval as if its constants were fixed beforehand."""
         caps = parse_grid("upper", upper)
-        with hardware.fixed_numerics():
+        with numerics.fixed_numerics():
             found = estimates.along_caps(self._source(target, metric), caps, parse_constant("lower", lower), self._z)
         return pl.DataFrame({"upper": caps, "estimate": found.value, "ci_low": found.low, "ci_high": found.high})
 
     def histogram(self, bins: int = 50, *, target: str | None = None) -> pl.DataFrame:
         """Counts of the positive weights, in bins of equal width on the log scale."""
-        with hardware.fixed_numerics():
+        with numerics.fixed_numerics():
             source = self._source(target, None)
         smallest = min(rows["weights"].min(initial=1, where=rows["weights"] > 0) for rows in real_rows(source))
         span = np.log([smallest, max(source.scale.max_weight.max(), 1)])

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, hardware, pool
 from dcips_jax.estimators.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
 from dcips_jax.estimators.fitting import Estimator, spreads_of
 from dcips_jax.estimators.intervals import Spread
@@ -152,7 +152,7 @@ class StreamedLog:
             )
             return functools.reduce(merge, (function(self._block(rows), rows) for rows in slices))
 
-        return (hardware.map_on_threads if self.rows > _PIECE else map)(over_piece, self._stored())
+        return (pool.map_on_threads if self.rows > _PIECE else map)(over_piece, self._stored())
 
     def _map(self, function: Callable[[Stored, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Any:
         return functools.reduce(merge, self._each(function, merge))
@@ -172,7 +172,7 @@ def _add(first: Any, second: Any) -> Any:
 
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return hardware.jit(lambda stored, *arguments: function(stored.as_block(), *arguments))
+    return compiling.jit(lambda stored, *arguments: function(stored.as_block(), *arguments))
 
 
 @functools.cache
@@ -181,7 +181,7 @@ def _packing(function: Callable[..., Any]) -> Callable[..., Packed]:
     def packing(stored: Stored, *arguments: Any) -> Packed:
         return Packed.of(function(stored.as_block(), *arguments))
 
-    return hardware.jit(packing, sums=True)
+    return compiling.jit(packing, sums=True)
 
 
 def _packed(function: Callable[..., Any], *arguments: Any) -> Packed:

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, compiling
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.optimization.descent import descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
@@ -77,7 +77,7 @@ def _adam(steps: int) -> Pinned:
     return Pinned(optax.adam(rate, b2=0.95), f"adam for {steps}")
 
 
-@functools.partial(hardware.jit, static=("objective",), draws=True)
+@functools.partial(compiling.jit, static=("objective",), draws=True)
 def _minimise(
     ratios: Pinned, data: Any, start: Array, bounds: Any, schedules: Array, optimizer: Pinned, objective: str
 ) -> tuple[Array, tuple[Array, Array]]:
@@ -104,7 +104,7 @@ def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> A
     return jax.vmap(log_ratio)(problems)
 
 
-@functools.partial(hardware.jit, static=("objective",))
+@functools.partial(compiling.jit, static=("objective",))
 def best_of_scan(problems: Problem, objective: str) -> tuple[Array, Array]:
     """A start for the clip: the best point of a coarse grid, and its loss."""
 
@@ -115,7 +115,7 @@ def best_of_scan(problems: Problem, objective: str) -> tuple[Array, Array]:
     return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))], losses.min()
 
 
-@functools.partial(hardware.jit, static=("objective",))
+@functools.partial(compiling.jit, static=("objective",))
 def clip_has_converged(problems: Problem, point: Array, scanned_loss: Array, objective: str) -> Array:
     """Whether the hard clip is no better nearby, nor in the scan: the loss is flat where nothing is clipped."""
 
@@ -146,7 +146,7 @@ def simulated_ratios(
             ips = (rewards * weights).sum() / len(rewards)
             return (jnp.stack([estimator(rewards, weights, point, temperature), ips]) - setting.values) ** 2
 
-        errors = hardware.map_in_batches(square_errors, len(setting.rewards), setting.rewards[0].size // 8 + 1)
+        errors = batching.map_in_batches(square_errors, len(setting.rewards), setting.rewards[0].size // 8 + 1)
         own, ips = jnp.log(errors.mean(0) + 1e-300)
         return own - ips
 

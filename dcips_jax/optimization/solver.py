@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.estimators.arrays import ratio
 from dcips_jax.optimization.descent import RPROP, descend, pinned
@@ -39,7 +39,7 @@ def solve(
     return _solve(problem, upper, lower, schedule, pinned(optimizer or RPROP), objective=objective, variant=variant)
 
 
-@functools.partial(hardware.jit, static=("objective", "variant"))
+@functools.partial(compiling.jit, static=("objective", "variant"))
 def _solve(
     problem: Problem, upper: Array, lower: Array, schedule: Array, optimizer: Pinned, objective: str, variant: str
 ) -> Solution:

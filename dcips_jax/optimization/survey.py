@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import pool
 from dcips_jax.optimization.family import combine
 
 _GAIN = 1e-4  # In log MSE. A smaller one is not worth a move.
@@ -33,7 +33,7 @@ class Landscape:
 
     def losses(self, points: Iterable[np.ndarray], temperature: float | None = None) -> np.ndarray:
         """The log of the objective at each point, or inf where it is not a number."""
-        ratios = hardware.map_on_threads(self.log_ratios, points)
+        ratios = pool.map_on_threads(self.log_ratios, points)
         losses = np.array([combine(each, self.objective, temperature) for each in ratios])
         return np.where(np.isnan(losses), np.inf, losses)
 

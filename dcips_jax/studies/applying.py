@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
 from dcips_jax.environments import Environment, flaws
 from dcips_jax.environments.base import Draw
@@ -58,7 +58,7 @@ def gives_interval(apply: OnLog, logs: Logs) -> bool:
         low = apply(log).low
         return None if low is catalog.NO_INTERVAL else low
 
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         return jax.eval_shape(low_end, blank_log(logs)) is not None
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
@@ -90,7 +90,7 @@ class FunctionCells:
         count = len(self.order) // len(self.untraced)
         # A step of a few cells reuses the log from the cache, so it can hold more rounds than a step of draws.
         rounds = max(log.weights.size // 8, 1)
-        pieces = [hardware.map_in_batches(functools.partial(estimate, dict(x)), count, rounds) for x in self.untraced]
+        pieces = [batching.map_in_batches(functools.partial(estimate, dict(x)), count, rounds) for x in self.untraced]
         return jnp.concatenate(pieces)[self.order]
 
     def rows(self, logs: Logs, start: Array, stop: Array, count: int, with_reward: bool) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import pool
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.devices import run_range
@@ -104,7 +104,7 @@ def compare(
 
     tables, lengths = [], [environment.rounds for _, environment in plan.settings]
     with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress), make_job) as runner:
-        for index, job in enumerate(hardware.map_on_threads(make_job, range(len(lengths)))):
+        for index, job in enumerate(pool.map_on_threads(make_job, range(len(lengths)))):
             job, state = runner.resume(index, job)
             state = runner.advance(index, job, state, request.repetitions)
             table, pairs = setting_tables(list(chosen), state, job.rounds)

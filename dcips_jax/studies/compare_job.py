@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, compiling, hardware
 from dcips_jax.backend.identity import Digests, Pinned, pin
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
@@ -167,7 +167,7 @@ def _built_in(source: DenseLog, wanted: Wanted, tuning: Tuning, differs: Array) 
     return jnp.array([*rows, (judged.poor, verdict, plain.high - plain.low), (paired.value, low, high)], float)
 
 
-@functools.partial(hardware.jit, static=("rows",), draws=True)
+@functools.partial(compiling.jit, static=("rows",), draws=True)
 def _estimate_logs(
     logs: Logs, functions: Any, wanted: Wanted, tuning: Tuning, start: Array, stop: Array, rows: int
 ) -> Array:
@@ -178,7 +178,7 @@ def _estimate_logs(
     return repetitions.map_logs(logs, estimate, start, stop, rows)
 
 
-@functools.partial(hardware.jit, draws=True)
+@functools.partial(compiling.jit, draws=True)
 def _draw_tiles(logs: Logs, functions: Any, start: Array, groups: Array) -> tuple[Any, Array]:
     """Groups of logs in buffers shaped (tiles, lanes, ...), and the plain functions' results, (groups, lanes, ...)."""
     tiles = _tiles(logs.rounds)
@@ -193,7 +193,7 @@ def _draw_tiles(logs: Logs, functions: Any, start: Array, groups: Array) -> tupl
             columns = jax.tree.map(tile, (applying.rows_of(logs.environment, log), log.present))
             return (*columns, jnp.full(tiles, _beyond_rounding(log))), _own(functions, log)
 
-        columns, own = hardware.map_in_batches(draw, _LANES, logs.rounds)
+        columns, own = batching.map_in_batches(draw, _LANES, logs.rounds)
         return jax.tree.map(lambda column: column.swapaxes(0, 1), columns), own
 
     def add_group(group: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -206,7 +206,7 @@ def _draw_tiles(logs: Logs, functions: Any, start: Array, groups: Array) -> tupl
     return lax.fori_loop(0, groups, add_group, (buffer, jnp.zeros((_BUFFER_TILES // tiles, *own.shape))))
 
 
-@hardware.jit
+@compiling.jit
 def _estimate_tiles(buffer: Any, wanted: Wanted, tuning: Tuning, rounds: Array, groups: Array) -> Array:
     rows, present, differs = applying.in_float64(buffer)
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs
@@ -51,6 +51,6 @@ def _first_results(apply: applying.OnLog, logs: Logs) -> np.ndarray:
 
     repetitions.check_size(logs, whole=True)
     cells = logs.rounds * logs.shape().weights.shape[1]
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         drawn = repetitions.first_logs(logs, count=min(max(_MOST_CELLS // cells, 1), _MOST_LOGS))
         return np.array(jax.jit(jax.vmap(results))(*drawn), float).T

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
@@ -83,7 +83,7 @@ def search(
         environment = setting.environment
         training, judging = (sample_of(environment, plan.seed, stream) for stream in (SEARCH_STREAM, THEORY_STREAM))
         truth = checked_truth(setting, training.environment)
-        with never_lost(), hardware.fixed_numerics():
+        with never_lost(), numerics.fixed_numerics():
             problem = training_problem(training, environment.rounds, truth.target_value)
             found = jax.device_get(run(problem, caps, starts))
             trace = _trace(found, schedule, attempt=1)

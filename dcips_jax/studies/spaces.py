@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import numerics
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import clip
@@ -44,7 +44,7 @@ class Space:
         return np.log(values) if self.logarithmic else values / self.sizes
 
     def values(self, point: Vector) -> Vector:
-        return hardware.namespace(point).exp(point) if self.logarithmic else point * self.sizes
+        return numerics.namespace(point).exp(point) if self.logarithmic else point * self.sizes
 
     def named(self, values: Iterable[ArrayLike]) -> dict[str, Any]:
         """From values along the first axis."""

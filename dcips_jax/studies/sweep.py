@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, numerics, pool
 from dcips_jax.backend.identity import Digests, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.checkpoints import Checkpoint
@@ -88,7 +88,7 @@ def sweep(
     request, tables, estimates = plan.request(), list[pl.DataFrame](), []
     lengths = [environment.rounds for _, environment in plan.study.settings]
     with open_runner(request, lengths, Execution(out, scheduler, chunk_size, progress), plan.job) as runner:
-        for index, job in enumerate(hardware.map_on_threads(plan.job, range(len(lengths)))):
+        for index, job in enumerate(pool.map_on_threads(plan.job, range(len(lengths)))):
             job, state = runner.resume(index, job)
             state = _run_setting(plan, runner, index, job, state)
             table = setting_table(plan.axes, plan.measures, state)
@@ -142,7 +142,7 @@ class SweepJob:
         return _sums(self.cells, self.measures, self.fixed, self.rows(start, stop), stop - start)
 
     def leading_rows(self, count: int) -> np.ndarray:
-        with hardware.fixed_numerics():
+        with numerics.fixed_numerics():
             chunks = [
                 self.rows(start, min(start + self.capacity(), count)) for start in range(0, count, self.capacity())
             ]
@@ -152,12 +152,12 @@ class SweepJob:
         return self.cells.estimates(self.leading_rows(count))
 
 
-@functools.partial(hardware.jit, static=("count", "with_reward"), draws=True)
+@functools.partial(compiling.jit, static=("count", "with_reward"), draws=True)
 def _rows(logs: Logs, cells: Any, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
     return cells.rows(logs, start, stop, count, with_reward)
 
 
-@hardware.jit
+@compiling.jit
 def _sums(cells: Any, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array) -> dict[str, Array]:
     live, values = jnp.arange(len(rows)) < count, rows[:, : cells.width]
     sums = cells.sums(jnp.where(live[:, None], values - fixed["centre"][None], 0))
@@ -217,7 +217,7 @@ class Plan:
         # The true value and the sampler each compile for seconds, so they do it side by side.
         pilot = PILOT if self.measures.quantiles else 1
         tasks = lambda: checked_truth(setting, logs.environment), lambda: job.leading_rows(pilot)
-        values, rows = list[Any](hardware.map_on_threads(lambda task: task(), tasks))
+        values, rows = list[Any](pool.map_on_threads(lambda task: task(), tasks))
         fixed = {"truth": np.array(values), "centre": np.nan_to_num(rows[0], posinf=0, neginf=0)}
         if self.measures.quantiles:
             fixed |= self.measures.place_bins(cells.estimates(rows) - values.target_value)

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, numerics, pool
 from dcips_jax.backend.identity import Pinned, identify, new_occasion
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
@@ -148,8 +148,8 @@ def _tune_clip(plan: Study, start: Any, method: Method) -> Outcome:
         return training_problem(drawn, setting.environment.rounds, values.target_value), values
 
     space = clip_space(start)
-    with hardware.fixed_numerics():
-        each_problem, truths = zip(*hardware.map_on_threads(prepare, plan.settings), strict=True)
+    with numerics.fixed_numerics():
+        each_problem, truths = zip(*pool.map_on_threads(prepare, plan.settings), strict=True)
         problems = jax.tree.map(lambda *leaves: np.stack(leaves), *each_problem)
         scanned, scanned_loss = jax.device_get(family.best_of_scan(problems, objective=method.objective))
         first = space.point(space.start) if start else scanned
@@ -171,7 +171,7 @@ def _tune_clip(plan: Study, start: Any, method: Method) -> Outcome:
         errors = {f"{name}_se": values.std(ddof=1) / len(values) ** 0.5 for name, values in samples.items()}
         return pl.DataFrame({name: values.mean() for name, values in samples.items()} | errors)
 
-    tables = list(hardware.map_on_threads(judge, range(len(plan.settings))))
+    tables = list(pool.map_on_threads(judge, range(len(plan.settings))))
     path = space.named(space.values(descent.points).T)
     return Outcome(parameters=found, converged=bool(converged), path=path, losses=descent.losses, tables=tables)
 
@@ -184,8 +184,8 @@ def _tune_on_logs(plan: Study, space: Space, method: Method) -> Outcome:
         return space.apply(*in_float64((rewards, weights)), space.named(values), temperature)
 
     ratios = functools.partial(family.simulated_ratios, estimate)
-    hard_ratios = hardware.jit(lambda groups, values: ratios(groups, values, None), draws=True)
-    with hardware.fixed_numerics():
+    hard_ratios = compiling.jit(lambda groups, values: ratios(groups, values, None), draws=True)
+    with numerics.fixed_numerics():
         groups = _training_logs(plan)
         landscape = survey.Landscape(
             log_ratios=lambda values: np.asarray(hard_ratios(groups, values)),

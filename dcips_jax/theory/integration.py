@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling
 from dcips_jax.environments import Population
 
 Numbers = Array | np.ndarray
@@ -44,7 +44,7 @@ def in_float64(population: Population) -> Population:
     return Population(*(column.astype(jnp.float64) for column in population))
 
 
-@hardware.jit
+@compiling.jit
 def reduce_batch(population: Population) -> Batch:
     mass, rewards, weights, _ = in_float64(population)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, numerics
 from dcips_jax.environments import Environment, Population, draws, flaws, streams
 from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError, check_integer
@@ -58,15 +58,15 @@ def dcips_moments(
         clipped = soft_clip(weights, upper, lower, temperature)
 
     terms = (rewards * clipped).sum(1)
-    mean = hardware.exact_dot(mass, terms)
+    mean = numerics.exact_dot(mass, terms)
     if flaws.is_flawed(environment):
         clean = streams.population(ready, key, size, flawed=False)
-        values = (hardware.exact_dot(clean.mass, clean.rewards * factor).sum() for factor in (clean.weights, 1))
+        values = (numerics.exact_dot(clean.mass, clean.rewards * factor).sum() for factor in (clean.weights, 1))
         bias = mean - flaws.flawed_value(environment, *values)
     else:
         # One sum, where the difference of two would lose a small bias to float32 rounding.
-        bias = hardware.exact_dot(mass, (rewards * (clipped - weights)).sum(1))
-    variance = hardware.exact_dot(mass, (terms - mean) ** 2 + (variances * clipped**2).sum(1)) / environment.rounds
+        bias = numerics.exact_dot(mass, (rewards * (clipped - weights)).sum(1))
+    variance = numerics.exact_dot(mass, (terms - mean) ** 2 + (variances * clipped**2).sum(1)) / environment.rounds
     return Moments(bias, variance, bias**2 + variance)
 
 
@@ -105,7 +105,7 @@ def _pairs(population: Population, knots: Array, *arguments: Array) -> np.ndarra
     return np.diagonal(_grid(population, knots, *arguments), axis1=1, axis2=2)
 
 
-@hardware.jit
+@compiling.jit
 def _moments(reduced: Profile, upper: Array, lower: Array, rounds: Array, value: Array | None) -> Array:
     knots, first, second = reduced
     caps = jnp.minimum(knots[None], upper[:, None])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling
 from dcips_jax.environments import Population
 from dcips_jax.theory.integration import in_float64
 
@@ -28,11 +28,11 @@ def make_knots(corners: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate([[0, _LAST_KNOT], np.minimum(corners, _LAST_KNOT)]))
 
 
-@hardware.jit
+@compiling.jit
 def profile(population: Population, knots: Array) -> Profile:
     mass, rewards, weights, variances = in_float64(population)
     size, positions = len(knots), weights.shape[1]
-    left = hardware.materialise(_interval_of(weights, knots))
+    left = compiling.materialise(_interval_of(weights, knots))
     along = (weights - knots[left]) / (knots[left + 1] - knots[left])
     shares = jnp.stack([1 - along, along], -1)  # Of the knots on either side.
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
 from dcips_jax.backend.identity import Pinned, array_checksum
-from dcips_jax.environments import Environment, Population, draws, flaws, streams
+from dcips_jax.environments import Environment, Population, flaws, streams
 from dcips_jax.errors import InputError
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
@@ -39,16 +39,16 @@ class Sample(NamedTuple):
         """`function(population, *arguments)` for each batch, in float64."""
 
         def run(batch: int) -> Any:
-            with hardware.fixed_numerics():
+            with numerics.fixed_numerics():
                 drawn = _draw(self.environment, self.key, batch, size=self.size, flawed=self.flawed)
                 return jax.device_get(function(drawn, *arguments))
 
-        return hardware.map_on_threads(run, range(self.batches))
+        return pool.map_on_threads(run, range(self.batches))
 
 
-@functools.partial(hardware.jit, static=("size", "flawed"), draws=True)
+@functools.partial(compiling.jit, static=("size", "flawed"), draws=True)
 def _draw(environment: Environment, key: Array, batch: Array, size: int, flawed: bool) -> Population:
-    return streams.population(environment, draws.fold_in(key, batch), size, flawed)
+    return streams.population(environment, threefry.fold_in(key, batch), size, flawed)
 
 
 def sample_of(environment: Environment, seed: int, stream: int) -> Sample:

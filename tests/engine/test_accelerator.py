@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dcips_jax as dc
-from dcips_jax.backend import hardware
+from dcips_jax.backend import batching, hardware, numerics
 from dcips_jax.environments.streams import Logs
 from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.studies import compare_job
@@ -30,7 +30,7 @@ def as_accelerator(monkeypatch):
 
 def traced_sweep(environment, cells):
     job = sweep.SweepJob(Logs.of(environment, 0), cells, Measures(()), {}, 1)
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         return job, jax.jit(job.rows).trace(0, 1)
 
 
@@ -45,7 +45,7 @@ def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
     grid = np.geomspace(1, 100, 64)
     job, traced = traced_sweep(dc.LinearBandit(), ClipCells(grid, grid))
     assert loops(traced.jaxpr.jaxpr) == [None]
-    lanes = hardware.largest_array(traced.jaxpr.jaxpr) // (300 * 128 * 4)
+    lanes = batching.largest_array(traced.jaxpr.jaxpr) // (300 * 128 * 4)
     assert job.capacity() >= 10_000
     assert -(-10_000 // lanes) <= 2
 
@@ -66,7 +66,7 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
         traced_sweep(dc.LinearBandit(actions=1000, rounds=logs.rounds), function_cells("soft_dcips", axes, logs))[1]
     )
     wanted = compare_job.Wanted(("ips", "cips", "dcips", "auto"), True)
-    with hardware.fixed_numerics():
+    with numerics.fixed_numerics():
         for logs in (
             Logs.of(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000), 0),
             Logs.of(dc.LinearBandit(), 0),
@@ -77,7 +77,7 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
                 ).trace(logs, 1)
             )
         for traced in programs:
-            assert hardware.largest_array(traced.jaxpr.jaxpr) <= hardware.ACCELERATOR_BUDGET
+            assert batching.largest_array(traced.jaxpr.jaxpr) <= hardware.ACCELERATOR_BUDGET
             assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 

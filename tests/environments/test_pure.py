@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import dcips_jax as dc
+from dcips_jax.backend import threefry
 from dcips_jax.environments import Recommender, draws, streams
 
 UPPER, LOWER = np.array([1.5, 5, np.inf]), np.array([1, 3, np.inf])
@@ -108,10 +109,10 @@ def test_a_class_that_branches_on_its_fields_keeps_working():
 
 def test_our_threefry_is_jaxs():
     words = jax.random.key_data(KEY)
-    np.testing.assert_array_equal(draws.fold_in(words, 9), jax.random.key_data(jax.random.fold_in(KEY, 9)))
-    np.testing.assert_array_equal(draws.bits(words, (40, 250)), jax.random.bits(KEY, (40, 250)))
+    np.testing.assert_array_equal(threefry.fold_in(words, 9), jax.random.key_data(jax.random.fold_in(KEY, 9)))
+    np.testing.assert_array_equal(threefry.bits(words, (40, 250)), jax.random.bits(KEY, (40, 250)))
     for stop in (7, 100_003):
-        np.testing.assert_array_equal(draws.integers(words, 500, stop), jax.random.randint(KEY, (500,), 0, stop))
+        np.testing.assert_array_equal(threefry.integers(words, 500, stop), jax.random.randint(KEY, (500,), 0, stop))
     np.testing.assert_array_equal(streams.stream_key(7, 2), jax.random.key_data(jax.random.fold_in(KEY, 2)))
 
 
@@ -122,7 +123,7 @@ def test_normals_are_the_inverse_cdf_to_rounding():
 
 def test_fast_normals_are_normal_to_the_tails_and_independent():
     x, y = np.array(
-        jax.jit(lambda: draws.normal_pair(*draws.word_pairs(jax.random.key_data(KEY), (4_000_000,))))(), float
+        jax.jit(lambda: draws.normal_pair(*threefry.word_pairs(jax.random.key_data(KEY), (4_000_000,))))(), float
     )
     for z in (x, y, (x + y) / np.sqrt(2)):
         assert stats.kstest(z[:500_000], "norm").pvalue > 1e-3

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dcips_jax as dc
-from dcips_jax.backend import hardware
+from dcips_jax.backend import pool
 
 GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
 SETTINGS = {"scale": 1.0}
@@ -99,7 +99,7 @@ def test_the_users_random_setting_moves_nothing():
 
 def test_a_threads_settings_reach_the_pool(python):
     with jax.default_device("cpu"), jax.debug_nans(True):
-        seen = set(hardware.map_on_threads(lambda _: (jax.default_device.value, jax.debug_nans.value), range(4)))
+        seen = set(pool.map_on_threads(lambda _: (jax.default_device.value, jax.debug_nans.value), range(4)))
     assert seen == {("cpu", True)}
     script = """
 import jax, jax.numpy as jnp
