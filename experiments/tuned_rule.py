@@ -12,10 +12,10 @@ from jax import Array
 
 import dcips_jax as dc
 from dcips_jax.environments import Recommender
-from dcips_jax.estimators.dense import DenseLog
-from dcips_jax.estimators.fitting import value_of
 from dcips_jax.estimators.tuned import Rule, tuned
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.fitting import value_of
+from dcips_jax.inference.tuning import Tuning
 
 
 def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:

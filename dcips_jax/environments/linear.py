@@ -15,7 +15,8 @@ from dcips_jax.backend import compiling, hardware, numerics, threefry
 from dcips_jax.environments import draws, gradients
 from dcips_jax.environments.base import Draw, Environment, Expected, Population
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
-from dcips_jax.estimators.arrays import MAX_WEIGHT, ratio
+from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.inference.arithmetic import ratio
 
 MAX_ACTIONS = 1000
 GENERATORS = ("default", "fast")

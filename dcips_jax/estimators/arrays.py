@@ -53,8 +53,3 @@ def as_grid(name: str, values: ArrayLike, like: Array) -> Array:
 
 def is_known(value: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """`top / bottom`, or `otherwise` where `bottom` is zero, with finite gradients."""
-    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), otherwise)

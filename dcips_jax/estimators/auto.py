@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from dcips_jax.estimators.arrays import as_log, ratio
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.dense import DenseLog
-from dcips_jax.estimators.fitting import Estimator, Log, value_of
-from dcips_jax.estimators.intervals import Estimate, Fit, skewed_interval
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.estimators.arrays import as_log
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.fitting import Estimator, Log, value_of
+from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
+from dcips_jax.inference.tuning import Tuning
 
 _EVIDENCE = 1.5  # The squared t statistic beyond which the tail starts to be given back.
 _SIGNIFICANT = 3.0  # Standard errors between the mean weight and 1 that chance does not explain.

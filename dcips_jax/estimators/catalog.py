@@ -18,14 +18,14 @@ from dcips_jax.errors import InputError
 from dcips_jax.estimators import rivals, selection
 from dcips_jax.estimators.auto import AUTO
 from dcips_jax.estimators.clipping import cips, clip, dcips, ips
-from dcips_jax.estimators.fitting import Estimator, Log, Source, fit
-from dcips_jax.estimators.intervals import Estimate
 from dcips_jax.estimators.likelihood import empirical_likelihood
 from dcips_jax.estimators.pareto import psis
 from dcips_jax.estimators.slope import SLOPE
 from dcips_jax.estimators.soft import soft_dcips
 from dcips_jax.estimators.tuned import TUNED
-from dcips_jax.estimators.tuning import Tuning, given_or
+from dcips_jax.inference.fitting import Estimator, Log, Source, fit
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.tuning import Tuning, given_or
 
 
 def _clipped(log: Log, upper: Any, lower: Any = math.inf) -> rivals.Reported:

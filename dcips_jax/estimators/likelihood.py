@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.estimators.arrays import ratio
+from dcips_jax.inference.arithmetic import ratio
 
 _HALVINGS = 40
 

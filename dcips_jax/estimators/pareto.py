@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.estimators.arrays import ratio
+from dcips_jax.inference.arithmetic import ratio
 
 _SHORTEST_TAIL = 5
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators.arrays import ratio
-from dcips_jax.estimators.fitting import Log
-from dcips_jax.estimators.tuning import Tuning, given_or
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.fitting import Log
+from dcips_jax.inference.tuning import Tuning, given_or
 
 Reported = tuple[Array, dict[str, Any]]
 

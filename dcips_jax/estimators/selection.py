@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import interpreter
-from dcips_jax.estimators.arrays import as_log, ratio
+from dcips_jax.estimators.arrays import as_log
 from dcips_jax.estimators.auto import auto, starting_cap
-from dcips_jax.estimators.blocks import Block, Scale
-from dcips_jax.estimators.dense import DenseLog
-from dcips_jax.estimators.fitting import Log, Source, value_of
 from dcips_jax.estimators.rivals import Reported, corrected
-from dcips_jax.estimators.tuning import Tuning, given_or
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Block, Scale
+from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.fitting import Log, Source, value_of
+from dcips_jax.inference.tuning import Tuning, given_or
 
 _MOST_STEPS = 40
 _TIE = 1e-12  # A corner this close to the goal is on it. Otherwise rounding would choose the edge.

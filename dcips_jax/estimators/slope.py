@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.fitting import Estimator, Log, Statistic
-from dcips_jax.estimators.intervals import Estimate, Fit
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.fitting import Estimator, Log, Statistic
+from dcips_jax.inference.intervals import Estimate, Fit
+from dcips_jax.inference.tuning import Tuning
 
 MAX_CANDIDATES = 64
 _REDRAWS = 64

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators.arrays import ratio
 from dcips_jax.estimators.auto import split_at, starting_cap, uncapped, union_interval, with_unseen
-from dcips_jax.estimators.fitting import Estimator, Log
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.tuning import Tuning
 
 
 class Rule(NamedTuple):

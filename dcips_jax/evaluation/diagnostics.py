@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.intervals import Estimate
-from dcips_jax.estimators.overlap import MIN_EFFECTIVE_SIZE, Overlap
+from dcips_jax.decision.overlap import MIN_EFFECTIVE_SIZE, Overlap
 from dcips_jax.evaluation.streamed import StreamedLog
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.intervals import Estimate
 from dcips_jax.logs.spool import Arrays
 
 FEW_REWARDS = 30

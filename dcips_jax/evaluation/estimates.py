@@ -9,14 +9,14 @@ import numpy as np
 
 from dcips_jax.backend import batching, compiling
 from dcips_jax.backend.identity import Pinned, pin
+from dcips_jax.decision.overlap import DESIGN_EFFECT
 from dcips_jax.errors import check_choice
 from dcips_jax.estimators import catalog, rivals
 from dcips_jax.estimators.clipping import clip, grid_sums
-from dcips_jax.estimators.fitting import Estimator, Log, fit
-from dcips_jax.estimators.intervals import Estimate, bernstein_lower_bound
-from dcips_jax.estimators.overlap import DESIGN_EFFECT
-from dcips_jax.estimators.tuning import Tuning
 from dcips_jax.evaluation.streamed import StreamedLog, View
+from dcips_jax.inference.fitting import Estimator, Log, fit
+from dcips_jax.inference.intervals import Estimate, bernstein_lower_bound
+from dcips_jax.inference.tuning import Tuning
 from dcips_jax.logs.options import no_effect
 from dcips_jax.logs.reading import UserLog
 

@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from dcips_jax.backend import numerics
+from dcips_jax.decision import lift
+from dcips_jax.decision.overlap import Overlap, overlap
 from dcips_jax.errors import InputError, check_integer, check_number
-from dcips_jax.estimators import catalog, lift
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.intervals import Estimate
-from dcips_jax.estimators.overlap import Overlap, overlap
+from dcips_jax.estimators import catalog
 from dcips_jax.estimators.slope import MAX_CANDIDATES
-from dcips_jax.estimators.tuning import RANGES, SLOPE_CANDIDATES, Tuning
 from dcips_jax.evaluation import estimates, lifts, sentences
 from dcips_jax.evaluation.diagnostics import diagnose
 from dcips_jax.evaluation.result import Evaluation
 from dcips_jax.evaluation.streamed import StreamedLog, View
 from dcips_jax.grids import parse_constant, parse_grid
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.tuning import RANGES, SLOPE_CANDIDATES, Tuning
 from dcips_jax.logs.obp import add_obp_columns
 from dcips_jax.logs.options import ReadOptions, no_effect
 from dcips_jax.logs.reading import UserLog, read_log

@@ -13,15 +13,15 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend import pool
-from dcips_jax.estimators import lift
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.fitting import fit
-from dcips_jax.estimators.intervals import Estimate
-from dcips_jax.estimators.overlap import Overlap, overlap
-from dcips_jax.estimators.student import exact_student_quantile
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.decision import lift
+from dcips_jax.decision.overlap import Overlap, overlap
 from dcips_jax.evaluation.diagnostics import logging_value, relative_lift
 from dcips_jax.evaluation.streamed import StreamedLog, View
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.fitting import fit
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.student import exact_student_quantile
+from dcips_jax.inference.tuning import Tuning
 from dcips_jax.logs.reading import UserLog
 
 SCHEMA = {

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcips_jax.backend import compiling, hardware, pool
-from dcips_jax.estimators.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
-from dcips_jax.estimators.fitting import Estimator, spreads_of
-from dcips_jax.estimators.intervals import Spread
+from dcips_jax.inference.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
+from dcips_jax.inference.fitting import Estimator, spreads_of
+from dcips_jax.inference.intervals import Spread
 from dcips_jax.logs.reading import UserLog
 from dcips_jax.logs.spool import Arrays, aligned
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcips_jax.estimators.lift import ROUNDING
+from dcips_jax.decision.lift import ROUNDING
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
 _RISK = 0.002  # The chance of blaming any action of a right log, by the bound below.

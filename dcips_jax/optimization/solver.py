@@ -10,7 +10,7 @@ from jax import Array
 
 from dcips_jax.backend import compiling
 from dcips_jax.backend.identity import Pinned
-from dcips_jax.estimators.arrays import ratio
+from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.optimization.descent import RPROP, descend, pinned
 from dcips_jax.optimization.objective import LOG_LIMIT, Problem
 

@@ -14,10 +14,10 @@ from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs, as_arguments
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog
-from dcips_jax.estimators.blocks import Rows
-from dcips_jax.estimators.dense import DenseLog
-from dcips_jax.estimators.intervals import Estimate
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.blocks import Rows
+from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.tuning import Tuning
 from dcips_jax.studies.description import Missing
 
 OnLog = Callable[[Draw], Estimate]

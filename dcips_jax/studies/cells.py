@@ -20,9 +20,9 @@ from dcips_jax.environments.streams import Logs
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import grid_sums
-from dcips_jax.estimators.intervals import Estimate
-from dcips_jax.estimators.tuning import RANGES
 from dcips_jax.grids import DEFAULT_GRID, check_cells, parse_axis, parse_grid
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.tuning import RANGES
 from dcips_jax.studies import applying, moments
 
 _MOST_UNTRACED = 256  # Cells that each compile code of their own.

@@ -12,15 +12,16 @@ from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware
 from dcips_jax.backend.identity import Digests, Pinned, pin
+from dcips_jax.decision import lift
+from dcips_jax.decision.overlap import DESIGN_EFFECT, overlap
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Logs
-from dcips_jax.estimators import catalog, lift
-from dcips_jax.estimators.dense import DenseLog, TiledLog
-from dcips_jax.estimators.fitting import fit
-from dcips_jax.estimators.overlap import DESIGN_EFFECT, overlap
-from dcips_jax.estimators.student import student_quantile
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.estimators import catalog
+from dcips_jax.inference.dense import DenseLog, TiledLog
+from dcips_jax.inference.fitting import fit
+from dcips_jax.inference.student import student_quantile
+from dcips_jax.inference.tuning import Tuning
 from dcips_jax.studies import applying
 from dcips_jax.theory.values import Truth
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from dcips_jax.decision.lift import VERDICTS
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.estimators.lift import VERDICTS
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 

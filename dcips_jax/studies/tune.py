@@ -21,7 +21,7 @@ from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs
 from dcips_jax.errors import InputError, check_choice, check_integer
-from dcips_jax.estimators.tuning import given_or
+from dcips_jax.inference.tuning import given_or
 from dcips_jax.optimization import family, survey
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, Problem, training_problem

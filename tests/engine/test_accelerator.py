@@ -10,7 +10,7 @@ import pytest
 import dcips_jax as dc
 from dcips_jax.backend import batching, hardware, numerics
 from dcips_jax.environments.streams import Logs
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.tuning import Tuning
 from dcips_jax.studies import compare_job
 from dcips_jax.studies.cells import ClipCells, function_cells
 from dcips_jax.studies.measures import Measures

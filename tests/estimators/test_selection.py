@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import dcips_jax as dc
-from dcips_jax.estimators.intervals import skewness_shift
+from dcips_jax.inference.intervals import skewness_shift
 
 
 def draw(seed, rounds=400, **settings):

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from dcips_jax.estimators.student import exact_student_quantile
+from dcips_jax.inference.student import exact_student_quantile
 
 SLOPE_CANDIDATES = (1.0, 2.0, 5.0, 10.0, 50.0, 100.0, math.inf)
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.estimators.arrays import ratio
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.student import student_quantile
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.student import student_quantile
+from dcips_jax.inference.tuning import Tuning
 
 
 class Estimate(NamedTuple):

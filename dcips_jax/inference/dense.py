@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.batching import sum_blocks
-from dcips_jax.estimators.blocks import Block, Rows, Scale, first_pass, make_scale, merge_first_passes
-from dcips_jax.estimators.fitting import Estimator, spreads_of
-from dcips_jax.estimators.intervals import Spread
+from dcips_jax.inference.blocks import Block, Rows, Scale, first_pass, make_scale, merge_first_passes
+from dcips_jax.inference.fitting import Estimator, spreads_of
+from dcips_jax.inference.intervals import Spread
 
 
 @dataclasses.dataclass

@@ -10,12 +10,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators.arrays import ratio
 from dcips_jax.estimators.auto import starting_cap
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.fitting import Estimator, Log
-from dcips_jax.estimators.intervals import Estimate, Fit, skewed_interval
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
+from dcips_jax.inference.tuning import Tuning
 
 VERDICTS = ("undecided", "better", "worse")
 MIN_ROUNDS = 30  # A verdict needs this many rounds, and

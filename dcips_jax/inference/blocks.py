@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend import interpreter, numerics
-from dcips_jax.estimators.arrays import ratio
+from dcips_jax.inference.arithmetic import ratio
 
 
 class Rows(NamedTuple):

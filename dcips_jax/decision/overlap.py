@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from dcips_jax.backend import numerics
-from dcips_jax.estimators.arrays import ratio
-from dcips_jax.estimators.blocks import Scale
-from dcips_jax.estimators.fitting import Estimator, Log
-from dcips_jax.estimators.intervals import Estimate, Fit
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.intervals import Estimate, Fit
+from dcips_jax.inference.tuning import Tuning
 
 MIN_EFFECTIVE_SIZE = 30
 _RARE = 0.01  # A position with a smaller share of the commonest one's rows cannot move an estimate much.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import pytest
 
-from dcips_jax.estimators.dense import DenseLog
-from dcips_jax.estimators.fitting import Estimator, fit
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.fitting import Estimator, fit
+from dcips_jax.inference.tuning import Tuning
 
 
 def value(statistic, log):

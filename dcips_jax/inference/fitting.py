@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend import interpreter
-from dcips_jax.estimators.arrays import ratio
-from dcips_jax.estimators.blocks import Block, Rows, Scale
-from dcips_jax.estimators.intervals import Estimate, Fit, Spread, normal_interval
-from dcips_jax.estimators.tuning import Tuning
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Block, Rows, Scale
+from dcips_jax.inference.intervals import Estimate, Fit, Spread, normal_interval
+from dcips_jax.inference.tuning import Tuning
 
 
 class Log(NamedTuple):

@@ -1,0 +1,1 @@
+"""The lift, overlap, and the one verdict that `evaluate` and `compare` share."""
