@@ -85,7 +85,7 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             if module.startswith("studies."):
-                importlib.import_module(f"{__name__}.logs.replaying")  # Lets a study have kind = "log".
+                importlib.import_module(f"{__name__}.studies.replaying")  # Lets a study have kind = "log".
             globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,6 +1,6 @@
 """How often the checks of what a log means fire: on right logs, and on the faults that they look for.
 
-Usage: python experiments/alarms.py [logs]
+Usage: python -m experiments.alarms [logs]
 
 Every log is drawn here, and not by the package's simulator, with 300 to 30,000 rows and rewards of three kinds.
 """
@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 import polars as pl
-from plain import choose
 from scipy import special
 
 import dcips_jax as dc
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
+from tests.reference.plain import choose
 
 SIZES = 300, 3000, 30_000
 rng = np.random.default_rng(0)

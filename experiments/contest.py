@@ -1,6 +1,6 @@
 """The tables that compare estimators in the manual.
 
-Usage: python experiments/contest.py [field] [flaws] [models]
+Usage: python -m experiments.contest [field] [flaws] [models]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """One seed, run every way there is: the largest relative gap in MSE from a plain run.
 
-Usage: python experiments/reproducibility.py
+Usage: python -m experiments.reproducibility
 """
 
 import io

@@ -1,6 +1,6 @@
 """Other rules for choosing (U, L) from one log, and `auto_estimate` taken apart, on the default suite.
 
-Usage: python experiments/selection_rules.py [repetitions]
+Usage: python -m experiments.selection_rules [repetitions]
 """
 
 import sys

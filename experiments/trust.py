@@ -1,6 +1,6 @@
 """How often `evaluate` is wrong: the lift's coverage, false verdicts, false alarms, and silent misses.
 
-Usage: python experiments/trust.py [coverage] [verdicts] [alarms] [silence]
+Usage: python -m experiments.trust [coverage] [verdicts] [alarms] [silence]
 """
 
 import sys
@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import polars as pl
-from plain import choose
 from scipy import special
 
 import dcips_jax as dc
 from dcips_jax.logs.tallies import ActionTally
 from dcips_jax.studies.study import resolve
+from tests.reference.plain import choose
 
 rng = np.random.default_rng(0)
 

@@ -1,6 +1,6 @@
 """How well `tune` does from starts of the wrong scale, against a fine grid on logs that NumPy draws.
 
-Run `python experiments/tune_starts.py`.
+Run `python -m experiments.tune_starts`.
 """
 
 import logging
@@ -9,10 +9,10 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-import plain
 import polars as pl
 
 import dcips_jax as dc
+from tests.reference import plain
 
 ROUNDS = 2_000_000  # That stand for the population.
 FACTORS = 10.0 ** np.arange(-3, 3.1, 0.75)

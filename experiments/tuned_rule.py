@@ -1,6 +1,6 @@
 """The constants of the `tuned` estimator, from `dc.tune` on a wide family of scenarios.
 
-Usage: python experiments/tuned_rule.py
+Usage: python -m experiments.tuned_rule
 
 The family is random, and shares no scenario with the held-out ones of the bundled studies.
 """

@@ -2,11 +2,11 @@ import dataclasses
 
 import jax
 import numpy as np
-import plain
 import pytest
 from scipy import special, stats
 
 import dcips_jax as dc
+from tests.reference import plain
 
 RISING = list(np.arange(1, 9) / 9)
 SETTINGS = {

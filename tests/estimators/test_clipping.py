@@ -3,7 +3,6 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 from jax.test_util import check_grads
 
 import dcips_jax as dc
+from tests.reference import plain
 
 VARIANTS = ("log", "softplus", "saturating")
 constants = st.floats(1, 1e4) | st.sampled_from([1.0, np.inf])

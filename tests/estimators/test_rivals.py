@@ -1,10 +1,10 @@
 import json
 
 import numpy as np
-import plain
 import pytest
 
 import dcips_jax as dc
+from tests.reference import plain
 
 
 def estimate(name, rewards, weights):

@@ -2,12 +2,12 @@
 
 import jax
 import numpy as np
-import plain
 import pytest
 from scipy import stats
 
 import dcips_jax as dc
 from dcips_jax.inference.intervals import skewness_shift
+from tests.reference import plain
 
 
 def draw(seed, rounds=400, **settings):

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import plain
 import polars as pl
 import pytest
 
 import dcips_jax as dc
+from tests.reference import plain
 
 REAL = Path(__file__).parents[3] / "shared" / "data" / "open-bandit"
 

@@ -1,4 +1,4 @@
-import fuzz
+from tests.reference import fuzz
 
 
 def test_damaged_input_is_read_or_refused():

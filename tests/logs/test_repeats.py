@@ -2,7 +2,6 @@
 
 import json
 
-import alarms
 import numpy as np
 import polars as pl
 import pytest
@@ -11,6 +10,7 @@ import dcips_jax as dc
 from dcips_jax.logs import repeats
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
+from experiments import alarms
 
 
 def notes(log, target=None, **columns):

@@ -3,12 +3,12 @@ import itertools
 
 import jax
 import numpy as np
-import plain
 import polars as pl
 import pytest
 from scipy import special, stats
 
 import dcips_jax as dc
+from tests.reference import plain
 
 TINY = {"contexts": 2, "rounds": 50}
 GRID = {"upper": [1.3, np.inf], "lower": [1.5, np.inf]}

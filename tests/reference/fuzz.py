@@ -1,6 +1,6 @@
 """Damage small logs at random: each must be read, or refused with an `InputError`.
 
-Usage: python experiments/fuzz.py [trials] [seed]
+Usage: python tests/reference/fuzz.py [trials] [seed]
 """
 
 import logging
@@ -15,7 +15,7 @@ import dcips_jax as dc
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
 
-DATA = Path(__file__).parents[1] / "tests" / "data"
+DATA = Path(__file__).parents[1] / "data"
 MOST_SECONDS, MOST_MEGABYTES = 10, 2000
 PIECES = (
     *(bytes([byte]) for byte in b"\n\r\0 |:,;\"'{}[]-.e\\\xff"),
