@@ -13,7 +13,7 @@ from jax import Array
 import dcips_jax as dc
 from dcips_jax.environments import Recommender
 from dcips_jax.estimators.tuned import Rule, tuned
-from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import value_of
 from dcips_jax.inference.tuning import Tuning
 
@@ -74,7 +74,7 @@ def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
 
 
 def estimate(rewards: Array, weights: Array, **constants: Array) -> Array:
-    return value_of(DenseLog.of_bandit(rewards, weights), functools.partial(tuned, Rule(**constants)), Tuning())
+    return value_of(DenseBlocks.of_bandit(rewards, weights), functools.partial(tuned, Rule(**constants)), Tuning())
 
 
 if __name__ == "__main__":

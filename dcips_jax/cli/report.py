@@ -107,12 +107,12 @@ def _diagnostics(facts: dict[str, Any]) -> list[str]:
 
 def draw(result: "dc.Evaluation", path: Path) -> None:
     """Every lift, above the estimates and weights of the first target."""
-    from dcips_jax.plots.evaluation import Weights, overview
+    from dcips_jax.plots.evaluation import WeightPanels, overview
 
     facts = result.diagnostics
     widest = max(value for value in (facts["max_weight"], facts["upper"], 2) if value < float("inf"))
     caps, floors = f"1:{1.2 * widest}:48", f"1:{max(100, min(facts['lower'], 1e4))}:48"
     first = result.table.head(len(result.table) // len(facts.get("each", [facts])))
     curves = result.path(caps), result.path(caps, facts["lower"])
-    weights = Weights(first, *curves, result.surface(caps, floors), result.histogram(), facts["zero_weights"])
+    weights = WeightPanels(first, *curves, result.surface(caps, floors), result.histogram(), facts["zero_weights"])
     save(overview(result.lift, weights, facts["confidence"]), path)

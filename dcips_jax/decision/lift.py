@@ -12,8 +12,8 @@ from jax import Array
 
 from dcips_jax.estimators.auto import starting_cap
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Scale
-from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.blocks import Summary
+from dcips_jax.inference.fitting import Procedure, Rounds
 from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
 from dcips_jax.inference.tuning import Tuning
 
@@ -24,7 +24,7 @@ ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken
 _SIGNIFICANT = 3.0
 
 
-def _lift(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
+def _lift(log: Rounds, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
     scale, difference = log.scale, log.weights
     reward, cap = log.rewards - scale.mean_reward, starting_cap(scale.rows)
 
@@ -56,12 +56,12 @@ def _lift(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
     }
 
 
-def _imbalance(log: Log, tuning: Tuning) -> Array:
+def _imbalance(log: Rounds, tuning: Tuning) -> Array:
     """The mean difference, which is 0 but for chance. It is in units of the largest reward, like a lift."""
     return log.mean_term(log.weights) * log.scale.largest_reward
 
 
-def _interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+def _interval(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
     imbalance, chance = (ratio(moment[1], scale.largest_reward) for moment in (fit.values, fit.errors))
     notes, gaps = fit.notes, fit.notes["gaps"]
 
@@ -82,7 +82,7 @@ def _interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
     return Estimate(value, jnp.minimum(low, plain_low - below), jnp.maximum(high, plain_high + above))
 
 
-def _plain(log: Log, tuning: Tuning) -> Array:
+def _plain(log: Rounds, tuning: Tuning) -> Array:
     return log.mean_term(log.weights * (log.rewards - log.scale.mean_reward))
 
 
@@ -96,9 +96,9 @@ def verdict(low: Any, high: Any, doubtful: Any) -> Any:
     return ~doubtful * ((low > 0) * 1 + (high < 0) * 2)
 
 
-def is_thin(scale: Scale) -> Any:
+def is_thin(scale: Summary) -> Any:
     return (scale.rounds < MIN_ROUNDS) | (scale.units < MIN_UNITS)
 
 
-LIFT = Estimator(lambda _: [_lift, _imbalance], _interval, several=True, skewness=True)
-PLAIN = Estimator(_plain)  # The textbook paired interval, as a yardstick for the width.
+LIFT = Procedure(lambda _: [_lift, _imbalance], _interval, several=True, skewness=True)
+PLAIN = Procedure(_plain)  # The textbook paired interval, as a yardstick for the width.

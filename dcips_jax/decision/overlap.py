@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from dcips_jax.backend import numerics
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Scale
-from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.blocks import Summary
+from dcips_jax.inference.fitting import Procedure, Rounds
 from dcips_jax.inference.intervals import Estimate, Fit
 from dcips_jax.inference.tuning import Tuning
 
@@ -24,7 +24,7 @@ class Overlap(NamedTuple):
     doubtful: Any  # Poor, or the mean weight is far from 1 at a position that is not rare.
 
 
-def overlap(scale: Scale, design_effect: Any = 1.0) -> Overlap:
+def overlap(scale: Summary, design_effect: Any = 1.0) -> Overlap:
     """`design_effect` is how much clusters or sample weights add to the variance of a mean weight."""
     xp = numerics.namespace(scale)
     share = scale.mass / scale.mass.max()
@@ -41,20 +41,20 @@ def overlap(scale: Scale, design_effect: Any = 1.0) -> Overlap:
     return Overlap(size, gaps[:, 0], missing, poor, poor | (common & (gaps != 0)).any())
 
 
-def _mean_weight(log: Log, tuning: Tuning) -> Any:
+def _mean_weight(log: Rounds, tuning: Tuning) -> Any:
     """In units of the largest reward, in which parts are measured."""
     return log.mean_term(log.weights - log.scale.mean_weight) * _unit(log.scale)
 
 
-def _design_effect(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+def _design_effect(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
     variances = (scale.mean_square_weight - scale.mean_weight**2) / scale.rows * (scale.mass / scale.round_mass) ** 2
     effect = jnp.fmax(ratio((fit.errors[0] / _unit(scale)) ** 2, variances.sum()), 1)
     return Estimate(effect, effect, effect)
 
 
-def _unit(scale: Scale) -> Any:
+def _unit(scale: Summary) -> Any:
     return jnp.where(scale.largest_reward > 0, scale.largest_reward, 1)
 
 
 #: The variance of the mean weight, over what it would be for independent rows of equal mass.
-DESIGN_EFFECT = Estimator(_mean_weight, _design_effect)
+DESIGN_EFFECT = Procedure(_mean_weight, _design_effect)

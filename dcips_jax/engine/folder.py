@@ -29,7 +29,7 @@ _OUR_FILES = ("table.csv", "table.parquet", "pairs.csv", "pairs.parquet", "check
 _logger = logging.getLogger(__name__)
 
 
-class Request(NamedTuple):
+class RunRecord(NamedTuple):
     """A run, as a folder records it."""
 
     study: dict[str, Any]  # Everything that fixes the value of repetition i, code aside.
@@ -126,7 +126,7 @@ class RunFolder(NamedTuple):
                     self._array_path(name).parent.mkdir(exist_ok=True)
                     np.save(self._array_path(name), array)
 
-    def saved_manifest(self, request: Request) -> dict[str, Any] | None:
+    def saved_manifest(self, request: RunRecord) -> dict[str, Any] | None:
         """The folder's manifest, if it has one. A folder that holds anything but this study is refused."""
         if not (self.path / "run.json").exists():
             if clashes := [name for name in _OUR_FILES if (self.path / name).exists()]:
@@ -175,7 +175,7 @@ def is_finished(folder: RunFolder, manifest: dict[str, Any]) -> bool:
 
 
 @contextlib.contextmanager
-def claim(path: Path, request: Request, on_cluster: bool) -> Iterator[Claim]:
+def claim(path: Path, request: RunRecord, on_cluster: bool) -> Iterator[Claim]:
     """Hold a folder for one study, and write nothing yet. The operating system frees the lock if the process dies."""
     folder = RunFolder(path)
     folder.saved_manifest(request)
@@ -199,7 +199,7 @@ def claim(path: Path, request: Request, on_cluster: bool) -> Iterator[Claim]:
         lock.release()
 
 
-def _check_progress(folder: RunFolder, request: Request) -> bool:
+def _check_progress(folder: RunFolder, request: RunRecord) -> bool:
     """Whether any work is saved."""
     settings = len(request.study["settings"])
     saved = (folder.read_checkpoint(setting, quiet=True) for setting in range(settings))
@@ -229,7 +229,7 @@ def _check_code(folder: RunFolder, saved: dict[str, Any], now: dict[str, Any]) -
     )
 
 
-def _manifest(request: Request, on_cluster: bool) -> dict[str, Any]:
+def _manifest(request: RunRecord, on_cluster: bool) -> dict[str, Any]:
     devices = hardware.devices()
     return {
         "format": FORMAT,

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware, numerics
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs, as_arguments
+from dcips_jax.environments.streams import Sampler, as_arguments
 from dcips_jax.errors import InputError
 
 MAX_WHOLE_CELLS = 2 * 10**7  # Rounds x positions, where an estimator sees a whole log at once.
@@ -26,7 +26,7 @@ def capacity(rounds: int, outputs: int) -> int:
     return side_by_side * max(min(2**17 // rounds, most) // side_by_side, 1)
 
 
-def check_size(logs: Logs, whole: bool) -> None:
+def check_size(logs: Sampler, whole: bool) -> None:
     """Refuse logs that have to be held at once and are too large for that."""
     dependent = not logs.environment.rounds_are_independent()
     if not (whole or dependent) or logs.rounds <= batching.CPU_STEP_ROUNDS:
@@ -45,18 +45,18 @@ def check_size(logs: Logs, whole: bool) -> None:
         )
 
 
-def block_sums(logs: Logs, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+def block_sums(logs: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
     """For each repetition in [start, stop), the float64 sum of `function` over its blocks."""
     return _collect(lambda i, j: function(logs.block(i, j)), logs.blocks, logs.block_size, start, stop, rows)
 
 
-def map_logs(logs: Logs, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+def map_logs(logs: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
     """For each repetition in [start, stop), `function` of its whole log."""
     return _collect(lambda i, _: function(logs.log(i)), 1, logs.rounds, start, stop, rows)
 
 
 @functools.partial(compiling.jit, static=("count",), draws=True)
-def first_logs(logs: Logs, count: int) -> tuple[Array, Array]:
+def first_logs(logs: Sampler, count: int) -> tuple[Array, Array]:
     """The rewards and weights of `count` whole logs, each as a user's estimator takes it."""
     return batching.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)
 

@@ -17,7 +17,7 @@ import numpy as np
 from dcips_jax.engine import cluster
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.devices import Chunks, Job, Sums, add, local_chunks
-from dcips_jax.engine.folder import Claim, Request, RunFolder, claim
+from dcips_jax.engine.folder import Claim, RunFolder, RunRecord, claim
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.engine.sameness import sums_agree
 from dcips_jax.errors import InputError, check_integer
@@ -120,7 +120,7 @@ def _return_freed_memory() -> None:
 
 @contextlib.contextmanager
 def open_runner(
-    request: Request, rounds: Sequence[int], execution: Execution, make_job: Callable[[int], Job]
+    request: RunRecord, rounds: Sequence[int], execution: Execution, make_job: Callable[[int], Job]
 ) -> Iterator[Runner]:
     """A runner for settings whose logs have these `rounds`. `make_job` gives the job of a setting, by its number."""
     if execution.chunk_size is not None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcips_jax.environments.pytrees import static
-from dcips_jax.environments.tabular import Problem, TabularEnvironment, check_cells, softmax
+from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment, check_cells, softmax
 from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
 
 DATASETS = ("digits", "iris", "wine", "breast_cancer")
@@ -50,7 +50,7 @@ class Classification(TabularEnvironment, kind="classification"):
         self._check_number("label_noise", 0, 1)
         self._check_integer("problem_seed", 0, 2**32 - 1)
 
-    def make_problem(self) -> Problem:
+    def make_problem(self) -> FiniteProblem:
         features, labels = _bundled(self.dataset) if self.dataset else (self.features, self.labels)
         right = labels[:, None] == np.arange(labels.max() + 1)
         spread = features.std(0)
@@ -64,7 +64,7 @@ class Classification(TabularEnvironment, kind="classification"):
             fit = np.linalg.solve(seen.T @ seen + 10 * np.eye(seen.shape[1]), seen.T @ right[rows])
             return softmax(sharpness * (features @ fit))[:, None]
 
-        return Problem(
+        return FiniteProblem(
             policy(self.logging_share, self.logging_sharpness),
             policy(self.target_share, self.target_sharpness),
             (self.label_noise + (1 - 2 * self.label_noise) * right)[:, None],

@@ -16,7 +16,7 @@ from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
 from dcips_jax.environments.streams import drawn_population
-from dcips_jax.environments.tabular import Problem, Tables, check_cells
+from dcips_jax.environments.tabular import FiniteProblem, Tables, check_cells
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 
@@ -55,11 +55,11 @@ class Ranking(ListEnvironment, kind="ranking"):
                 f"items, and the limit is {limit:,}; use fewer positions, items or contexts."
             )
 
-    def make_problem(self) -> Problem:
+    def make_problem(self) -> FiniteProblem:
         logging, target, appeal = self._draw_problem(self.items)
         examined = np.arange(1.0, self.positions + 1) ** -self.position_decay
         policies = (item_position_probabilities(scores, self.positions) for scores in (logging, target))
-        return Problem._make([*policies, examined[None, :, None] * appeal[:, None]])
+        return FiniteProblem._make([*policies, examined[None, :, None] * appeal[:, None]])
 
     def make_tables(self) -> tuple[Any, Tables]:
         """The logging and target scores, shaped (2, contexts, items), and the item-position tables."""

@@ -10,7 +10,7 @@ from jax import Array
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Draw, Population
-from dcips_jax.environments.tabular import Problem, TabularEnvironment, check_cells, noisy_view, softmax
+from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment, check_cells, noisy_view, softmax
 
 _REVENUE_KEY = np.uint32(2)  # The tabular sampler splits its key into 0 and 1.
 
@@ -55,7 +55,7 @@ class Recommender(TabularEnvironment, kind="recommender"):
         self._check_number("revenue_spread", 0, 3)
         check_cells(self.contexts, 1, self.actions)
 
-    def make_problem(self) -> Problem:
+    def make_problem(self) -> FiniteProblem:
         xp, shape = numerics.namespace(vars(self)), (3, self.contexts, 1, self.actions)
         merit, old_noise, new_noise = np.random.RandomState(self.problem_seed).standard_normal(shape)
         old = noisy_view(merit, old_noise, self.logging_quality)
@@ -69,7 +69,7 @@ class Recommender(TabularEnvironment, kind="recommender"):
         appeal = xp.exp(self.merit_effect * merit)
         # Scaled so that the logging policy has the given click rate.
         clicks = xp.minimum(self.click_rate * appeal / (logging * appeal).sum(-1).mean(), 1)
-        return Problem(logging, policy(new, self.target_sharpness, self.target_exploration), clicks)
+        return FiniteProblem(logging, policy(new, self.target_sharpness, self.target_exploration), clicks)
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         clicks, spread = super().sample_details(key, rounds), jnp.asarray(self.revenue_spread, np.float32)

@@ -3,7 +3,7 @@
 import dataclasses
 
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
-from dcips_jax.environments.tabular import Problem, check_cells, softmax
+from dcips_jax.environments.tabular import FiniteProblem, check_cells, softmax
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,6 @@ class Slate(ListEnvironment, kind="slate"):
         self._check_integer("actions", 2, 1000)
         check_cells(self.contexts, self.slots, self.actions)
 
-    def make_problem(self) -> Problem:
+    def make_problem(self) -> FiniteProblem:
         logging, target, appeal = self._draw_problem(self.slots, self.actions)
-        return Problem(softmax(logging), softmax(target), appeal / self.slots)
+        return FiniteProblem(softmax(logging), softmax(target), appeal / self.slots)

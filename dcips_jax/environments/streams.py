@@ -99,7 +99,7 @@ def pin_draws(environment: Environment) -> Pinned:
     constant = pytrees.constant_copy(Pinned(environment, key=None))
 
     def draw(key: Array) -> tuple[Draw, Population]:
-        block = Logs(constant, key, environment.rounds).block(jnp.int32(0), 0)
+        block = Sampler(constant, key, environment.rounds).block(jnp.int32(0), 0)
         return block, population(constant, key, POPULATION_SIZE, flawed=False)
 
     pinned = pin(environment, draw, stream_key(0, LOG_STREAM))
@@ -121,7 +121,7 @@ def digest(environment: Environment) -> str | None:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Logs:
+class Sampler:
     """An endless sequence of logs."""
 
     environment: Environment
@@ -172,7 +172,7 @@ class Logs:
 
 
 @jax.jit
-def _first_block(logs: Logs) -> Draw:
+def _first_block(logs: Sampler) -> Draw:
     return logs.block(jnp.int32(0), 0)
 
 
@@ -198,7 +198,7 @@ def simulate(key: Array, environment: Environment, estimator: Callable[[Array, A
     if not callable(estimator):
         raise InputError(f"The estimator is {estimator!r}. Call {usage} with a function of (rewards, weights).")
     stream = threefry.fold_in(draws.key_words(key), LOG_STREAM)
-    logs = Logs(environment.with_tables(), stream, environment.rounds)
+    logs = Sampler(environment.with_tables(), stream, environment.rounds)
 
     def estimate(repetition: Array) -> Any:
         return estimator(*as_arguments(logs.log(repetition)))

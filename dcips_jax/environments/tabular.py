@@ -15,7 +15,7 @@ from dcips_jax.estimators.arrays import MAX_WEIGHT
 MAX_TABLE_CELLS = 4_000_000
 
 
-class Problem(NamedTuple):
+class FiniteProblem(NamedTuple):
     """A finite problem, in float64 unless it is traced. Each table is (contexts, positions, actions)."""
 
     logging: Any
@@ -43,7 +43,7 @@ class TabularEnvironment(Environment):
     Each slot draws its action independently, and one binary reward has the slots' summed mean.
     """
 
-    def make_problem(self) -> Problem:
+    def make_problem(self) -> FiniteProblem:
         raise NotImplementedError
 
     def true_values(self) -> tuple[float, float]:

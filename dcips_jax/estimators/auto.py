@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from dcips_jax.estimators.arrays import as_log
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Scale
-from dcips_jax.inference.dense import DenseLog
-from dcips_jax.inference.fitting import Estimator, Log, value_of
+from dcips_jax.inference.blocks import Summary
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.fitting import Procedure, Rounds, value_of
 from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
 from dcips_jax.inference.tuning import Tuning
 
@@ -30,7 +30,7 @@ def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
     >>> round(float(auto_estimate([1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5])), 3)
     0.867
     """
-    return value_of(DenseLog.of_bandit(*as_log(rewards, weights)), auto, Tuning())
+    return value_of(DenseBlocks.of_bandit(*as_log(rewards, weights)), auto, Tuning())
 
 
 def starting_cap(rounds: Any) -> Any:
@@ -53,10 +53,10 @@ class WeightMeans(NamedTuple):
     square_reward: Array  # q^2 r
 
 
-class CappedLog(NamedTuple):
+class CapSplit(NamedTuple):
     """A log split at a cap: the weights up to it, and their excess in units of the largest excess."""
 
-    scale: Scale
+    scale: Summary
     cap: Array
     unit: Array  # Rewards are standardised as (reward - mean) / unit.
     largest_excess: Array
@@ -98,7 +98,7 @@ class CappedLog(NamedTuple):
         return Priced(*(self.scale.mean_reward + self.unit * value for value in standardised))
 
 
-def split_at(log: Log, cap: Array) -> CappedLog:
+def split_at(log: Rounds, cap: Array) -> CapSplit:
     scale = log.scale
     unit = jnp.maximum(scale.high - scale.mean_reward, scale.mean_reward - scale.low)
     reward = (log.rewards - scale.mean_reward) * ratio(1.0, unit)
@@ -108,7 +108,7 @@ def split_at(log: Log, cap: Array) -> CappedLog:
     def means(weights: Array) -> WeightMeans:
         return WeightMeans(*map(log.mean, (weights, weights * reward, weights**2, weights**2 * reward)))
 
-    return CappedLog(
+    return CapSplit(
         scale,
         cap,
         unit,
@@ -121,26 +121,26 @@ def split_at(log: Log, cap: Array) -> CappedLog:
     )
 
 
-def _ridge(scale: Scale) -> Array:
+def _ridge(scale: Summary) -> Array:
     """n times the squared error in the mean weight that chance cannot explain: what a baseline's size costs."""
     chance = jnp.maximum(scale.mean_square_weight - scale.mean_weight**2, 0) / scale.rows
     unexplained = (scale.mean_weight - 1) ** 2 - _SIGNIFICANT**2 * chance  # NaN if float32 squares overflow.
     return scale.rows * jnp.where(unexplained > 0, jnp.minimum(unexplained, _LARGEST_FLAW**2), 0)
 
 
-def auto(log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
+def auto(log: Rounds, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
     capped = split_at(log, starting_cap(log.scale.rows))
     share = capped.share_to_give_back(capped.price(0.0).baseline, _EVIDENCE)
     return with_unseen(log, capped.in_rewards(capped.price(share)))
 
 
-def uncapped(log: Log, tuning: Tuning) -> Array:
+def uncapped(log: Rounds, tuning: Tuning) -> Array:
     """`auto` with all the excess given back: beta-IPS with a guarded baseline."""
     capped = split_at(log, starting_cap(log.scale.rows))
     return log.per_round(capped.in_rewards(capped.price(1.0)).value)
 
 
-def with_unseen(log: Log, priced: Priced) -> tuple[Array, dict[str, Array]]:
+def with_unseen(log: Rounds, priced: Priced) -> tuple[Array, dict[str, Array]]:
     """The value, and a variance for each side of its interval that counts what the log may not have seen.
 
     That is one more round of large weight and extreme reward or, if larger, the weight missing from a mean
@@ -162,10 +162,10 @@ def with_unseen(log: Log, priced: Priced) -> tuple[Array, dict[str, Array]]:
     return log.per_round(priced.value), {"unseen": jnp.stack([unseen(scale.low), unseen(scale.high)])}
 
 
-def union_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+def union_interval(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
     """The estimate's own interval, joined with that of `uncapped`, which guards against the cap's bias."""
     (low, high), (other_low, other_high) = (skewed_interval(fit, i, fit.notes["unseen"], tuning.z) for i in range(2))
     return Estimate(fit.values[0], jnp.minimum(low, other_low), jnp.maximum(high, other_high))
 
 
-AUTO = Estimator(lambda _: [auto, uncapped], union_interval, several=True, skewness=True)
+AUTO = Procedure(lambda _: [auto, uncapped], union_interval, several=True, skewness=True)

@@ -23,38 +23,38 @@ from dcips_jax.estimators.pareto import psis
 from dcips_jax.estimators.slope import SLOPE
 from dcips_jax.estimators.soft import soft_dcips
 from dcips_jax.estimators.tuned import TUNED
-from dcips_jax.inference.fitting import Estimator, Log, Source, fit
+from dcips_jax.inference.fitting import Blocks, Procedure, Rounds, fit
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.tuning import Tuning, given_or
 
 
-def _clipped(log: Log, upper: Any, lower: Any = math.inf) -> rivals.Reported:
+def _clipped(log: Rounds, upper: Any, lower: Any = math.inf) -> rivals.Reported:
     return log.mean_term(log.rewards * clip(log.weights, upper, lower)), {"upper": upper, "lower": lower}
 
 
 NO_INTERVAL = float("nan")  # Known by identity, apart from any NaN that an estimator returns.
 _BOTH = ("upper", "lower")
 
-ESTIMATORS: dict[str, Estimator] = {
-    "ips": Estimator(lambda log, tuning: _clipped(log, math.inf)),
-    "snips": Estimator(rivals.snips),
-    "cips": Estimator(lambda log, tuning: _clipped(log, tuning.upper), parameters=("upper",)),
-    "dcips": Estimator(lambda log, tuning: _clipped(log, tuning.upper, tuning.lower), parameters=_BOTH),
+ESTIMATORS: dict[str, Procedure] = {
+    "ips": Procedure(lambda log, tuning: _clipped(log, math.inf)),
+    "snips": Procedure(rivals.snips),
+    "cips": Procedure(lambda log, tuning: _clipped(log, tuning.upper), parameters=("upper",)),
+    "dcips": Procedure(lambda log, tuning: _clipped(log, tuning.upper, tuning.lower), parameters=_BOTH),
     "auto": AUTO,
-    "beta_ips": Estimator(rivals.beta_ips),
-    "truncated": Estimator(lambda log, tuning: _clipped(log, log.scale.rounds**0.5)),
-    "subgaussian": Estimator(rivals.subgaussian, parameters=("subgaussian_lambda",)),
-    "log_smoothing": Estimator(rivals.log_smoothing, parameters=("smoothing_lambda",)),
+    "beta_ips": Procedure(rivals.beta_ips),
+    "truncated": Procedure(lambda log, tuning: _clipped(log, log.scale.rounds**0.5)),
+    "subgaussian": Procedure(rivals.subgaussian, parameters=("subgaussian_lambda",)),
+    "log_smoothing": Procedure(rivals.log_smoothing, parameters=("smoothing_lambda",)),
     "cips_slope": SLOPE,
     "tuned": TUNED,
-    "capped_snips": Estimator(rivals.capped_snips),
-    "snips_pooled": Estimator(rivals.snips_pooled),
-    "snips_slate": Estimator(rivals.snips_slate),
-    "dm": Estimator(rivals.direct, needs_model=True),
-    "dr": Estimator(rivals.doubly_robust, needs_model=True),
-    "switch": Estimator(rivals.switch, needs_model=True, parameters=("switch_threshold",)),
-    "shrinkage": Estimator(rivals.shrinkage, needs_model=True, parameters=("shrinkage_lambda",)),
-    "dr_dcips": Estimator(selection.doubly_robust_clipped, needs_model=True, parameters=_BOTH),
+    "capped_snips": Procedure(rivals.capped_snips),
+    "snips_pooled": Procedure(rivals.snips_pooled),
+    "snips_slate": Procedure(rivals.snips_slate),
+    "dm": Procedure(rivals.direct, needs_model=True),
+    "dr": Procedure(rivals.doubly_robust, needs_model=True),
+    "switch": Procedure(rivals.switch, needs_model=True, parameters=("switch_threshold",)),
+    "shrinkage": Procedure(rivals.shrinkage, needs_model=True, parameters=("shrinkage_lambda",)),
+    "dr_dcips": Procedure(selection.doubly_robust_clipped, needs_model=True, parameters=_BOTH),
 }
 
 #: Functions of one position's whole arrays. Each returns an estimate, or `(estimate, low, high)`.
@@ -106,7 +106,7 @@ def parameters_of(function: Callable[..., Any]) -> tuple[list[str], list[str] | 
 
 
 def estimate(
-    source: Source, wanted: Sequence[str], tuning: Tuning, extra: Sequence[Estimator] = ()
+    source: Blocks, wanted: Sequence[str], tuning: Tuning, extra: Sequence[Procedure] = ()
 ) -> dict[Any, Estimate]:
     """The named `ESTIMATORS`, and any `extra` ones under their own key, in as few passes as they allow.
 

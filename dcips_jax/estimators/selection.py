@@ -14,9 +14,9 @@ from dcips_jax.estimators.arrays import as_log
 from dcips_jax.estimators.auto import auto, starting_cap
 from dcips_jax.estimators.rivals import Reported, corrected
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Block, Scale
-from dcips_jax.inference.dense import DenseLog
-from dcips_jax.inference.fitting import Log, Source, value_of
+from dcips_jax.inference.blocks import Block, Summary
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.fitting import Blocks, Rounds, value_of
 from dcips_jax.inference.tuning import Tuning, given_or
 
 _MOST_STEPS = 40
@@ -61,7 +61,7 @@ def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Arr
     >>> bool(jnp.isclose(dcips(*log, *select_constants(*log)), auto_estimate(*log)))
     True
     """
-    log = DenseLog.of_bandit(*as_log(rewards, weights))
+    log = DenseBlocks.of_bandit(*as_log(rewards, weights))
     goal = value_of(log, auto, Tuning())
     found = choose(log.without_gradient(), lax.stop_gradient(goal), Tuning())
 
@@ -73,7 +73,7 @@ def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Arr
     return cap, 1 / floor
 
 
-def choose(source: Source, goal: Array, tuning: Tuning) -> Choice:
+def choose(source: Blocks, goal: Array, tuning: Tuning) -> Choice:
     """The constants at which dcIPS equals `goal`, keeping any that the tuning gives.
 
     The search follows the first edge of `_EDGES` whose ends lie on either side of the goal, and takes the
@@ -90,7 +90,7 @@ def choose(source: Source, goal: Array, tuning: Tuning) -> Choice:
     return Choice(constants, direction, _mean(source.total(_clipped_total, constants, direction)[0], source.scale))
 
 
-def doubly_robust_clipped(log: Log, tuning: Tuning) -> Reported:
+def doubly_robust_clipped(log: Rounds, tuning: Tuning) -> Reported:
     """The doubly robust estimate with the weights of dcIPS."""
     if tuning.chosen is None:
         constants = {"upper": tuning.upper, "lower": tuning.lower}
@@ -121,12 +121,12 @@ def _corner_totals(block: Block, corners: list[Constants]) -> list[Array]:
 
 
 @interpreter.small
-def _mean(total: Array, scale: Scale) -> Array:
+def _mean(total: Array, scale: Summary) -> Array:
     return total / scale.round_mass
 
 
 @interpreter.small
-def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
+def _corners(scale: Summary, tuning: Tuning) -> list[Constants]:
     start, number = starting_cap(scale.rounds), functools.partial(jnp.asarray, dtype=scale.rounds.dtype)
     largest = jnp.maximum(scale.max_weight.max(), start)
     return [
@@ -136,7 +136,7 @@ def _corners(scale: Scale, tuning: Tuning) -> list[Constants]:
 
 
 @interpreter.small
-def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Scale) -> _Search:
+def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Summary) -> _Search:
     gaps = jnp.stack(totals) / scale.round_mass - goal
     gaps = jnp.where(jnp.abs(gaps) <= _TIE * jnp.abs(goal), 0, gaps)
     crossed = jnp.stack([jnp.sign(gaps[one]) * jnp.sign(gaps[other]) < 0 for one, other in _EDGES.tolist()])
@@ -157,7 +157,7 @@ def _position(search: _Search) -> tuple[Constants, Constants]:
 
 
 @interpreter.small
-def _advance(search: _Search, total: Array, slope: Array, scale: Scale) -> _Search:
+def _advance(search: _Search, total: Array, slope: Array, scale: Summary) -> _Search:
     gap = total - search.goal * scale.round_mass
     short = jnp.sign(gap) == search.sign_at_start
     low, high = jnp.where(short, search.along, search.low), jnp.where(short, search.high, search.along)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.inference.blocks import Scale
-from dcips_jax.inference.fitting import Estimator, Log, Statistic
+from dcips_jax.inference.blocks import Summary
+from dcips_jax.inference.fitting import Procedure, Rounds, Statistic
 from dcips_jax.inference.intervals import Estimate, Fit
 from dcips_jax.inference.tuning import Tuning
 
@@ -17,13 +17,13 @@ _REDRAWS = 64
 
 
 def _candidates(tuning: Tuning) -> list[Statistic]:
-    def capped(index: int, log: Log, tuning: Tuning) -> Array:
+    def capped(index: int, log: Rounds, tuning: Tuning) -> Array:
         return log.mean_term(log.rewards * jnp.minimum(log.weights, tuning.candidates[index]))
 
     return [functools.partial(capped, index) for index in range(len(tuning.candidates))]
 
 
-def _choose(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+def _choose(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
     """The choice is discrete, so its noise comes from repeating it on normal redraws of the candidates."""
     count = len(fit.values)
     widths = tuning.slope_quantile * jnp.nan_to_num(fit.errors)
@@ -49,4 +49,4 @@ def _choose(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
     return Estimate(value, value - reach, value + reach, cap, jnp.inf)
 
 
-SLOPE = Estimator(_candidates, _choose, several=True)
+SLOPE = Procedure(_candidates, _choose, several=True)

@@ -12,7 +12,7 @@ from jax import Array
 
 from dcips_jax.estimators.auto import split_at, starting_cap, uncapped, union_interval, with_unseen
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.fitting import Estimator, Log
+from dcips_jax.inference.fitting import Procedure, Rounds
 from dcips_jax.inference.tuning import Tuning
 
 
@@ -23,7 +23,7 @@ class Rule(NamedTuple):
     evidence: Any = 2.0  # The squared t statistic beyond which the tail starts to be given back.
 
 
-def tuned(rule: Rule, log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
+def tuned(rule: Rule, log: Rounds, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
     # The balance is 1 if the mean reward is midway between the extremes, and 4 p (1 - p) for clicks at rate p.
     scale = log.scale
     place = ratio(scale.mean_reward - scale.low, scale.high - scale.low, 0.5)
@@ -34,4 +34,4 @@ def tuned(rule: Rule, log: Log, tuning: Tuning) -> tuple[Array, dict[str, Array]
     return with_unseen(log, capped.in_rewards(capped.price(share, rule.boldness)))
 
 
-TUNED = Estimator(lambda _: [functools.partial(tuned, Rule()), uncapped], union_interval, several=True, skewness=True)
+TUNED = Procedure(lambda _: [functools.partial(tuned, Rule()), uncapped], union_interval, several=True, skewness=True)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcips_jax.decision.overlap import MIN_EFFECTIVE_SIZE, Overlap
-from dcips_jax.evaluation.streamed import StreamedLog
-from dcips_jax.inference.blocks import Scale
+from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.inference.blocks import Summary
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.logs.spool import Arrays
 
@@ -30,7 +30,7 @@ class Census(NamedTuple):
     rewarded: float
 
 
-def real_rows(source: StreamedLog) -> Iterator[Arrays]:
+def real_rows(source: StreamedBlocks) -> Iterator[Arrays]:
     """A slate's constant is a column of the estimator, and no row of the log."""
     for rows in source.pieces():
         if source.log.structure == "slate":
@@ -39,7 +39,7 @@ def real_rows(source: StreamedLog) -> Iterator[Arrays]:
             yield rows
 
 
-def diagnose(source: StreamedLog, found: dict[str, Estimate], overlap: Overlap) -> tuple[dict[str, Any], list[str]]:
+def diagnose(source: StreamedBlocks, found: dict[str, Estimate], overlap: Overlap) -> tuple[dict[str, Any], list[str]]:
     log, scale, (upper, lower) = source.log, source.scale, (found["dcips"].upper, found["dcips"].lower)
     census = Census(*np.sum([_census(rows, upper, lower) for rows in real_rows(source)], 0).tolist())
     positions = len(log.lists.positions) if log.structure in ("ranking", "slate") and log.lists else 1
@@ -65,18 +65,18 @@ def diagnose(source: StreamedLog, found: dict[str, Estimate], overlap: Overlap) 
     return facts, [*_overlap_warnings(source, overlap), *_other_warnings(facts, census, extremes)]
 
 
-def logging_value(scale: Scale) -> float:
+def logging_value(scale: Summary) -> float:
     value = float((scale.mean_reward * scale.mass).sum() / scale.round_mass)
     return 0.0 if abs(value) <= _SUM_ROUNDING * _cancelling(scale) else value
 
 
-def relative_lift(lift: float, base: float, scale: Scale) -> float:
+def relative_lift(lift: float, base: float, scale: Summary) -> float:
     """NaN where the base is zero but for rounding: that of the stored rewards, or that of our sums."""
     rounding = _STORED_ROUNDING * _cancelling(scale) + _SUM_ROUNDING * float(scale.largest_reward)
     return lift / abs(base) if abs(base) > rounding else np.nan
 
 
-def _cancelling(scale: Scale) -> float:
+def _cancelling(scale: Summary) -> float:
     """The size of the rewards that can cancel each other. It is 0 where all have one sign."""
     return max(min(-float(scale.low.min()), float(scale.high.max())), 0)
 
@@ -100,7 +100,7 @@ def _census(rows: Arrays, upper: float, lower: float) -> Census:
     )
 
 
-def _overlap_warnings(source: StreamedLog, overlap: Overlap) -> Iterator[str]:
+def _overlap_warnings(source: StreamedBlocks, overlap: Overlap) -> Iterator[str]:
     if overlap.poor:
         cause = f"the effective sample size is only {overlap.effective_size:.1f}"
         if overlap.effective_size >= MIN_EFFECTIVE_SIZE:
@@ -145,7 +145,7 @@ def _other_warnings(facts: dict[str, Any], census: Census, extremes: tuple[float
         yield f"Only {census.rewarded:.0f} of the rewards count for the target, so the intervals are rough."
 
 
-def _beta_overreaches(scale: Scale, found: dict[str, Estimate]) -> bool:
+def _beta_overreaches(scale: Summary, found: dict[str, Estimate]) -> bool:
     """Whether beta-IPS corrects IPS by clearly more than a baseline among the rewards could justify.
 
     Where nearly equal weights miss a mean of 1 beyond chance, that is a flaw, and justifies no fitted baseline.
@@ -159,7 +159,7 @@ def _beta_overreaches(scale: Scale, found: dict[str, Estimate]) -> bool:
     return bool(variance.max() < 0.25 and abs(found["beta_ips"].value - plain) > justified + noise)
 
 
-def _tail_index(source: StreamedLog, positive: float) -> float:
+def _tail_index(source: StreamedBlocks, positive: float) -> float:
     """Hill's estimate from the largest min(n / 5, 3 sqrt(n)) positive weights. NaN below 50 of them.
 
     Weights whose maximum recurs, as with tabular policies, are bounded, and their index is infinite.

@@ -13,18 +13,18 @@ from dcips_jax.decision.overlap import DESIGN_EFFECT
 from dcips_jax.errors import check_choice
 from dcips_jax.estimators import catalog, rivals
 from dcips_jax.estimators.clipping import clip, grid_sums
-from dcips_jax.evaluation.streamed import StreamedLog, View
-from dcips_jax.inference.fitting import Estimator, Log, fit
+from dcips_jax.evaluation.streamed import StreamedBlocks, View
+from dcips_jax.inference.fitting import Procedure, Rounds, fit
 from dcips_jax.inference.intervals import Estimate, bernstein_lower_bound
 from dcips_jax.inference.tuning import Tuning
 from dcips_jax.logs.options import no_effect
-from dcips_jax.logs.reading import UserLog
+from dcips_jax.logs.reading import CheckedLog
 
 MAX_WHOLE_ROWS = 5 * 10**7  # For estimators that see a whole log at once.
 _OF_LISTS = {"ranking": ["snips_pooled"], "slate": ["snips_slate"]}
 
 
-def choose_names(log: UserLog, requested: Any) -> tuple[list[str], list[str]]:
+def choose_names(log: CheckedLog, requested: Any) -> tuple[list[str], list[str]]:
     """The table's estimators, and notes on those that were asked for and cannot run on this log."""
     asked = [name.strip() for name in requested.split(",")] if isinstance(requested, str) else list(requested or ())
     asked = [name for entry in asked for name in (catalog.FIELD if entry == "all" else [entry])]
@@ -46,7 +46,7 @@ def choose_names(log: UserLog, requested: Any) -> tuple[list[str], list[str]]:
     return list(dict.fromkeys(names)), notes
 
 
-def estimate_all(source: StreamedLog, names: Sequence[str], tuning: Tuning) -> tuple[dict[str, Estimate], float]:
+def estimate_all(source: StreamedBlocks, names: Sequence[str], tuning: Tuning) -> tuple[dict[str, Estimate], float]:
     """The estimates by name, and the design effect on the mean weight."""
     has_design = any(map(source.log.spool.has, ("unit", "sample_weight")))
     found = catalog.estimate(
@@ -69,27 +69,29 @@ def _call(function: Pinned, rewards: Any, weights: Any) -> Estimate:
     return function.value(rewards, weights)
 
 
-def _clipped(log: Log, tuning: Tuning) -> Any:
+def _clipped(log: Rounds, tuning: Tuning) -> Any:
     weights = clip(log.weights, tuning.upper, tuning.lower)
     return log.mean_term(log.rewards * weights) if log.predicted is None else rivals.corrected(log, weights)
 
 
-_CLIPPED = Estimator(_clipped)
+_CLIPPED = Procedure(_clipped)
 
 
-def along_caps(source: StreamedLog, caps: np.ndarray, lower: float, z: float) -> Estimate:
+def along_caps(source: StreamedBlocks, caps: np.ndarray, lower: float, z: float) -> Estimate:
     """dcIPS at each cap, as arrays. With a reward model it is the doubly robust form."""
     found = [fit(source, [_CLIPPED], Tuning(z, cap, lower))[0][:3] for cap in caps.tolist()]
     return Estimate(*np.array(jax.device_get(found)).T)
 
 
-def lower_bound(log: UserLog, view: View, reward_range: tuple[float, float], upper: float | None, risk: float) -> float:
+def lower_bound(
+    log: CheckedLog, view: View, reward_range: tuple[float, float], upper: float | None, risk: float
+) -> float:
     """The best bound over caps that are fixed before the data is seen, which share the risk.
 
     Rewards are measured from the bottom of their range, so that a cap can only lower the estimate.
     """
     (low, high), (shortest, longest) = reward_range, log.lists.lengths if log.lists else (1, 1)
-    source, worst = StreamedLog(log, view._replace(model=False, floor=low)), value_range(log, reward_range)[0]
+    source, worst = StreamedBlocks(log, view._replace(model=False, floor=low)), value_range(log, reward_range)[0]
     rounds = float(source.scale.units)
     if rounds < 2:
         return worst
@@ -101,7 +103,7 @@ def lower_bound(log: UserLog, view: View, reward_range: tuple[float, float], upp
     )
 
 
-def rows_per_cluster(log: UserLog) -> float:
+def rows_per_cluster(log: CheckedLog) -> float:
     """The size of a typical round's cluster, in rounds."""
     sizes = np.zeros(log.clusters or 0)
     for rows in log.spool.read(["unit", "count", "share"]) if log.clusters else ():
@@ -109,13 +111,13 @@ def rows_per_cluster(log: UserLog) -> float:
     return float(sizes @ sizes / sizes.sum()) if log.clusters else 1.0
 
 
-def value_range(log: UserLog, reward_range: tuple[float, float]) -> tuple[float, float]:
+def value_range(log: CheckedLog, reward_range: tuple[float, float]) -> tuple[float, float]:
     """The range of a round's whole reward."""
     lengths = log.lists.lengths if log.lists and log.structure != "slate" else (1,)
     return min(reward_range[0] * length for length in lengths), max(reward_range[1] * length for length in lengths)
 
 
-def surface(source: StreamedLog, caps: np.ndarray, floors: np.ndarray) -> np.ndarray:
+def surface(source: StreamedBlocks, caps: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """dcIPS on a whole grid, shaped (upper, lower)."""
     parts = source.total(_grid_total, caps, floors) / source.scale.round_mass
     return parts[: len(caps), None] + parts[None, len(caps) :]

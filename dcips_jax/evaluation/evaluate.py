@@ -16,14 +16,14 @@ from dcips_jax.estimators.slope import MAX_CANDIDATES
 from dcips_jax.evaluation import estimates, lifts, sentences
 from dcips_jax.evaluation.diagnostics import diagnose
 from dcips_jax.evaluation.result import Evaluation
-from dcips_jax.evaluation.streamed import StreamedLog, View
+from dcips_jax.evaluation.streamed import StreamedBlocks, View
 from dcips_jax.grids import parse_constant, parse_grid
-from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.blocks import Summary
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.tuning import RANGES, SLOPE_CANDIDATES, Tuning
 from dcips_jax.logs.obp import add_obp_columns
 from dcips_jax.logs.options import ReadOptions, no_effect
-from dcips_jax.logs.reading import UserLog, read_log
+from dcips_jax.logs.reading import CheckedLog, read_log
 
 _COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
 _FEW_CLUSTERS = 30
@@ -120,7 +120,7 @@ def evaluate(
 
 
 class Request(NamedTuple):
-    log: UserLog
+    log: CheckedLog
     names: list[str]
     constants: dict[str, Any]  # Fields of `Tuning`.
     confidence: float
@@ -144,7 +144,7 @@ class Part(NamedTuple):
     overlap: Overlap
     design_effect: float
     z: float
-    scale: Scale
+    scale: Summary
 
 
 def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) -> Evaluation:
@@ -182,7 +182,7 @@ def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) ->
 
 
 def _part(request: Request, view: View) -> Part:
-    log, source = request.log, StreamedLog(request.log, view)
+    log, source = request.log, StreamedBlocks(request.log, view)
     units = float(source.scale.units)
     tuning = Tuning.for_units(units, z=lifts.quantile(request.confidence, log, units), **request.constants)
     found, design_effect = estimates.estimate_all(source, request.names, tuning)

@@ -16,13 +16,13 @@ from dcips_jax.backend import pool
 from dcips_jax.decision import lift
 from dcips_jax.decision.overlap import Overlap, overlap
 from dcips_jax.evaluation.diagnostics import logging_value, relative_lift
-from dcips_jax.evaluation.streamed import StreamedLog, View
-from dcips_jax.inference.blocks import Scale
+from dcips_jax.evaluation.streamed import StreamedBlocks, View
+from dcips_jax.inference.blocks import Summary
 from dcips_jax.inference.fitting import fit
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.student import exact_student_quantile
 from dcips_jax.inference.tuning import Tuning
-from dcips_jax.logs.reading import UserLog
+from dcips_jax.logs.reading import CheckedLog
 
 SCHEMA = {
     "metric": pl.String,
@@ -65,19 +65,21 @@ class Doubts(NamedTuple):
     contradicted: bool
 
 
-def quantile(confidence: float, log: UserLog, units: float) -> float:
+def quantile(confidence: float, log: CheckedLog, units: float) -> float:
     """Standard errors on each side of an interval: Student's where clusters are the units."""
     z = -NormalDist().inv_cdf((1 - confidence) / 2)
     return z if log.clusters is None else exact_student_quantile(z, units - 1)
 
 
-def shares_of_risk(log: UserLog) -> tuple[float, float]:
+def shares_of_risk(log: CheckedLog) -> tuple[float, float]:
     """Bonferroni's share for a whole-log comparison and for one in a segment. Segments take half in all."""
     whole = len(log.metrics) * math.comb(len(log.targets) + 1, 2)
     return (0.5 / whole, 0.5 / whole / len(log.segments)) if log.segments else (1 / whole, 0.0)
 
 
-def compare_policies(log: UserLog, scales: Sequence[Scale], confidence: float, doubts: Doubts) -> Iterator[Comparison]:
+def compare_policies(
+    log: CheckedLog, scales: Sequence[Summary], confidence: float, doubts: Doubts
+) -> Iterator[Comparison]:
     """`scales` has the whole log's for each metric."""
     for metric, scale in enumerate(scales):
         compare = functools.partial(_compare_in, log, metric, scale, confidence, doubts)
@@ -88,18 +90,18 @@ def compare_policies(log: UserLog, scales: Sequence[Scale], confidence: float, d
 
 
 def _compare_in(
-    log: UserLog, metric: int, whole: Scale, confidence: float, doubts: Doubts, segment: int | None
+    log: CheckedLog, metric: int, whole: Summary, confidence: float, doubts: Doubts, segment: int | None
 ) -> list[Comparison]:
     """Every pair of policies in one segment, or in the whole log."""
     targets, overlaps = range(len(log.targets)), doubts.overlaps
     if segment is not None:
         log = dataclasses.replace(log, spool=log.spool.of_segment(segment))
-        overlaps = {x: overlap(StreamedLog(log, View(metric, x)).scale, doubts.design_effects[x]) for x in targets}
+        overlaps = {x: overlap(StreamedBlocks(log, View(metric, x)).scale, doubts.design_effects[x]) for x in targets}
 
     pairs = [(target, _LOGGING) for target in targets] + [pair[::-1] for pair in itertools.combinations(targets, 2)]
     values, comparisons = dict[int, float](), []
     for target, versus in pairs:
-        source = StreamedLog(log, View(metric, target, versus))
+        source = StreamedBlocks(log, View(metric, target, versus))
         # A segment may by chance lack a reward that the whole log shows to be possible.
         source.scale = source.scale._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
         values.setdefault(_LOGGING, logging_value(source.scale))
@@ -114,7 +116,7 @@ def _natural(name: str) -> tuple[Any, ...]:
     return (0, len(name), name) if name.isdigit() else (1, 0, name)
 
 
-def _reason(source: StreamedLog, segment: int | None, overlaps: list[Overlap], contradicted: bool) -> str | None:
+def _reason(source: StreamedBlocks, segment: int | None, overlaps: list[Overlap], contradicted: bool) -> str | None:
     view, scale = source.view, source.scale
     assert view.versus is not None
     differs = source.log.differences.found[view.versus + 1, view.target + 1]
@@ -130,7 +132,7 @@ def _reason(source: StreamedLog, segment: int | None, overlaps: list[Overlap], c
 
 
 def _compare(
-    source: StreamedLog, segment: int | None, confidence: float, base: float, reason: str | None
+    source: StreamedBlocks, segment: int | None, confidence: float, base: float, reason: str | None
 ) -> Comparison:
     log, view, scale = source.log, source.view, source.scale
     assert view.versus is not None
@@ -158,7 +160,7 @@ def _compare(
     )
 
 
-def _rows(scale: Scale) -> float:
+def _rows(scale: Summary) -> float:
     return float((scale.mass / scale.round_mass).sum() * scale.rounds)
 
 

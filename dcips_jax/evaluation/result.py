@@ -10,9 +10,9 @@ from dcips_jax.backend import numerics
 from dcips_jax.errors import check_choice, check_integer
 from dcips_jax.evaluation import estimates, sentences
 from dcips_jax.evaluation.diagnostics import real_rows
-from dcips_jax.evaluation.streamed import StreamedLog, View
+from dcips_jax.evaluation.streamed import StreamedBlocks, View
 from dcips_jax.grids import DEFAULT_GRID, parse_constant, parse_grid, parse_grids
-from dcips_jax.logs.reading import UserLog
+from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.tables.markup import html_text, to_html
 
 
@@ -29,7 +29,7 @@ class Evaluation:
     warnings: list[str]
     #: With `reward_bound`: a value that the truth exceeds at the given confidence, for any sample size.
     lower_bound: float | None
-    _log: UserLog = dataclasses.field(repr=False)
+    _log: CheckedLog = dataclasses.field(repr=False)
     _z: float = dataclasses.field(repr=False)
     lift: pl.DataFrame = dataclasses.field(default_factory=pl.DataFrame)
 
@@ -73,11 +73,11 @@ class Evaluation:
             )[0]
         return pl.DataFrame({"low": np.exp(edges[:-1]), "high": np.exp(edges[1:]), "count": counts})
 
-    def _source(self, target: str | None, metric: str | None) -> StreamedLog:
+    def _source(self, target: str | None, metric: str | None) -> StreamedBlocks:
         def index(what: str, name: str | None, names: list[str]) -> int:
             return 0 if name is None else names.index(check_choice(what, name, names))
 
-        return StreamedLog(
+        return StreamedBlocks(
             self._log, View(index("metric", metric, self._log.metrics), index("target", target, self._log.targets))
         )
 

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcips_jax.backend import compiling, hardware, pool
-from dcips_jax.inference.blocks import Block, Rows, first_pass, make_scale, merge_first_passes
-from dcips_jax.inference.fitting import Estimator, spreads_of
+from dcips_jax.inference.blocks import Block, Columns, first_pass, merge_first_passes, summarise
+from dcips_jax.inference.fitting import Procedure, spreads_of
 from dcips_jax.inference.intervals import Spread
-from dcips_jax.logs.reading import UserLog
+from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.spool import Arrays, aligned
 
 _PIECE = 2**19  # Rows in a thread's task, and in an accelerator's block.
 _SHORT_BLOCK, _LONG_BLOCK = 2**13, 2**18  # A CPU's, for a small log and for a large one.
 _DESIGN = ("count", "sample_weight", "unit", "list", "position", "share", "span")
-_IN_BLOCKS = (*Rows._fields, "count", "sample_weight", "position", "share")
+_IN_BLOCKS = (*Columns._fields, "count", "sample_weight", "position", "share")
 
 
 class View(NamedTuple):
@@ -70,12 +70,12 @@ class Stored:
         present = jnp.arange(ones.size).reshape(shape) < self.count
         copies = jnp.where(present, columns["count"], 1) if "count" in columns else ones
         mass = jnp.where(present, copies * columns.get("sample_weight", 1), 0)
-        rows = Rows(*map(columns.get, Rows._fields))
+        rows = Columns(*map(columns.get, Columns._fields))
         return Block(rows, mass, mass * columns.get("share", 1), copies, position, self.positions)
 
 
-class StreamedLog:
-    def __init__(self, log: UserLog, view: View) -> None:
+class StreamedBlocks:
+    def __init__(self, log: CheckedLog, view: View) -> None:
         self.log, self.view = log, view
         self.has_model = view.model or view.floor is not None
         self.rows = log.spool.count()
@@ -87,17 +87,17 @@ class StreamedLog:
 
         units, self.copies = self._count_units()
         passes = self._map(lambda block, _: _packed(first_pass, block).unpack(), merge_first_passes)
-        self.scale = jax.device_get(make_scale(*passes, float(units)))
+        self.scale = jax.device_get(summarise(*passes, float(units)))
 
     def pieces(self) -> Iterator[Arrays]:
-        """The view's columns, under the names of `Rows` and of `_DESIGN`."""
+        """The view's columns, under the names of `Columns` and of `_DESIGN`."""
         return map(self._resolve, self._stored())
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         arguments = jax.device_put(arguments) if self.rows > self.size else arguments
         return self._map(lambda block, _: jax.tree.map(np.asarray, _packed(function, block, *arguments)), _add).unpack()
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
         if self.unit is None:
             return self.total(_spreads_by_row(function), estimators, *arguments)
         arguments, totals = jax.device_put(arguments), list[np.ndarray]()
@@ -190,7 +190,7 @@ def _packed(function: Callable[..., Any], *arguments: Any) -> Packed:
 
 @functools.cache
 def _spreads_by_row(function: Callable[..., Any]) -> Callable[..., list[Spread]]:
-    def spreads(block: Block, estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+    def spreads(block: Block, estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
         return spreads_of(function(block, estimators, *arguments), estimators, block.copies)
 
     return spreads

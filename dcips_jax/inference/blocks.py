@@ -11,7 +11,7 @@ from dcips_jax.backend import interpreter, numerics
 from dcips_jax.inference.arithmetic import ratio
 
 
-class Rows(NamedTuple):
+class Columns(NamedTuple):
     rewards: Any
     weights: Any
     predicted: Any = None  # A reward model's value for the logged action.
@@ -23,7 +23,7 @@ class Rows(NamedTuple):
 class Block:
     """Arrays shaped (positions, rounds) or, for lists of any lengths, (rows, 1) with each row's `position`."""
 
-    rows: Rows
+    rows: Columns
     mass: Any  # How many rounds of the population a row stands for. Padding stands for none.
     round_mass: Any  # A round's mass, divided among its rows.
     copies: Any  # How many of those rounds were observed; the rest of the mass is a sample weight.
@@ -69,7 +69,7 @@ class Extremes(NamedTuple):
     sampling_rate: Array
 
 
-class Scale(NamedTuple):
+class Summary(NamedTuple):
     """What estimators know of a log before they take their own means. They treat it as fixed."""
 
     # For each position, shaped (positions, 1).
@@ -106,11 +106,11 @@ def merge_first_passes(first: tuple[Totals, Extremes], second: tuple[Totals, Ext
 
 
 @interpreter.small
-def make_scale(totals: Totals, extremes: Extremes, units: Any) -> Scale:
+def summarise(totals: Totals, extremes: Extremes, units: Any) -> Summary:
     extremes = jax.tree.map(lambda extreme: jnp.where(totals.mass > 0, extreme, 0), extremes)
     # Sample weights have no natural unit, so the smallest counts as one round.
     rate, mean_square = extremes.sampling_rate.max(), ratio(totals.square_weight, totals.mass)
-    return Scale(
+    return Summary(
         mass=totals.mass,
         rows=jnp.maximum(totals.mass * rate, 1),
         low=-extremes.minus_low,

@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.batching import sum_blocks
-from dcips_jax.inference.blocks import Block, Rows, Scale, first_pass, make_scale, merge_first_passes
-from dcips_jax.inference.fitting import Estimator, spreads_of
+from dcips_jax.inference.blocks import Block, Columns, Summary, first_pass, merge_first_passes, summarise
+from dcips_jax.inference.fitting import Procedure, spreads_of
 from dcips_jax.inference.intervals import Spread
 
 
 @dataclasses.dataclass
-class DenseLog:
-    rows: Rows  # Arrays shaped (rounds, positions).
+class DenseBlocks:
+    rows: Columns  # Arrays shaped (rounds, positions).
     present: Array | None = None  # False where a short list is padded.
     units: Array | None = None  # Each round's cluster, numbered from 0 in order.
 
@@ -27,16 +27,16 @@ class DenseLog:
         self.has_model = self.rows.predicted is not None
         self.scale = self._first_pass()
 
-    def _first_pass(self) -> Scale:
+    def _first_pass(self) -> Summary:
         count = len(self.rows.weights) if self.units is None else self.units[-1] + 1
-        return make_scale(*first_pass(_block(self.rows, self.present)), count)
+        return summarise(*first_pass(_block(self.rows, self.present)), count)
 
     def with_weights(self, weights: Array) -> Self:
-        return dataclasses.replace(self, rows=Rows(self.rows.rewards, weights))
+        return dataclasses.replace(self, rows=Columns(self.rows.rewards, weights))
 
     @classmethod
     def of_bandit(cls, rewards: Array, weights: Array) -> Self:
-        return cls(Rows(rewards[:, None], weights[:, None]))
+        return cls(Columns(rewards[:, None], weights[:, None]))
 
     def without_gradient(self) -> Self:
         fixed = copy.copy(self)
@@ -49,7 +49,7 @@ class DenseLog:
         size = max(cells // self.rows.weights.shape[1], 1)
         return sum_blocks(lambda *arrays: function(_block(*arrays), *arguments), self.rows, self.present, size=size)
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
         if self.units is None:
             return self.total(lambda block: spreads_of(function(block, estimators, *arguments), estimators, 1))
         parts = function(_block(self.rows, self.present), estimators, *arguments)
@@ -60,7 +60,7 @@ class DenseLog:
 
 
 @dataclasses.dataclass
-class TiledLog(DenseLog):
+class BufferedBlocks(DenseBlocks):
     """A log that starts at tile `first` of arrays shaped (tiles, rounds of a tile, positions).
 
     Its length is traced, so one compilation serves all lengths.
@@ -69,10 +69,10 @@ class TiledLog(DenseLog):
     first: Any = 0
     rounds: Any = 0
 
-    def _first_pass(self) -> Scale:
+    def _first_pass(self) -> Summary:
         totals, extremes = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: first_pass(self._tile(0))))
         start = totals, jax.tree.map(lambda zeros: zeros - jnp.inf, extremes)
-        return make_scale(*self._fold(first_pass, merge_first_passes, start), self.rounds)
+        return summarise(*self._fold(first_pass, merge_first_passes, start), self.rounds)
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         apply = jax.jit(lambda block: function(block, *arguments))
@@ -91,7 +91,7 @@ class TiledLog(DenseLog):
         return dataclasses.replace(block, mass=block.mass * inside, round_mass=block.round_mass * inside)
 
 
-def _block(rows: Rows, present: Array | None) -> Block:
+def _block(rows: Columns, present: Array | None) -> Block:
     rows = jax.tree.map(jnp.transpose, rows)
     ones = jnp.ones_like(rows.weights)
     return Block(rows, ones if present is None else present.T * ones, ones / len(ones), ones)

@@ -1,6 +1,6 @@
 """One definition of each estimator, for a log in a `vmap` and for one too large to hold.
 
-A statistic is a function of a `Log` that touches rows only through `log.mean(...)`, as in
+A statistic is a function of a `Rounds` that touches rows only through `log.mean(...)`, as in
 `log.mean(log.weights * log.rewards) / log.mean(log.weights)`. What it averages must not depend on another
 mean; `log.scale` has what a first pass found. The statistic is traced in two ways: on a block of rows, to
 learn the terms to add up, and on the finished sums, for its value.
@@ -19,17 +19,17 @@ from jax import Array
 
 from dcips_jax.backend import interpreter
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Block, Rows, Scale
+from dcips_jax.inference.blocks import Block, Columns, Summary
 from dcips_jax.inference.intervals import Estimate, Fit, Spread, normal_interval
 from dcips_jax.inference.tuning import Tuning
 
 
-class Log(NamedTuple):
+class Rounds(NamedTuple):
     rewards: Array
     weights: Array
     predicted: Array
     predicted_target: Array
-    scale: Scale
+    scale: Summary
     mean: Callable[[Array], Array]  # Over each position's own rows, shaped (positions, 1).
     per_round: Callable[[Array], Array]  # Adds up the positions, each by the share of rounds that have it.
 
@@ -39,14 +39,14 @@ class Log(NamedTuple):
 
 
 #: Returns its value, or its value and a dict of by-products, such as the constants that it used.
-Statistic = Callable[[Log, Tuning], Any]
+Statistic = Callable[[Rounds, Tuning], Any]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Estimator:
+class Procedure:
     statistics: Statistic | Callable[[Tuning], Sequence[Any]]
-    report: Callable[[Fit, Scale, Tuning], Estimate] = normal_interval
+    report: Callable[[Fit, Summary, Tuning], Estimate] = normal_interval
     several: bool = False  # `statistics` makes a list of them from the tuning.
     skewness: bool = False  # The report needs the third and fourth powers of the parts.
     needs_model: bool = False
@@ -57,16 +57,16 @@ class Estimator:
         return statistics(tuning) if self.several else [statistics]
 
 
-class Source(Protocol):
+class Blocks(Protocol):
     """A log's blocks, and ways to pass over them. Each `function` takes a block, then the `arguments`."""
 
-    scale: Scale
+    scale: Summary
     has_model: bool
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The sum of `function` over the blocks."""
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Estimator], *arguments: Any) -> list[Spread]:
+    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
         """`function(block, estimators, *arguments)` gives each estimator's parts; these are their powers' sums."""
 
     def repeat(self, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
@@ -79,7 +79,7 @@ class Sums(NamedTuple):
     round_mass: Array
 
 
-def fit(source: Source, estimators: Sequence[Estimator], tuning: Tuning) -> list[Estimate]:
+def fit(source: Blocks, estimators: Sequence[Procedure], tuning: Tuning) -> list[Estimate]:
     """Each estimator's value and interval, from two passes that they all share."""
     estimators = tuple(estimators)
     totals = source.total(_block_totals, estimators, source.scale, tuning)
@@ -88,25 +88,25 @@ def fit(source: Source, estimators: Sequence[Estimator], tuning: Tuning) -> list
     return _report(estimators, values, notes, spreads, source.scale, tuning)
 
 
-def value_of(source: Source, statistic: Statistic, tuning: Tuning) -> Array:
+def value_of(source: Blocks, statistic: Statistic, tuning: Tuning) -> Array:
     """A statistic's value alone, from one pass."""
-    estimators = (Estimator(statistic),)
+    estimators = (Procedure(statistic),)
     ((terms,),) = source.total(_block_totals, estimators, source.scale, tuning)
     sums = Sums(terms, source.scale.mass, source.scale.round_mass)
     return _value(sums, statistic, source.scale, tuning, _blank_rows(source))[0]
 
 
-def part_unit(scale: Scale) -> Array:
+def part_unit(scale: Summary) -> Array:
     """Parts are measured in this unit, so that their fourth powers neither overflow nor vanish."""
     return jnp.where(scale.largest_reward > 0, scale.largest_reward, 1) * jnp.maximum(scale.max_weight.max(), 1)
 
 
-def _blank_rows(source: Source) -> Rows:
-    return Rows(*[source.scale.mass] * (4 if source.has_model else 2))
+def _blank_rows(source: Blocks) -> Columns:
+    return Columns(*[source.scale.mass] * (4 if source.has_model else 2))
 
 
 def _terms(
-    statistic: Statistic, block: Block, scale: Scale, tuning: Tuning, stand_in: Array | None = None
+    statistic: Statistic, block: Block, scale: Summary, tuning: Tuning, stand_in: Array | None = None
 ) -> list[Array]:
     """What the statistic averages, on this block. The compiler discards the rest of its work.
 
@@ -118,11 +118,11 @@ def _terms(
         terms.append(values)
         return values[:, :1] if stand_in is None else stand_in
 
-    statistic(Log(*block.rows, block.at_rows(scale), record, jnp.sum), tuning)
+    statistic(Rounds(*block.rows, block.at_rows(scale), record, jnp.sum), tuning)
     return terms
 
 
-def _checked_terms(statistic: Statistic, block: Block, scale: Scale, tuning: Tuning) -> list[Array]:
+def _checked_terms(statistic: Statistic, block: Block, scale: Summary, tuning: Tuning) -> list[Array]:
     """`_terms`, unless one depends on a mean. The stand-ins are mapped, and `vmap` refuses a result that used one."""
     stand_ins = jnp.zeros_like(block.rows.weights[None, :, :1])
     try:
@@ -136,7 +136,9 @@ def _checked_terms(statistic: Statistic, block: Block, scale: Scale, tuning: Tun
         ) from error
 
 
-def _value(sums: Sums, statistic: Statistic, scale: Scale, tuning: Tuning, blank: Rows) -> tuple[Array, dict[str, Any]]:
+def _value(
+    sums: Sums, statistic: Statistic, scale: Summary, tuning: Tuning, blank: Columns
+) -> tuple[Array, dict[str, Any]]:
     totals = iter(sums.terms)
     divisor = jnp.where(sums.mass > 0, sums.mass, 1)
 
@@ -146,11 +148,11 @@ def _value(sums: Sums, statistic: Statistic, scale: Scale, tuning: Tuning, blank
     def per_round(by_position: Array) -> Array:
         return (by_position * sums.mass).sum() / sums.round_mass
 
-    result = statistic(Log(*blank, scale, mean, per_round), tuning)
+    result = statistic(Rounds(*blank, scale, mean, per_round), tuning)
     return result if isinstance(result, tuple) else (result, {})
 
 
-def _block_totals(block: Block, estimators: Sequence[Estimator], scale: Scale, tuning: Tuning) -> Any:
+def _block_totals(block: Block, estimators: Sequence[Procedure], scale: Summary, tuning: Tuning) -> Any:
     return [
         [
             list(map(block.total, _checked_terms(statistic, block, scale, tuning)))
@@ -161,7 +163,7 @@ def _block_totals(block: Block, estimators: Sequence[Estimator], scale: Scale, t
 
 
 @interpreter.small
-def _linearise(estimators: Sequence[Estimator], totals: Any, scale: Scale, tuning: Tuning, blank: Rows) -> Any:
+def _linearise(estimators: Sequence[Procedure], totals: Any, scale: Summary, tuning: Tuning, blank: Columns) -> Any:
     """Each estimator's values, by-products, and slopes in its sums."""
     values, notes, slopes = [], [], []
     for estimator, each in zip(estimators, totals, strict=True):
@@ -177,7 +179,7 @@ def _linearise(estimators: Sequence[Estimator], totals: Any, scale: Scale, tunin
     return values, notes, jax.tree.map(lambda slope: ratio(slope, part_unit(scale)), slopes)
 
 
-def _block_parts(block: Block, estimators: Sequence[Estimator], slopes: Any, scale: Scale, tuning: Tuning) -> Any:
+def _block_parts(block: Block, estimators: Sequence[Procedure], slopes: Any, scale: Summary, tuning: Tuning) -> Any:
     """For each estimator, an array (statistics, rounds of the block) or (statistics, rows of the block)."""
 
     def parts(statistic: Statistic, slope: Sums) -> Array:
@@ -192,7 +194,7 @@ def _block_parts(block: Block, estimators: Sequence[Estimator], slopes: Any, sca
     ]
 
 
-def spreads_of(parts: Sequence[Any], estimators: Sequence[Estimator], copies: Any) -> list[Spread]:
+def spreads_of(parts: Sequence[Any], estimators: Sequence[Procedure], copies: Any) -> list[Spread]:
     """Sums of powers of units' parts, in NumPy or JAX. A unit that was seen `copies` times counts that often."""
     spreads = []
     for totals, estimator in zip(parts, estimators, strict=True):
@@ -204,7 +206,7 @@ def spreads_of(parts: Sequence[Any], estimators: Sequence[Estimator], copies: An
 
 
 @interpreter.small
-def _report(estimators: Any, values: Any, notes: Any, spreads: Any, scale: Scale, tuning: Tuning) -> list[Estimate]:
+def _report(estimators: Any, values: Any, notes: Any, spreads: Any, scale: Summary, tuning: Tuning) -> list[Estimate]:
     correction = jnp.where(scale.units > 1, scale.units / (scale.units - 1), jnp.nan)
     return [
         estimator.report(Fit(value, note, spread, part_unit(scale) * jnp.sqrt(correction)), scale, tuning)

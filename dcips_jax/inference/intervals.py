@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Scale
+from dcips_jax.inference.blocks import Summary
 from dcips_jax.inference.student import student_quantile
 from dcips_jax.inference.tuning import Tuning
 
@@ -42,7 +42,7 @@ class Fit(NamedTuple):
         return self.unit * jnp.sqrt(jnp.where(np.eye(len(self.values), dtype=bool), self.spread.second, 0).sum(0))
 
 
-def normal_interval(fit: Fit, scale: Scale, tuning: Tuning) -> Estimate:
+def normal_interval(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
     value, reach = fit.values.squeeze(), tuning.z * fit.errors.squeeze()
     return Estimate(value, value - reach, value + reach, **fit.notes)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import Rows, Source
+from dcips_jax.tables.source import Chunk, Source
 
 # For each role, the names recognised without being told: ours, the Open Bandit Dataset's, and obp's.
 NAMES: dict[str, tuple[str, ...]] = {
@@ -33,7 +33,7 @@ def flag(role: str) -> str:
     return f"--{role.replace('_', '-')}-column"
 
 
-class Columns:
+class ColumnFinder:
     """Finds a role's column: the one the user named, the one the format fixes, or one with a known name."""
 
     def __init__(self, source: Source, named: Mapping[str, list[str]], structure: str | None) -> None:
@@ -104,7 +104,7 @@ def check_roles(named: Mapping[str, Any] | None, log: Any) -> dict[str, list[str
     return roles
 
 
-def check_probabilities(rows: Rows, column: str, values: np.ndarray, densities: bool | None = None) -> None:
+def check_probabilities(rows: Chunk, column: str, values: np.ndarray, densities: bool | None = None) -> None:
     """`densities` is None for a table, to which the flags for densities and logarithms do not apply."""
     if values.min(initial=0) >= 0 and (densities or values.max(initial=0) <= 1 + _ROUNDING):
         return

@@ -10,13 +10,13 @@ import polars as pl
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.logs import ids
 from dcips_jax.logs import targets as policies
-from dcips_jax.logs.columns import NAMES, Columns, check_roles, flag
+from dcips_jax.logs.columns import NAMES, ColumnFinder, check_roles, flag
 from dcips_jax.logs.options import ReadOptions, no_effect
 from dcips_jax.logs.parts import is_paths, open_parts
 from dcips_jax.logs.vowpal import events, json_events, text
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Expected, Source, normalise
+from dcips_jax.tables.source import ExpectedColumns, Source, normalise
 from dcips_jax.tables.text import TextFile
 
 MAX_METRICS = 20
@@ -48,7 +48,7 @@ class Layout:
 def find_layout(log: Any, options: ReadOptions) -> Layout:
     named = check_roles(options.columns, log)
     source = _open(log, named, options)
-    columns = Columns(source, named, options.structure)
+    columns = ColumnFinder(source, named, options.structure)
     metrics = columns.named.get("reward") or [columns.require("reward")]
     check_integer("The number of reward columns", len(metrics), 1, MAX_METRICS)
     if "weight" not in named and options.target is None:
@@ -103,16 +103,16 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
     return open_parts(log, open_one, is_spare) if is_paths(log) else open_one(log)
 
 
-def _expected(named: dict[str, list[str]], options: ReadOptions) -> Expected:
+def _expected(named: dict[str, list[str]], options: ReadOptions) -> ExpectedColumns:
     roles = ["reward"]
     if "weight" not in named:
         roles += ["logging", "action" if options.target is not None or "target_action" in named else "target"]
     needed: list[tuple[str, ...]] = [(name,) for names in named.values() for name in names]
     needed += [NAMES[role] for role in roles if role not in named]
-    return Expected(needed, [name for names in NAMES.values() for name in names])
+    return ExpectedColumns(needed, [name for names in NAMES.values() for name in names])
 
 
-def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies.Target]) -> dict[str, str]:
+def _assign_roles(columns: ColumnFinder, options: ReadOptions, targets: list[policies.Target]) -> dict[str, str]:
     roles = {}
 
     def optional(*names: str) -> None:
@@ -148,7 +148,7 @@ def _assign_roles(columns: Columns, options: ReadOptions, targets: list[policies
 
 
 def _unused_options(
-    columns: Columns, options: ReadOptions, targets: list[policies.Target], roles: dict[str, str]
+    columns: ColumnFinder, options: ReadOptions, targets: list[policies.Target], roles: dict[str, str]
 ) -> Iterator[str]:
     weights = "--weight-column already gives the weights"
     model = "--constant-model is the reward model" if options.constant_model is not None else None

@@ -9,7 +9,7 @@ from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.tables.source import Rows
+from dcips_jax.tables.source import Chunk
 
 STRUCTURES = ("ranking", "whole-list", "slate")
 MAX_POSITIONS = 2**16
@@ -25,7 +25,7 @@ class Lists(NamedTuple):
 
 
 class _Grouping:
-    def __init__(self, rows: Rows, roles: dict[str, str]) -> None:
+    def __init__(self, rows: Chunk, roles: dict[str, str]) -> None:
         self.rows, self.roles, self.names = rows, roles, rows.frame[roles["list"]]
         self.index = self.names.rank("dense").to_numpy().astype(np.int32) - 1
         self.lengths, self.first = np.bincount(self.index), np.unique(self.index, return_index=True)[1]
@@ -50,7 +50,7 @@ class _Grouping:
         return place, names.unique().sort().to_list()
 
 
-def group_lists(rows: Rows, roles: dict[str, str], metrics: list[str], arrays: Arrays, options: ReadOptions) -> Lists:
+def group_lists(rows: Chunk, roles: dict[str, str], metrics: list[str], arrays: Arrays, options: ReadOptions) -> Lists:
     """`rows` holds the names of the lists and positions, and `arrays` the numbers of the same rows."""
     lists, logging = _Grouping(rows, roles), arrays.pop("logging", None)
     place, positions = lists.places()

@@ -11,7 +11,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.logs.shards import find_shards
-from dcips_jax.tables.source import Rows, Source
+from dcips_jax.tables.source import Chunk, Source
 
 _MOST_NOTES = 10
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -39,7 +39,7 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
         return dataclasses.replace(first, notes=notes)
     pipes = {path: open_part(path) for path in paths[1:] if not path.is_file()}  # They can be opened only once.
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         for path in paths:
             part = first if path is paths[0] else pipes.get(path) or open_part(path)
             if part.roles != first.roles:
@@ -51,7 +51,7 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
             blanks = [pl.lit(None, pl.String).alias(column) for column in columns if column not in stored]
             for rows in part.chunks(names, most):
                 renamed = [rows.frame[name].alias(column) for name, column in zip(names, stored, strict=True)]
-                yield Rows(pl.DataFrame(renamed).with_columns(blanks), rows.origins)
+                yield Chunk(pl.DataFrame(renamed).with_columns(blanks), rows.origins)
 
     name = str(entries[0]) if len(entries) == 1 else f"{entries[0]} (and {len(paths) - 1:,} more)"
     is_text = any(path.suffix != ".parquet" for path in paths)
@@ -64,7 +64,7 @@ def _with_partitions(source: Source, path: Path) -> Source:
     if not values:
         return source
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         stored = [column for column in columns if column not in values] or source.columns[:1]
         constants = [pl.lit(values[column], pl.String).alias(column) for column in columns if column in values]
         for rows in source.chunks(stored, most):

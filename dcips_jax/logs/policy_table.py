@@ -13,7 +13,7 @@ from dcips_jax.logs.columns import NAMES, check_probabilities
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Expected, Rows, Source, holds_names
+from dcips_jax.tables.source import Chunk, ExpectedColumns, Source, holds_names
 
 SUM_TOLERANCE = 1.001e-3  # Admits thirds written to three decimals.
 _PROBABILITY = ("probability", "prob", *NAMES["target"])
@@ -28,7 +28,7 @@ class PolicyTable:
             raise InputError(
                 'target is an array; give {action: probability}, a table, "uniform", or obp\'s action_dist.'
             )
-        expected = Expected([NAMES["action"], _PROBABILITY], NAMES["position"])
+        expected = ExpectedColumns([NAMES["action"], _PROBABILITY], NAMES["position"])
         source = open_table(table, "The target table", expected, options.encoding)
         remedy = "A target table has the columns action, probability and, optionally, position and columns of the log."
         action, probability = source.require(NAMES["action"], remedy), source.require(_PROBABILITY, remedy)
@@ -48,7 +48,7 @@ class PolicyTable:
         self.seen = np.zeros(len(values), bool)
         self._check(rows, action, probability)
 
-    def _check(self, rows: Rows, action: str, probability: str) -> None:
+    def _check(self, rows: Chunk, action: str, probability: str) -> None:
         repeated = ~self.table.select("action", "group").to_struct().is_first_distinct()
         remedy = "List each once for each position, or add the log's column that tells these rows apart."
         rows.refuse(action, repeated, "the action is listed again", remedy)
@@ -59,7 +59,7 @@ class PolicyTable:
             problem = f"this and the other probabilities{where} sum to {totals[off][0]:.6g}, not 1"
             rows.refuse(probability, off, problem, "List every action the target can play, with enough digits.")
 
-    def look_up(self, rows: Rows, action: str, position: str | None) -> np.ndarray:
+    def look_up(self, rows: Chunk, action: str, position: str | None) -> np.ndarray:
         columns = [*[position or ""] * self.by_position, *self.context_columns]
         keys = _keys(rows, action, columns)
         found = keys.join(self.table, on=["action", "group"], how="left", maintain_order="left")
@@ -93,7 +93,7 @@ def unseen_note(share: float) -> list[str]:
     return [note] if share >= 0.01 else []
 
 
-def _keys(rows: Rows, action: str, grouping: list[str]) -> pl.DataFrame:
+def _keys(rows: Chunk, action: str, grouping: list[str]) -> pl.DataFrame:
     group = (
         pl.concat_str([pl.lit(rows.choices(column)) for column in grouping], separator="\0") if grouping else pl.lit("")
     )
@@ -104,7 +104,7 @@ def _totals(table: pl.DataFrame) -> np.ndarray:
     return table.select(pl.col("probability").sum().over("group")).to_series().to_numpy()
 
 
-def _context_columns(rows: Rows, action: str, position: list[str], shared: list[str], values: np.ndarray) -> list[str]:
+def _context_columns(rows: Chunk, action: str, position: list[str], shared: list[str], values: np.ndarray) -> list[str]:
     """The fewest of the log's columns that make the table a distribution for each of their values.
 
     A table can also share columns that merely describe its actions, and those must not be keys.

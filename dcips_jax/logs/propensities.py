@@ -8,7 +8,7 @@ from dcips_jax.logs.columns import check_probabilities
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.treatment import action_name
 from dcips_jax.tables.numbers import NumberReader
-from dcips_jax.tables.source import FILL_IN, Rows
+from dcips_jax.tables.source import FILL_IN, Chunk
 
 _SUM_TOLERANCE = 0.02  # Admits a vector whose entries were rounded.
 
@@ -22,7 +22,7 @@ class PropensityReader:
         self.declared = None if declared is None else action_name(declared, self._flag)
         self._actions = {self.declared}
 
-    def read(self, rows: Rows, column: str, plain: dict[str, np.ndarray]) -> np.ndarray:
+    def read(self, rows: Chunk, column: str, plain: dict[str, np.ndarray]) -> np.ndarray:
         """The logged action's propensity on each row. `plain` has the columns that hold one number a row."""
         values = plain[column] if column in plain else self._from_vectors(rows, column)
         if self.options.log_probabilities:
@@ -37,7 +37,7 @@ class PropensityReader:
             raise InputError(f"{rows.name}, column {column!r} has every action's propensity; leave out {self._flag}.")
         return np.where(self._is_declared(rows), values, np.maximum(1 - values, 0))
 
-    def _is_declared(self, rows: Rows) -> np.ndarray:
+    def _is_declared(self, rows: Chunk) -> np.ndarray:
         """Where the logged action is the one that the propensities are of."""
         assert self.action is not None
         actions = rows.choices(self.action)
@@ -50,7 +50,7 @@ class PropensityReader:
             )
         return (actions == self.declared).to_numpy()
 
-    def _from_vectors(self, rows: Rows, column: str) -> np.ndarray:
+    def _from_vectors(self, rows: Chunk, column: str) -> np.ndarray:
         if self.action is None:
             raise InputError(
                 f"{rows.name}, column {column!r} holds a vector on each row; name the column of the chosen action's "
@@ -76,7 +76,7 @@ def holds_vectors(values: pl.Series) -> bool:
     )
 
 
-def as_vectors(rows: Rows, column: str) -> pl.Series:
+def as_vectors(rows: Chunk, column: str) -> pl.Series:
     """Lists of floats, from lists or from text such as "[0.2, 0.8]"."""
     values = rows.frame[column]
     rows.refuse(column, values.is_null(), "the value is missing", FILL_IN)

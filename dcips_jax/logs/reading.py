@@ -18,12 +18,12 @@ from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.spool import Arrays, Spool
 from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
-from dcips_jax.logs.targets import Action, Chunk, Column, Weights
+from dcips_jax.logs.targets import Action, Column, ParsedChunk, Weights
 from dcips_jax.logs.treatment import TreatmentTally
 from dcips_jax.logs.vowpal.rounds import EventFilter
 from dcips_jax.tables import source as tables
 from dcips_jax.tables.numbers import NumberReader
-from dcips_jax.tables.source import Rows
+from dcips_jax.tables.source import Chunk
 
 MAX_SEGMENTS = 200
 _LARGEST_REWARD = 1e100  # Squared terms stay finite.
@@ -31,7 +31,7 @@ _LARGEST_COUNT = 1e12
 
 
 @dataclasses.dataclass(frozen=True)
-class UserLog:
+class CheckedLog:
     """The spool has "reward i" for each metric and "weight j" for each target, and the columns of other roles."""
 
     spool: Spool
@@ -58,11 +58,11 @@ class UserLog:
         return self.treatment.contradiction(design_effect) or self.actions.contradiction(design_effect)
 
 
-def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | None = None) -> UserLog:
+def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | None = None) -> CheckedLog:
     """`progress` is called with the rows read so far. Lists are held in memory, as their rows can be anywhere."""
     layout = find_layout(log, options)
     reader, kept, roles = _ChunkReader(layout, options), Spool(), layout.roles
-    of_lists: list[tuple[Rows, Arrays]] = []
+    of_lists: list[tuple[Chunk, Arrays]] = []
     for chunk in layout.source.read(layout.columns()):
         rows, arrays = reader.read(chunk)
         if "list" in roles and arrays:
@@ -84,7 +84,7 @@ def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | N
 
     notes = [*layout.source.notes, *layout.notes, *reader.notes()]
     checkable = not options.densities and options.list_propensities != "whole"
-    return UserLog(
+    return CheckedLog(
         kept,
         reader.rows,
         layout.metrics,
@@ -124,7 +124,7 @@ class _ChunkReader:
         self.rows, self.events = 0, EventFilter(layout.roles, layout.targets)
         self.suspicions, self.saw_text = Suspicions(layout), False
 
-    def read(self, rows: Rows) -> tuple[Rows, Arrays]:
+    def read(self, rows: Chunk) -> tuple[Chunk, Arrays]:
         """The rows that are rounds, and their numbers."""
         rows, arrays = self.events.rounds(rows), {}
         if "count" in self.roles and len(rows.frame):
@@ -142,7 +142,7 @@ class _ChunkReader:
                     target.name, weights < 0, "the weight is negative", "A weight is target over logging propensity."
                 )
         else:
-            chunk, arrays["logging"] = Chunk(rows, numbers, self.of_targets), self._logging(rows, numbers)
+            chunk, arrays["logging"] = ParsedChunk(rows, numbers, self.of_targets), self._logging(rows, numbers)
             policies = [arrays["logging"], *(target.chances(chunk, self.roles) for target in self.layout.targets)]
         for index, target in enumerate(self.layout.targets):
             with np.errstate(over="ignore"):
@@ -155,7 +155,7 @@ class _ChunkReader:
             self._tally(rows, arrays)
         return rows, arrays
 
-    def for_lists(self, rows: Rows) -> Rows:
+    def for_lists(self, rows: Chunk) -> Chunk:
         """What grouping needs for its messages, in types that are alike in every part."""
         names = {self.roles[role]: rows.keys(self.roles[role]) for role in ("list", "position") if role in self.roles}
         shown = [
@@ -163,7 +163,7 @@ class _ChunkReader:
             *(self.roles[x] for x in (*OF_THE_LIST.values(), "logging", "weight") if x in self.roles),
         ]
         blank = pl.repeat(None, len(rows.frame), eager=True)
-        return Rows(pl.DataFrame(dict.fromkeys(shown, blank) | names), rows.origins)
+        return Chunk(pl.DataFrame(dict.fromkeys(shown, blank) | names), rows.origins)
 
     def notes(self) -> list[str]:
         notes, actions = list(self.events.notes()), self.actions.actions()
@@ -175,7 +175,7 @@ class _ChunkReader:
             notes.append(no_effect("--decimal", "the numbers are not stored as text"))
         return notes
 
-    def _counts(self, rows: Rows) -> np.ndarray:
+    def _counts(self, rows: Chunk) -> np.ndarray:
         column = self.roles["count"]
         counts = self.numbers.read(rows, [column])[column]
         rows.refuse(
@@ -187,7 +187,7 @@ class _ChunkReader:
         rows.refuse(column, counts > _LARGEST_COUNT, "the count is above 1e12", "Check the column.")
         return counts
 
-    def _numbers(self, rows: Rows) -> Arrays:
+    def _numbers(self, rows: Chunk) -> Arrays:
         """By column, whatever holds one number a row."""
         chances = [self.roles["logging"]] if "logging" in self.roles else []
         chances += [column for target in self.layout.targets for column in target.numeric]
@@ -198,7 +198,7 @@ class _ChunkReader:
         logarithms = plain if self.options.log_probabilities and not self.layout.has_weights else []
         return self.numbers.read(rows, columns, infinite=logarithms)
 
-    def _rewards(self, rows: Rows, numbers: Arrays) -> Arrays:
+    def _rewards(self, rows: Chunk, numbers: Arrays) -> Arrays:
         columns = {f"reward {index}": column for index, column in enumerate(self.layout.metrics)}
         columns |= {role: self.roles[role] for role in ("predicted", "predicted_target") if role in self.roles}
         for name, column in columns.items():
@@ -218,7 +218,7 @@ class _ChunkReader:
             )
         return arrays
 
-    def _design(self, rows: Rows, numbers: Arrays) -> Arrays:
+    def _design(self, rows: Chunk, numbers: Arrays) -> Arrays:
         arrays = {}
         if column := self.roles.get("sample_weight"):
             arrays["sample_weight"] = values = numbers[column]
@@ -238,7 +238,7 @@ class _ChunkReader:
             arrays["segment"] = codes.astype(np.uint8)
         return arrays
 
-    def _logging(self, rows: Rows, numbers: Arrays) -> np.ndarray:
+    def _logging(self, rows: Chunk, numbers: Arrays) -> np.ndarray:
         column = self.roles["logging"]
         logging = self.propensities.read(rows, column, numbers)
         remedy = "A logged action had some chance, and clipping must not hide this; export more digits."
@@ -247,7 +247,7 @@ class _ChunkReader:
         rows.refuse(column, logging == 0, "the logging propensity is zero, so the weight is infinite", remedy)
         return logging
 
-    def _tally(self, rows: Rows, arrays: Arrays) -> None:
+    def _tally(self, rows: Chunk, arrays: Arrays) -> None:
         copies = arrays.get("count", 1.0)
         mass = copies * arrays.get("sample_weight", 1.0)
         if "action" in self.roles:

@@ -12,7 +12,7 @@ import polars as pl
 from dcips_jax.logs import ids, likeness
 from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.tables.source import Rows, as_names, holds_names
+from dcips_jax.tables.source import Chunk, as_names, holds_names
 
 _GLANCED_ROWS, _GLANCED_COLUMNS = 100, 500  # These show which columns could be ids.
 JUDGED_ROWS, _JUDGED_COLUMNS = 50_000, 20
@@ -30,7 +30,7 @@ class Repeats:
         is_judged = not self._roles.keys() & {"cluster", "count"}
         self._candidates = self._find_candidates() if is_judged else []
 
-    def add(self, rows: Rows, arrays: Arrays) -> None:
+    def add(self, rows: Chunk, arrays: Arrays) -> None:
         self._user_repeats = self._user_repeats or self._has_repeated_user(rows)
         if self._candidates and self._rows < FOLLOWED_ROWS:
             self._first_rounds.append(self._rounds(rows, arrays))
@@ -58,7 +58,7 @@ class Repeats:
             return [_users_note(max(dependence, key=dependence.__getitem__))]
         return []
 
-    def _has_repeated_user(self, rows: Rows) -> bool:
+    def _has_repeated_user(self, rows: Chunk) -> bool:
         """The rows of one list share their user, and count as one."""
         column = self._layout.user_id
         if column is None or not holds_names(rows.frame[column]):
@@ -68,7 +68,7 @@ class Repeats:
             users = users.with_columns(list=rows.keys(self._roles["list"])).unique()
         return users["user"].drop_nulls().is_duplicated().any()
 
-    def _rounds(self, rows: Rows, arrays: Arrays) -> pl.DataFrame:
+    def _rounds(self, rows: Chunk, arrays: Arrays) -> pl.DataFrame:
         """The columns of a sample but for its id. The weight is that of a mixture of the targets."""
         shares = np.arange(1, len(self._layout.targets) + 1)  # Unequal, so that opposite targets do not cancel.
         rounds = pl.DataFrame({"reward": arrays["reward 0"]}).with_columns(

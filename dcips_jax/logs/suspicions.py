@@ -7,7 +7,7 @@ import numpy as np
 from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.repeats import Repeats
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.tables.source import Rows, normalise
+from dcips_jax.tables.source import Chunk, normalise
 
 _FIRST_ROWS = 2**21  # These show how the log is kept.
 _LARGE_COUNT = 10
@@ -24,7 +24,7 @@ class Suspicions:
         self._sum = self._last = 0.0  # Of the first metric.
         self._rewarded, self._last_place = 0, ""
 
-    def add(self, rows: Rows, arrays: Arrays) -> None:
+    def add(self, rows: Chunk, arrays: Arrays) -> None:
         if self._rows < _FIRST_ROWS:
             self._repeats.add(rows, arrays)
             for index, metric in enumerate(self._layout.metrics if "count" in arrays else ()):

@@ -10,20 +10,20 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError, check_integer
-from dcips_jax.logs.columns import Columns
+from dcips_jax.logs.columns import ColumnFinder
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.policy_table import PolicyTable, unseen_note
 from dcips_jax.logs.propensities import PropensityReader, as_vectors, holds_vectors
 from dcips_jax.logs.vowpal.predictions import Predictions, is_predictions
 from dcips_jax.tables.files import open_file
-from dcips_jax.tables.source import Rows
+from dcips_jax.tables.source import Chunk
 from dcips_jax.tables.text import TextFile
 
 MAX_TARGETS = 20
 
 
-class Chunk(NamedTuple):
-    rows: Rows
+class ParsedChunk(NamedTuple):
+    rows: Chunk
     numbers: dict[str, np.ndarray]  # By column.
     propensities: PropensityReader
 
@@ -39,7 +39,7 @@ class Target:
     def all_columns(self) -> tuple[str, ...]:
         return (*self.numeric, *self.columns)
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         raise NotImplementedError
 
     def notes(self, actions: set[str]) -> list[str]:
@@ -54,7 +54,7 @@ class Column(Target):
         self.name, self.numeric, self.is_indicator = column, (column,), True
         self.options = options
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         values = chunk.propensities.read(chunk.rows, self.name, chunk.numbers)
         self.is_indicator = self.is_indicator and bool(np.isin(values, (0, 1)).all())
         return values
@@ -94,7 +94,7 @@ class Action(Target):
             pl.DataFrame(schema={"action": pl.String, "len": pl.UInt32}),
         )
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         chosen = chunk.rows.choices(self.name)
         counts = chosen.to_frame("action").group_by("action").len()
         self.played = pl.concat([self.played, counts], how="vertical_relaxed").group_by("action").sum()
@@ -121,7 +121,7 @@ class Uniform(Target):
     def seen(self) -> int:
         return len(set().union(*(actions.unique().to_list() for actions in self.logged_actions())))
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         frame = chunk.rows.frame
         if self.size is not None:
             return np.full(len(frame), 1 / self.size)
@@ -154,7 +154,7 @@ class Table(Target):
         self.name, self.table, self.reads_text = name, table, table.is_text
         self.columns, self.needs_position = tuple(table.context_columns), table.by_position
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         return self.table.look_up(chunk.rows, roles["action"], roles.get("position"))
 
     def notes(self, actions: set[str]) -> list[str]:
@@ -167,7 +167,7 @@ class Predicted(Target):
     def __init__(self, name: str, predictions: Predictions) -> None:
         self.name, self.predictions, self.column = name, predictions, f"predicted by {id(self)}"
 
-    def chances(self, chunk: Chunk, roles: dict[str, str]) -> np.ndarray:
+    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
         return chunk.rows.frame[self.column].to_numpy()
 
     def notes(self, actions: set[str]) -> list[str]:
@@ -175,7 +175,7 @@ class Predicted(Target):
 
 
 def find_targets(
-    columns: Columns, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
+    columns: ColumnFinder, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
 ) -> list[Target]:
     given, named = options.target, columns.named
     several = (
@@ -224,7 +224,7 @@ def _is_uniform(policy: Any) -> bool:
 
 
 def _policy(
-    policy: Any, columns: Columns, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
+    policy: Any, columns: ColumnFinder, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
 ) -> Target:
     if _is_uniform(policy):
         if options.structure == "whole-list":

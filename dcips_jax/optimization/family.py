@@ -126,7 +126,7 @@ def clip_has_converged(problems: Problem, point: Array, scanned_loss: Array, obj
     return losses[0] <= jnp.minimum(jnp.nanmin(losses), scanned_loss) + _SLACK
 
 
-class Logged(NamedTuple):
+class TrainingSet(NamedTuple):
     """Simulated logs of several settings that have one shape."""
 
     rewards: Any  # (settings, repetitions, rounds), and then positions if there are several.
@@ -135,11 +135,11 @@ class Logged(NamedTuple):
 
 
 def simulated_ratios(
-    estimator: Callable[..., Array], groups: list[Logged], point: Array, temperature: Array | None
+    estimator: Callable[..., Array], groups: list[TrainingSet], point: Array, temperature: Array | None
 ) -> Array:
     """For `estimator(rewards, weights, point, temperature)` on logs that were drawn beforehand."""
 
-    def log_ratio(setting: Logged) -> Array:
+    def log_ratio(setting: TrainingSet) -> Array:
         @jax.checkpoint
         def square_errors(index: Array) -> Array:
             rewards, weights = setting.rewards[index], setting.weights[index]

@@ -22,7 +22,7 @@ from dcips_jax.plots.style import (
 )
 
 
-class Weights(NamedTuple):
+class WeightPanels(NamedTuple):
     """The tables behind the panels for one target."""
 
     table: pl.DataFrame
@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     zeros: int
 
 
-def overview(lifts: pl.DataFrame, weights: Weights, confidence: float) -> Figure:
+def overview(lifts: pl.DataFrame, weights: WeightPanels, confidence: float) -> Figure:
     """The lifts; below them the estimate along U without and with the floor, the (U, L) surface, and the weights."""
     heights = decision.height(lifts), 3.8
     figure = Figure(figsize=(12.9, sum(heights)), layout="constrained")
@@ -43,7 +43,7 @@ def overview(lifts: pl.DataFrame, weights: Weights, confidence: float) -> Figure
     return figure
 
 
-def _draw_weights(figure: Any, weights: Weights) -> None:
+def _draw_weights(figure: Any, weights: WeightPanels) -> None:
     table, capped, clipped, surface, histogram, zeros = weights
     left, middle, right = figure.subplots(1, 3)
     for axes in (left, middle, right):

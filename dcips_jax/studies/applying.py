@@ -11,11 +11,11 @@ from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
 from dcips_jax.environments import Environment, flaws
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs, as_arguments
+from dcips_jax.environments.streams import Sampler, as_arguments
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog
-from dcips_jax.inference.blocks import Rows
-from dcips_jax.inference.dense import DenseLog
+from dcips_jax.inference.blocks import Columns
+from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.tuning import Tuning
 from dcips_jax.studies.description import Missing
@@ -23,15 +23,15 @@ from dcips_jax.studies.description import Missing
 OnLog = Callable[[Draw], Estimate]
 
 
-def rows_of(environment: Environment, log: Draw) -> Rows:
-    return Rows(log.rewards, log.weights, *flaws.model_predictions(environment, log))
+def rows_of(environment: Environment, log: Draw) -> Columns:
+    return Columns(log.rewards, log.weights, *flaws.model_predictions(environment, log))
 
 
 def in_float64(arrays: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, arrays)
 
 
-def blank_log(logs: Logs) -> Draw:
+def blank_log(logs: Sampler) -> Draw:
     """The shapes of a whole log."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((logs.rounds, *x.shape[1:]), x.dtype), logs.shape())
 
@@ -53,7 +53,7 @@ def in_full_precision(estimator: str | Callable[..., Any], parameters: dict[str,
     return lambda log: call_function(estimator, in_float64(log), parameters)
 
 
-def gives_interval(apply: OnLog, logs: Logs) -> bool:
+def gives_interval(apply: OnLog, logs: Sampler) -> bool:
     def low_end(log: Draw) -> Array | None:
         low = apply(log).low
         return None if low is catalog.NO_INTERVAL else low
@@ -65,7 +65,7 @@ def gives_interval(apply: OnLog, logs: Logs) -> bool:
 def estimate_one(estimator: Any, environment: Environment, log: Draw, parameters: dict[str, Any]) -> Array:
     if not isinstance(estimator, str) or estimator in catalog.FUNCTIONS:
         return jnp.asarray(call_function(estimator, log, parameters).value)
-    source = DenseLog(in_float64(rows_of(environment, log)), log.present, log.units)
+    source = DenseBlocks(in_float64(rows_of(environment, log)), log.present, log.units)
     tuning = Tuning.for_units(len(log.weights), **in_float64(parameters))
     return catalog.estimate(source, [estimator], tuning)[estimator].value
 
@@ -82,7 +82,7 @@ def needs_model(estimator: Any) -> bool:
     return isinstance(estimator, str) and estimator in catalog.WITH_MODEL
 
 
-def check_suited(estimators: Sequence[Any], logs: Logs) -> None:
+def check_suited(estimators: Sequence[Any], logs: Sampler) -> None:
     """Refuse an estimator that needs what these logs lack."""
     kind = logs.environment.kind_name
     for name in (estimator for estimator in estimators if isinstance(estimator, str)):

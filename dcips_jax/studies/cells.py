@@ -16,7 +16,7 @@ from dcips_jax.backend import batching
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import grid_sums
@@ -38,7 +38,7 @@ class ClipCells(NamedTuple):
     def width(self) -> int:
         return len(self.upper) + len(self.lower)
 
-    def rows(self, logs: Logs, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+    def rows(self, logs: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
         def block(drawn: Draw) -> Array:
             upper, lower = (jnp.asarray(grid, drawn.weights.dtype) for grid in self)
             parts = grid_sums(drawn.rewards, drawn.weights, upper, lower)
@@ -67,7 +67,7 @@ class FunctionCells:
     def width(self) -> int:
         return len(self.order)
 
-    def pinned(self, logs: Logs, occasion: str | None = None) -> "FunctionCells":
+    def pinned(self, logs: Sampler, occasion: str | None = None) -> "FunctionCells":
         """These cells, with their estimator known by what it computes now on such logs."""
         arguments = self, applying.blank_log(logs), logs
         estimator = pin(self.estimator.value, FunctionCells.row, *arguments, occasion=occasion)
@@ -82,7 +82,7 @@ class FunctionCells:
     def _traced_at(self, index: Array | int, log: Draw) -> dict[str, Array]:
         return {name: _like(jnp.asarray(axis)[index], log.weights) for name, axis in self.traced.items()}
 
-    def row(self, log: Draw, logs: Logs) -> Array:
+    def row(self, log: Draw, logs: Sampler) -> Array:
         def estimate(constants: dict[str, Any], index: Array) -> Array:
             parameters = constants | self._traced_at(index, log)
             return applying.estimate_one(self.estimator.value, logs.environment, log, parameters)
@@ -93,7 +93,7 @@ class FunctionCells:
         pieces = [batching.map_in_batches(functools.partial(estimate, dict(x)), count, rounds) for x in self.untraced]
         return jnp.concatenate(pieces)[self.order]
 
-    def rows(self, logs: Logs, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+    def rows(self, logs: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
         def row(log: Draw) -> Array:
             estimates = self.row(log, logs)
             return jnp.append(estimates, log.rewards.sum() / logs.rounds) if with_reward else estimates
@@ -135,7 +135,7 @@ def parse_axes(estimator: Any, grid: Mapping[str, Any]) -> dict[str, np.ndarray]
 
 
 def function_cells(
-    estimator: str | Callable[..., Any], axes: dict[str, np.ndarray], logs: Logs, occasion: str | None = None
+    estimator: str | Callable[..., Any], axes: dict[str, np.ndarray], logs: Sampler, occasion: str | None = None
 ) -> FunctionCells:
     """A function that branches on a number in Python, or uses it as a shape, has its values compiled apart."""
     numeric = [name for name, values in axes.items() if values.dtype.kind in "fi"]

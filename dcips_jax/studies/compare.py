@@ -16,11 +16,11 @@ from dcips_jax.backend import pool
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.devices import run_range
-from dcips_jax.engine.folder import Request, RunFolder, changed_definitions, is_finished
+from dcips_jax.engine.folder import RunFolder, RunRecord, changed_definitions, is_finished
 from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.environments import Ranking, Slate
 from dcips_jax.environments.base import is_built_in, option
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.estimators import catalog
 from dcips_jax.studies import applying, description
@@ -81,19 +81,21 @@ def compare(
     for _, environment in plan.settings:
         check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
         if environment.rounds > 10**5:
-            batches.check_size(Logs.of(environment, plan.seed), whole=True)
+            batches.check_size(Sampler.of(environment, plan.seed), whole=True)
 
     details = {"estimators": identify(list(chosen.items()))} | ({"lift": True} if with_lift else {})
     described, arrays = plan.describe("compare", **details), description.long_arrays(plan.settings)
     code = functools.partial(_code, plan, chosen)
-    request = Request(described, plan.repetitions(), None, catalog.revisions(chosen.values(), with_lift), code, arrays)
+    request = RunRecord(
+        described, plan.repetitions(), None, catalog.revisions(chosen.values(), with_lift), code, arrays
+    )
     has_own_code = any(map(callable, chosen.values())) or not all(is_built_in(x) for _, x in plan.settings)
     if out is not None and not has_own_code and _is_finished_by_earlier_definitions(RunFolder(Path(out)), request):
         return load(out)
 
     def make_job(index: int) -> CompareJob:
         setting = plan.settings[index]
-        job = _job(Logs.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
+        job = _job(Sampler.of(setting.environment, plan.seed), chosen, with_lift, plan.occasion)
         if index == 0:
             for estimator in filter(callable, chosen.values()):
                 check_interval_order(estimator, applying.in_full_precision(estimator, {}), job.logs)
@@ -118,7 +120,7 @@ def compare(
     return Result(table, described, pairs=pairs)
 
 
-def _job(logs: Logs, chosen: Mapping[str, Any], with_lift: bool, occasion: str) -> CompareJob:
+def _job(logs: Sampler, chosen: Mapping[str, Any], with_lift: bool, occasion: str) -> CompareJob:
     batches.check_size(logs, whole=True)
     applying.check_suited(list(chosen.values()), logs)
     estimators: list[str | Pinned] = []
@@ -144,13 +146,13 @@ def _code(plan: Study, chosen: Mapping[str, Any]) -> Digests:
     digests = description.own_environments(plan.settings)
     for name, estimator in chosen.items():
         if callable(estimator) or estimator not in catalog.ESTIMATORS:
-            every = (Logs.of(environment, 0) for _, environment in plan.settings)
+            every = (Sampler.of(environment, 0) for _, environment in plan.settings)
             label = f"estimator {name!r}" if callable(estimator) else estimator
             digests[label] = joint_digest(pin_function(estimator, logs).digest for logs in every)
     return digests
 
 
-def _is_finished_by_earlier_definitions(folder: RunFolder, request: Request) -> bool:
+def _is_finished_by_earlier_definitions(folder: RunFolder, request: RunRecord) -> bool:
     """Such a folder cannot be extended, but the command that made it still gets its table, with a warning."""
     if not (folder.path / "run.json").exists():
         return False

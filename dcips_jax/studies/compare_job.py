@@ -16,9 +16,9 @@ from dcips_jax.decision import lift
 from dcips_jax.decision.overlap import DESIGN_EFFECT, overlap
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators import catalog
-from dcips_jax.inference.dense import DenseLog, TiledLog
+from dcips_jax.inference.dense import BufferedBlocks, DenseBlocks
 from dcips_jax.inference.fitting import fit
 from dcips_jax.inference.student import student_quantile
 from dcips_jax.inference.tuning import Tuning
@@ -40,7 +40,7 @@ class Wanted:
 
 @dataclasses.dataclass(frozen=True)
 class CompareJob:
-    logs: Logs
+    logs: Sampler
     estimators: tuple[Any, ...]  # Names, and pinned functions, in the table's order.
     with_interval: np.ndarray  # Whether each estimator gives one.
     with_lift: bool
@@ -119,7 +119,7 @@ class CompareJob:
             return {name: column.sum(0) for name, column in columns.items()} | {"crossed": (error**2).T @ error**2}
 
 
-def pin_function(estimator: str | Callable[..., Any], logs: Logs, occasion: str | None = None) -> Pinned:
+def pin_function(estimator: str | Callable[..., Any], logs: Sampler, occasion: str | None = None) -> Pinned:
     """A function of whole arrays, known by what it computes now on such logs."""
     functions = (Pinned(estimator, key=None),)
     return pin(estimator, functools.partial(_own, functions), applying.blank_log(logs), occasion=occasion)
@@ -150,7 +150,7 @@ def _beyond_rounding(log: Draw) -> Array:
     return (jnp.abs(log.weights - 1) > (lift.ROUNDING if log.rounding is None else log.rounding)).any()
 
 
-def _built_in(source: DenseLog, wanted: Wanted, tuning: Tuning, differs: Array) -> Array:
+def _built_in(source: DenseBlocks, wanted: Wanted, tuning: Tuning, differs: Array) -> Array:
     """A row for each estimator; then the overlap warning, the verdict and the plain paired width; then the lift."""
     if source.units is not None:
         tuning = tuning._replace(z=student_quantile(tuning.z, jnp.maximum(source.scale.units - 1, 1)))
@@ -170,17 +170,17 @@ def _built_in(source: DenseLog, wanted: Wanted, tuning: Tuning, differs: Array) 
 
 @functools.partial(compiling.jit, static=("rows",), draws=True)
 def _estimate_logs(
-    logs: Logs, functions: Any, wanted: Wanted, tuning: Tuning, start: Array, stop: Array, rows: int
+    logs: Sampler, functions: Any, wanted: Wanted, tuning: Tuning, start: Array, stop: Array, rows: int
 ) -> Array:
     def estimate(log: Draw) -> Array:
-        source = DenseLog(applying.in_float64(applying.rows_of(logs.environment, log)), log.present, log.units)
+        source = DenseBlocks(applying.in_float64(applying.rows_of(logs.environment, log)), log.present, log.units)
         return jnp.concatenate([_own(functions, log), _built_in(source, wanted, tuning, _beyond_rounding(log))])
 
     return repetitions.map_logs(logs, estimate, start, stop, rows)
 
 
 @functools.partial(compiling.jit, draws=True)
-def _draw_tiles(logs: Logs, functions: Any, start: Array, groups: Array) -> tuple[Any, Array]:
+def _draw_tiles(logs: Sampler, functions: Any, start: Array, groups: Array) -> tuple[Any, Array]:
     """Groups of logs in buffers shaped (tiles, lanes, ...), and the plain functions' results, (groups, lanes, ...)."""
     tiles = _tiles(logs.rounds)
 
@@ -216,7 +216,7 @@ def _estimate_tiles(buffer: Any, wanted: Wanted, tuning: Tuning, rounds: Array, 
         first = group * _tiles(rounds)
 
         def estimate(rows: Any, present: Array | None, differs: Array) -> Array:
-            return _built_in(TiledLog(rows, present, None, first, rounds), wanted, tuning, differs[first])
+            return _built_in(BufferedBlocks(rows, present, None, first, rounds), wanted, tuning, differs[first])
 
         return jax.vmap(estimate, 1)(rows, present, differs)
 

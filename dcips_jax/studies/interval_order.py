@@ -9,7 +9,7 @@ from jax import Array
 from dcips_jax.backend import numerics
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.arrays import as_columns
 from dcips_jax.studies import applying
@@ -19,7 +19,7 @@ _MOST_CELLS = 2**21
 _REMEDY = "It must return (estimate, low, high), in that order."
 
 
-def check_interval_order(estimator: object, apply: applying.OnLog, logs: Logs) -> None:
+def check_interval_order(estimator: object, apply: applying.OnLog, logs: Sampler) -> None:
     """Refuse an estimate that sits where an end belongs. Warn of one that is never within its own interval.
 
     `apply` calls the estimator just as the study will.
@@ -43,7 +43,7 @@ def check_interval_order(estimator: object, apply: applying.OnLog, logs: Logs) -
     )
 
 
-def _first_results(apply: applying.OnLog, logs: Logs) -> np.ndarray:
+def _first_results(apply: applying.OnLog, logs: Sampler) -> np.ndarray:
     """What the estimator returns on the first logs, shaped (logs, 3)."""
 
     def results(rewards: Array, weights: Array) -> tuple[Array, ...]:

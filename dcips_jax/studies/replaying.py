@@ -18,7 +18,7 @@ from dcips_jax.logs import spool
 from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.parts import is_paths
-from dcips_jax.logs.reading import UserLog, read_log
+from dcips_jax.logs.reading import CheckedLog, read_log
 from dcips_jax.studies.study_file import FILE_KINDS, FileKind
 
 MAX_CELLS = 2 * 10**7
@@ -81,7 +81,7 @@ def _check_cells(cells: float) -> None:
         )
 
 
-def _record(log: UserLog) -> Recording:
+def _record(log: CheckedLog) -> Recording:
     _check_cells(log.spool.count())
     rows = spool.join(list(log.spool.read(list(log.spool.pieces[0].columns))))
     index = rows.get("list", np.arange(len(rows["weight 0"])))

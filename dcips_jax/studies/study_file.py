@@ -19,7 +19,7 @@ from dcips_jax.errors import InputError, check_choice
 from dcips_jax.tables.files import open_file, reading
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Expected
+from dcips_jax.tables.source import ExpectedColumns
 from dcips_jax.tables.text import TextFile
 
 MAX_SETTINGS = 10_000
@@ -172,7 +172,7 @@ def _labelled_table(folder: Path, keys: dict[str, Any]) -> dict[str, np.ndarray]
     file, label, columns = keys.get("table"), keys.get("label", "label"), keys.get("columns")
     if not isinstance(file, str) or not isinstance(label, str) or not isinstance(columns, list | None):
         raise InputError('Give labelled data as table = "FILE", label = "NAME" and, optionally, columns = ["NAME"].')
-    source = open_table(folder / file, "The table", Expected([[label]]))
+    source = open_table(folder / file, "The table", ExpectedColumns([[label]]))
     label = source.require([label], 'Name the column of labels with label = "NAME".')
     names = dict.fromkeys(
         source.require([str(name)], "Check the spelling.") for name in columns or source.columns if name

@@ -18,9 +18,9 @@ from dcips_jax.backend import compiling, numerics, pool
 from dcips_jax.backend.identity import Digests, identify, joint_digest
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.engine.folder import Request
+from dcips_jax.engine.folder import RunRecord
 from dcips_jax.engine.runner import Execution, Progress, Runner, open_runner
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_number
 from dcips_jax.estimators import catalog
 from dcips_jax.studies import applying, description, moments
@@ -110,7 +110,7 @@ def sweep(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SweepJob:
-    logs: Logs
+    logs: Sampler
     cells: ClipCells | FunctionCells
     measures: Measures
     fixed: dict[str, np.ndarray]
@@ -153,7 +153,7 @@ class SweepJob:
 
 
 @functools.partial(compiling.jit, static=("count", "with_reward"), draws=True)
-def _rows(logs: Logs, cells: Any, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+def _rows(logs: Sampler, cells: Any, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
     return cells.rows(logs, start, stop, count, with_reward)
 
 
@@ -179,7 +179,7 @@ class Plan:
     def cell_count(self) -> int:
         return math.prod(map(len, self.axes.values()))
 
-    def request(self) -> Request:
+    def request(self) -> RunRecord:
         details: dict[str, Any] = {name: values.tolist() for name, values in self.axes.items()}
         if self.estimator is not None:
             details = {"estimator": identify(self.estimator), "grid": details, "parameters": list(details)}
@@ -187,14 +187,14 @@ class Plan:
             details["measures"] = self.measures.names
         described, settings = self.study.describe("sweep", **details), self.study.settings
         definitions = catalog.revisions([self.estimator])
-        return Request(
+        return RunRecord(
             described, self.repetitions, self.precision, definitions, self.code, description.long_arrays(settings)
         )
 
     def code(self) -> Digests:
         digests = description.own_environments(self.study.settings)
         if callable(self.estimator) or self.estimator in catalog.FUNCTIONS:
-            every = (Logs.of(environment, 0) for _, environment in self.study.settings)
+            every = (Sampler.of(environment, 0) for _, environment in self.study.settings)
             cells = (function_cells(self.estimator, self.axes, logs) for logs in every)
             label = "estimator" if callable(self.estimator) else self.estimator
             digests[label] = joint_digest(each.estimator.digest for each in cells)
@@ -202,7 +202,7 @@ class Plan:
 
     def job(self, index: int) -> SweepJob:
         setting = self.study.settings[index]
-        logs = Logs.of(setting.environment, self.study.seed)
+        logs = Sampler.of(setting.environment, self.study.seed)
         batches.check_size(logs, whole=self.estimator is not None)
         applying.check_suited([self.estimator], logs)
         cells: ClipCells | FunctionCells

@@ -19,7 +19,7 @@ from dcips_jax.backend.identity import Pinned, identify, new_occasion
 from dcips_jax.engine import repetitions as batches
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
-from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Logs
+from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Sampler
 from dcips_jax.errors import InputError, check_choice, check_integer
 from dcips_jax.inference.tuning import given_or
 from dcips_jax.optimization import family, survey
@@ -114,7 +114,7 @@ def tune(
             space = clip_space(start) if estimator is None else own_space(estimator, start, bounds)
             if estimator is not None:
                 at_start = in_full_precision(estimator, check_start(start))
-                check_interval_order(estimator, at_start, Logs.of(plan.settings[0].environment, plan.seed))
+                check_interval_order(estimator, at_start, Sampler.of(plan.settings[0].environment, plan.seed))
             outcome = _tune_on_logs(plan, space, method)
 
     if not any(math.isfinite(part["relative_mse"][0]) or part["mse"][0] for part in outcome.tables):
@@ -195,7 +195,7 @@ def _tune_on_logs(plan: Study, space: Space, method: Method) -> Outcome:
         )
         scaled = dataclasses.replace(space, start=survey.best_decades(landscape, space.start))
 
-        def ratios_at(groups: list[family.Logged], point: Array, temperature: Array) -> Array:
+        def ratios_at(groups: list[family.TrainingSet], point: Array, temperature: Array) -> Array:
             return ratios(groups, scaled.values(point), temperature)
 
         descent = method.descend(Pinned(ratios_at, key=new_occasion()), groups, scaled, scaled.point(scaled.start))
@@ -221,9 +221,9 @@ def _tune_on_logs(plan: Study, space: Space, method: Method) -> Outcome:
     )
 
 
-def _training_logs(plan: Study) -> list[family.Logged]:
+def _training_logs(plan: Study) -> list[family.TrainingSet]:
     """Every step sees the same logs, so the loss is a smooth function. Each setting gets an equal share of memory."""
-    every = [Logs.of(environment, plan.seed, TUNING_STREAM) for _, environment in plan.settings]
+    every = [Sampler.of(environment, plan.seed, TUNING_STREAM) for _, environment in plan.settings]
     cells = [logs.rounds * logs.shape().weights.shape[1] for logs in every]
     counts = [plan.repetitions(min(max(_USUAL_TRAINING_CELLS // len(every) // size, 100), 2000)) for size in cells]
     if (held := sum(size * count for size, count in zip(cells, counts, strict=True))) > MAX_TRAINING_CELLS:
@@ -236,5 +236,7 @@ def _training_logs(plan: Study) -> list[family.Logged]:
     for (_, environment), logs, count in zip(plan.settings, every, counts, strict=True):
         batches.check_size(logs, whole=True)
         rewards, weights = jax.device_get(batches.first_logs(logs, count=count))
-        groups[rewards.shape].append(family.Logged(rewards, weights, truth(environment, logs.environment).target_value))
+        groups[rewards.shape].append(
+            family.TrainingSet(rewards, weights, truth(environment, logs.environment).target_value)
+        )
     return [jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *group) for group in groups.values()]

@@ -17,8 +17,8 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import Origin, Rows, Source, normalise
-from dcips_jax.tables.text import BLANK, MAX_LINE_BYTES, Chunk, TextFile
+from dcips_jax.tables.source import Chunk, Origin, Source, normalise
+from dcips_jax.tables.text import BLANK, MAX_LINE_BYTES, TextChunk, TextFile
 
 _SEPARATORS = ",;\t|"
 _HEADER_LINES = 100
@@ -42,7 +42,7 @@ def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line"
     head = [line + "\n" for line in file.head[:_HEADER_LINES]]
     layout = _find_header(head, expected)
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         with contextlib.suppress(csv.Error):
             for line, cells in enumerate(csv.reader(head[: layout.header_end - 1], delimiter=layout.separator), 1):
                 if len(cells) >= layout.width and sum(bool(_NUMBER.fullmatch(cell[:50])) for cell in cells) >= 2:
@@ -54,7 +54,7 @@ def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line"
                 yield from _walk(file.name, unit, layout, columns, chunk, itertools.islice(records, most))
                 return
             lines = range(chunk.first_line, chunk.first_line + len(frame))
-            yield Rows(frame, [Origin(file.name, unit, lines)], chunk.is_last and lines[0] == layout.header_end + 1)
+            yield Chunk(frame, [Origin(file.name, unit, lines)], chunk.is_last and lines[0] == layout.header_end + 1)
 
     is_known = not set(map(normalise, expected)).isdisjoint(map(normalise, layout.header))
     first_line = next((line for line in head if line.strip(BLANK)), "")
@@ -82,16 +82,16 @@ def _find_header(head: list[str], expected: Collection[str]) -> Layout:
     return Layout(*max(candidates)[1:]) if candidates else Layout(",", 1, [])
 
 
-def _below_header(file: TextFile, layout: Layout) -> Iterator[Chunk]:
+def _below_header(file: TextFile, layout: Layout) -> Iterator[TextChunk]:
     for chunk in file.chunks():
         if (above := layout.header_end + 1 - chunk.first_line) > 0:
             rest = chunk.content.split(b"\n", above)[above:]
-            chunk = Chunk(layout.header_end + 1, b"".join(rest), chunk.is_last)
+            chunk = TextChunk(layout.header_end + 1, b"".join(rest), chunk.is_last)
         if chunk.content:
             yield chunk
 
 
-def _read_regular(chunk: Chunk, layout: Layout, columns: list[str]) -> pl.DataFrame | None:
+def _read_regular(chunk: TextChunk, layout: Layout, columns: list[str]) -> pl.DataFrame | None:
     """None if a row may be blank, too short or too long, or may span lines."""
     cells, width = len(layout.header) + 1, layout.width
     scan = pl.scan_csv(
@@ -117,8 +117,8 @@ def _read_regular(chunk: Chunk, layout: Layout, columns: list[str]) -> pl.DataFr
 
 
 def _walk(
-    name: str, unit: str, layout: Layout, columns: list[str], first: Chunk, records: Iterator[tuple[int, list[Any]]]
-) -> Iterator[Rows]:
+    name: str, unit: str, layout: Layout, columns: list[str], first: TextChunk, records: Iterator[tuple[int, list[Any]]]
+) -> Iterator[Chunk]:
     indices, schema = [layout.header.index(column) for column in columns], dict.fromkeys(columns, pl.String)
     from_start = first.first_line == layout.header_end + 1
     while batch := [
@@ -126,12 +126,12 @@ def _walk(
     ]:
         numbers, cells = zip(*batch, strict=True)
         frame = pl.DataFrame(list(zip(*cells, strict=True)), schema=schema, orient="col")
-        yield Rows(frame, [Origin(name, unit, np.array(numbers))], from_start and len(batch) < _WALKED_ROWS)
+        yield Chunk(frame, [Origin(name, unit, np.array(numbers))], from_start and len(batch) < _WALKED_ROWS)
         from_start = False
 
 
 def _records(
-    name: str, unit: str, layout: Layout, first: Chunk, rest: Iterable[Chunk], warn: bool
+    name: str, unit: str, layout: Layout, first: TextChunk, rest: Iterable[TextChunk], warn: bool
 ) -> Iterator[tuple[int, list[Any]]]:
     """Each row that is not blank, with its line, filled out to the header's width."""
     short: list[int] = []

@@ -11,7 +11,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.tables.appended import arrow_streams, refuse_joined_files
 from dcips_jax.tables.files import File
 from dcips_jax.tables.json_records import MAX_NAME_DEPTH
-from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Origin, Rows, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, Origin, Source
 
 
 @contextlib.contextmanager
@@ -42,16 +42,16 @@ def open_frame(frame: pl.LazyFrame, origin: File | str) -> Source:
     def name() -> str:
         return origin if isinstance(origin, str) else origin.name
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         start, chosen = 1, frame.select(fields[column].alias(column) for column in columns)
         with _explained(name()):
             if most is not None:
                 chunk = chosen.head(most).collect()
-                yield Rows(chunk, [Origin(name(), "row", range(1, 1 + len(chunk)))])
+                yield Chunk(chunk, [Origin(name(), "row", range(1, 1 + len(chunk)))])
                 return
             total = frame.select(pl.len()).collect().item()
             for chunk in chosen.collect_batches(chunk_size=CHUNK_ROWS) if total > CHUNK_ROWS else [chosen.collect()]:
-                yield Rows(chunk, [Origin(name(), "row", range(start, start + len(chunk)))], len(chunk) == total)
+                yield Chunk(chunk, [Origin(name(), "row", range(start, start + len(chunk)))], len(chunk) == total)
                 start += len(chunk)
 
     with _explained(name()):
@@ -75,7 +75,7 @@ def open_mapping(table: Any, name: str) -> Source:
     keys = [key for key in table if table[key] is not None]
     names = [str(key) for key in keys]
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         series = [_series(name, column, _head(table[keys[names.index(column)]], most)) for column in columns]
         if len({len(column) for column in series}) > 1:
             lengths = ", ".join(f"{column.name} has {len(column):,}" for column in series)
@@ -83,7 +83,9 @@ def open_mapping(table: Any, name: str) -> Source:
         frame = pl.DataFrame(series)
         for start in range(0, len(frame), CHUNK_ROWS):
             chunk = frame[start : start + CHUNK_ROWS]
-            yield Rows(chunk, [Origin(name, "row", range(start + 1, start + 1 + len(chunk)))], len(chunk) == len(frame))
+            yield Chunk(
+                chunk, [Origin(name, "row", range(start + 1, start + 1 + len(chunk)))], len(chunk) == len(frame)
+            )
 
     lengths = {str(key): _length(table[key]) for key in keys}
     cubes = [str(key) for key in keys if getattr(table[key], "ndim", 1) > 2]

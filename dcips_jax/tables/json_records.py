@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Origin, Rows, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, Origin, Source
 from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
 
 MAX_ARRAY_BYTES = 2**30
@@ -59,11 +59,11 @@ def open_json(file: TextFile, is_array: bool) -> Source:
     batches = array_batches(file) if is_array else line_batches(file)
     paths = field_paths(batches)
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         for batch in batches():
             batch = batch.head(most)
             values = pick(batch, [paths[column] for column in columns])
-            yield Rows(pl.DataFrame(list(map(as_series, columns, values))), [batch.origin], batch.complete)
+            yield Chunk(pl.DataFrame(list(map(as_series, columns, values))), [batch.origin], batch.complete)
 
     return Source(file.name, list(paths), read, is_text=True, nested={x for x, path in paths.items() if len(path) > 1})
 

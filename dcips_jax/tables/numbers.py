@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import BOOLEANS, FILL_IN, Rows
+from dcips_jax.tables.source import BOOLEANS, FILL_IN, Chunk
 
 _WORDS = BOOLEANS | {"yes": "1", "no": "0"}
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234: a thousand, or a little over one?
@@ -25,9 +25,9 @@ class NumberReader:
     def __init__(self, decimal: str | None = None) -> None:
         self.decimal = None if decimal is None else check_choice("decimal mark", decimal, _FORMS)
         self.marks: dict[str, set[str]] = collections.defaultdict(set)
-        self.read_plainly: dict[str, Rows] = {}  # A cell such as 1.234 that was taken at face value.
+        self.read_plainly: dict[str, Chunk] = {}  # A cell such as 1.234 that was taken at face value.
 
-    def read(self, rows: Rows, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
+    def read(self, rows: Chunk, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
         """The columns as finite numbers. Those in `infinite` may also be -inf."""
         values = {column: _plain(rows, column) for column in columns}
         texts = [column for column in columns if not _is_numeric(rows.frame[column])]
@@ -50,11 +50,11 @@ class NumberReader:
                 rows.refuse(column, ~allowed, "not a finite number", FILL_IN)
         return numbers
 
-    def _has_point(self, rows: Rows, column: str) -> bool:
+    def _has_point(self, rows: Chunk, column: str) -> bool:
         self.marks[column] |= _marks(rows.frame[column].head(1000).cast(pl.String))
         return self.marks[column] == {"."}
 
-    def _read_spelt(self, rows: Rows, texts: list[str]) -> dict[str, pl.Series]:
+    def _read_spelt(self, rows: Chunk, texts: list[str]) -> dict[str, pl.Series]:
         cells = {column: _tidy(rows.frame[column].cast(pl.String)) for column in texts}
         for column, (digits, _) in cells.items():
             self.marks[column] |= _marks(digits)
@@ -67,7 +67,7 @@ class NumberReader:
             for column, (digits, divisor) in cells.items()
         }
 
-    def _remember_plain(self, rows: Rows, texts: list[str]) -> None:
+    def _remember_plain(self, rows: Chunk, texts: list[str]) -> None:
         for column in texts:
             if not self.marks[column]:
                 cells = rows.frame[column].cast(pl.String)
@@ -80,7 +80,7 @@ def _is_numeric(values: pl.Series) -> bool:
     return values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)
 
 
-def _plain(rows: Rows, column: str) -> pl.Series:
+def _plain(rows: Chunk, column: str) -> pl.Series:
     values = rows.frame[column]
     if _is_numeric(values):
         return values.cast(pl.Float64)
@@ -112,7 +112,7 @@ def _marks(digits: pl.Series) -> set[str]:
 
 
 def _localised(
-    rows: Rows, column: str, digits: pl.Series, decimal: str | None, in_column: set[str], in_file: set[str]
+    rows: Chunk, column: str, digits: pl.Series, decimal: str | None, in_column: set[str], in_file: set[str]
 ) -> pl.Series:
     def parse(mark: str) -> pl.Series:
         plain = digits.str.replace_all("," if mark == "." else ".", "", literal=True).str.replace(",", ".")

@@ -15,7 +15,7 @@ from dcips_jax.tables.delimited import open_delimited
 from dcips_jax.tables.files import File, open_file
 from dcips_jax.tables.frames import open_columnar, open_frame, open_mapping
 from dcips_jax.tables.json_records import open_json
-from dcips_jax.tables.source import Expected, Source
+from dcips_jax.tables.source import ExpectedColumns, Source
 from dcips_jax.tables.text import BLANK, TextFile
 from dcips_jax.tables.workbook import open_workbook
 
@@ -46,7 +46,7 @@ TextOpener = Callable[[TextFile, Callable[[], Source]], Source]
 
 
 def open_table(
-    table: Any, label: str, expected: Expected, encoding: str | None = None, open_text: TextOpener | None = None
+    table: Any, label: str, expected: ExpectedColumns, encoding: str | None = None, open_text: TextOpener | None = None
 ) -> Source:
     """`label` names a table that is not a file in messages."""
     if isinstance(table, str | os.PathLike | File):
@@ -63,7 +63,7 @@ def open_table(
     )
 
 
-def _open_file(file: File, expected: Expected, encoding: str | None, open_text: TextOpener | None) -> Source:
+def _open_file(file: File, expected: ExpectedColumns, encoding: str | None, open_text: TextOpener | None) -> Source:
     with contextlib.closing(file.pieces(4096)) as pieces:
         head = next(pieces, b"")
     if head.startswith(_COLUMNAR):
@@ -83,7 +83,7 @@ def _open_file(file: File, expected: Expected, encoding: str | None, open_text: 
     return open_text(text, open_plain) if open_text else open_plain()
 
 
-def _open_plain(text: TextFile, start: str, expected: Expected) -> Source:
+def _open_plain(text: TextFile, start: str, expected: ExpectedColumns) -> Source:
     """JSON, or delimited text."""
     if re.match(r"\[\s*(\{|\]\s*$)", start):
         return open_json(text, is_array=True)

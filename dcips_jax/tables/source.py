@@ -20,7 +20,7 @@ EXACT_IN_FLOATS = 2**53  # Larger whole numbers lose digits as floats, so differ
 FILL_IN = "Fill in its true value. Removing such rows biases the result, unless they are missing purely by chance."
 
 
-class Expected(NamedTuple):
+class ExpectedColumns(NamedTuple):
     """The column names that tell a header from a title, and a table's sheet from the others."""
 
     needed: Sequence[Collection[str]]  # For each column that the table must have, the names that it may go by.
@@ -41,7 +41,7 @@ class Origin(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
+class Chunk:
     """A chunk of a table: columns as the source stored them, and where each row came from."""
 
     frame: pl.DataFrame
@@ -124,9 +124,9 @@ def _spelt_out(values: pl.Series) -> pl.Series:
     return values.to_frame().select(pl.coalesce(text, uuid)).to_series()
 
 
-def join(chunks: Sequence[Rows]) -> Rows:
+def join(chunks: Sequence[Chunk]) -> Chunk:
     frame = pl.concat([rows.frame for rows in chunks], how="vertical_relaxed")
-    return Rows(frame, [origin for rows in chunks for origin in rows.origins], complete=True)
+    return Chunk(frame, [origin for rows in chunks for origin in rows.origins], complete=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Source:
     name: str
     columns: list[str]
     # The named columns, from the start. It can be called again. Given a number, it may stop after that many rows.
-    chunks: Callable[[list[str], int | None], Iterator[Rows]]
+    chunks: Callable[[list[str], int | None], Iterator[Chunk]]
     is_text: bool = False
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The columns' roles, if the format fixes them.
     notes: Sequence[str] = ()
@@ -143,7 +143,7 @@ class Source:
     flawed: Collection[str] = ()  # The columns whose reading would be refused.
     headless: bool = False  # Its first line, and the line taken for its header, look like data.
 
-    def read(self, columns: list[str]) -> Iterator[Rows]:
+    def read(self, columns: list[str]) -> Iterator[Chunk]:
         """The chunks that have rows. A table with none is refused."""
         empty = True
         for rows in self.chunks(list(dict.fromkeys(columns)), None):
@@ -153,7 +153,7 @@ class Source:
         if empty:
             raise InputError(f"{self.name} has a header but no rows; add some.")
 
-    def read_all(self, columns: list[str]) -> Rows:
+    def read_all(self, columns: list[str]) -> Chunk:
         return join(list(self.read(columns)))
 
     def sample(self, columns: list[str], count: int) -> Iterator[pl.DataFrame]:

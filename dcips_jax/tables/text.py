@@ -35,7 +35,7 @@ FALLBACK = "dcips_jax.windows_1252"
 codecs.register_error(FALLBACK, _as_windows_1252)
 
 
-class Chunk(NamedTuple):
+class TextChunk(NamedTuple):
     """Whole lines, each ended by a line feed but perhaps the file's last."""
 
     first_line: int
@@ -70,10 +70,10 @@ class TextFile:
     def head(self) -> list[str]:
         """The first thousand lines, or those of the first chunk, without their endings."""
         with contextlib.closing(self.chunks()) as chunks:
-            first = next(chunks, Chunk(1, b"", True))
+            first = next(chunks, TextChunk(1, b"", True))
         return [line.decode() for line in first.content.removesuffix(b"\n").split(b"\n", 1000)[:1000]]
 
-    def chunks(self) -> Generator[Chunk, None, None]:
+    def chunks(self) -> Generator[TextChunk, None, None]:
         line, held = 1, b""
         with reading(self.name):
             pieces = self.utf8_pieces()
@@ -85,7 +85,7 @@ class TextFile:
                 content, held = content[:end], content[end:]
                 if content:
                     content = self._tidy(content, line)
-                    yield Chunk(line, content, piece is None)
+                    yield TextChunk(line, content, piece is None)
                     line += int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))  # Beats bytes.count.
                 if len(held) > MAX_LINE_BYTES:
                     raise InputError(

@@ -15,7 +15,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.tables.delimited import open_delimited
 from dcips_jax.tables.files import UNPACKED_ALLOWANCE, File, temporary_file, too_large
 from dcips_jax.tables.formulas import Cell, Flaws, column_index, find_flaws
-from dcips_jax.tables.source import FILL_IN, Expected, Rows, Source, normalise
+from dcips_jax.tables.source import FILL_IN, Chunk, ExpectedColumns, Source, normalise
 from dcips_jax.tables.text import TextFile
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class _Sheet(NamedTuple):
         return row in self.empty_rows or row > self.last_row
 
 
-def open_workbook(file: File, expected: Expected) -> Source:
+def open_workbook(file: File, expected: ExpectedColumns) -> Source:
     """The sheet with the most of the needed columns. Among equals it is a visible one, and then the first."""
     import python_calamine
 
@@ -60,7 +60,7 @@ def open_workbook(file: File, expected: Expected) -> Source:
             "sheet as CSV."
         ) from None
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         if flaws is not None:
             _refuse_flaws(sheet, flaws, columns)
         return sheet.table.chunks(columns, most)
@@ -76,7 +76,7 @@ def open_workbook(file: File, expected: Expected) -> Source:
     return dataclasses.replace(sheet.table, chunks=read, is_text=True, notes=notes, flawed=flawed)
 
 
-def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: bool, expected: Expected) -> _Sheet:
+def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: bool, expected: ExpectedColumns) -> _Sheet:
     text = io.StringIO()
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)

@@ -9,7 +9,7 @@ import pytest
 
 import dcips_jax as dc
 from dcips_jax.backend import batching, hardware, numerics
-from dcips_jax.environments.streams import Logs
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.tuning import Tuning
 from dcips_jax.studies import compare_job
 from dcips_jax.studies.cells import ClipCells, function_cells
@@ -29,7 +29,7 @@ def as_accelerator(monkeypatch):
 
 
 def traced_sweep(environment, cells):
-    job = sweep.SweepJob(Logs.of(environment, 0), cells, Measures(()), {}, 1)
+    job = sweep.SweepJob(Sampler.of(environment, 0), cells, Measures(()), {}, 1)
     with numerics.fixed_numerics():
         return job, jax.jit(job.rows).trace(0, 1)
 
@@ -60,7 +60,7 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
         (dc.Ranking(items=1000, positions=2, rounds=512), tiny),
     ]
     programs = [traced_sweep(*corner)[1] for corner in corners]
-    logs = Logs.of(dc.LinearBandit(actions=1000, rounds=2 * 10**7), 0)
+    logs = Sampler.of(dc.LinearBandit(actions=1000, rounds=2 * 10**7), 0)
     axes = {"upper": wide.upper, "lower": wide.lower, "temperature": np.ones(1)}
     programs.append(
         traced_sweep(dc.LinearBandit(actions=1000, rounds=logs.rounds), function_cells("soft_dcips", axes, logs))[1]
@@ -68,8 +68,8 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
     wanted = compare_job.Wanted(("ips", "cips", "dcips", "auto"), True)
     with numerics.fixed_numerics():
         for logs in (
-            Logs.of(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000), 0),
-            Logs.of(dc.LinearBandit(), 0),
+            Sampler.of(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000), 0),
+            Sampler.of(dc.LinearBandit(), 0),
         ):
             programs.append(
                 jax.jit(

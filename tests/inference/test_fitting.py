@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 import pytest
 
-from dcips_jax.inference.dense import DenseLog
-from dcips_jax.inference.fitting import Estimator, fit
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.fitting import Procedure, fit
 from dcips_jax.inference.tuning import Tuning
 
 
 def value(statistic, log):
-    source = DenseLog.of_bandit(*map(jnp.asarray, log))
-    return fit(source, [Estimator(lambda log, tuning: log.per_round(statistic(log)))], Tuning())[0].value
+    source = DenseBlocks.of_bandit(*map(jnp.asarray, log))
+    return fit(source, [Procedure(lambda log, tuning: log.per_round(statistic(log)))], Tuning())[0].value
 
 
 @pytest.mark.parametrize(

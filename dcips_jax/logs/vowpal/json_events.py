@@ -13,7 +13,7 @@ import polars as pl
 from dcips_jax.errors import InputError
 from dcips_jax.logs.vowpal import events
 from dcips_jax.tables.json_records import Batch, Batches, as_series, decode_whole, field_paths, line_batches, pick
-from dcips_jax.tables.source import Rows, Source
+from dcips_jax.tables.source import Chunk, Source
 from dcips_jax.tables.text import TextFile
 
 _NUMBERS = "_label_cost", "_label_probability", "_label_Action", "_labelIndex", "pdrop"
@@ -39,14 +39,14 @@ def recognise(file: TextFile) -> Source | None:
     paths = field_paths(batches)
     form = _find_form(batches, paths.keys())
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         others = [column for column in columns if column not in events.SCHEMA]
         for batch in batches():
             batch = batch.head(most)
             values = pick(batch, [*((key,) for key in _KEYS), *(paths[column] for column in others)])
             frame = _events(batch, dict(zip(_KEYS, values, strict=False)), form)
             frame = frame.with_columns(map(as_series, others, values[len(_KEYS) :]))
-            yield Rows(frame.select(columns), [batch.origin], batch.complete)
+            yield Chunk(frame.select(columns), [batch.origin], batch.complete)
 
     columns = [*events.SCHEMA, *(name for name in paths if name not in events.SCHEMA)]
     return Source(file.name, columns, read, True, events.ROLES | {"sample_weight": "sample weight"}, [events.COST_NOTE])
@@ -121,7 +121,7 @@ def _events(batch: Batch, fields: dict[str, list[Any]], form: Form) -> pl.DataFr
             lists = fields[key] if key in fields else pick(batch, [(key,)])[0]
             firsts = as_series(key, [value[0] if isinstance(value, list) and value else None for value in lists])
         stored = stored.with_columns(firsts.alias(f"{key}[0]"))
-    raw = Rows(stored, [batch.origin])
+    raw = Chunk(stored, [batch.origin])
     numbers = pl.DataFrame([_numbers(raw, key) for key in raw.frame.columns])
     raw.refuse("pdrop", ~numbers["pdrop"].fill_null(0).is_between(0, 1), "not a probability", "Correct it.")
 
@@ -159,7 +159,7 @@ def _is_true(values: list[Any]) -> pl.Series:
     return pl.Series([value is True for value in values], dtype=pl.Boolean)
 
 
-def _numbers(raw: Rows, key: str) -> pl.Series:
+def _numbers(raw: Chunk, key: str) -> pl.Series:
     """Null where the field is absent."""
     values = raw.frame[key]
     numbers = (

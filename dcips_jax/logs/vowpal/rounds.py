@@ -8,7 +8,7 @@ import polars as pl
 
 from dcips_jax.logs.targets import Predicted, Target
 from dcips_jax.logs.vowpal import events
-from dcips_jax.tables.source import Rows
+from dcips_jax.tables.source import Chunk
 
 
 class EventFilter:
@@ -18,7 +18,7 @@ class EventFilter:
         self._left_out = collections.Counter[str]()
         self._touching = 0
 
-    def rounds(self, rows: Rows) -> Rows:
+    def rounds(self, rows: Chunk) -> Chunk:
         """Every row of any other kind of log is one."""
         if "left_out" not in self._roles:
             return rows
@@ -44,7 +44,7 @@ class EventFilter:
                 "it is a tag, so vw learns nothing from it. Put a space before the |, and make any predictions again."
             )
 
-    def _with_predictions(self, rows: Rows) -> Rows:
+    def _with_predictions(self, rows: Chunk) -> Chunk:
         action = self._roles["action"]
         indices = rows.frame[self._roles["index"]]
         is_round = rows.frame[self._roles["left_out"]].is_null()

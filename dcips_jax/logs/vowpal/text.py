@@ -10,7 +10,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.logs.vowpal import events
-from dcips_jax.tables.source import Origin, Rows, Source
+from dcips_jax.tables.source import Chunk, Origin, Source
 from dcips_jax.tables.text import BLANK, TextFile
 
 _BATCH = 2**16
@@ -84,7 +84,7 @@ def recognise(file: TextFile) -> Source | None:
     labelled = [line for line in lines if line and line.label]
     with_target = bool(labelled) and not multi_line and all(line.starts_with_action for line in labelled)
 
-    def read(columns: list[str], most: int | None) -> Iterator[Rows]:
+    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
         lines = _lines(file, spaceless)
         found = (
             _multi_line_events(file.name, lines) if multi_line else _single_line_events(file.name, lines, with_target)
@@ -93,7 +93,7 @@ def recognise(file: TextFile) -> Source | None:
         while batch := list(itertools.islice(found, _BATCH)):
             numbers, rows = zip(*batch, strict=True)
             frame = pl.DataFrame(list(zip(*rows, strict=True)), events.SCHEMA, orient="col").select(columns)
-            yield Rows(frame, [Origin(file.name, "line", np.array(numbers))], first and len(batch) < _BATCH)
+            yield Chunk(frame, [Origin(file.name, "line", np.array(numbers))], first and len(batch) < _BATCH)
             first = False
 
     roles = (
