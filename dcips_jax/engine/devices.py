@@ -10,8 +10,9 @@ from typing import Any, Protocol, Self
 import jax
 import numpy as np
 
-from dcips_jax.backend import hardware, numerics, pool
+from dcips_jax.backend import hardware, numerics
 from dcips_jax.backend.identity import Digests
+from dcips_jax.backend.pool import threads, with_this_threads_settings
 
 Sums = dict[str, np.ndarray]
 Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.
@@ -59,14 +60,14 @@ def run_range(job: Job, start: int, stop: int) -> Sums:
 
 
 def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
-    threads = pool.threads() * len(hardware.devices())
+    count = threads() * len(hardware.devices())
     if hardware.on_cpu():
-        threads = min(threads, max(_CELLS_IN_FLIGHT // job.held_cells(), 1))
-    pool = ThreadPoolExecutor(threads)
-    submit = functools.partial(pool.submit, pool.with_this_threads_settings(run_range), job)
+        count = min(count, max(_CELLS_IN_FLIGHT // job.held_cells(), 1))
+    pool = ThreadPoolExecutor(count)
+    submit = functools.partial(pool.submit, with_this_threads_settings(run_range), job)
     try:
         yield from in_order(
-            submit, lambda future: future.result(), start, stop, chunk_size or job.capacity(), lambda: threads + 1
+            submit, lambda future: future.result(), start, stop, chunk_size or job.capacity(), lambda: count + 1
         )
     finally:
         pool.shutdown(cancel_futures=True)
