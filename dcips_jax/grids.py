@@ -2,16 +2,20 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcips_jax.errors import InputError, check_integer
 
 DEFAULT_GRID = "1:100:64"
 MAX_AXIS = 2048
 MAX_CELLS = 2**21
+
+#: A number, a sequence or an array of them, `"1,2,inf"`, or a log-spaced `"start:stop:count"`.
+Grid = str | float | Sequence[str | float] | ArrayLike
 
 
 def parse_grid(name: str, grid: Any, distinct: bool = True, constants: bool = True) -> np.ndarray:

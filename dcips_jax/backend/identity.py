@@ -30,6 +30,9 @@ _JAX_ROUTINES = ("lapack_", "blas_", "cusolver", "cublas", "hipsolver", "mhlo.",
 _TRACE_NUMBER = jax.make_user_context()
 _trace_numbers = itertools.count()
 
+#: What `json` reads and writes. Its shape depends on what it describes.
+Json = Any
+
 #: By name, a digest of each piece of code. It is None where no digest can tell what the code computes.
 Digests = dict[str, str | None]
 

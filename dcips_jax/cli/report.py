@@ -12,7 +12,7 @@ from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import for_programs, grid, save, say
 from dcips_jax.evaluation import sentences
 from dcips_jax.evaluation.lifts import EQUAL, THIN
-from dcips_jax.logs.vowpal.events import COST_NOTE
+from dcips_jax.logs.vowpal.events import COST_NOTICE
 from dcips_jax.tables.markup import cell
 
 _MOST_COMPARISONS = 200
@@ -34,7 +34,7 @@ def _decision(result: "dc.Evaluation") -> None:
     facts = result.diagnostics
     for sentence in sentences.headline(facts["comparisons"], facts["confidence"], sentences.unit(facts)):
         say(sentence)
-    if set(result.warnings) - {COST_NOTE}:
+    if set(result.warnings) - {str(COST_NOTICE)}:
         say("Read the warnings on stderr before relying on this.")
     if facts["multiplicity"]:
         # In place of "undecided", the reason where there is one.

@@ -10,15 +10,15 @@ import numpy as np
 from dcips_jax.backend import batching, compiling
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.decision.overlap import DESIGN_EFFECT
-from dcips_jax.errors import check_choice
+from dcips_jax.errors import check_choice, no_effect
 from dcips_jax.estimators import catalog, rivals
 from dcips_jax.estimators.clipping import clip, grid_sums
 from dcips_jax.evaluation.streamed import StreamedBlocks, View
 from dcips_jax.inference.fitting import Procedure, Rounds, fit
 from dcips_jax.inference.intervals import Estimate, bernstein_lower_bound
 from dcips_jax.inference.tuning import Tuning
-from dcips_jax.logs.options import no_effect
 from dcips_jax.logs.reading import CheckedLog
+from dcips_jax.logs.roles import Role
 
 MAX_WHOLE_ROWS = 5 * 10**7  # For estimators that see a whole log at once.
 _OF_LISTS = {"ranking": ["snips_pooled"], "slate": ["snips_slate"]}
@@ -30,7 +30,9 @@ def choose_names(log: CheckedLog, requested: Any) -> tuple[list[str], list[str]]
     asked = [name for entry in asked for name in (catalog.FIELD if entry == "all" else [entry])]
     has_model = log.spool.has("predicted")
     names = [*catalog.GENERAL, "cips_slope", *_OF_LISTS.get(log.structure, []), *catalog.WITH_MODEL * has_model]
-    plain = not any(map(log.spool.has, ("count", "sample_weight", "unit", "position"))) and log.rows <= MAX_WHOLE_ROWS
+    plain = (
+        not any(map(log.spool.has, ("count", "sample_weight", Role.CLUSTER, "position"))) and log.rows <= MAX_WHOLE_ROWS
+    )
     notes = []
     for name in asked:
         check_choice("estimator", name, catalog.names())
@@ -48,7 +50,7 @@ def choose_names(log: CheckedLog, requested: Any) -> tuple[list[str], list[str]]
 
 def estimate_all(source: StreamedBlocks, names: Sequence[str], tuning: Tuning) -> tuple[dict[str, Estimate], float]:
     """The estimates by name, and the design effect on the mean weight."""
-    has_design = any(map(source.log.spool.has, ("unit", "sample_weight")))
+    has_design = any(map(source.log.spool.has, (Role.CLUSTER, "sample_weight")))
     found = catalog.estimate(
         source, [x for x in names if x in catalog.ESTIMATORS], tuning, [DESIGN_EFFECT] * has_design
     )
@@ -106,8 +108,8 @@ def lower_bound(
 def rows_per_cluster(log: CheckedLog) -> float:
     """The size of a typical round's cluster, in rounds."""
     sizes = np.zeros(log.clusters or 0)
-    for rows in log.spool.read(["unit", "count", "share"]) if log.clusters else ():
-        np.add.at(sizes, rows["unit"], rows.get("count", 1.0) * rows.get("share", 1.0))
+    for rows in log.spool.read([Role.CLUSTER, "count", "share"]) if log.clusters else ():
+        np.add.at(sizes, rows[Role.CLUSTER], rows.get("count", 1.0) * rows.get("share", 1.0))
     return float(sizes @ sizes / sizes.sum()) if log.clusters else 1.0
 
 

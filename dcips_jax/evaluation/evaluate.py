@@ -10,7 +10,7 @@ import polars as pl
 from dcips_jax.backend import numerics
 from dcips_jax.decision import lift
 from dcips_jax.decision.overlap import Overlap, overlap
-from dcips_jax.errors import InputError, check_integer, check_number
+from dcips_jax.errors import InputError, check_integer, check_number, no_effect
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.slope import MAX_CANDIDATES
 from dcips_jax.evaluation import estimates, lifts, sentences
@@ -22,8 +22,9 @@ from dcips_jax.inference.blocks import Summary
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.tuning import RANGES, SLOPE_CANDIDATES, Tuning
 from dcips_jax.logs.obp import add_obp_columns
-from dcips_jax.logs.options import ReadOptions, no_effect
+from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import CheckedLog, read_log
+from dcips_jax.logs.roles import Role
 
 _COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
 _FEW_CLUSTERS = 30
@@ -114,7 +115,7 @@ def evaluate(
     say = progress or (lambda _: None)
     user = read_log(log, options, lambda rows: say(f"Read {rows:,} rows"))
     names, unavailable = estimates.choose_names(user, estimators)
-    notes += [*user.notes, *unavailable, *_unused_constants(constants, names)]
+    notes += [*user.notices, *unavailable, *_unused_constants(constants, names)]
     with numerics.fixed_numerics():
         return _evaluate(Request(user, names, constants, confidence, options.reward_range), notes, say)
 
@@ -132,7 +133,7 @@ class Request(NamedTuple):
 
     @property
     def is_boundable(self) -> bool:
-        return self.reward_range is not None and not any(map(self.log.spool.has, ("unit", "sample_weight")))
+        return self.reward_range is not None and not any(map(self.log.spool.has, (Role.CLUSTER, "sample_weight")))
 
 
 class Part(NamedTuple):
@@ -178,6 +179,7 @@ def _evaluate(request: Request, notes: list[str], say: Callable[[str], None]) ->
         )
         facts["each"] = [label | part.facts for label, part in labelled]
         warnings += _by_part([(label, part.warnings) for label, part in labelled])
+    warnings = list(map(str, warnings))
     return Evaluation(table, facts, warnings, first.facts["lower_bound"], log, first.z, lifts.as_table(comparisons))
 
 

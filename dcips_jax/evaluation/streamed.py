@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcips_jax.backend import compiling, hardware, pool
+from dcips_jax.backend.arrays import Packed, aligned
 from dcips_jax.inference.blocks import Block, Columns, first_pass, merge_first_passes, summarise
 from dcips_jax.inference.fitting import Procedure, spreads_of
 from dcips_jax.inference.intervals import Spread
 from dcips_jax.logs.reading import CheckedLog
-from dcips_jax.logs.spool import Arrays, aligned
+from dcips_jax.logs.roles import Role
+from dcips_jax.logs.spool import Arrays
 
 _PIECE = 2**19  # Rows in a thread's task, and in an accelerator's block.
 _SHORT_BLOCK, _LONG_BLOCK = 2**13, 2**18  # A CPU's, for a small log and for a large one.
-_DESIGN = ("count", "sample_weight", "unit", "list", "position", "share", "span")
+_DESIGN = ("count", "sample_weight", Role.CLUSTER, "list", "position", "share", "span")
 _IN_BLOCKS = (*Columns._fields, "count", "sample_weight", "position", "share")
 
 
@@ -32,25 +34,6 @@ class View(NamedTuple):
     versus: int | None = None  # The weights are then differences: from this target's, or from 1 if it is -1.
     model: bool = False
     floor: float | None = None  # A model that predicts this reward on every row.
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """Many small arrays as one, since each costs as much to fetch as a large one."""
-
-    vector: Any
-    structure: Any = dataclasses.field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packed":
-        leaves, structure = jax.tree.flatten(tree)
-        return cls(jnp.concatenate([leaf.ravel() for leaf in leaves]), structure, tuple(x.shape for x in leaves))
-
-    def unpack(self) -> Any:
-        pieces = np.split(np.asarray(self.vector), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        return self.structure.unflatten(map(np.reshape, pieces, self.shapes))
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +63,7 @@ class StreamedBlocks:
         self.has_model = view.model or view.floor is not None
         self.rows = log.spool.count()
         self.size = _PIECE if not hardware.on_cpu() else _LONG_BLOCK if self.rows > _LONG_BLOCK // 2 else _SHORT_BLOCK
-        self.unit = next(filter(log.spool.has, ("unit", "list")), None)
+        self.unit = next(filter(log.spool.has, (Role.CLUSTER, "list")), None)
         self.slots = (log.clusters or (log.lists.number if log.lists else 0)) if self.unit else 0
         # Room for a slate's constant, rounded up so that few numbers of positions compile apart.
         self.positions = max(16, 4 ** math.ceil(math.log(len(log.lists.positions) + 1, 4))) if log.lists else 0
@@ -119,9 +102,9 @@ class StreamedBlocks:
 
     def _count_units(self) -> tuple[float, Any]:
         """How many independent units there are, and how many copies of each list were seen."""
-        pieces = self.log.spool.read(["reward 0", "count", self.unit or ""])
+        pieces = self.log.spool.read([(Role.REWARD, 0), "count", self.unit or ""])
         if self.unit is None:
-            return sum(rows["count"].sum() if "count" in rows else len(rows["reward 0"]) for rows in pieces), 1
+            return sum(rows["count"].sum() if "count" in rows else len(rows[Role.REWARD, 0]) for rows in pieces), 1
         copies = np.zeros(self.slots)
         for rows in pieces:
             copies[rows[self.unit]] = rows.get("count", 1) if self.unit == "list" else 1
@@ -129,16 +112,16 @@ class StreamedBlocks:
 
     def _stored(self) -> Iterator[Arrays]:
         view = self.view
-        names = [f"reward {view.metric}", f"weight {view.target}", f"weight {view.versus}", *_DESIGN]
+        names = [(Role.REWARD, view.metric), (Role.WEIGHT, view.target), (Role.WEIGHT, view.versus), *_DESIGN]
         for piece in self.log.spool.read([*names, *["predicted", "predicted_target"] * view.model]):
             for start in range(0, len(piece[names[0]]), _PIECE):
                 yield {name: values[start : start + _PIECE] for name, values in piece.items()}
 
     def _resolve(self, stored: Arrays) -> Arrays:
         view, rows = self.view, dict(stored)
-        rows["rewards"], rows["weights"] = stored[f"reward {view.metric}"], stored[f"weight {view.target}"]
+        rows["rewards"], rows["weights"] = stored[Role.REWARD, view.metric], stored[Role.WEIGHT, view.target]
         if view.versus is not None:
-            other = stored.get(f"weight {view.versus}", 1.0)
+            other = stored.get((Role.WEIGHT, view.versus), 1.0)
             rows["weights"] = np.subtract(rows["weights"], other, out=aligned(len(rows["weights"]), float))
         if view.floor is not None:
             rows["predicted"] = rows["predicted_target"] = view.floor * rows.get("span", np.ones(len(rows["rewards"])))

@@ -7,11 +7,11 @@ from typing import Any
 
 import polars as pl
 
-from dcips_jax.errors import InputError, check_integer
+from dcips_jax.errors import InputError, check_integer, no_effect
 from dcips_jax.logs import ids
 from dcips_jax.logs import targets as policies
 from dcips_jax.logs.columns import NAMES, ColumnFinder, check_roles, flag
-from dcips_jax.logs.options import ReadOptions, no_effect
+from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.parts import is_paths, open_parts
 from dcips_jax.logs.vowpal import events, json_events, text
 from dcips_jax.tables.numbers import NumberReader

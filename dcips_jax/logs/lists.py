@@ -8,12 +8,13 @@ import polars as pl
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.logs.options import ReadOptions
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.tables.source import Chunk
 
 STRUCTURES = ("ranking", "whole-list", "slate")
 MAX_POSITIONS = 2**16
-OF_THE_LIST = {"unit": "cluster", "segment": "segment", "count": "count", "sample_weight": "sample_weight"}
+OF_THE_LIST = {Role.CLUSTER: "cluster", "segment": "segment", "count": "count", "sample_weight": "sample_weight"}
 
 
 class Lists(NamedTuple):
@@ -64,7 +65,7 @@ def group_lists(rows: Chunk, roles: dict[str, str], metrics: list[str], arrays: 
             problem = f"has rows that disagree on its {role.replace('_', ' ')}"
             lists.refuse(roles[role], lists.varies(arrays[name]), problem, "It belongs to the whole list.")
 
-    rewards, weights = ([name for name in arrays if name.startswith(kind)] for kind in ("reward ", "weight "))
+    rewards, weights = ([name for name in arrays if name[0] is kind] for kind in (Role.REWARD, Role.WEIGHT))
     is_long = lists.lengths > 1
     if options.structure is None and any(
         not lists.varies(arrays[name]).any() and arrays[name][lists.first][is_long].any() for name in rewards

@@ -20,7 +20,3 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     propensity_of: str | int | None = None
     target_propensity_of: str | int | None = None
-
-
-def no_effect(option: str, reason: str) -> str:
-    return f"{option} has no effect: {reason}."

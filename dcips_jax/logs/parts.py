@@ -34,9 +34,9 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
         return _with_partitions(open_one(path), path)
 
     first = open_part(paths[0])
-    notes = [*first.notes, *warnings]
+    notes = [*first.notices, *warnings]
     if len(paths) == 1:
-        return dataclasses.replace(first, notes=notes)
+        return dataclasses.replace(first, notices=notes)
     pipes = {path: open_part(path) for path in paths[1:] if not path.is_file()}  # They can be opened only once.
 
     def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
@@ -44,7 +44,7 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
             part = first if path is paths[0] else pipes.get(path) or open_part(path)
             if part.roles != first.roles:
                 raise InputError(f"{part.name} is another kind of log than {first.name}; evaluate them apart.")
-            notes.extend([note for note in part.notes if note not in notes and len(notes) < _MOST_NOTES])
+            notes.extend([note for note in part.notices if note not in notes and len(notes) < _MOST_NOTES])
             stored = [column for column in columns if not is_spare(column) or column in part.columns]
             remedy = f"Every part needs it, as {first.name} has it."
             names = [column if is_spare(column) else part.require([column], remedy) for column in stored]
@@ -55,7 +55,7 @@ def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[
 
     name = str(entries[0]) if len(entries) == 1 else f"{entries[0]} (and {len(paths) - 1:,} more)"
     is_text = any(path.suffix != ".parquet" for path in paths)
-    return dataclasses.replace(first, name=name, chunks=read, is_text=is_text, notes=notes)
+    return dataclasses.replace(first, name=name, chunks=read, is_text=is_text, notices=notes)
 
 
 def _with_partitions(source: Source, path: Path) -> Source:

@@ -40,7 +40,7 @@ class PolicyTable:
         check_probabilities(rows, probability, values)
 
         self.name, self.is_text = source.name.replace("The target table", "the target table"), source.is_text
-        self.by_position, self.source_notes = position is not None, source.notes
+        self.by_position, self.source_notes = position is not None, source.notices
         contexts = _context_columns(rows, action, own[2:], shared[:_MOST_CONTEXT_COLUMNS], values)
         self.context_columns = [log.require([name], "") for name in contexts]
         self.labels = ["position"] * self.by_position + contexts

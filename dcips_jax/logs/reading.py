@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, no_effect
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.logs import spool
 from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.layout import Layout, find_layout
 from dcips_jax.logs.lists import OF_THE_LIST, Lists, group_lists
-from dcips_jax.logs.options import ReadOptions, no_effect
+from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.propensities import PropensityReader, holds_vectors
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays, Spool
 from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
@@ -32,7 +33,7 @@ _LARGEST_COUNT = 1e12
 
 @dataclasses.dataclass(frozen=True)
 class CheckedLog:
-    """The spool has "reward i" for each metric and "weight j" for each target, and the columns of other roles."""
+    """The spool has a reward for each metric, a weight for each target, and the columns of other roles."""
 
     spool: Spool
     rows: int
@@ -45,7 +46,7 @@ class CheckedLog:
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
     treatment: TreatmentTally
     differences: Differences
-    notes: list[str]
+    notices: list[Any]
 
     @property
     def structure(self) -> str:
@@ -82,7 +83,7 @@ def read_log(log: Any, options: ReadOptions, progress: Callable[[int], None] | N
         lists = lists._replace(arrays={})
     kept.flush()
 
-    notes = [*layout.source.notes, *layout.notes, *reader.notes()]
+    notes = [*layout.source.notices, *layout.notes, *reader.notes()]
     checkable = not options.densities and options.list_propensities != "whole"
     return CheckedLog(
         kept,
@@ -146,7 +147,7 @@ class _ChunkReader:
             policies = [arrays["logging"], *(target.chances(chunk, self.roles) for target in self.layout.targets)]
         for index, target in enumerate(self.layout.targets):
             with np.errstate(over="ignore"):
-                arrays[f"weight {index}"] = weights = policies[index + 1] / policies[0]
+                arrays[Role.WEIGHT, index] = weights = policies[index + 1] / policies[0]
             culprit = self.roles.get("logging", target.name)
             rows.refuse(culprit, weights > MAX_WEIGHT, "the weight is above 1e30", "Check the propensities.")
 
@@ -199,13 +200,13 @@ class _ChunkReader:
         return self.numbers.read(rows, columns, infinite=logarithms)
 
     def _rewards(self, rows: Chunk, numbers: Arrays) -> Arrays:
-        columns = {f"reward {index}": column for index, column in enumerate(self.layout.metrics)}
+        columns = {(Role.REWARD, index): column for index, column in enumerate(self.layout.metrics)}
         columns |= {role: self.roles[role] for role in ("predicted", "predicted_target") if role in self.roles}
         for name, column in columns.items():
             values = numbers[column]
             if max(values.max(), -values.min()) > _LARGEST_REWARD:
                 rows.refuse(column, np.abs(values) > _LARGEST_REWARD, "the size is above 1e100", "Rescale the column.")
-            if self.options.reward_range and name.startswith("reward"):
+            if self.options.reward_range and name[0] is Role.REWARD:
                 low, high = self.options.reward_range
                 remedy = "Give the range of all possible rewards, as --reward-bound HIGH or LOW,HIGH."
                 rows.refuse(
@@ -226,7 +227,9 @@ class _ChunkReader:
             rows.refuse(column, values <= 0, "the sample weight is not above 0", remedy)
             rows.refuse(column, (values < 1e-18) | (values > 1e18), "the sample weight is beyond 1e-18 to 1e18", remedy)
         if column := self.roles.get("cluster"):
-            arrays["unit"] = self.clusters.of(rows.keys(column, "Give a row whose user is unknown an id of its own."))
+            arrays[Role.CLUSTER] = self.clusters.of(
+                rows.keys(column, "Give a row whose user is unknown an id of its own.")
+            )
         if column := self.roles.get("segment"):
             codes = self.segments.of(rows.keys(column, 'Give such rows a value of their own, such as "unknown".'))
             if self.segments.count > MAX_SEGMENTS:

@@ -11,6 +11,7 @@ import polars as pl
 
 from dcips_jax.logs import ids, likeness
 from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.tables.source import Chunk, as_names, holds_names
 
@@ -71,8 +72,8 @@ class Repeats:
     def _rounds(self, rows: Chunk, arrays: Arrays) -> pl.DataFrame:
         """The columns of a sample but for its id. The weight is that of a mixture of the targets."""
         shares = np.arange(1, len(self._layout.targets) + 1)  # Unequal, so that opposite targets do not cancel.
-        rounds = pl.DataFrame({"reward": arrays["reward 0"]}).with_columns(
-            weight=sum(share * arrays[f"weight {index}"] for index, share in enumerate(shares / shares.sum())),
+        rounds = pl.DataFrame({"reward": arrays[Role.REWARD, 0]}).with_columns(
+            weight=sum(share * arrays[Role.WEIGHT, index] for index, share in enumerate(shares / shares.sum())),
             mass=arrays.get("sample_weight", 1.0),
             logging=arrays.get("logging", 1.0),
             action=_as_ids(rows.frame[self._roles["action"]]).hash() if "action" in self._roles else 0,

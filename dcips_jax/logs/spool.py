@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcips_jax.backend.arrays import aligned
 from dcips_jax.tables.files import no_room
 from dcips_jax.tables.source import CHUNK_ROWS
 
 MEMORY_BYTES = 3 * 2**28
 
-Arrays = dict[str, np.ndarray]
+Arrays = dict[Any, np.ndarray]
 
 
 class OnDisk(NamedTuple):
@@ -58,7 +59,7 @@ class Spool:
     def count(self) -> int:
         return sum(piece.rows for piece in self.pieces)
 
-    def read(self, names: Sequence[str]) -> Iterator[Arrays]:
+    def read(self, names: Sequence[Any]) -> Iterator[Arrays]:
         """Those of the named columns that exist, a piece at a time."""
         for columns, rows, _ in self.pieces:
             yield {name: self._load(columns[name], rows) for name in names if name in columns}
@@ -99,10 +100,3 @@ class Spool:
 
 def join(chunks: Sequence[Arrays]) -> Arrays:
     return chunks[0] if len(chunks) == 1 else {name: np.concatenate([x[name] for x in chunks]) for name in chunks[0]}
-
-
-def aligned(size: int, dtype: Any) -> np.ndarray:
-    """An empty array that starts on a multiple of 64 bytes, which JAX on a CPU reads without a copy."""
-    raw = np.empty(size * np.dtype(dtype).itemsize + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start - 64].view(dtype)

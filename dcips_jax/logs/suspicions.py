@@ -6,6 +6,7 @@ import numpy as np
 
 from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.repeats import Repeats
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.tables.source import Chunk, normalise
 
@@ -28,10 +29,10 @@ class Suspicions:
         if self._rows < _FIRST_ROWS:
             self._repeats.add(rows, arrays)
             for index, metric in enumerate(self._layout.metrics if "count" in arrays else ()):
-                if _look_summarised(metric, arrays[f"reward {index}"], arrays["count"]):
+                if _look_summarised(metric, arrays[Role.REWARD, index], arrays["count"]):
                     self._summarised.add(metric)
 
-            rewards = arrays["reward 0"]
+            rewards = arrays[Role.REWARD, 0]
             self._sum, self._rewarded = self._sum + rewards.sum(), self._rewarded + int(np.count_nonzero(rewards))
             self._last, self._last_place = rewards[-1], rows.place(len(rewards) - 1)
         if (weights := arrays.get("sample_weight")) is not None:

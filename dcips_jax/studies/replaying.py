@@ -19,6 +19,7 @@ from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.parts import is_paths
 from dcips_jax.logs.reading import CheckedLog, read_log
+from dcips_jax.logs.roles import Role
 from dcips_jax.studies.study_file import FILE_KINDS, FileKind
 
 MAX_CELLS = 2 * 10**7
@@ -44,8 +45,8 @@ def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
     if len(log.metrics) * len(log.targets) > 1 or log.segments:
         raise InputError("A log environment has one reward, one target and no segments; give each a [[scenario]].")
     contradiction = None if log.clusters else log.contradiction(1)
-    for note in filter(None, [*log.notes, contradiction]):
-        logging.getLogger(__name__).warning(f"Warning: {_with_keys_for_flags(note)}")
+    for note in filter(None, [*log.notices, contradiction]):
+        logging.getLogger(__name__).warning(f"Warning: {_with_keys_for_flags(str(note))}")
     recording = _record(log)
     content = checksum(b"".join(np.ascontiguousarray(leaf).tobytes() for leaf in jax.tree.leaves(recording)))
     return {
@@ -84,7 +85,7 @@ def _check_cells(cells: float) -> None:
 def _record(log: CheckedLog) -> Recording:
     _check_cells(log.spool.count())
     rows = spool.join(list(log.spool.read(list(log.spool.pieces[0].columns))))
-    index = rows.get("list", np.arange(len(rows["weight 0"])))
+    index = rows.get("list", np.arange(len(rows[Role.WEIGHT, 0])))
     place = rows.get("position", np.zeros_like(index))
     shape = int(index.max()) + 1, int(place.max()) + 1
     _check_cells(shape[0] * shape[1])
@@ -99,16 +100,18 @@ def _record(log: CheckedLog) -> Recording:
         values[index] = rows.get(name, 1)
         return values
 
-    if np.abs(rows["reward 0"] * np.maximum(rows["weight 0"], 1)).max() > 1e35:
+    if np.abs(rows[Role.REWARD, 0] * np.maximum(rows[Role.WEIGHT, 0], 1)).max() > 1e35:
         raise InputError("The log's weighted rewards are too large for float32; rescale the rewards.")
     model = Expected(spread(rows["predicted"]), spread(rows["predicted_target"]), None) if "predicted" in rows else None
     present = None if len(index) == shape[0] * shape[1] else spread(True, False, bool)
-    rounds = Draw(spread(rows["reward 0"]), spread(rows["weight 0"], 1), expected=model, present=present)
+    rounds = Draw(spread(rows[Role.REWARD, 0]), spread(rows[Role.WEIGHT, 0], 1), expected=model, present=present)
     mass = of_round("count") * of_round("sample_weight")
-    values = np.array([mass[index] @ (rows["reward 0"] * factor) / mass.sum() for factor in (rows["weight 0"], 1)])
+    values = np.array(
+        [mass[index] @ (rows[Role.REWARD, 0] * factor) / mass.sum() for factor in (rows[Role.WEIGHT, 0], 1)]
+    )
     values = np.append(values, of_round("count").sum())
 
-    if "unit" not in rows:
+    if Role.CLUSTER not in rows:
         edges = (mass.cumsum() / mass.sum() * (2**32 - 1)).astype(np.uint32)
         return Recording(rounds, values, edges if np.ptp(mass) else None)
     if np.ptp(of_round("sample_weight")):
@@ -116,9 +119,9 @@ def _record(log: CheckedLog) -> Recording:
             "A downsampled log lacks some of each cluster's rounds, so its clusters cannot be replayed whole."
         )
     _check_cells(of_round("count").sum() * shape[1])
-    order = np.argsort(of_round("unit"), kind="stable")
+    order = np.argsort(of_round(Role.CLUSTER), kind="stable")
     order = order.repeat(of_round("count")[order].astype(int))
-    starts = np.append(np.unique(of_round("unit")[order], return_index=True)[1], len(order)).astype(np.int32)
+    starts = np.append(np.unique(of_round(Role.CLUSTER)[order], return_index=True)[1], len(order)).astype(np.int32)
     return Recording(jax.tree.map(lambda column: column[order], rounds), values, None, starts)
 
 

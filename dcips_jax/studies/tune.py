@@ -21,7 +21,6 @@ from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM, TUNING_STREAM, Sampler
 from dcips_jax.errors import InputError, check_choice, check_integer
-from dcips_jax.inference.tuning import given_or
 from dcips_jax.optimization import family, survey
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, Problem, training_problem
@@ -101,7 +100,7 @@ def tune(
     check_integer("The number of settings to tune for", len(plan.settings), 1, MAX_SETTINGS)
     by_population = estimator is None and all(x.rounds_are_independent() for _, x in plan.settings)
     steps = check_integer("steps", steps, 1, 20_000)
-    optimizer = given_or(optimizer, family.LBFGS if by_population else None)
+    optimizer = family.LBFGS if optimizer is None and by_population else optimizer
     method = Method(objective, optimizer, steps)
 
     plan.warn_of_unused("tune", [] if by_population else ["repetitions", "generator"])

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, Notice
 
 CHUNK_ROWS = 2**19
 # As spreadsheets in several languages write them.
@@ -137,7 +137,7 @@ class Source:
     chunks: Callable[[list[str], int | None], Iterator[Chunk]]
     is_text: bool = False
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # The columns' roles, if the format fixes them.
-    notes: Sequence[str] = ()
+    notices: Sequence[Notice] = ()
     nested: Collection[str] = ()  # The columns that are fields inside another.
     lengths: Mapping[str, int | None] = dataclasses.field(default_factory=dict)  # Where columns can differ in it.
     flawed: Collection[str] = ()  # The columns whose reading would be refused.

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, Notice
 from dcips_jax.tables.delimited import open_delimited
 from dcips_jax.tables.files import UNPACKED_ALLOWANCE, File, temporary_file, too_large
 from dcips_jax.tables.formulas import Cell, Flaws, column_index, find_flaws
@@ -73,7 +73,9 @@ def open_workbook(file: File, expected: ExpectedColumns) -> Source:
         )
     uncalculated = {cell.column for cell in _uncalculated(sheet, flaws)} if flaws else set()
     flawed = [column for index, column in enumerate(sheet.table.columns) if index in uncalculated]
-    return dataclasses.replace(sheet.table, chunks=read, is_text=True, notes=notes, flawed=flawed)
+    return dataclasses.replace(
+        sheet.table, chunks=read, is_text=True, notices=[Notice("workbook", note) for note in notes], flawed=flawed
+    )
 
 
 def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: bool, expected: ExpectedColumns) -> _Sheet:

@@ -11,6 +11,7 @@ import pytest
 import dcips_jax as dc
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
+from dcips_jax.logs.roles import Role
 
 HEADER = "reward,logging_propensity,target_propensity\n"
 CLEAN = HEADER + "1,0.1,0.8\n0,0.5,0.5\n1,0.8,0.1\n1,0.4,0.6\n"
@@ -32,8 +33,10 @@ def read(tmp_path):
     def run(content, **options):
         path = tmp_path / "log [1].dat"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        pieces = list(read_log(path, ReadOptions(**options)).spool.read(["reward 0", "weight 0"]))
-        rewards, weights = (np.concatenate([piece[name] for piece in pieces]) for name in ("reward 0", "weight 0"))
+        pieces = list(read_log(path, ReadOptions(**options)).spool.read([(Role.REWARD, 0), (Role.WEIGHT, 0)]))
+        rewards, weights = (
+            np.concatenate([piece[name] for piece in pieces]) for name in ((Role.REWARD, 0), (Role.WEIGHT, 0))
+        )
         return SimpleNamespace(rewards=rewards, weights=weights)
 
     return run

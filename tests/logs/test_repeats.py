@@ -14,7 +14,7 @@ from experiments import alarms
 
 
 def notes(log, target=None, **columns):
-    return " ".join(read_log(log, ReadOptions(columns, target)).notes)
+    return " ".join(read_log(log, ReadOptions(columns, target)).notices)
 
 
 @pytest.fixture
@@ -69,14 +69,14 @@ def test_an_export_that_was_appended_again_beyond_the_judged_rows(users, name, m
     monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
     once = users.drop("subject").with_row_index(name).with_columns(same="pscore")
     twice = read_log(pl.concat([once, once]), ReadOptions({"target": ["same", "target_propensity"]}))
-    assert f"{name!r} repeat, in rows that are copies" in twice.notes[0]
+    assert f"{name!r} repeat, in rows that are copies" in twice.notices[0]
     assert notes(once) == ""
 
 
 def test_the_rows_of_a_list_are_not_repeats(users):
     lists = users.with_row_index("list_id").with_columns(subject=pl.col("list_id"))
     log = pl.concat(lists.with_columns(position=place) for place in (1, 2))
-    assert read_log(log, ReadOptions(structure="ranking")).notes == []
+    assert read_log(log, ReadOptions(structure="ranking")).notices == []
 
 
 def test_values_of_very_many_rows_are_users_only_by_a_hint_or_their_assignment(users):

@@ -2,6 +2,8 @@
 
 import polars as pl
 
+from dcips_jax.errors import Notice, Severity
+
 SCHEMA = {
     "reward": pl.Float64,  # Minus the cost.
     "probability": pl.Float64,
@@ -26,7 +28,7 @@ ROLES = {
 
 UNLABELLED, NO_PROBABILITY = "it has no label", "its label has a cost but no probability"
 PREDICTED_THOUGH_LEFT_OUT = [UNLABELLED, NO_PROBABILITY]  # vw writes no prediction for the other reasons.
-COST_NOTE = "This is a Vowpal Wabbit log, so each reward is minus the cost."
+COST_NOTICE = Notice("costs", "This is a Vowpal Wabbit log, so each reward is minus the cost.", Severity.INFO)
 LISTS_REMEDY = (
     "export one row for each slot, with list_id, position, reward and both propensities, and give --structure"
 )

@@ -49,7 +49,9 @@ def recognise(file: TextFile) -> Source | None:
             yield Chunk(frame.select(columns), [batch.origin], batch.complete)
 
     columns = [*events.SCHEMA, *(name for name in paths if name not in events.SCHEMA)]
-    return Source(file.name, columns, read, True, events.ROLES | {"sample_weight": "sample weight"}, [events.COST_NOTE])
+    return Source(
+        file.name, columns, read, True, events.ROLES | {"sample_weight": "sample weight"}, [events.COST_NOTICE]
+    )
 
 
 def _find_form(batches: Batches, keys: Set[str]) -> Form:

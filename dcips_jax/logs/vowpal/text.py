@@ -99,7 +99,7 @@ def recognise(file: TextFile) -> Source | None:
     roles = (
         events.ROLES | {"touching": "label touches bar"} | ({"target_action": "target action"} if with_target else {})
     )
-    return Source(file.name, list(events.SCHEMA), read, True, roles, [events.COST_NOTE])
+    return Source(file.name, list(events.SCHEMA), read, True, roles, [events.COST_NOTICE])
 
 
 def _lines(file: TextFile, spaceless: bool) -> Iterator[Line | None]:
