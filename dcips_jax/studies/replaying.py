@@ -1,4 +1,4 @@
-"""`kind = "log"` in a study: a log read as `evaluate` reads it, as a `Replay`. Importing this registers the kind."""
+"""`kind = "log"` in a study: a log read as `evaluate` reads it, as a `Replay`."""
 
 import logging
 import os
@@ -20,14 +20,14 @@ from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.parts import is_paths
 from dcips_jax.logs.reading import CheckedLog, read_log
 from dcips_jax.logs.roles import Role
-from dcips_jax.studies.study_file import FILE_KINDS, FileKind
 
 MAX_CELLS = 2 * 10**7
 _OPTIONS = [name for name in ReadOptions._fields if name != "reward_range"]
 _COLUMN_KEYS = {f"{role}_column": role for role in NAMES}
+KEYS = ("table", *_OPTIONS, *_COLUMN_KEYS)
 
 
-def _read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
+def read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
     if "table" not in keys:
         raise InputError('A log environment needs its file: table = "FILE".')
     table, keys = _located(folder, keys["table"]), {key: value for key, value in keys.items() if key != "table"}
@@ -123,6 +123,3 @@ def _record(log: CheckedLog) -> Recording:
     order = order.repeat(of_round("count")[order].astype(int))
     starts = np.append(np.unique(of_round(Role.CLUSTER)[order], return_index=True)[1], len(order)).astype(np.int32)
     return Recording(jax.tree.map(lambda column: column[order], rounds), values, None, starts)
-
-
-FILE_KINDS["log"] = FileKind(("table", *_OPTIONS, *_COLUMN_KEYS), _read)

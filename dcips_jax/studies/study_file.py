@@ -16,6 +16,7 @@ import numpy as np
 
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.studies import replaying
 from dcips_jax.tables.files import open_file, reading
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
@@ -188,4 +189,7 @@ def _labelled_table(folder: Path, keys: dict[str, Any]) -> dict[str, np.ndarray]
     return {"features": np.column_stack(list(numbers.values())), "labels": rows.keys(label).to_numpy()}
 
 
-FILE_KINDS = {"classification": FileKind(("table", "label", "columns"), _labelled_table)}
+FILE_KINDS = {
+    "classification": FileKind(("table", "label", "columns"), _labelled_table),
+    "log": FileKind(replaying.KEYS, replaying.read),
+}

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 
 import dcips_jax as dc
-from dcips_jax.studies import replaying  # noqa: F401
 from dcips_jax.studies.study import resolve
 
 REAL = Path(__file__).parents[3] / "shared" / "data" / "open-bandit"
