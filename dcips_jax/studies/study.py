@@ -28,6 +28,7 @@ from dcips_jax.tables.write import jsonable
 MAX_TABLE_ROWS = 2**24
 
 StudySource = Environment | Mapping[str, Any] | str | os.PathLike[str] | None
+Seed = int | jax.Array  # An integer, or a JAX key.
 
 _logger = logging.getLogger(__name__)
 
