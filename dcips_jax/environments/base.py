@@ -40,6 +40,7 @@ class Draw(NamedTuple):
     present: Any = None  # False where a short list is padded.
     units: Any = None  # (rounds,): the user of each round, numbered from 0 in order.
     rounding: Any = None  # How far rounding alone can have moved each weight.
+    actions: Any = None  # The logged action's index, int32, below `Environment.action_count()`.
 
 
 class Population(NamedTuple):
@@ -130,6 +131,13 @@ class Environment:
         """Arrays that follow from the fields, and that every draw reads."""
         return ()
 
+    def action_count(self) -> int | None:
+        """A static bound on `Draw.actions`, or None if the draws have none.
+
+        Look at `Draw.actions` first, since a user's class may have a field of this name.
+        """
+        return None
+
     def rounds_are_independent(self) -> bool:
         return option(self, "user_rounds") is None
 
@@ -198,6 +206,11 @@ def is_built_in(environment: Environment) -> bool:
     """Whether the class is this package's, and has declared which fields its draws read."""
     kind = type(environment)
     return kind.__module__.startswith("dcips_jax.") and "drawing_fields" in vars(kind)
+
+
+def has_own_sampler(environment: Environment) -> bool:
+    """Whether the class defines `sample`, which then takes the place of any `sample_details` that it inherits."""
+    return type(environment).sample is not Environment.sample
 
 
 def owns_option(environment: Environment | type[Environment], name: str) -> bool:

@@ -27,7 +27,7 @@ def without_options(environment: Environment) -> Environment:
 
 
 def spoil_weights(environment: Environment, key: Array, clean: Draw) -> Draw:
-    """The weights as they would be computed from the stored propensities."""
+    """The stored propensities, if the clean rounds have propensities, and the weights that follow from them."""
     if not is_flawed(environment):
         return clean
     stand_in_words, noise_words = threefry.word_pairs(key, clean.weights.shape)
@@ -51,7 +51,10 @@ def spoil_weights(environment: Environment, key: Array, clean: Draw) -> Draw:
     factor = exact / stored
     if (share := option(environment, "unlogged_share")) is not None:
         factor = factor * (1 - share)
-    return clean._replace(weights=clean.weights * jnp.where(is_action, factor, 1), rounding=rounding)
+    weights = clean.weights * jnp.where(is_action, factor, 1)
+
+    propensities = None if clean.propensities is None else jnp.where(is_action, stored, 0)
+    return clean._replace(weights=weights, propensities=propensities, rounding=rounding)
 
 
 def flawed_value(environment: Environment, target_value: Any, logging_value: Any) -> Any:

@@ -13,7 +13,7 @@ from jax.scipy.stats import norm
 
 from dcips_jax.backend import compiling, hardware, numerics, threefry
 from dcips_jax.environments import draws, gradients
-from dcips_jax.environments.base import Draw, Environment, Expected, Population
+from dcips_jax.environments.base import Draw, Environment, Expected, Population, has_own_sampler
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.inference.arithmetic import ratio
@@ -134,7 +134,7 @@ class LinearBandit(Environment, kind="linear"):
             noise = draws.normal(first[:-1]), draws.normal(second[:-1])
         actions = self._actions(*compiling.materialise(noise))
 
-        chosen, totals = _choose(actions, self._tables.sharpness, draws.uniform(second[-1]))
+        index, chosen, totals = _choose(actions, self._tables.sharpness, draws.uniform(second[-1]))
         weights = jnp.minimum(chosen.target * totals.logging / (chosen.logging * totals.target), MAX_WEIGHT)
         reward_noise = draws.normal(first[-1])
         score = chosen.score + self._tables.root[2, 2] * reward_noise
@@ -145,7 +145,10 @@ class LinearBandit(Environment, kind="linear"):
         rewards = jnp.maximum(both.real, 0) if self.reward == "continuous" else (both.real > 0).astype(jnp.float32)
 
         expected = None if self.model_quality is None else self._expected(actions, chosen)
-        return Draw(rewards, both.imag, chosen.logging / totals.logging, expected)
+        return Draw(rewards, both.imag, chosen.logging / totals.logging, expected, actions=index)
+
+    def action_count(self) -> int | None:
+        return None if has_own_sampler(self) else self._tables.means.shape[1]
 
     def sample_population(self, key: Array, size: int) -> Population:
         """Every action in quasi-random contexts, with the reward integrated in closed form."""
@@ -247,8 +250,8 @@ def _softmax(scores: Array, sharpness: Array) -> Array:
     return strengths / compiling.materialise(total)[None]
 
 
-def _choose(actions: Actions, sharpness: Array, level: Array) -> tuple[Actions, Actions]:
-    """The strengths of the action at `level` of the logging policy's CDF, and both policies' total strengths."""
+def _choose(actions: Actions, sharpness: Array, level: Array) -> tuple[Array, Actions, Actions]:
+    """The index and strengths of the action at `level` of the logging CDF, and both policies' total strengths."""
     logging, logging_total = _strengths(actions.logging, sharpness[0])
     target, target_total = _strengths(actions.target, sharpness[1])
     actions, totals = Actions(logging, target, actions.score), Actions(logging_total, target_total, None)
@@ -257,11 +260,16 @@ def _choose(actions: Actions, sharpness: Array, level: Array) -> tuple[Actions, 
         # The last action that the level reaches and that can be played at all.
         reaches = (jnp.cumsum(logging, 0) - logging <= level[None]) & (logging > 0)
         index = jnp.where(reaches, jnp.arange(len(logging), dtype=np.int32)[:, None], 0).max(0, keepdims=True)
-        return jax.tree.map(lambda column: jnp.take_along_axis(column, index, 0)[0], actions), totals
+        return index[0], jax.tree.map(lambda column: jnp.take_along_axis(column, index, 0)[0], actions), totals
 
-    def advance(state: tuple[Array, Actions], action: Actions) -> tuple[Array, Actions]:
-        reached, chosen = state
-        return reached + action.logging, jax.tree.map(functools.partial(jnp.where, reached <= level), action, chosen)
+    def advance(state: tuple[Array, Array, Actions], action: Actions) -> tuple[Array, Array, Actions]:
+        reached, index, chosen = state
+        is_reached = reached <= level
+        index = jnp.where(is_reached, index + 1, index)
+        chosen = jax.tree.map(functools.partial(jnp.where, is_reached), action, chosen)
+        return reached + action.logging, index, chosen
 
     zeros = jnp.zeros_like(level)
-    return _fold(advance, (zeros, Actions(zeros, zeros, zeros)), actions)[1], totals
+    before_first = jnp.full(level.shape, -1, np.int32)
+    _, index, chosen = _fold(advance, (zeros, before_first, Actions(zeros, zeros, zeros)), actions)
+    return index, chosen, totals

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Population
+from dcips_jax.environments.base import Draw, Population, has_own_sampler
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
 from dcips_jax.environments.streams import drawn_population
 from dcips_jax.environments.tabular import FiniteProblem, Tables, check_cells
@@ -89,7 +89,13 @@ class Ranking(ListEnvironment, kind="ranking"):
             logging, target = log_chances.sum(0)
             return Draw(clicks.sum(-1), jnp.minimum(jnp.exp(target - logging), MAX_WEIGHT), jnp.exp(logging))
         expected = None if self.model_quality is None else tables.expected(context, cell)
-        return Draw(clicks, tables.ratios[cell], tables.logging[cell], expected)
+        return Draw(clicks, tables.ratios[cell], tables.logging[cell], expected, actions=shown.T)
+
+    def action_count(self) -> int | None:
+        # The action of a whole-list weight is the list, which has no index.
+        if self.estimator == "whole_list" or has_own_sampler(self):
+            return None
+        return self._tables[0].shape[-1]
 
     def sample_population(self, key: Array, size: int) -> Population:
         # A round costs one draw for every item, so long catalogues get fewer rounds.

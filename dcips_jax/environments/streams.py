@@ -13,7 +13,16 @@ from jax import Array
 from dcips_jax.backend import batching, numerics, threefry
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 from dcips_jax.environments import draws, flaws, pytrees
-from dcips_jax.environments.base import OPTIONS, Draw, Environment, Population, check_environment, is_built_in, option
+from dcips_jax.environments.base import (
+    OPTIONS,
+    Draw,
+    Environment,
+    Population,
+    check_environment,
+    has_own_sampler,
+    is_built_in,
+    option,
+)
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_columns
 
@@ -64,10 +73,6 @@ def population(environment: Environment, key: Array, size: int, flawed: bool = T
     exact = None if flawed or has_own_sampler(environment) else environment.sample_population(key, size)
     mass, *columns = exact or drawn_population(environment, key, size, flawed)
     return Population(mass, *(column.reshape(len(mass), -1) for column in columns))
-
-
-def has_own_sampler(environment: Environment) -> bool:
-    return type(environment).sample is not Environment.sample
 
 
 def _afresh_if_pinned(environment: Environment) -> contextlib.AbstractContextManager[None]:

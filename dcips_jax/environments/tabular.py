@@ -8,7 +8,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Environment, Expected, Population
+from dcips_jax.environments.base import Draw, Environment, Expected, Population, has_own_sampler
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 
@@ -70,12 +70,15 @@ class TabularEnvironment(Environment):
         weights, propensities = tables.ratios[cell], tables.logging[cell]
         if slots == 1:
             expected = None if self.model_quality is None else tables.expected(context, cell)
-            return Draw(total, weights[:, 0], propensities, expected)
+            return Draw(total, weights[:, 0], propensities, expected, actions=action)
 
         # The pseudo-inverse's constant, -(slots - 1), is one more position of weight 1: no clip moves it.
         signs, one_more = np.array([[1] * slots + [1 - slots]], np.float32), ((0, 0), (0, 1))
         weights = jnp.pad(weights, one_more, constant_values=1)
-        return Draw(total[:, None] * signs, weights, jnp.pad(propensities, one_more))
+        return Draw(total[:, None] * signs, weights, jnp.pad(propensities, one_more), actions=jnp.pad(action, one_more))
+
+    def action_count(self) -> int | None:
+        return None if has_own_sampler(self) else self._tables.ratios.shape[-1]
 
     def sample_population(self, key: Array, size: int) -> Population | None:
         logging, _, ratios, rewards, *_ = self._tables
