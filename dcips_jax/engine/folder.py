@@ -6,7 +6,7 @@ import json
 import logging
 import platform
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ class RunRecord(NamedTuple):
     definitions: dict[str, int]  # The revision of each built-in estimator, and of the lift.
     code: Callable[[], Digests]  # Of the user's own environments, and of estimators that are plain functions.
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
+    recomputable: Collection[str] = ()  # Definitions whose saved sums are computed again, if of another revision.
 
 
 class RunFolder(NamedTuple):
@@ -135,7 +136,8 @@ class RunFolder(NamedTuple):
         manifest = self.read_manifest()
         if difference := _difference(manifest["study"], request.study, "study"):
             raise InputError(f"{self.path} holds a different study: {difference}. Choose another folder.")
-        if changed := changed_definitions(manifest, request.definitions):
+        changed = changed_definitions(manifest, request.definitions)
+        if any(name not in request.recomputable for name in changed):
             raise InputError(
                 f"{self.path} holds sums from another definition of {' and '.join(changed)}, so it cannot be "
                 "continued. It still opens with load and `dcips plot`. For today's results, run the study into a new "
@@ -155,6 +157,7 @@ class Claim(NamedTuple):
     folder: RunFolder
     manifest: dict[str, Any]
     unverified: bool  # The folder cannot tell whether the user's own code is what it was.
+    revised: list[str]  # The definitions of which the saved sums hold another revision.
 
     def finish(self, tables: Mapping[str, pl.DataFrame]) -> None:
         self.folder.write_tables(tables)
@@ -193,8 +196,12 @@ def claim(path: Path, request: RunRecord, on_cluster: bool) -> Iterator[Claim]:
         saved = folder.saved_manifest(request)
         started = _check_progress(folder, request)
         manifest = _manifest(request, on_cluster)
-        unverified = bool(saved and started and _check_code(folder, saved, manifest))
-        yield Claim(folder, manifest, unverified)
+        unverified = False
+        revised = []
+        if saved and started:
+            unverified = _check_code(folder, saved, manifest)
+            revised = changed_definitions(saved, request.definitions)
+        yield Claim(folder=folder, manifest=manifest, unverified=unverified, revised=revised)
     finally:
         lock.release()
 

@@ -20,7 +20,7 @@ from dcips_jax.engine.devices import Chunks, Job, Sums, add, local_chunks
 from dcips_jax.engine.folder import Claim, RunFolder, RunRecord, claim
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.engine.sameness import sums_agree
-from dcips_jax.errors import InputError, check_integer
+from dcips_jax.errors import InputError, check_integer, inform
 
 MAX_REPETITIONS = 2 * 10**9
 
@@ -55,11 +55,19 @@ class Runner:
         fixed = job.fixed | saved.fixed
         return job.with_fixed(fixed), saved._replace(fixed=fixed)
 
-    def verify(self, folder: RunFolder, make_job: Callable[[int], Job]) -> None:
+    def verify(self, folder: RunFolder, make_job: Callable[[int], Job], revised: Sequence[str] = ()) -> None:
         """Compute a folder's sums again, and refuse code that no longer gives them.
 
-        The new sums then replace the saved ones, so that no change, however small, is ever mixed in.
+        The new sums then replace the saved ones, so that no change, however small, is ever mixed in. Integer
+        counts may come out differently. `revised` names the definitions whose new revision is the occasion, if any.
         """
+        if revised:
+            inform(
+                "recomputing",
+                f"{folder.path} holds sums from another definition of {' and '.join(revised)}, so its saved "
+                "repetitions are computed again, and replace them.",
+            )
+
         verified = {}
         for setting in range(len(self.rounds)):
             if folder.read_checkpoint(setting, quiet=True) is None:
@@ -69,9 +77,12 @@ class Runner:
             _logger.info(f"Checking that the code still gives the {saved.done:,} saved repetitions.")
             sums = self._total(as_saved, saved.done)
             if not sums_agree(saved.sums, sums):
+                culprit = "your estimator or environment"
+                if revised:
+                    culprit = f"with today's definition of {' and '.join(revised)}, the study"
                 raise InputError(
-                    f"{folder.path} was made with other code: your estimator or environment no longer gives its "
-                    "results. Choose another folder."
+                    f"{folder.path} was made with other code: {culprit} no longer gives its results. "
+                    "Choose another folder."
                 )
             if not all(np.array_equal(values, saved.fixed[name]) for name, values in job.fixed.items()):
                 sums = self._total(job, saved.done)
@@ -135,8 +146,9 @@ def open_runner(
         runner = Runner(held, client, execution, rounds, goals)
         try:
             if held:
-                if held.unverified:
-                    runner.verify(held.folder, make_job)
+                # The manifest vouches for the checkpoints, so it is written once they have all been replaced.
+                if held.unverified or held.revised:
+                    runner.verify(held.folder, make_job, held.revised)
                 held.folder.write_manifest(held.manifest, request.arrays)
             yield runner
         except KeyboardInterrupt:

@@ -1,0 +1,118 @@
+"""A folder with another revision of a recomputable definition is computed again, and never mixes revisions."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from dcips_jax.engine.folder import RunFolder, RunRecord
+from dcips_jax.engine.runner import Execution, open_runner
+from dcips_jax.errors import InputError
+
+SETTINGS = 2
+FIRST_REVISIONS = {"lift": 1, "snips": 1}
+
+
+@dataclasses.dataclass(frozen=True)
+class Counting:
+    """A job in which each repetition adds `value` to a float sum, and `verdicts` to a count."""
+
+    value: float = 0.5
+    verdicts: int = 1
+    rounds: int = 1
+    fixed: dict = dataclasses.field(default_factory=dict)
+
+    def with_fixed(self, fixed):
+        return dataclasses.replace(self, fixed=fixed)
+
+    def capacity(self):
+        return 4
+
+    def held_cells(self):
+        return 1
+
+    def sums(self, start, stop):
+        count = stop - start
+        return {"value": np.array([self.value * count]), "verdicts": np.array([self.verdicts * count])}
+
+
+def run(path, repetitions, make_job, **revisions):
+    """Each setting's count of verdicts."""
+    record = RunRecord(
+        study={"command": "compare", "settings": [{}] * SETTINGS},
+        repetitions=repetitions,
+        precision=None,
+        definitions=FIRST_REVISIONS | revisions,
+        code=dict,
+        arrays={},
+        recomputable=["lift"],
+    )
+    counts = []
+    with open_runner(record, [1] * SETTINGS, Execution(out=path), make_job) as runner:
+        for setting in range(SETTINGS):
+            job, state = runner.resume(setting, make_job(setting))
+            state = runner.advance(setting, job, state, repetitions)
+            counts.append(state.sums["verdicts"].item())
+    return counts
+
+
+def revised_job(setting):
+    return Counting(verdicts=3)
+
+
+def contents(path):
+    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file() and file.name != ".lock"}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """A folder with 10 repetitions of the first revisions, and a fallback checkpoint of 5."""
+    for repetitions in (5, 10):
+        run(tmp_path, repetitions, lambda _: Counting())
+    return tmp_path
+
+
+def test_the_saved_repetitions_are_computed_again_once(saved, caplog):
+    caplog.set_level("INFO", "dcips_jax")
+    assert run(saved, 10, revised_job, lift=2) == [30, 30]
+    assert "another definition of lift, so its saved repetitions are computed again" in caplog.text
+    assert RunFolder(saved).read_manifest()["definitions"]["lift"] == 2
+    assert not list(saved.rglob("*.previous.npz"))
+
+    caplog.clear()
+    assert run(saved, 20, revised_job, lift=2) == [60, 60]
+    assert "computed again" not in caplog.text
+
+
+@pytest.mark.parametrize("revisions", [{"snips": 2}, {"snips": 2, "lift": 2}])
+def test_any_other_revision_is_refused(saved, revisions):
+    before = contents(saved)
+    with pytest.raises(InputError, match="snips, so it cannot be continued"):
+        run(saved, 20, revised_job, **revisions)
+    assert contents(saved) == before
+
+
+def test_float_sums_that_no_longer_agree_are_refused(saved):
+    def make_job(setting):
+        return Counting(value=0.5 + setting, verdicts=3)
+
+    before = contents(saved)
+    with pytest.raises(InputError, match="definition of lift, the study no longer gives its results"):
+        run(saved, 20, make_job, lift=2)
+    assert contents(saved) == before
+
+
+def test_an_interruption_between_two_checkpoints_mixes_nothing(saved, monkeypatch):
+    replace_checkpoint = RunFolder.replace_checkpoint
+
+    def replace_and_interrupt(folder, setting, checkpoint):
+        replace_checkpoint(folder, setting, checkpoint)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "replace_checkpoint", replace_and_interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            run(saved, 20, revised_job, lift=2)
+
+    assert RunFolder(saved).read_manifest()["definitions"] == FIRST_REVISIONS
+    assert run(saved, 20, revised_job, lift=2) == [60, 60]
