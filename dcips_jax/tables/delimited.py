@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import Chunk, Origin, Source, normalise
+from dcips_jax.tables.source import Chunk, ExpectedColumns, Origin, Source, normalise
 from dcips_jax.tables.text import BLANK, MAX_LINE_BYTES, TextChunk, TextFile
 
 _SEPARATORS = ",;\t|"
@@ -36,7 +36,13 @@ class Layout(NamedTuple):
         return max((index + 1 for index, name in enumerate(self.header) if name), default=1)
 
 
-def open_delimited(file: TextFile, expected: Collection[str], unit: str = "line") -> Source:
+def open_delimited(file: TextFile, expected: ExpectedColumns) -> Source:
+    if not "".join(file.head).strip(BLANK):
+        raise InputError(f"{file.name} is empty; it needs a header and at least one row.")
+    return open_cells(file, expected.names, "line")
+
+
+def open_cells(file: TextFile, expected: Collection[str], unit: str) -> Source:
     """The `expected` column names tell the header from a title."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     head = [line + "\n" for line in file.head[:_HEADER_LINES]]

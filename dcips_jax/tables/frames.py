@@ -11,7 +11,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.tables.appended import arrow_streams, refuse_joined_files
 from dcips_jax.tables.files import File
 from dcips_jax.tables.json_records import MAX_NAME_DEPTH
-from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, Origin, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, ExpectedColumns, Origin, Source
 
 
 @contextlib.contextmanager
@@ -22,18 +22,25 @@ def _explained(name: str) -> Iterator[None]:
         raise InputError(f"Cannot read {name}: {str(error).partition(chr(10))[0]}. Is it complete?") from None
 
 
-def open_columnar(file: File) -> Source:
-    """Parquet, or Arrow IPC as a file or a stream."""
+def open_parquet(file: File, expected: ExpectedColumns) -> Source:
     with _explained(file.name):
-        if file.head.startswith(b"PAR1"):
-            refuse_joined_files(file)
-            frame = pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
-        elif file.head.startswith(b"ARROW1"):
-            refuse_joined_files(file)
-            frame = pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
-        else:
-            frame = pl.concat(map(pl.read_ipc_stream, arrow_streams(file)), how="diagonal").lazy()
+        refuse_joined_files(file)
+        frame = pl.scan_parquet(file.path, glob=False, hive_partitioning=False)
     return open_frame(frame, file)
+
+
+def open_arrow_file(file: File, expected: ExpectedColumns) -> Source:
+    with _explained(file.name):
+        refuse_joined_files(file)
+        frame = pl.scan_ipc(file.path, glob=False, hive_partitioning=False)
+    return open_frame(frame, file)
+
+
+def open_arrow_stream(file: File, expected: ExpectedColumns) -> Source:
+    with _explained(file.name):
+        frames = [pl.read_ipc_stream(stream) for stream in arrow_streams(file)]
+        frame = pl.concat(frames, how="diagonal")
+    return open_frame(frame.lazy(), file)
 
 
 def open_frame(frame: pl.LazyFrame, origin: File | str) -> Source:

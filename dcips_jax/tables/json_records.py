@@ -3,6 +3,7 @@
 import contextlib
 import json
 import operator
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, Origin, Source
+from dcips_jax.tables.source import CHUNK_ROWS, EXACT_IN_FLOATS, Chunk, ExpectedColumns, Origin, Source
 from dcips_jax.tables.text import BLANK, FALLBACK, TextFile
 
 MAX_ARRAY_BYTES = 2**30
@@ -55,8 +56,31 @@ class _Lines(Sequence[bytes]):
         return bool((first == ord("{")).all() and (last == ord("}")).all())
 
 
-def open_json(file: TextFile, is_array: bool) -> Source:
-    batches = array_batches(file) if is_array else line_batches(file)
+def is_json_array(file: TextFile) -> bool:
+    """Whether it starts as an array of objects, or is an empty array."""
+    return re.match(r"\[\s*(\{|\]\s*$)", file.start) is not None
+
+
+def is_json_lines(file: TextFile) -> bool:
+    """Whether it starts with an object, or has one under a damaged first line."""
+    if file.start.startswith("{"):
+        return True
+    return any(line.startswith('{"') and line.rstrip().endswith("}") for line in file.head[:2])
+
+
+def open_json_array(file: TextFile, expected: ExpectedColumns) -> Source:
+    return _open_json(file, array_batches(file))
+
+
+def open_json_lines(file: TextFile, expected: ExpectedColumns) -> Source:
+    if re.match(r"\{\s*\n", file.start):
+        raise InputError(
+            f"{file.name} is one JSON object on many lines; save an array of rows, or one row on each line."
+        )
+    return _open_json(file, line_batches(file))
+
+
+def _open_json(file: TextFile, batches: Batches) -> Source:
     paths = field_paths(batches)
 
     def read(columns: list[str], most: int | None) -> Iterator[Chunk]:

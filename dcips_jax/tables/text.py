@@ -15,6 +15,7 @@ from dcips_jax.tables.files import File, reading
 
 MAX_LINE_BYTES = 2**26
 CHUNK_BYTES = 2**23
+START_BYTES = 4096  # A format is told from so many.
 BLANK = " \t\n\xa0\x1a\ufeff"  # Old Windows programs end a file with 0x1a.
 
 _MARKS = (
@@ -65,6 +66,13 @@ class TextFile:
     @property
     def name(self) -> str:
         return self.file.name
+
+    @functools.cached_property
+    def start(self) -> str:
+        """The first characters after any blanks. Unlike `head`, it needs no whole line and no valid text."""
+        with contextlib.closing(self.utf8_pieces()) as pieces:
+            first = next(pieces, b"")
+        return first[:START_BYTES].decode(errors="replace").lstrip(BLANK + "\r")
 
     @functools.cached_property
     def head(self) -> list[str]:

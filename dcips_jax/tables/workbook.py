@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from xml.etree import ElementTree
 
 from dcips_jax.errors import InputError, Notice
-from dcips_jax.tables.delimited import open_delimited
+from dcips_jax.tables.delimited import open_cells
 from dcips_jax.tables.files import UNPACKED_ALLOWANCE, File, temporary_file, too_large
 from dcips_jax.tables.formulas import Cell, Flaws, column_index, find_flaws
 from dcips_jax.tables.source import FILL_IN, Chunk, ExpectedColumns, Source, normalise
@@ -83,7 +83,7 @@ def _open_sheet(file: File, book: "CalamineWorkbook", name: str, is_visible: boo
     rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
     exported = temporary_file(f"{file.name}, sheet {name!r}", iter([text.getvalue().encode()]))
-    table = open_delimited(TextFile(exported, "utf-8"), expected.names, "row")
+    table = open_cells(TextFile(exported, "utf-8"), expected.names, "row")
 
     columns = set(map(normalise, table.columns))
     found = sum(not columns.isdisjoint(map(normalise, names)) for names in expected.needed)
