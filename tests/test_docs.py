@@ -1,4 +1,4 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, its links lead somewhere, and its lists of keys are complete."""
 
 import re
 import tomllib
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import dcips_jax as dc
 from dcips_jax.studies.study import resolve
 
 ROOT = Path(__file__).parents[1]
@@ -13,7 +14,18 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def documented_keys(heading):
+    """The names in the first column of the table under a heading of results.md."""
+    text = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    _, _, rest = text.partition(f"# {heading}\n")
+    section, _, _ = rest.partition("\n#")
+
+    first_cells = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
+    return set(re.findall(r"`(\w+)`", " ".join(first_cells)))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
@@ -21,17 +33,43 @@ def test_python_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys
     """A comment after `print(...)` is the expected output."""
     monkeypatch.chdir(tmp_path)
     code = "".join(blocks(page, "python"))
-    exec(compile(code, page.name, "exec"), {"__name__": __name__})
     expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert expected
+
+    exec(compile(code, page.name, "exec"), {"__name__": __name__})
     assert capsys.readouterr().out.splitlines() == expected
 
 
-def test_links_and_study_files():
+def test_links_lead_to_files():
+    """`make docs` also checks the headings that links name."""
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        text = page.read_text(encoding="utf-8")
+        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_study_files_resolve():
+    for page in PAGES:
         for study in blocks(page, "toml"):
             assert resolve(tomllib.loads(study)).settings
+
     for file in (ROOT / "dcips_jax" / "gallery").glob("*.toml"):
         assert len(resolve(file).settings) > 1
+
+
+def test_the_manual_lists_the_keys_of_an_evaluation():
+    log = {"reward": [1, 0, 1, 1], "first": [2, 1, 0.5, 0.5], "second": [1, 0.5, 2, 0.5]}
+    single = dc.evaluate(log, columns={"weight": "first"})
+    several = dc.evaluate(log, columns={"weight": ["first", "second"]})
+
+    of_a_target = documented_keys("Diagnostics")
+    of_the_whole = documented_keys("Keys of the whole evaluation")
+    assert set(several.diagnostics) == of_a_target | of_the_whole
+    assert set(single.diagnostics) == set(several.diagnostics) - {"each"}
+    for entry in several.diagnostics["each"]:
+        assert set(entry) == of_a_target | documented_keys("An entry of `each`")
+
+    of_a_lift = documented_keys("Lifts")
+    assert set(several.lift.columns) == of_a_lift
+    for entry in several.diagnostics["comparisons"]:
+        assert set(entry) == of_a_lift | documented_keys("An entry of `comparisons`")
