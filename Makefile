@@ -4,7 +4,7 @@ PYTHON ?= python3
 TEST_VENV ?= .venv-test
 REQUIRE ?=
 
-.PHONY: figures all-figures test lint benchmark clean
+.PHONY: figures all-figures test lint docs benchmark clean
 
 figures: .venv/ready
 	.venv/bin/dcips figures --out figures
@@ -21,13 +21,17 @@ lint: $(TEST_VENV)/ready
 	$(TEST_VENV)/bin/mypy
 	$(TEST_VENV)/bin/lint-imports --no-cache
 
+# The site starts at docs/_build/index.html. Any warning fails the build.
+docs: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/sphinx-build -W --quiet --fresh-env --conf-dir docs . docs/_build
+
 benchmark: .venv-benchmark/ready
 	.venv-benchmark/bin/python experiments/benchmark.py
 
 clean:
-	rm -rf .venv .venv-*
+	rm -rf .venv .venv-* docs/_build
 
-$(TEST_VENV)/ready: EXTRAS = [test,lint]
+$(TEST_VENV)/ready: EXTRAS = [test,lint,docs]
 .venv-benchmark/ready: EXTRAS = [benchmark,datasets]
 
 %/ready: pyproject.toml
