@@ -1,4 +1,4 @@
-"""The files that the benchmark reads.
+"""Write the files that the benchmark reads. A file's name, kind-size.format, says what to write.
 
 Usage: python experiments/inputs.py NAME ...
 """
@@ -10,61 +10,87 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-PART = 10**6
+CHUNK_ROWS = 10**6
+DISTINCT_EVENTS = 1000  # A longer file repeats them.
+EVENT_FEATURES = {"events": 4, "wide": 40}
 
 
 def bandit_rows(rows: int, seed: int = 0) -> pl.DataFrame:
     rng = np.random.default_rng(seed)
-    logging, target = rng.beta(2, 1, rows), rng.random(rows) * 2 / 3
-    return pl.DataFrame(
-        {"reward": rng.random(rows) < target, "logging_propensity": logging, "target_propensity": target}
-    )
+    logging = rng.beta(2, 1, rows)
+    target = rng.random(rows) * 2 / 3
+    rewards = rng.random(rows) < target
+    return pl.DataFrame({"reward": rewards, "logging_propensity": logging, "target_propensity": target})
 
 
 def candidate_rows(rows: int, seed: int) -> pl.DataFrame:
+    """A bandit's log with five more targets, and a column of 20 segments."""
     rng = np.random.default_rng([seed, 1])
     candidates = {f"new_{index}": rng.random(rows) * 2 / 3 for index in range(5)}
-    return bandit_rows(rows, seed).with_columns(**candidates, country=rng.integers(20, size=rows))
+    countries = rng.integers(20, size=rows)
+    return bandit_rows(rows, seed).with_columns(**candidates, country=countries)
 
 
-def ragged_rows() -> pl.DataFrame:
+def ragged_rows(short_lists: int = 10_000, long_rows: int = 9_000) -> pl.DataFrame:
     """Many lists of one row, and one long list."""
-    short, long = 10_000, 9_000
-    places = {"list_id": np.append(np.arange(1, short + 1), [0] * long), "position": [1] * short + [*range(long)]}
-    return pl.DataFrame(places).with_columns(
-        reward=pl.int_range(pl.len()) % 2, logging_propensity=0.5, target_propensity=0.5
+    short = pl.DataFrame({"list_id": range(1, short_lists + 1), "position": [1] * short_lists})
+    long = pl.DataFrame({"list_id": [0] * long_rows, "position": range(long_rows)})
+    return pl.concat([short, long]).with_columns(
+        reward=pl.int_range(pl.len()) % 2,
+        logging_propensity=0.5,
+        target_propensity=0.5,
     )
 
 
 def write_events(path: Path, events: int, features: int) -> None:
-    """Decision Service JSON with four actions. Each of them, and the context, has this many features."""
+    """Write Decision Service JSON with four actions. Each action, and the context, has this many features."""
     rng = np.random.default_rng(0)
 
     def namespace() -> dict[str, dict[str, float]]:
         return {"f": {f"x{index}": round(rng.random(), 3) for index in range(features)}}
 
-    def event() -> str:
-        actions, cost = (rng.permutation(4) + 1).tolist(), -int(rng.random() < 0.3)
-        label = {"_label_cost": cost, "_label_probability": 0.25, "_label_Action": actions[0]}
-        context = namespace() | {"_multi": [namespace() for _ in actions]}
-        return json.dumps(label | {"_labelIndex": actions[0] - 1, "a": actions, "c": context, "p": [0.25] * 4}) + "\n"
+    def line() -> str:
+        actions = (rng.permutation(4) + 1).tolist()
+        cost = -1 if rng.random() < 0.3 else 0
+        shared = namespace()
+        of_actions = [namespace() for _ in actions]
+        event = {
+            "_label_cost": cost,
+            "_label_probability": 0.25,
+            "_label_Action": actions[0],
+            "_labelIndex": actions[0] - 1,
+            "a": actions,
+            "c": shared | {"_multi": of_actions},
+            "p": [0.25] * 4,
+        }
+        return json.dumps(event) + "\n"
 
-    lines = "".join(event() for _ in range(1000))
+    lines = "".join(line() for _ in range(DISTINCT_EVENTS))
     with path.open("w") as file:
-        file.writelines(lines for _ in range(events // 1000))
+        for _ in range(events // DISTINCT_EVENTS):
+            file.write(lines)
+
+
+def write_table(path: Path, kind: str, rows: int) -> None:
+    draw = {"log": bandit_rows, "candidates": candidate_rows}[kind]
+    chunks = max(rows // CHUNK_ROWS, 1)
+    chunk_rows = min(rows, CHUNK_ROWS)
+    table = pl.concat(draw(chunk_rows, seed).lazy() for seed in range(chunks))
+
+    if path.suffix == ".csv":
+        table.sink_csv(path)
+    else:
+        table.sink_parquet(path)
 
 
 def write(path: Path) -> None:
-    """The name says what to write: kind-size.format."""
     kind, _, size = path.stem.partition("-")
     if kind == "ragged":
         ragged_rows().write_csv(path)
     elif path.suffix == ".json":
-        write_events(path, int(float(size)), {"events": 4, "wide": 40}[kind])
+        write_events(path, int(float(size)), EVENT_FEATURES[kind])
     else:
-        make, rows = {"log": bandit_rows, "candidates": candidate_rows}[kind], int(float(size))
-        parts = pl.concat(make(min(rows, PART), seed).lazy() for seed in range(max(rows // PART, 1)))
-        (parts.sink_csv if path.suffix == ".csv" else parts.sink_parquet)(path)
+        write_table(path, kind, int(float(size)))
 
 
 if __name__ == "__main__":
