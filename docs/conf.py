@@ -37,12 +37,13 @@ html_title = f"{project} {release}"
 html_show_copyright = False
 html_copy_source = False
 
-# An environment's other methods are internal, although their names have no underscore.
+# An environment's other methods are internal, as are an error's, although their names have no underscore.
 _ENVIRONMENT_METHODS = ["sample", "true_values"]
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _complete_page)
+    app.connect("autodoc-process-signature", _class_signature)
     app.connect("build-finished", _write_index)
 
 
@@ -79,11 +80,23 @@ def _reference(module: ModuleType) -> str:
 def _public_methods(public_class: type) -> list[str]:
     if public_class is dcips_jax.Environment:
         return _ENVIRONMENT_METHODS
-    if issubclass(public_class, dcips_jax.Environment):
+    if issubclass(public_class, dcips_jax.Environment | Exception):
         return []
 
     methods = inspect.getmembers(public_class, inspect.isfunction)
     return [name for name, _ in methods if not name.startswith("_")]
+
+
+def _class_signature(app: Sphinx, kind: str, name: str, member: type, *_: object) -> tuple[str, None] | None:
+    """Show an environment's fields, where autodoc would show `__new__`. Users construct no other class."""
+    if kind != "class":
+        return None
+    if not issubclass(member, dcips_jax.Environment):
+        return "", None
+
+    parameters = inspect.signature(member.__init__).parameters.values()
+    untyped = [parameter.replace(annotation=parameter.empty) for parameter in parameters if parameter.name != "self"]
+    return str(inspect.Signature(untyped)), None
 
 
 def _fenced(directive: str, lines: list[str]) -> str:
