@@ -12,7 +12,7 @@ from dcips_jax.logs import ids
 from dcips_jax.logs import targets as policies
 from dcips_jax.logs.columns import NAMES, ColumnFinder, check_roles, flag
 from dcips_jax.logs.options import ReadOptions
-from dcips_jax.logs.parts import is_paths, open_parts
+from dcips_jax.logs.sharded import is_paths, open_shards
 from dcips_jax.logs.vowpal import events, json_events, text
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
@@ -100,7 +100,7 @@ def _open(log: Any, named: dict[str, list[str]], options: ReadOptions) -> Source
         is_named = normalise(column) in {normalise(name) for names in named.values() for name in names}
         return not is_named and (ids.names_a_user(column) or column.lower() in _TREATMENTS)
 
-    return open_parts(log, open_one, is_spare) if is_paths(log) else open_one(log)
+    return open_shards(log, open_one, is_spare) if is_paths(log) else open_one(log)
 
 
 def _expected(named: dict[str, list[str]], options: ReadOptions) -> ExpectedColumns:

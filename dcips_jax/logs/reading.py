@@ -13,11 +13,11 @@ from dcips_jax.logs import spool
 from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.layout import Layout, find_layout
 from dcips_jax.logs.lists import OF_THE_LIST, Lists, group_lists
+from dcips_jax.logs.misreadings import Misreadings
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays, Spool
-from dcips_jax.logs.suspicions import Suspicions
 from dcips_jax.logs.tallies import ActionTally, Codes, Differences
 from dcips_jax.logs.targets import Action, Column, ParsedChunk, Weights
 from dcips_jax.logs.treatment import TreatmentTally
@@ -123,7 +123,7 @@ class _ChunkReader:
         self.treatment = TreatmentTally(self.roles, self.propensities.declared)
         self.differences = Differences(len(layout.targets) + 1, MAX_SEGMENTS)
         self.rows, self.events = 0, EventFilter(layout.roles, layout.targets)
-        self.suspicions, self.saw_text = Suspicions(layout), False
+        self.misreadings, self.saw_text = Misreadings(layout), False
 
     def read(self, rows: Chunk) -> tuple[Chunk, Arrays]:
         """The rows that are rounds, and their numbers."""
@@ -171,7 +171,7 @@ class _ChunkReader:
         for target in self.layout.targets:
             several = len(self.layout.targets) > 1
             notes += [f"{target.label}: {note}" if several else note for note in target.notes(actions)]
-        notes += self.suspicions.notes()
+        notes += self.misreadings.notes()
         if self.options.decimal and not (self.saw_text or any(target.reads_text for target in self.layout.targets)):
             notes.append(no_effect("--decimal", "the numbers are not stored as text"))
         return notes
@@ -259,5 +259,5 @@ class _ChunkReader:
         treatment = self.roles.get("action") or self.roles.get("treatment")
         if treatment and "list" not in self.roles:
             self.treatment.add(rows.frame[treatment], arrays["logging"], copies, mass)
-        self.suspicions.add(rows, arrays)
+        self.misreadings.add(rows, arrays)
         self.rows += len(rows.frame)

@@ -17,9 +17,9 @@ from dcips_jax.errors import InputError
 from dcips_jax.logs import spool
 from dcips_jax.logs.columns import NAMES
 from dcips_jax.logs.options import ReadOptions
-from dcips_jax.logs.parts import is_paths
 from dcips_jax.logs.reading import CheckedLog, read_log
 from dcips_jax.logs.roles import Role
+from dcips_jax.logs.sharded import is_paths
 
 MAX_CELLS = 2 * 10**7
 _OPTIONS = [name for name in ReadOptions._fields if name != "reward_range"]

@@ -22,7 +22,7 @@ def is_paths(log: Any) -> bool:
     return all(isinstance(entry, str | os.PathLike) for entry in entries)
 
 
-def open_parts(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[[str], bool]) -> Source:
+def open_shards(log: Any, open_one: Callable[[Path], Source], is_spare: Callable[[str], bool]) -> Source:
     """The parts are read in order, each opened when its turn comes. Its notes then join the source's.
 
     A spare column is blank in a part that lacks it.

@@ -15,7 +15,7 @@ _LARGE_COUNT = 10
 _SHARED_REWARDS = 10  # Many rounds earn the very same reward only where there are few, such as ratings.
 
 
-class Suspicions:
+class Misreadings:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._roles = layout, layout.roles
         self._rows = 0
