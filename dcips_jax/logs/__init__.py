@@ -1,1 +1,1 @@
-"""Files and frames to validated blocks of rows."""
+"""Read files and frames into checked rounds. `reading.read_log` is the way in, and `roles` declares the columns."""

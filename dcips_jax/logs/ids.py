@@ -23,39 +23,55 @@ _FEATURES = (
 _NUMBERED = re.compile(r"([a-z]|col|var|dim)[_ ]?\d+", re.IGNORECASE)  # Such as x3.
 _TIMES = "at|date|datetime|day|dt|hour|minute|month|second|time|timestamp|ts|week|year"
 _SUFFIXES = f"{_ID_ENDINGS}|code|idx|index|name|no|number"
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # One word of snake_case, camelCase or CAPITALS.
 
 _FRACTION = r"^[+-]?\d*[.,]\d*[1-9]\d*(e[+-]?\d+)?%?$"
 _NESTED = r"^[\[{].*[\]:]"  # A JSON array or object, but not a GUID in braces.
+
 TIME_MARK = "time "  # It stands before the number of a stored date or time.
-_TIME = "^" + TIME_MARK + r"|^(\d{4}-\d\d-\d\d|\d\d?:\d\d|\d{1,4}[/.]\d\d?[/.]\d{1,4}( |$))"
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
+_CLOCK_TIME = r"\d\d?:\d\d"
+_LOCAL_DATE = r"\d{1,4}[/.]\d\d?[/.]\d{1,4}( |$)"
+_TIME = f"^({TIME_MARK}|{_ISO_DATE}|{_CLOCK_TIME}|{_LOCAL_DATE})"
+_GLANCED_ROWS = 100
 
 
 def names_a_user(column: str) -> bool:
-    last_field = column.rpartition(".")[2]
+    """Whether the name, or the last field of a nested one, is plainly that of a user's id."""
+    _, _, last_field = column.rpartition(".")
     return any(_USER_ID.fullmatch(normalise(name)) for name in (column, last_field))
 
 
 def hints_at_a_user(column: str) -> bool:
-    """A subject, say, may be a person or the subject of an e-mail."""
+    """Whether the name could be that of a user's id. A subject, say, may be a person or the subject of an e-mail."""
     return _is_about(column, f"{_USERS}|household|respondent|student")
 
 
 def names_a_feature(column: str) -> bool:
+    """Whether the name is that of a feature or of a thing, such as an item, and so not of a user or an event."""
     return _NUMBERED.fullmatch(column) is not None or _is_about(column, f"{_THINGS}|{_FEATURES}")
 
 
 def could_be_ids(values: pl.Series) -> bool:
-    """Of text: whole numbers, codes that have digits, addresses and times could. Fractions, words and JSON not."""
+    """Whether most of a column of text has the form of ids.
+
+    Whole numbers, codes with digits, addresses and times have that form. Fractions, words and JSON do not.
+    """
     names = values.drop_nulls().str.strip_chars()
-    has_form = names.str.contains(r"[\d@]") & ~names.str.contains(_FRACTION) & ~names.str.contains(_NESTED)
-    return 2 * has_form.sum() > len(names)
+    has_digit_or_at = names.str.contains(r"[\d@]")
+    is_fraction = names.str.contains(_FRACTION)
+    is_nested = names.str.contains(_NESTED)
+
+    has_form = has_digit_or_at & ~is_fraction & ~is_nested
+    return has_form.sum() > len(names) / 2
 
 
 def is_time(column: str, values: pl.Series) -> bool:
-    return _is_about(column, _TIMES) or values.head(100).str.contains(_TIME).all()
+    """Whether a column of text holds dates or times, by its name or by its first values."""
+    return _is_about(column, _TIMES) or values.head(_GLANCED_ROWS).str.contains(_TIME).all()
 
 
 def _is_about(column: str, nouns: str) -> bool:
     """Whether the name's last word, but for a suffix such as id, is one of the nouns: itemId is, item_view is not."""
-    words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", column)).lower()
+    words = " ".join(_WORD.findall(column)).lower()
     return re.search(rf"\b({nouns})s? ?({_SUFFIXES})?$", words) is not None

@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 _FEWEST_VALUES = 20
-_SURPRISE = 20  # Copies are so many that their rewards would agree by a chance of about exp(-20).
-_AGREEING = 0.99
+_SURPRISE = 20  # Copies are so many that their rewards would agree with a probability of about exp(-20).
+_AGREEING = 0.99  # Copies agree in at least this share of the pairs, weighted by surprise.
 _CATEGORY_ROWS = 100  # More rows a value than this are a category's, such as a site's, more often than a user's.
 _PRIOR_ROWS = 10  # An action's mean reward is drawn to the log's by this many rows.
 _NEIGHBOURS_SHARE = 0.5  # Where neighbouring values have this share of the likeness, the column is a quantity.
-_ADDED_VARIANCE = 0.1  # Less than this share of the lift's variance is worth no warning.
+_ADDED_VARIANCE = 0.1  # Less than this share of the lift's variance is worth no notice.
 
 
 def are_copies(sample: pl.DataFrame) -> bool:
@@ -40,7 +40,10 @@ def are_copies(sample: pl.DataFrame) -> bool:
 
 
 def is_category(sample: pl.DataFrame) -> bool:
-    """Each value has very many rounds. But one that keeps its weight was assigned as a whole, and is a unit."""
+    """Whether each id has very many rounds, as a site has.
+
+    Ids whose rounds all keep one weight were assigned as a whole, so they are units however large they are.
+    """
     values = sample["id"].n_unique()
     return len(sample) > _CATEGORY_ROWS * values and sample.n_unique(["id", "weight"]) > values
 
@@ -58,8 +61,11 @@ def dependence(sample: pl.DataFrame, rows_per_sampled: float) -> float:
         return 0.0
     terms = terms / np.abs(terms).max()
 
+    # Ids that are all numbers have their neighbours by value, and any others by spelling.
     numbers = sample["id"].cast(pl.Int128, strict=False)
-    groups = (sample["id"] if numbers.has_nulls() else numbers).rank("dense").to_numpy() - 1
+    sortable_ids = sample["id"] if numbers.has_nulls() else numbers
+    groups = sortable_ids.rank("dense").to_numpy() - 1
+
     sizes = np.bincount(groups).astype(float)
     sums = np.bincount(groups, terms)
     squares = np.bincount(groups, terms * terms)
@@ -69,6 +75,7 @@ def dependence(sample: pl.DataFrame, rows_per_sampled: float) -> float:
     same_pairs = (sizes * (sizes - 1)).sum()
     same = (sums**2 - squares).sum() / same_pairs
     same_variance = 2 * (squares**2 - fourths).sum() / same_pairs**2
+
     neighbour_pairs = (sizes[1:] * sizes[:-1]).sum()
     neighbour = (sums[1:] * sums[:-1]).sum() / neighbour_pairs
     neighbour_variance = (squares[1:] * squares[:-1]).sum() / neighbour_pairs**2
@@ -81,7 +88,7 @@ def dependence(sample: pl.DataFrame, rows_per_sampled: float) -> float:
 
 
 def _has_values_of_its_own(sample: pl.DataFrame) -> bool:
-    """There are many, and they do not follow from the action."""
+    """Whether there are many ids, and they do not follow from the action."""
     if sample["id"].n_unique() < _FEWEST_VALUES:
         return False
     return sample.n_unique(["action", "id"]) > sample["action"].n_unique()
@@ -99,9 +106,11 @@ def _could_be_users(sample: pl.DataFrame) -> bool:
 
 def _terms(sample: pl.DataFrame) -> np.ndarray:
     """Each round's (w - 1)(r - b) less their mean, where b is the mean reward of its action."""
-    reward, mass = pl.col("reward"), pl.col("mass") / pl.col("mass").mean()
+    reward = pl.col("reward")
+    mass = pl.col("mass") / pl.col("mass").mean()
     prior = _PRIOR_ROWS * (mass * reward).mean()
     baseline = ((mass * reward).sum().over("action") + prior) / (mass.sum().over("action") + _PRIOR_ROWS)
+
     terms = sample.select((pl.col("weight") - 1) * (reward - baseline)).to_series().to_numpy()
     masses = sample["mass"].to_numpy()
     return masses * (terms - np.average(terms, weights=masses))

@@ -1,14 +1,14 @@
 """What the user says about how to read a log."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 
 class ReadOptions(NamedTuple):
-    """See `evaluate`, whose arguments these are."""
+    """The arguments of `evaluate` that decide how a log is read. Its docstring describes them."""
 
-    columns: Mapping[str, Any] | None = None
-    target: Any = None
+    columns: Mapping[str, object] | None = None
+    target: object = None
     actions: int | None = None
     structure: str | None = None
     list_propensities: str | None = None
@@ -20,3 +20,8 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     propensity_of: str | int | None = None
     target_propensity_of: str | int | None = None
+
+    @property
+    def has_action_probabilities(self) -> bool:
+        """Whether a propensity is the probability of its row's action, and not a density or a whole list's."""
+        return not self.densities and self.list_propensities != "whole"
