@@ -1,102 +1,157 @@
-"""Validated rows, kept for several passes: in memory while they are few, then in a temporary file."""
+"""Checked rows, kept for several passes: in memory while they are few, and then in a temporary file."""
 
+import os
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from dcips_jax.backend.arrays import aligned
+from dcips_jax.logs.roles import Key, Role
 from dcips_jax.tables.files import no_room
 from dcips_jax.tables.source import CHUNK_ROWS
 
 MEMORY_BYTES = 3 * 2**28
 
-Arrays = dict[Any, np.ndarray]
+_ALIGNMENT_BYTES = 64
+
+#: Columns of the same rows, each shaped (rows,).
+Arrays = dict[Key, np.ndarray]
 
 
 class OnDisk(NamedTuple):
+    """Where an array lies in the spool's file."""
+
     offset: int
-    dtype: Any
+    dtype: np.dtype
 
 
 class Piece(NamedTuple):
-    columns: dict[str, np.ndarray | OnDisk]
+    """The arrays of one chunk, or of several small ones, as the spool stores them."""
+
+    columns: dict[Key, np.ndarray | OnDisk]
     rows: int
-    starts: np.ndarray | None  # Rows are in order of segment, and segment k is starts[k] to starts[k + 1].
+    segment_starts: np.ndarray | None  # The rows are sorted by segment, and segment k ends where k + 1 starts.
+
+    def rows_of_segment(self, segment: int) -> slice | None:
+        """The rows of one segment, or None if there are none."""
+        if self.segment_starts is None or segment + 1 >= len(self.segment_starts):
+            return None
+        start, stop = self.segment_starts[segment : segment + 2]
+        return slice(start, stop) if start < stop else None
 
 
 class Spool:
-    def __init__(self, room: int | None = None, piece_rows: int = CHUNK_ROWS // 2) -> None:
+    """Stores arrays chunk by chunk, and gives them back as often as they are wanted.
+
+    Small chunks are joined until they have `piece_rows` rows, so that a log in many shards is as quick to pass over as
+    a log in one. What does not fit in `memory_bytes` goes to the file.
+    """
+
+    def __init__(self, memory_bytes: int | None = None, piece_rows: int = CHUNK_ROWS // 2) -> None:
         self.pieces: list[Piece] = []
         self._pending: list[Arrays] = []
-        self._room = MEMORY_BYTES if room is None else room
+        self._free_bytes = MEMORY_BYTES if memory_bytes is None else memory_bytes
         self._piece_rows = piece_rows
-        self._file: Any = None
+        self._file: IO[bytes] | None = None
 
     def append(self, arrays: Arrays) -> None:
-        """Small chunks are joined, so that a log in many parts is as quick to pass over as a whole one."""
+        """Add a chunk. Call `flush` after the last one."""
         self._pending.append(arrays)
-        if sum(len(next(iter(chunk.values()))) for chunk in self._pending) >= self._piece_rows:
+        if sum(map(_count_rows, self._pending)) >= self._piece_rows:
             self.flush()
 
     def flush(self) -> None:
+        """Store the chunks that are waiting to be joined."""
         if not self._pending:
             return
-        arrays, starts = join(self._pending), None
+        arrays = join(self._pending)
         self._pending = []
-        if "segment" in arrays:
-            segments = arrays.pop("segment")
-            order, starts = np.argsort(segments, kind="stable"), np.append(0, np.bincount(segments).cumsum())
-            arrays = {name: values[order] for name, values in arrays.items()}
-        rows = len(next(iter(arrays.values())))
-        self.pieces.append(Piece({name: self._keep(values) for name, values in arrays.items()}, rows, starts))
 
-    def has(self, name: str) -> bool:
-        return name in self.pieces[0].columns
+        segment_starts = None
+        if Role.SEGMENT in arrays:
+            segments = arrays.pop(Role.SEGMENT)
+            order = np.argsort(segments, kind="stable")
+            arrays = {key: values[order] for key, values in arrays.items()}
+            segment_starts = np.append(0, np.bincount(segments).cumsum())
+
+        columns = {key: self._store(values) for key, values in arrays.items()}
+        self.pieces.append(Piece(columns=columns, rows=_count_rows(arrays), segment_starts=segment_starts))
+
+    def keys(self) -> list[Key]:
+        """The keys of the stored arrays. The segments are not among them, as they are kept by the order of rows."""
+        return list(self.pieces[0].columns)
+
+    def has(self, key: Key) -> bool:
+        """Whether an array is stored under this key."""
+        return key in self.pieces[0].columns
 
     def count(self) -> int:
+        """How many rows are stored."""
         return sum(piece.rows for piece in self.pieces)
 
-    def read(self, names: Sequence[Any]) -> Iterator[Arrays]:
-        """Those of the named columns that exist, a piece at a time."""
-        for columns, rows, _ in self.pieces:
-            yield {name: self._load(columns[name], rows) for name in names if name in columns}
+    def read(self, keys: Sequence[Key]) -> Iterator[Arrays]:
+        """The arrays of those keys that exist, a piece at a time."""
+        for piece in self.pieces:
+            yield {key: self._load(piece, key) for key in keys if key in piece.columns}
 
     def of_segment(self, segment: int) -> "Spool":
-        """One segment's rows, joined into large pieces."""
-        apart = Spool(MEMORY_BYTES // 4, CHUNK_ROWS)
-        for columns, rows, starts in self.pieces:
-            if starts is not None and segment + 1 < len(starts) and starts[segment] < starts[segment + 1]:
-                wanted = slice(*starts[segment : segment + 2])
-                apart.append({name: self._load(stored, rows)[wanted] for name, stored in columns.items()})
-        apart.flush()
-        return apart
+        """A new spool with the rows of one segment."""
+        spool = Spool(memory_bytes=MEMORY_BYTES // 4, piece_rows=CHUNK_ROWS)
+        for piece in self.pieces:
+            rows = piece.rows_of_segment(segment)
+            if rows is not None:
+                spool.append({key: self._load(piece, key)[rows] for key in piece.columns})
+        spool.flush()
+        return spool
 
-    def _keep(self, values: np.ndarray) -> np.ndarray | OnDisk:
-        self._room -= values.nbytes
-        if self._room >= 0:
-            kept = aligned(len(values), values.dtype)
-            kept[:] = values
-            return kept
+    def _store(self, values: np.ndarray) -> np.ndarray | OnDisk:
+        self._free_bytes -= values.nbytes
+        if self._free_bytes >= 0:
+            copy = aligned(len(values), values.dtype)
+            copy[:] = values
+            return copy
+
         try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile(prefix="dcips-")  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-            offset = self._file.seek(-(-self._file.seek(0, 2) // 64) * 64)
-            self._file.write(np.ascontiguousarray(values).data)
-            self._file.flush()
+            return self._write(values)
         except OSError as error:
             raise no_room(error) from None
-        return OnDisk(offset, values.dtype)
 
-    def _load(self, stored: np.ndarray | OnDisk, rows: int) -> np.ndarray:
+    def _write(self, values: np.ndarray) -> OnDisk:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(prefix="dcips-")  # noqa: SIM115  (It lives as long as the spool.)
+            weakref.finalize(self, self._file.close)
+
+        end = self._file.seek(0, os.SEEK_END)
+        padding = -end % _ALIGNMENT_BYTES
+        offset = self._file.seek(end + padding)
+        self._file.write(np.ascontiguousarray(values).data)
+        self._file.flush()
+        return OnDisk(offset=offset, dtype=values.dtype)
+
+    def _load(self, piece: Piece, key: Key) -> np.ndarray:
+        stored = piece.columns[key]
         if isinstance(stored, np.ndarray):
             return stored
+
         # The mapping ends with the last reference to it, so a pass holds only a few pieces.
-        return np.asarray(np.memmap(self._file, stored.dtype, "r", stored.offset, (rows,)))
+        assert self._file is not None
+        mapped = np.memmap(self._file, dtype=stored.dtype, mode="r", offset=stored.offset, shape=(piece.rows,))
+        return np.asarray(mapped)
 
 
 def join(chunks: Sequence[Arrays]) -> Arrays:
-    return chunks[0] if len(chunks) == 1 else {name: np.concatenate([x[name] for x in chunks]) for name in chunks[0]}
+    """The rows of several chunks, end to end. A single chunk is not copied."""
+    if len(chunks) == 1:
+        return chunks[0]
+
+    joined = {}
+    for key in chunks[0]:
+        joined[key] = np.concatenate([chunk[key] for chunk in chunks])
+    return joined
+
+
+def _count_rows(arrays: Arrays) -> int:
+    return len(next(iter(arrays.values())))
