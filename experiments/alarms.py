@@ -148,7 +148,7 @@ WRONG: dict[str, Draw] = {
 def alarms(log: pl.DataFrame) -> tuple[bool, bool]:
     """Whether the check of ids fires, and whether that of the chance of treatment does."""
     read = read_log(log, ReadOptions())
-    return any(" repeat" in note for note in read.notices), read.treatment.contradiction(1) is not None
+    return any(" repeat" in str(note) for note in read.notices), read.treatment.contradiction(1) is not None
 
 
 def variance_ratio(log: pl.DataFrame) -> float:

@@ -1,118 +1,139 @@
 """Which column of a log plays which role."""
 
+import itertools
 from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
+from dcips_jax.errors import InputError, check_choice, option
+from dcips_jax.logs.roles import NAMED_ROLES, Role, Sharing
+from dcips_jax.tables.source import Source
 
-from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import Chunk, Source
+#: The columns that the user names, by role. Each role that is present has at least one.
+NamedColumns = dict[Role, list[str]]
 
-# For each role, the names recognised without being told: ours, the Open Bandit Dataset's, and obp's.
-NAMES: dict[str, tuple[str, ...]] = {
-    "reward": ("reward", "click"),
-    "logging": ("logging_propensity", "propensity_score", "action_prob", "pscore", "pscore_item_position"),
-    "target": ("target_propensity", "evaluation_policy_pscore", "evaluation_policy_pscore_item_position"),
-    "target_action": (),
-    "weight": (),
-    "action": ("action", "item_id"),
-    "position": ("position", "slot"),
-    "list": ("list_id", "slate_id"),
-    "predicted": ("predicted_reward",),
-    "predicted_target": ("predicted_target_reward",),
-    "cluster": (),
-    "segment": (),
-    "count": (),
-    "sample_weight": (),
-}
-REPEATABLE = ("reward", "target", "target_action", "weight")
-_ROUNDING = 1e-6
+# In obp's slates, `pscore` is the whole list's probability, repeated on each of its rows.
+_OBP_OF_WHOLE_LIST = ("pscore", "evaluation_policy_pscore")
+_OBP_OF_POSITION = ("pscore_item_position", "evaluation_policy_pscore_item_position")
 
 
-def flag(role: str) -> str:
-    return f"--{role.replace('_', '-')}-column"
+def check_named_columns(columns: object, log: object) -> NamedColumns:
+    """Check the `columns` argument of `evaluate`, and give each of its roles a list of names."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise InputError(f'columns is {columns!r}; give a dict from role to column name, such as {{"reward": "sale"}}.')
+
+    roles_by_key = {role.value: role for role in NAMED_ROLES}
+    named = {}
+    for key, given in columns.items():
+        role = roles_by_key[check_choice("column role", key, roles_by_key)]
+        names = _listed_names(given, log)
+        if len(names) > 1 and not role.is_repeatable:
+            raise InputError(f"{len(names)} {role} columns are named, and there can be only one.")
+        if names:
+            named[role] = names
+    return named
 
 
 class ColumnFinder:
-    """Finds a role's column: the one the user named, the one the format fixes, or one with a known name."""
+    """Finds a role's column: the one that the user named, the one that the format fixes, or one with a known name."""
 
-    def __init__(self, source: Source, named: Mapping[str, list[str]], structure: str | None) -> None:
-        # In obp's slates, `pscore` is the whole list's probability, repeated on each of its rows.
-        unsuitable = {"pscore", "evaluation_policy_pscore"} if source.find(["slate_id"]) else set()
-        if structure == "whole-list":
-            unsuitable |= {"pscore_item_position", "evaluation_policy_pscore_item_position"}
+    def __init__(self, source: Source, named: NamedColumns, structure: str | None) -> None:
         self.source = source
-        self.names = {role: [name for name in names if name not in unsuitable] for role, names in NAMES.items()}
-        self.named = {
-            role: [source.require([x], "Check the spelling.") for x in names] for role, names in named.items()
-        }
-        for role, columns in self.named.items():
-            if len(set(columns)) < len(columns):
-                raise InputError(f"{flag(role)} names one column twice; name each once.")
-        for role in self.named.keys() & {"count", "sample_weight", "target_action"}:
-            for other, columns in self.named.items():
-                if (
-                    other != role
-                    and (shared := set(columns) & set(self.named[role]))
-                    and other not in ("action", "segment")
-                ):
-                    raise InputError(
-                        f"Column {shared.pop()!r} is both {flag(role)} and {flag(other)}; it can be only one."
-                    )
+        self._unsuitable_names = _unsuitable_names(source, structure)
 
-    def find(self, role: str) -> str | None:
+        # The user's names, as the log spells them.
+        self.named: NamedColumns = {}
+        for role, names in named.items():
+            self.named[role] = [source.require([name], "Check the spelling.") for name in names]
+        _check_no_repeats(self.named)
+        _check_sharing(self.named)
+
+    def find(self, role: Role) -> str | None:
+        """The role's column, or the first of its columns, if it has any."""
         if role in self.named:
             return self.named[role][0]
         if self.source.roles:
             return self.source.roles.get(role)
-        found = self.source.find(self.names.get(role, ()))
-        # Any column can also be a segment or a cluster.
-        taken = (
-            column for role, columns in self.named.items() if role not in ("segment", "cluster") for column in columns
+
+        column = self.source.find(self._suitable_names(role))
+        if column is None or self._is_claimed(column):
+            return None
+        return column
+
+    def find_all(self, role: Role) -> list[str]:
+        """All the columns of a repeatable role."""
+        if role in self.named:
+            return self.named[role]
+        column = self.find(role)
+        return [] if column is None else [column]
+
+    def require(self, role: Role, alternative: str = "") -> str:
+        """The role's column. If it has none, the error's advice ends with `alternative`."""
+        column = self.find(role)
+        if column is not None:
+            return column
+
+        names = self._suitable_names(role)
+        remedy = f"Name the {role.in_words} column with {role.option()}{alternative}."
+        if self.source.find(names) is None:
+            remedy += self._advice_on_unsuitable_column(role)
+
+        # The source raises the error if it has no such column at all.
+        claimed = self.source.require(names, remedy)
+        raise InputError(f"{self.source.name}: column {claimed!r} already has another role. {remedy}")
+
+    def _suitable_names(self, role: Role) -> list[str]:
+        return [name for name in role.traits.names if name not in self._unsuitable_names]
+
+    def _is_claimed(self, column: str) -> bool:
+        return any(role.traits.claims_column and column in columns for role, columns in self.named.items())
+
+    def _advice_on_unsuitable_column(self, role: Role) -> str:
+        unsuitable = self.source.find(role.traits.names)
+        if unsuitable is None:
+            return ""
+        return (
+            f" In obp's slates {unsuitable!r} is not the propensity that this structure needs: pscore is the whole "
+            f"list's. For whole-list IPS, name it and give {option('structure', 'whole-list')} "
+            f"{option('list_propensities', 'whole')}."
         )
-        return None if found in set(taken) else found
-
-    def require(self, role: str, alternative: str = "") -> str:
-        remedy = f"Name the {role.replace('_', ' ')} column with {flag(role)}{alternative}."
-        found = self.find(role)
-        if found is None:
-            if unsuitable := self.source.find(NAMES[role]) if self.source.find(self.names[role]) is None else None:
-                remedy += (
-                    f" In obp's slates {unsuitable!r} is not the propensity that this structure needs: pscore is the "
-                    "whole list's. For whole-list IPS, name it and give --structure "
-                    "whole-list --list-propensities whole."
-                )
-            taken = self.source.require(self.names[role], remedy)
-            raise InputError(f"{self.source.name}: column {taken!r} already has another role. {remedy}")
-        return found
 
 
-def check_roles(named: Mapping[str, Any] | None, log: Any) -> dict[str, list[str]]:
-    if not isinstance(named, Mapping | None):
-        raise InputError(f'columns is {named!r}; give a dict from role to column name, such as {{"reward": "sale"}}.')
-    roles = {}
-    for role, names in (named or {}).items():
-        check_choice("column role", role, NAMES)
-        # A tuple can be one name, as it is in pandas' columns of several levels.
-        keys = list(log if isinstance(log, Mapping) else getattr(log, "columns", ())) if type(names) is tuple else []
-        several = isinstance(names, list | tuple) and names not in keys
-        listed = list(dict.fromkeys(map(str, names))) if several else [str(names)] * (names is not None)
-        if len(listed) > 1 and role not in REPEATABLE:
-            raise InputError(f"{len(listed)} {role} columns are named, and there can be only one.")
-        if listed:
-            roles[role] = listed
-    return roles
+def _listed_names(given: object, log: object) -> list[str]:
+    if given is None:
+        return []
+    if isinstance(given, list | tuple) and not _is_one_name(given, log):
+        return list(dict.fromkeys(str(name) for name in given))
+    return [str(given)]
 
 
-def check_probabilities(rows: Chunk, column: str, values: np.ndarray, densities: bool | None = None) -> None:
-    """`densities` is None for a table, to which the flags for densities and logarithms do not apply."""
-    if values.min(initial=0) >= 0 and (densities or values.max(initial=0) <= 1 + _ROUNDING):
-        return
-    logarithms = "Give probabilities." if densities is None else "If these are logarithms, give --log-probabilities."
-    rows.refuse(column, values < 0, "the probability is negative", logarithms)
-    remedy = "Write 25% or 0.25, not 25."
-    if densities is not None:
-        remedy += " If these are densities of a continuous action, give --densities."
-        if (values == np.round(values)).all():
-            remedy += " If they are the target's actions, name the column with --target-action-column."
-    rows.refuse(column, values > 1 + _ROUNDING, "the probability is above 1", remedy)
+def _is_one_name(given: object, log: object) -> bool:
+    """A tuple can be one name, as it is in pandas' columns of several levels."""
+    if type(given) is not tuple:
+        return False
+    names = log if isinstance(log, Mapping) else getattr(log, "columns", ())
+    return given in list(names)
+
+
+def _unsuitable_names(source: Source, structure: str | None) -> set[str]:
+    names: set[str] = set()
+    if source.find(["slate_id"]):
+        names.update(_OBP_OF_WHOLE_LIST)
+    if structure == "whole-list":
+        names.update(_OBP_OF_POSITION)
+    return names
+
+
+def _check_no_repeats(named: NamedColumns) -> None:
+    for role, columns in named.items():
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{role.option()} names one column twice; name each once.")
+
+
+def _check_sharing(named: NamedColumns) -> None:
+    for role, other in itertools.permutations(named, 2):
+        if role.traits.sharing is not Sharing.EXCLUSIVE or other.traits.sharing is Sharing.ALWAYS:
+            continue
+        for column in named[role]:
+            if column in named[other]:
+                raise InputError(f"Column {column!r} is both {role.option()} and {other.option()}; it can be only one.")

@@ -1,137 +1,174 @@
-"""Rows that are positions of lists. Nothing is padded, so memory follows the rows whatever the lists' lengths."""
+"""Arrange rows that are positions of lists. Nothing is padded, so memory follows the rows whatever the lengths."""
 
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError, check_choice
+from dcips_jax.errors import InputError, option
 from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.logs import spool
+from dcips_jax.logs.checked_chunk import CheckedChunk
+from dcips_jax.logs.grouping import ListGrouping
+from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.options import ReadOptions
-from dcips_jax.logs.roles import Role
+from dcips_jax.logs.roles import Derived, Role, role_of
 from dcips_jax.logs.spool import Arrays
+from dcips_jax.logs.structures import Structure, check_list_propensities, choose_structure
+from dcips_jax.tables import source
 from dcips_jax.tables.source import Chunk
-
-STRUCTURES = ("ranking", "whole-list", "slate")
-MAX_POSITIONS = 2**16
-OF_THE_LIST = {Role.CLUSTER: "cluster", "segment": "segment", "count": "count", "sample_weight": "sample_weight"}
 
 
 class Lists(NamedTuple):
-    arrays: Arrays  # With each row's "list", "position" and "share" of its list, unless a list is one row.
-    structure: str
+    """What a log's lists are like."""
+
+    structure: str  # The value of a `Structure`.
     number: int
     lengths: tuple[int, int]  # Of the shortest and the longest list.
-    positions: list[str]
+    positions: list[str]  # Their names. There are none where each list has become one row.
 
 
-class _Grouping:
-    def __init__(self, rows: Chunk, roles: dict[str, str]) -> None:
-        self.rows, self.roles, self.names = rows, roles, rows.frame[roles["list"]]
-        self.index = self.names.rank("dense").to_numpy().astype(np.int32) - 1
-        self.lengths, self.first = np.bincount(self.index), np.unique(self.index, return_index=True)[1]
+class ListCollector:
+    """Holds a log of lists in memory until all of it is read, since the rows of one list can be anywhere."""
 
-    def refuse(self, column: str, bad: np.ndarray, problem: str, remedy: str) -> None:
-        if bad.any():
-            self.rows.refuse(column, bad, f"list {self.names[int(bad.argmax())]!r} {problem}", remedy)
+    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+        self._layout = layout
+        self._options = options
+        self._reward_keys = [(Role.REWARD, index) for index in range(len(layout.metrics))]
+        self._weight_keys = [(Role.WEIGHT, index) for index in range(len(layout.targets))]
+        self._collected: list[CheckedChunk] = []
 
-    def varies(self, values: np.ndarray) -> np.ndarray:
-        return values != values[self.first][self.index]
+    def add(self, checked: CheckedChunk) -> None:
+        """Keep a chunk's arrays, and as little of its raw rows as the grouping needs."""
+        self._collected.append(checked._replace(chunk=self._names_only(checked.chunk)))
 
-    def places(self) -> tuple[np.ndarray, list[str]]:
-        """Each row's position, numbered from 0, and the positions' names."""
-        if "position" not in self.roles:
-            order = pl.Series("list", self.index).to_frame().select(pl.col("list").cum_count().over("list"))
-            return order.to_series().to_numpy().astype(np.int32) - 1, [str(k + 1) for k in range(self.lengths.max())]
-        names = self.rows.frame[self.roles["position"]]
-        place = names.rank("dense").to_numpy().astype(np.int32) - 1
-        repeated = ~pl.DataFrame({"list": self.index, "place": place}).to_struct().is_first_distinct().to_numpy()
-        remedy = "Give each position once; if an id is used for several lists, give each list its own."
-        self.refuse(self.roles["position"], repeated, "repeats a position", remedy)
-        return place, names.unique().sort().to_list()
+    def finish(self) -> tuple[Lists, Arrays]:
+        """Check the lists, and arrange their arrays for the spool.
 
+        The rows of a ranking or a slate gain their list, their position, and their share of the list. A whole list
+        becomes one row.
+        """
+        chunk, arrays, logging = _join(self._collected)
+        grouping = ListGrouping(chunk, self._layout.roles[Role.LIST])
+        positions, position_names = grouping.positions(self._layout.roles.get(Role.POSITION))
+        self._check_roles_of_the_list(grouping, arrays)
 
-def group_lists(rows: Chunk, roles: dict[str, str], metrics: list[str], arrays: Arrays, options: ReadOptions) -> Lists:
-    """`rows` holds the names of the lists and positions, and `arrays` the numbers of the same rows."""
-    lists, logging = _Grouping(rows, roles), arrays.pop("logging", None)
-    place, positions = lists.places()
-    if len(positions) > MAX_POSITIONS:
-        raise InputError(
-            f"{rows.name} has {len(positions):,} positions and the limit is {MAX_POSITIONS:,}; check the list and "
-            "position columns."
+        rewards = [arrays[key] for key in self._reward_keys]
+        structure = choose_structure(grouping, rewards, self._options.structure)
+        if structure is not Structure.RANKING:
+            _check_no_model(arrays, structure)
+            self._check_propensities(grouping, arrays, logging)
+
+        if structure is Structure.WHOLE_LIST:
+            arrays = self._whole_lists(grouping, arrays)
+            position_names = []
+        else:
+            arrays[Role.LIST] = grouping.list_of_row
+            arrays[Role.POSITION] = positions
+            if structure is Structure.SLATE:
+                arrays = self._slates(grouping, arrays, constant_position=len(position_names))
+            else:
+                arrays[Derived.SHARE] = 1 / grouping.lengths[grouping.list_of_row]
+
+        lists = Lists(
+            structure=structure.value,
+            number=len(grouping.lengths),
+            lengths=(int(grouping.lengths.min()), int(grouping.lengths.max())),
+            positions=position_names,
         )
-    for name, role in OF_THE_LIST.items():
-        if name in arrays:
-            problem = f"has rows that disagree on its {role.replace('_', ' ')}"
-            lists.refuse(roles[role], lists.varies(arrays[name]), problem, "It belongs to the whole list.")
+        return lists, arrays
 
-    rewards, weights = ([name for name in arrays if name[0] is kind] for kind in (Role.REWARD, Role.WEIGHT))
-    is_long = lists.lengths > 1
-    if options.structure is None and any(
-        not lists.varies(arrays[name]).any() and arrays[name][lists.first][is_long].any() for name in rewards
-    ):
-        raise InputError(
-            f"In {rows.name} all rows of each list have the same reward. Give --structure slate if that is the "
-            "list's total, or --structure ranking if each position earned it."
-        )
-    structure = check_choice("structure", options.structure or "ranking", STRUCTURES)
-    if structure != "ranking":
-        if "predicted" in arrays:
-            raise InputError(f"A reward model works with --structure ranking only, not {structure}; leave it out.")
-        _check_propensities(lists, [arrays[name] for name in weights], logging, options)
+    def _names_only(self, chunk: Chunk) -> Chunk:
+        """The names of the lists and positions. Other columns are blank, so that an error can still point at them."""
+        blank = pl.repeat(None, len(chunk.frame), eager=True)
+        columns = dict.fromkeys(self._layout.columns(), blank)
+        for role in (Role.LIST, Role.POSITION):
+            if role in self._layout.roles:
+                column = self._layout.roles[role]
+                columns[column] = chunk.keys(column)
+        return Chunk(frame=pl.DataFrame(columns), origins=chunk.origins)
 
-    sizes = int(lists.lengths.min()), int(lists.lengths.max())
-    if structure == "whole-list":
-        return Lists(_whole(lists, arrays, rewards, weights, options), structure, len(is_long), sizes, [])
-    arrays |= {"list": lists.index, "position": place}
-    if structure == "slate":
-        for name, column in zip(rewards, metrics, strict=True):
-            remedy = "Put the slate's total on each of its rows; if each position earned its own, it is a ranking."
-            lists.refuse(column, lists.varies(arrays[name]), "has rows that disagree on its total", remedy)
-        arrays = _with_constant(lists, arrays, rewards, weights, len(positions))
-    arrays["share"] = 1 / (lists.lengths + (structure == "slate"))[arrays["list"]]
-    return Lists(arrays, structure, len(is_long), sizes, positions)
+    def _check_roles_of_the_list(self, grouping: ListGrouping, arrays: Arrays) -> None:
+        for key, column in self._layout.keyed_columns.items():
+            role = role_of(key)
+            is_reward = role in (Role.REWARD, Role.PREDICTED, Role.PREDICTED_TARGET)
 
+            # A whole list becomes one row, which has room for only one value of whatever is not a reward.
+            becomes_one_value = self._options.structure == Structure.WHOLE_LIST and not is_reward
+            if role.traits.is_of_list or becomes_one_value:
+                grouping.require_agreement(column, arrays[key], role.in_words, "It belongs to the whole list.")
 
-def _check_propensities(
-    lists: _Grouping, weights: list[np.ndarray], logging: np.ndarray | None, options: ReadOptions
-) -> None:
-    """A whole list's propensity that is repeated on its rows must not be combined once for each of them."""
-    given, column = options.list_propensities, lists.roles.get("logging") or lists.roles["weight"]
-    if given is not None and check_choice("list_propensities", given, ("whole", "each")) == "whole":
-        if options.structure != "whole-list":
-            raise InputError("--list-propensities whole needs --structure whole-list; a slate needs each slot's own.")
-        for values in [*weights, *[logging] * (logging is not None)]:
-            remedy = "With --list-propensities whole, each row has the whole list's."
-            lists.refuse(column, lists.varies(values), "has rows that disagree on its propensity", remedy)  # type: ignore[arg-type]
-    elif given is None and (logging is None or not lists.varies(logging).any()):
-        is_long = lists.lengths > 1
-        if any(not lists.varies(values).any() and (values[lists.first][is_long] != 1).any() for values in weights):
-            raise InputError(
-                f"In {lists.rows.name} all rows of each list have the same propensities. "
-                "If those are the whole list's, "
-                "give --structure whole-list --list-propensities whole. If each row's is really its own, give "
-                "--list-propensities each."
-            )
+    def _check_propensities(self, grouping: ListGrouping, arrays: Arrays, logging: np.ndarray | None) -> None:
+        column = self._layout.roles.get(Role.LOGGING, self._layout.targets[0].name)
+        weights = [arrays[key] for key in self._weight_keys]
+        check_list_propensities(grouping, column, weights, logging, self._options)
 
+    def _whole_lists(self, grouping: ListGrouping, arrays: Arrays) -> Arrays:
+        """One row for each list, with the sum of its rewards and the product of its weights."""
+        whole = _first_rows(grouping, arrays)
+        whole[Derived.SPAN] = grouping.lengths.astype(float)
+        for key in self._reward_keys:
+            whole[key] = np.bincount(grouping.list_of_row, arrays[key])
 
-def _whole(lists: _Grouping, arrays: Arrays, rewards: list[str], weights: list[str], options: ReadOptions) -> Arrays:
-    """One row a list."""
-    whole = {name: values[lists.first] for name, values in arrays.items()} | {"span": lists.lengths.astype(float)}
-    whole |= {name: np.bincount(lists.index, arrays[name]) for name in rewards}
-    for name in weights if options.list_propensities != "whole" else ():
-        whole[name] = np.ones(len(lists.first))
+        if self._options.list_propensities != "whole":
+            for key in self._weight_keys:
+                whole[key] = self._product_of_weights(grouping, arrays[key])
+        return whole
+
+    def _product_of_weights(self, grouping: ListGrouping, weights: np.ndarray) -> np.ndarray:
+        products = np.ones(len(grouping.lengths))
         with np.errstate(over="ignore", invalid="ignore"):
-            np.multiply.at(whole[name], lists.index, arrays[name])
-        too_large = ~(whole[name] <= MAX_WEIGHT)[lists.index]
-        lists.refuse(lists.roles["list"], too_large, "has a weight above 1e30", "Check its propensities.")
-    return whole
+            np.multiply.at(products, grouping.list_of_row, weights)
+
+        is_too_large = ~(products <= MAX_WEIGHT)  # An overflow times 0 is NaN, which counts too.
+        grouping.refuse(
+            self._layout.roles[Role.LIST],
+            is_too_large[grouping.list_of_row],
+            "has a weight above 1e30",
+            "Check its propensities.",
+        )
+        return products
+
+    def _slates(self, grouping: ListGrouping, arrays: Arrays, constant_position: int) -> Arrays:
+        """The slots' rows, and then one more row for each slate.
+
+        The pseudo-inverse estimator's term for a slate is total * (sum of the slots' weights - (slots - 1)). Its
+        constant, -(slots - 1) * total, is kept as the reward of one more position, whose weight is 1.
+        """
+        remedy = "Put the slate's total on each of its rows; if each position earned its own, it is a ranking."
+        for key in self._reward_keys:
+            grouping.require_agreement(self._layout.keyed_columns[key], arrays[key], "total", remedy)
+
+        slates = len(grouping.lengths)
+        constants = _first_rows(grouping, arrays)
+        constants[Role.POSITION] = np.full(slates, constant_position, np.int32)
+        constants[Derived.SPAN] = 1.0 - grouping.lengths
+        for key in self._reward_keys:
+            constants[key] = constants[key] * constants[Derived.SPAN]
+        for key in self._weight_keys:
+            constants[key] = np.ones(slates)
+
+        arrays[Derived.SPAN] = np.ones(len(grouping.list_of_row))
+        joined = spool.join([arrays, constants])
+        joined[Derived.SHARE] = 1 / (grouping.lengths + 1)[joined[Role.LIST]]
+        return joined
 
 
-def _with_constant(lists: _Grouping, arrays: Arrays, rewards: list[str], weights: list[str], place: int) -> Arrays:
-    """The pseudo-inverse's constant, -(slots - 1) x total, is one more position, of weight 1."""
-    span, ones = 1.0 - lists.lengths, np.ones(len(lists.first))
-    constant = {name: values[lists.first] for name, values in arrays.items()} | dict.fromkeys(weights, ones)
-    constant |= {name: constant[name] * span for name in rewards} | {"position": np.full(len(ones), place, np.int32)}
-    joined = {name: np.concatenate([values, constant[name]]) for name, values in arrays.items()}
-    return joined | {"span": np.concatenate([np.ones(len(lists.index)), span])}
+def _join(chunks: list[CheckedChunk]) -> CheckedChunk:
+    propensities = [checked.logging for checked in chunks if checked.logging is not None]
+    return CheckedChunk(
+        chunk=source.join([checked.chunk for checked in chunks]),
+        arrays=spool.join([checked.arrays for checked in chunks]),
+        logging=np.concatenate(propensities) if propensities else None,
+    )
+
+
+def _first_rows(grouping: ListGrouping, arrays: Arrays) -> Arrays:
+    return {key: values[grouping.first_rows] for key, values in arrays.items()}
+
+
+def _check_no_model(arrays: Arrays, structure: Structure) -> None:
+    if Role.PREDICTED in arrays:
+        raise InputError(
+            f"A reward model works with {option('structure', Structure.RANKING)} only, not {structure}; leave it out."
+        )

@@ -1,7 +1,8 @@
 """Ids that repeat, where no cluster is named: the rows of one user, or copies of one event.
 
 A column that is named like a user's id needs only to repeat. Any other is judged on the log's first rounds, which are
-kept while the log is read. Its unused columns are then read for as many rounds, and put beside them.
+kept while the log is read. Its unused columns are then read for as many rounds, and put beside them. `likeness`
+judges the samples that this makes.
 """
 
 import contextlib
@@ -9,130 +10,199 @@ import contextlib
 import numpy as np
 import polars as pl
 
+from dcips_jax.errors import Notice
 from dcips_jax.logs import ids, likeness
+from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.layout import Layout
 from dcips_jax.logs.roles import Role
-from dcips_jax.logs.spool import Arrays
 from dcips_jax.tables.source import Chunk, as_names, holds_names
 
-_GLANCED_ROWS, _GLANCED_COLUMNS = 100, 500  # These show which columns could be ids.
-JUDGED_ROWS, _JUDGED_COLUMNS = 50_000, 20
-FOLLOWED_ROWS, _FOLLOWED_COLUMNS = 500_000, 2  # An id that has not repeated by then is followed further, for copies.
+# A glance shows which columns could be ids.
+_GLANCED_ROWS = 100
+_GLANCED_COLUMNS = 500
+
+JUDGED_ROWS = 50_000
+_JUDGED_COLUMNS = 20
+
+# An id that has hardly repeated among the judged rows is followed further, for copies.
+_NEARLY_DISTINCT = 0.99
+FOLLOWED_ROWS = 500_000
+_FOLLOWED_COLUMNS = 2
+
 _STANDARD_ERRORS = 3.5
+
+_SamplesByColumn = dict[str, pl.DataFrame]
 
 
 class Repeats:
+    """Looks for a column whose repeated values show that the rows are not independent."""
+
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._roles = layout, layout.roles
-        self._user_repeats = False
-        self._first_rounds: list[pl.DataFrame] = []
+        self._layout = layout
+        self._roles = layout.roles
         self._rows = 0
+        self._user_id_repeats = False
+        self._first_rounds: list[pl.DataFrame] = []
+
         # Rows with a count are grouped by their features, so those repeat as a matter of course.
-        is_judged = not self._roles.keys() & {"cluster", "count"}
-        self._candidates = self._find_candidates() if is_judged else []
+        self._candidates: list[str] = []
+        if Role.CLUSTER not in self._roles and Role.COUNT not in self._roles:
+            self._candidates = self._find_candidates()
 
-    def add(self, rows: Chunk, arrays: Arrays) -> None:
-        self._user_repeats = self._user_repeats or self._has_repeated_user(rows)
+    def add(self, checked: CheckedChunk) -> None:
+        """Look at the next chunk."""
+        if not self._user_id_repeats:
+            self._user_id_repeats = self._has_repeated_user(checked.chunk)
         if self._candidates and self._rows < FOLLOWED_ROWS:
-            self._first_rounds.append(self._rounds(rows, arrays))
-        self._rows += len(rows.frame)
+            self._first_rounds.append(self._rounds(checked))
+        self._rows += len(checked.chunk.frame)
 
-    def notes(self) -> list[str]:
-        if self._user_repeats:
-            return [_users_note(self._layout.user_id)]
+    def notices(self) -> list[Notice]:
+        """At most one notice, about the column with the clearest sign."""
+        if self._user_id_repeats:
+            assert self._layout.user_id is not None
+            return [_users_notice(self._layout.user_id)]
 
         samples = self._samples(self._candidates, JUDGED_ROWS)
-        for_copies = dict(samples)
-        if self._rows > JUDGED_ROWS:
-            distinct = [column for column, sample in samples.items() if sample["id"].n_unique() > 0.99 * len(sample)]
-            for_copies |= self._samples(distinct[:_FOLLOWED_COLUMNS], FOLLOWED_ROWS)
-        for column, sample in for_copies.items():
-            if likeness.are_copies(sample):
-                return [_copies_note(column)]
+        event_id = self._find_id_of_copies(samples)
+        if event_id is not None:
+            return [_copies_notice(event_id)]
 
+        user_id = self._find_id_of_users(samples)
+        if user_id is not None:
+            return [_users_notice(user_id)]
+        return []
+
+    def _find_candidates(self) -> list[str]:
+        unused = dict.fromkeys(self._layout.unused)
+        columns = [column for column in unused if column and not ids.names_a_feature(column)]
+        glance = self._first_values(columns[:_GLANCED_COLUMNS], _GLANCED_ROWS)
+        candidates = [values.name for values in glance if ids.could_be_ids(values)]
+        return candidates[:_JUDGED_COLUMNS]
+
+    def _has_repeated_user(self, chunk: Chunk) -> bool:
+        column = self._layout.user_id
+        if column is None or not holds_names(chunk.frame[column]):
+            return False
+
+        users = as_names(chunk.frame[column]).to_frame("user")
+        if Role.LIST in self._roles:
+            # The rows of one list share their user, and count as one.
+            users = users.with_columns(list=chunk.keys(self._roles[Role.LIST])).unique()
+        return users["user"].drop_nulls().is_duplicated().any()
+
+    def _rounds(self, checked: CheckedChunk) -> pl.DataFrame:
+        """The columns of a sample, but for its id."""
+        chunk = checked.chunk
+        action: pl.Series | int = 0
+        if Role.ACTION in self._roles:
+            action = _as_ids(chunk.frame[self._roles[Role.ACTION]]).hash()
+
+        rounds = pl.DataFrame({"reward": checked.arrays[Role.REWARD, 0]}).with_columns(
+            weight=self._mixed_weights(checked),
+            mass=checked.arrays.get(Role.SAMPLE_WEIGHT, 1.0),
+            logging=1.0 if checked.logging is None else checked.logging,
+            action=action,
+        )
+        if Role.LIST in self._roles:
+            rounds = rounds.with_columns(list=chunk.keys(self._roles[Role.LIST]))
+        return rounds
+
+    def _mixed_weights(self, checked: CheckedChunk) -> np.ndarray:
+        """The weights of a mixture of the targets. Its shares are unequal, so that opposite targets do not cancel."""
+        ranks = np.arange(1, len(self._layout.targets) + 1)
+        weights = np.zeros(len(checked.chunk.frame))
+        for index, share in enumerate(ranks / ranks.sum()):
+            weights += share * checked.arrays[Role.WEIGHT, index]
+        return weights
+
+    def _find_id_of_copies(self, samples: _SamplesByColumn) -> str | None:
+        if self._rows > JUDGED_ROWS:
+            distinct = [column for column, sample in samples.items() if _is_nearly_distinct(sample["id"])]
+            samples = samples | self._samples(distinct[:_FOLLOWED_COLUMNS], FOLLOWED_ROWS)
+
+        for column, sample in samples.items():
+            if likeness.are_copies(sample):
+                return column
+        return None
+
+    def _find_id_of_users(self, samples: _SamplesByColumn) -> str | None:
         rows_per_sampled = max(self._rows / JUDGED_ROWS, 1)
         dependence = {}
         for column, sample in samples.items():
-            if ids.hints_at_a_user(column) or not (ids.is_time(column, sample["id"]) or likeness.is_category(sample)):
+            if _may_hold_users(column, sample):
                 dependence[column] = likeness.dependence(sample, rows_per_sampled)
+
         if max(dependence.values(), default=0) > _STANDARD_ERRORS:
-            return [_users_note(max(dependence, key=dependence.__getitem__))]
-        return []
+            return max(dependence, key=lambda column: dependence[column])
+        return None
 
-    def _has_repeated_user(self, rows: Chunk) -> bool:
-        """The rows of one list share their user, and count as one."""
-        column = self._layout.user_id
-        if column is None or not holds_names(rows.frame[column]):
-            return False
-        users = as_names(rows.frame[column]).to_frame("user")
-        if "list" in self._roles:
-            users = users.with_columns(list=rows.keys(self._roles["list"])).unique()
-        return users["user"].drop_nulls().is_duplicated().any()
-
-    def _rounds(self, rows: Chunk, arrays: Arrays) -> pl.DataFrame:
-        """The columns of a sample but for its id. The weight is that of a mixture of the targets."""
-        shares = np.arange(1, len(self._layout.targets) + 1)  # Unequal, so that opposite targets do not cancel.
-        rounds = pl.DataFrame({"reward": arrays[Role.REWARD, 0]}).with_columns(
-            weight=sum(share * arrays[Role.WEIGHT, index] for index, share in enumerate(shares / shares.sum())),
-            mass=arrays.get("sample_weight", 1.0),
-            logging=arrays.get("logging", 1.0),
-            action=_as_ids(rows.frame[self._roles["action"]]).hash() if "action" in self._roles else 0,
-        )
-        return rounds.with_columns(list=rows.keys(self._roles["list"])) if "list" in self._roles else rounds
-
-    def _find_candidates(self) -> list[str]:
-        columns = [name for name in dict.fromkeys(self._layout.unused) if name and not ids.names_a_feature(name)]
-        glance = self._first_values(columns[:_GLANCED_COLUMNS], _GLANCED_ROWS)
-        return [values.name for values in glance if ids.could_be_ids(values)][:_JUDGED_COLUMNS]
-
-    def _samples(self, columns: list[str], count: int) -> dict[str, pl.DataFrame]:
-        """By column, the first rounds with that column as their id. A list is stood for by its first row."""
+    def _samples(self, columns: list[str], rows: int) -> _SamplesByColumn:
+        """For each column, the first rounds with that column as their id. A list's first row stands for it."""
         samples = {}
-        for values in self._first_values(columns, count):
+        for values in self._first_values(columns, rows):
             rounds = pl.concat(self._first_rounds).head(len(values))
             sample = rounds.with_columns(id=values.head(len(rounds))).drop_nulls("id")
-            if "list" in self._roles:
+            if Role.LIST in self._roles:
                 sample = sample.unique("list", keep="first", maintain_order=True).drop("list")
             samples[values.name] = sample
         return samples
 
-    def _first_values(self, columns: list[str], count: int) -> list[pl.Series]:
-        """The rounds' values among the first rows. They end early where the columns cannot be read."""
+    def _first_values(self, columns: list[str], rows: int) -> list[pl.Series]:
+        """Each column's ids in the rounds among the first rows. They end early where the columns cannot be read."""
         if not columns:
             return []
+
         # Text is read fastest when its first column is never blank, as the reward is not.
-        wanted = [self._layout.metrics[0], *columns, *filter(None, [self._roles.get("left_out")])]
-        chunks = []
+        wanted = [self._layout.metrics[0], *columns]
+        left_out = self._roles.get(Role.LEFT_OUT)
+        if left_out is not None:
+            wanted.append(left_out)
+
         # The evaluation does not need these columns, so nothing that they hold may stop it.
+        frames = []
         with contextlib.suppress(Exception, pl.exceptions.PanicException):
-            for chunk in self._layout.source.sample(wanted, count):
-                if "left_out" in self._roles:
-                    chunk = chunk.filter(chunk[self._roles["left_out"]].is_null())
-                chunks.append(pl.DataFrame([_as_ids(chunk[column]) for column in columns]))
-        return pl.concat(chunks).get_columns() if chunks else []
+            for frame in self._layout.source.sample(wanted, rows):
+                if left_out is not None:
+                    frame = frame.filter(frame[left_out].is_null())
+                frames.append(pl.DataFrame([_as_ids(frame[column]) for column in columns]))
+        return pl.concat(frames).get_columns() if frames else []
 
 
 def _as_ids(values: pl.Series) -> pl.Series:
-    """As text, or all null. Only floats and bytes need tidying for equal values to look equal."""
+    """The values as text, or all null if they are no names. Only floats and bytes need tidying to look equal."""
     if not holds_names(values):
         return pl.repeat(None, len(values), dtype=pl.String, eager=True).alias(values.name)
     if values.dtype.is_temporal():
-        # By number, as dates such as infinity cannot be written out.
-        return (ids.TIME_MARK + values.to_physical().cast(pl.String)).alias(values.name)
+        # They go by their number, as dates such as infinity cannot be written out.
+        numbers = values.to_physical().cast(pl.String)
+        return (ids.TIME_MARK + numbers).alias(values.name)
     if values.dtype.is_float() or values.dtype == pl.Binary:
         return as_names(values)
     return values.cast(pl.String).replace("", None)
 
 
-def _users_note(column: str | None) -> str:
-    return (
-        f"Values of {column!r} repeat. If it names a user, that user's rows are not independent "
-        f"and the intervals are too narrow; give --cluster-column {column}."
+def _is_nearly_distinct(values: pl.Series) -> bool:
+    return values.n_unique() > _NEARLY_DISTINCT * len(values)
+
+
+def _may_hold_users(column: str, sample: pl.DataFrame) -> bool:
+    if ids.hints_at_a_user(column):
+        return True
+    return not ids.is_time(column, sample["id"]) and not likeness.is_category(sample)
+
+
+def _users_notice(column: str) -> Notice:
+    return Notice(
+        "users-repeat",
+        f"Values of {column!r} repeat. If it names a user, that user's rows are not independent and the intervals are "
+        f"too narrow; give {Role.CLUSTER.option(column)}.",
     )
 
 
-def _copies_note(column: str) -> str:
-    return (
+def _copies_notice(column: str) -> Notice:
+    return Notice(
+        "events-repeat",
         f"Values of {column!r} repeat, in rows that are copies of each other. An event that is logged twice counts "
-        f"twice, and the intervals are too narrow; remove the copies, or give --cluster-column {column}."
+        f"twice, and the intervals are too narrow; remove the copies, or give {Role.CLUSTER.option(column)}.",
     )

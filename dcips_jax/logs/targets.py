@@ -1,238 +1,215 @@
 """The target policies of an evaluation. Each gives its propensity of the logged action, a chunk at a time."""
 
-import functools
-import os
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError, check_integer
-from dcips_jax.logs.columns import ColumnFinder
+from dcips_jax.errors import InputError, Notice, check_integer, option
 from dcips_jax.logs.options import ReadOptions
-from dcips_jax.logs.policy_table import PolicyTable, unseen_note
+from dcips_jax.logs.policy_table import PolicyTable, unseen_actions_notices
 from dcips_jax.logs.propensities import PropensityReader, as_vectors, holds_vectors
-from dcips_jax.logs.vowpal.predictions import Predictions, is_predictions
-from dcips_jax.tables.files import open_file
+from dcips_jax.logs.roles import Role
+from dcips_jax.logs.vowpal.predictions import Predictions
 from dcips_jax.tables.source import Chunk
-from dcips_jax.tables.text import TextFile
 
-MAX_TARGETS = 20
+_MOST_ACTIONS = 10**12
 
 
 class ParsedChunk(NamedTuple):
-    rows: Chunk
-    numbers: dict[str, np.ndarray]  # By column.
-    propensities: PropensityReader
+    """What a target is given to find its propensities from."""
+
+    chunk: Chunk
+    roles: dict[Role, str]
+    numbers: dict[str, np.ndarray]  # The columns that hold one number a row, already read.
+    reader: PropensityReader
 
 
 class Target:
-    name: str
-    label: str  # The name, made distinct from the others'.
-    numeric: tuple[str, ...] = ()  # The columns that it reads as numbers.
-    columns: tuple[str, ...] = ()  # Its other columns, beyond the action and the position.
-    needs_action = needs_position = reads_text = False
+    """A policy to evaluate. A subclass says what it needs of the log, and how its propensities follow."""
 
-    @property
-    def all_columns(self) -> tuple[str, ...]:
-        return (*self.numeric, *self.columns)
+    role: Role | None = None  # Where the target is a column of the log, that column's role. `name` is the column.
+    context_columns: Sequence[str] = ()  # The other columns that it reads, beyond the action and the position.
+    needs_action = False
+    needs_position = False
+    reads_text = False  # It has a text file of its own, to which a decimal mark or an encoding can apply.
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.label = name  # It is made distinct from the other targets' labels.
+
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        """The target's probability of each row's logged action, shaped (rows,)."""
         raise NotImplementedError
 
-    def notes(self, actions: set[str]) -> list[str]:
-        """Called once the log is read, with the actions that it had."""
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        """What there is to say once the whole log is read. `logged_actions` is empty if they were not counted."""
         return []
 
 
-class Column(Target):
+class PropensityColumn(Target):
     """The log has the target's propensity."""
 
+    role = Role.TARGET
+
     def __init__(self, column: str, options: ReadOptions) -> None:
-        self.name, self.numeric, self.is_indicator = column, (column,), True
-        self.options = options
+        super().__init__(column)
+        self._options = options
+        self._is_zero_or_one = True
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
-        values = chunk.propensities.read(chunk.rows, self.name, chunk.numbers)
-        self.is_indicator = self.is_indicator and bool(np.isin(values, (0, 1)).all())
-        return values
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        propensities = parsed.reader.read(parsed.chunk, self.name, parsed.numbers)
+        if self._is_zero_or_one:
+            self._is_zero_or_one = bool(np.isin(propensities, (0, 1)).all())
+        return propensities
 
-    def notes(self, actions: set[str]) -> list[str]:
-        if self.options.target_propensity_of is not None:
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        if self._options.target_propensity_of is not None:
             return []
-        if self.options.propensity_of is not None:
-            return [
+
+        if self._options.propensity_of is not None:
+            text = (
                 f"Column {self.name!r} is read as the target's chance of the logged action. If it too is one action's "
-                "in every row, give --target-propensity-of."
-            ]
-        note = (
-            f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as "
-            "the target's probability of the "
-            "logged action. If it is the action that the target would take, use --target-action-column."
-        )
-        return [note] * (self.is_indicator and actions == {"0", "1"})
+                f"in every row, give {option('target_propensity_of')}."
+            )
+            return [Notice("target-of-logged-action", text)]
+
+        if self._is_zero_or_one and logged_actions == {"0", "1"}:
+            text = (
+                f"Column {self.name!r} holds only 0 and 1, as the actions do, and is read as the target's probability "
+                "of the logged action. If it is the action that the target would take, use "
+                f"{Role.TARGET_ACTION.option()}."
+            )
+            return [Notice("target-like-actions", text)]
+        return []
 
 
-class Weights(Target):
-    """The log has the weight itself."""
+class WeightColumn(Target):
+    """The log has the weight itself, so the target's propensities are never asked for."""
 
-    def __init__(self, column: str) -> None:
-        self.name, self.numeric = column, (column,)
+    role = Role.WEIGHT
 
 
-class Action(Target):
+class ActionColumn(Target):
     """The log has the action that a deterministic target would have taken."""
 
+    role = Role.TARGET_ACTION
     needs_action = True
 
     def __init__(self, column: str) -> None:
-        self.name, self.columns, self.played = (
-            column,
-            (column,),
-            pl.DataFrame(schema={"action": pl.String, "len": pl.UInt32}),
-        )
+        super().__init__(column)
+        self._rows_by_action = pl.DataFrame(schema={"action": pl.String, "rows": pl.UInt32})
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
-        chosen = chunk.rows.choices(self.name)
-        counts = chosen.to_frame("action").group_by("action").len()
-        self.played = pl.concat([self.played, counts], how="vertical_relaxed").group_by("action").sum()
-        return (chosen == chunk.rows.choices(roles["action"])).to_numpy().astype(float)
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        chosen = parsed.chunk.choices(self.name)
+        in_chunk = chosen.to_frame("action").group_by("action").len("rows")
+        so_far = pl.concat([self._rows_by_action, in_chunk], how="vertical_relaxed")
+        self._rows_by_action = so_far.group_by("action").sum()
 
-    def notes(self, actions: set[str]) -> list[str]:
-        unseen = self.played.filter(~pl.col("action").is_in(list(actions))).sort("len", "action")
-        hint = f" One is {unseen['action'][-1]!r}: check that both columns name actions alike." if len(unseen) else ""
-        return [
-            note + hint for note in unseen_note(unseen["len"].to_numpy().sum() / self.played["len"].to_numpy().sum())
-        ]
+        logged = parsed.chunk.choices(parsed.roles[Role.ACTION])
+        return (chosen == logged).to_numpy().astype(float)
+
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        is_logged = pl.col("action").is_in(list(logged_actions))
+        unseen = self._rows_by_action.filter(~is_logged).sort("rows", "action")
+        if unseen.is_empty():
+            return []
+
+        share = unseen["rows"].to_numpy().sum() / self._rows_by_action["rows"].to_numpy().sum()
+        commonest = unseen["action"][-1]
+        return unseen_actions_notices(share, f" One is {commonest!r}: check that both columns name actions alike.")
 
 
 class Uniform(Target):
-    """Over `size` actions if given; else over those that each row offers; else over those in the log."""
+    """It is uniform over `size` actions if given, else over those that each row offers, else over those in the log."""
 
-    name = "uniform"
+    def __init__(self, size: int | None, count_logged_actions: Callable[[], int]) -> None:
+        super().__init__("uniform")
+        self._size = None if size is None else check_integer("actions", size, 1, _MOST_ACTIONS)
+        self.needs_action = size is None
 
-    def __init__(self, size: int | None, logged_actions: Callable[[], Iterator[pl.Series]]) -> None:
-        self.size = None if size is None else check_integer("actions", size, 1, 10**12)
-        self.needs_action, self.logged_actions = size is None, logged_actions
+        # Counting takes a pass over the log, so it waits until a row needs it.
+        self._count_logged_actions = count_logged_actions
+        self._counted: int | None = None
 
-    @functools.cached_property
-    def seen(self) -> int:
-        return len(set().union(*(actions.unique().to_list() for actions in self.logged_actions())))
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        frame = parsed.chunk.frame
+        if self._size is not None:
+            return np.full(len(frame), 1 / self._size)
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
-        frame = chunk.rows.frame
-        if self.size is not None:
-            return np.full(len(frame), 1 / self.size)
-        if holds_vectors(frame[roles["logging"]]):
-            return 1 / as_vectors(chunk.rows, roles["logging"]).list.len().to_numpy()
-        offered = (
-            frame[roles["offered"]] if "offered" in roles else pl.repeat(None, len(frame), dtype=pl.Int64, eager=True)
-        )
-        return 1 / (offered.fill_null(self.seen) if offered.has_nulls() else offered).to_numpy()
+        logging = parsed.roles[Role.LOGGING]
+        if holds_vectors(frame[logging]):
+            return 1 / as_vectors(parsed.chunk, logging).list.len().to_numpy()
 
-    def notes(self, actions: set[str]) -> list[str]:
-        if self.size is None:
-            if "seen" not in vars(self):
-                return []
-            return [
-                f"The target is taken as uniform over the {self.seen:,} actions in the log; "
-                "give --actions if there are more."
-            ]
-        if self.size < len(actions):
-            raise InputError(
-                f"The log has {len(actions):,} distinct actions, but actions is {self.size}; give their true number."
+        if Role.OFFERED not in parsed.roles:
+            return np.full(len(frame), 1 / self._actions_in_log())
+        offered = frame[parsed.roles[Role.OFFERED]]
+        if offered.has_nulls():
+            offered = offered.fill_null(self._actions_in_log())
+        return 1 / offered.to_numpy()
+
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        if self._counted is not None:
+            text = (
+                f"The target is taken as uniform over the {self._counted:,} actions in the log; "
+                f"give {option('actions')} if there are more."
             )
-        return unseen_note(1 - len(actions) / self.size if actions else 0)
+            return [Notice("uniform-over-logged", text)]
+
+        if self._size is None or not logged_actions:
+            return []
+        if self._size < len(logged_actions):
+            raise InputError(
+                f"The log has {len(logged_actions):,} distinct actions, but actions is {self._size}; give their true "
+                "number."
+            )
+        return unseen_actions_notices(1 - len(logged_actions) / self._size)
+
+    def _actions_in_log(self) -> int:
+        if self._counted is None:
+            self._counted = self._count_logged_actions()
+        return self._counted
 
 
-class Table(Target):
+class Tabulated(Target):
+    """A table gives the probability of each action."""
+
     needs_action = True
 
     def __init__(self, name: str, table: PolicyTable) -> None:
-        self.name, self.table, self.reads_text = name, table, table.is_text
-        self.columns, self.needs_position = tuple(table.context_columns), table.by_position
+        super().__init__(name)
+        self._table = table
+        self.context_columns = table.context_columns
+        self.needs_position = table.is_by_position
+        self.reads_text = table.is_text
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
-        return self.table.look_up(chunk.rows, roles["action"], roles.get("position"))
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        return self._table.look_up(parsed.chunk, parsed.roles[Role.ACTION], parsed.roles.get(Role.POSITION))
 
-    def notes(self, actions: set[str]) -> list[str]:
-        return self.table.notes()
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        return self._table.notices()
 
 
 class Predicted(Target):
-    """A file from `vw -p`. It has a line for unlabelled events too, so it is read before those are left out."""
+    """A file from `vw -p` gives the target's choice for each event.
+
+    It has a line for unlabelled events too, so `EventFilter` reads it before those are left out, and adds the
+    propensities to the chunk as `column`.
+    """
 
     def __init__(self, name: str, predictions: Predictions) -> None:
-        self.name, self.predictions, self.column = name, predictions, f"predicted by {id(self)}"
+        super().__init__(name)
+        self.predictions = predictions
+        self.column = f"predicted by {id(self)}"
 
-    def chances(self, chunk: ParsedChunk, roles: dict[str, str]) -> np.ndarray:
-        return chunk.rows.frame[self.column].to_numpy()
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        return parsed.chunk.frame[self.column].to_numpy()
 
-    def notes(self, actions: set[str]) -> list[str]:
-        return self.predictions.finish()
-
-
-def find_targets(
-    columns: ColumnFinder, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
-) -> list[Target]:
-    given, named = options.target, columns.named
-    several = (
-        isinstance(given, list | tuple)
-        and bool(given)
-        and not any(isinstance(x, int | float | list | tuple) for x in given)
-    )
-    policies = list(given) if several else [] if given is None else [given]
-    if options.actions is not None and not any(map(_is_uniform, policies)):
-        raise InputError("actions is the size of a uniform target; add --target uniform, or leave it out.")
-    if "weight" in named:
-        if policies or "target_action" in named:
-            raise InputError("Both a target policy and a weight column are given; keep one.")
-        return _labelled([Weights(column) for column in named["weight"]])
-    if options.densities and (policies or "target_action" in named):
-        raise InputError("With --densities the target must be a column of densities, not a table, actions or uniform.")
-
-    targets: list[Target] = [Column(column, options) for column in named.get("target", ())]
-    targets += map(Action, named.get("target_action", ()))
-    targets += [_policy(policy, columns, options, logged_actions) for policy in policies]
-    if not targets and "target_action" in columns.source.roles:
-        targets = [Action(columns.source.roles["target_action"])]
-    if not targets and columns.source.roles:
-        raise InputError(f"{columns.source.name} names no target policy; give --target uniform, or the file of vw -p.")
-    if not targets:
-        targets = [Column(columns.require("target", ", or give --target uniform or --target TABLE"), options)]
-    return _labelled(targets)
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        return [as_notice(note) for note in self.predictions.finish()]
 
 
-def _labelled(targets: list[Target]) -> list[Target]:
-    check_integer("The number of targets", len(targets), 1, MAX_TARGETS)
-    taken = {"logging"}
-    for target in targets:
-        target.label = next(name for name in _variants(target.name) if name not in taken)
-        taken.add(target.label)
-    return targets
-
-
-def _variants(name: str) -> Iterator[str]:
-    yield name
-    yield from (f"{name} ({number})" for number in range(2, MAX_TARGETS + 2))
-
-
-def _is_uniform(policy: Any) -> bool:
-    return isinstance(policy, str) and policy.casefold() == "uniform"
-
-
-def _policy(
-    policy: Any, columns: ColumnFinder, options: ReadOptions, logged_actions: Callable[[], Iterator[pl.Series]]
-) -> Target:
-    if _is_uniform(policy):
-        if options.structure == "whole-list":
-            raise InputError("A whole list needs each item's chance given those above it; give a target column.")
-        return Uniform(options.actions, logged_actions)
-    if not isinstance(policy, str | os.PathLike):
-        return Table("target", PolicyTable(policy, columns.source, options))
-    name, file = Path(policy).stem, open_file(Path(policy))
-    if columns.source.roles and is_predictions(text := TextFile(file, options.encoding)):
-        return Predicted(name, Predictions(text))
-    return Table(name, PolicyTable(file, columns.source, options))
+def as_notice(note: Notice | str) -> Notice:
+    """A message of the readers of Vowpal Wabbit's files, which may be plain text."""
+    return note if isinstance(note, Notice) else Notice("vowpal-wabbit", note)

@@ -10,17 +10,20 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError
+from dcips_jax.errors import Notice, option
+from dcips_jax.logs.roles import Role
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
 _LOGGED = ""  # A reading is named by its action, and no action has this name.
 _CACHED_ROWS = 2**14  # Arrays of this length stay in the processor's cache, which halves the time.
 _EVIDENCE = 3.5  # For many rows, this is 2.6 standard errors.
 _BETTER = 3  # Another reading is suggested if the evidence against it is this many times smaller.
+_GLANCED_ROWS = 1000
+_MOST_SPELLINGS = 9  # Two actions may have several spellings each, such as 1, 1.0 and true.
 
 
-class _Sums(NamedTuple):
-    """Over one action's rows, by mass. A row's tilt is its logged propensity less 1/2."""
+class _ActionSums(NamedTuple):
+    """Sums over one action's rows, by mass. A row's tilt is its logged propensity less 1/2."""
 
     mass: float
     tilt: float
@@ -29,117 +32,147 @@ class _Sums(NamedTuple):
     tilted_variance: float  # Of (a - e)(e - 1/2).
 
 
-def action_name(action: object, flag: str) -> str:
-    """An action that the user names, as the log's actions are spelt once they are read."""
-    name = as_choices(as_names(pl.Series([str(action)])))[0]
-    if name is None:
-        raise InputError(f"{flag} is blank; name the action that the propensities are of, such as 1.")
-    return name
+def names_a_treatment(column: str) -> bool:
+    """Whether a column has a name that causal inference gives to the action."""
+    return column.lower() in Role.TREATMENT.traits.names
 
 
 class TreatmentTally:
-    def __init__(self, roles: dict[str, str], declared: str | None) -> None:
-        """`declared` is the action that the user said the logging column is of."""
+    """Gathers the evidence against each reading of the logging column, for as long as the log has only two actions.
+
+    `declared_action` is the action that the user said the column is of, or None for the logged action.
+    """
+
+    def __init__(self, roles: dict[Role, str], declared_action: str | None) -> None:
         self._roles = roles
-        self._declared = _LOGGED if declared is None else declared
-        self._sums: dict[str, np.ndarray] = {}
+        self._declared = _LOGGED if declared_action is None else declared_action
+        self._sums: dict[str, np.ndarray] = {}  # By action, the fields of `_ActionSums`.
         self._is_binary = True
-        self._largest_mass = self._largest_tilt = 0.0
+        self._largest_mass = 0.0  # Of one round.
+        self._largest_tilt = 0.0
 
     def add(
         self, actions: pl.Series, propensities: np.ndarray, copies: np.ndarray | float, mass: np.ndarray | float
     ) -> None:
-        """`propensities` are those of the logged actions, under the declared reading."""
-        self._is_binary = self._is_binary and _could_be_binary(actions)
+        """Add a chunk. `propensities` are those of the logged actions, under the declared reading."""
         if not self._is_binary:
             return
-        values = actions.unique().drop_nulls()
-        names = as_choices(as_names(values))
-        self._is_binary = len(self._sums.keys() | set(names.drop_nulls())) <= 2
-        if not self._is_binary:
+        masks = self._masks_by_action(actions)
+        if masks is None:
+            self._is_binary = False
             return
+
+        for start in range(0, len(actions), _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            terms = _terms(propensities[rows], _of_rows(copies, rows), _of_rows(mass, rows))
+            for action, mask in masks.items():
+                self._sums[action] = self._sums.get(action, 0) + terms @ mask[rows].astype(float)
+
+        self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
+        self._largest_tilt = max(self._largest_tilt, propensities.max() - 0.5, 0.5 - propensities.min())
+
+    def contradiction(self, design_effect: float) -> Notice | None:
+        """A notice, if the log speaks against the declared reading, and much less against another."""
+        if not self._is_binary or len(self._sums) != 2:
+            return None
+
+        readings = [_LOGGED, *sorted(self._sums)]
+        evidence = {reading: self._evidence_against(reading, design_effect) for reading in readings}
+        best = min(readings, key=lambda reading: evidence[reading])
+        if evidence[self._declared] < max(_EVIDENCE, _BETTER * evidence[best]):
+            return None
+
+        # A column that only has the name of a treatment may be something else, so a reading must fit it outright.
+        if Role.ACTION not in self._roles and evidence[best] >= _EVIDENCE:
+            return None
+        return self._notice(best)
+
+    def _masks_by_action(self, actions: pl.Series) -> dict[str, np.ndarray] | None:
+        """Which rows logged each action, or None if the log has more than two."""
+        if not _could_be_binary(actions):
+            return None
+        spellings = actions.unique().drop_nulls()
+        names = as_choices(as_names(spellings))
+        if len(self._sums.keys() | set(names.drop_nulls())) > 2:
+            return None
 
         masks = {name: np.zeros(len(actions), bool) for name in names.drop_nulls()}
         for index, name in enumerate(names):
             if name is not None:
-                masks[name] |= (actions == values.slice(index, 1)).fill_null(False).to_numpy()
-        for start in range(0, len(actions), _CACHED_ROWS):
-            rows = slice(start, start + _CACHED_ROWS)
-            terms = _terms(propensities[rows], _part(copies, rows), _part(mass, rows))
-            for name, is_its in masks.items():
-                self._sums[name] = self._sums.get(name, 0) + terms @ is_its[rows].astype(float)
-        self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
-        self._largest_tilt = max(self._largest_tilt, propensities.max() - 0.5, 0.5 - propensities.min())
+                has_spelling = actions == spellings.slice(index, 1)
+                masks[name] |= has_spelling.fill_null(False).to_numpy()
+        return masks
 
-    def contradiction(self, design_effect: float) -> str | None:
-        """A warning, if the log speaks against the declared reading, and much less against another."""
-        if not self._is_binary or len(self._sums) != 2:
-            return None
-        against = {reading: self._evidence(reading, design_effect) for reading in (_LOGGED, *sorted(self._sums))}
-        best = min(against, key=against.__getitem__)
-        if against[self._declared] < max(_EVIDENCE, _BETTER * against[best]):
-            return None
+    def _evidence_against(self, reading: str, design_effect: float) -> float:
+        """The larger of the two means' Bernstein exponents. It reaches x with a probability of about exp(-x)."""
+        total = 0.0  # Of a - e.
+        variance = 0.0
+        tilted_total = 0.0  # Of (a - e)(e - 1/2).
+        tilted_variance = 0.0
 
-        remedy = "leave out --propensity-of" if best == _LOGGED else f"give --propensity-of {best}"
-        if "action" not in self._roles:
-            # The column only has the name of a treatment, so a reading must fit it outright.
-            if against[best] >= _EVIDENCE:
-                return None
-            remedy += f" --action-column {self._roles['treatment']}"
-        return (
-            f"Column {self._roles['logging']!r} looks like the chance of {_called(best)} in every row, and not of "
-            f"{_called(self._declared)}. Every estimate is then biased. If it is, {remedy}."
-        )
-
-    def _evidence(self, reading: str, design_effect: float) -> float:
-        """The larger of the two means' Bernstein exponents: x is reached with a chance of about exp(-x) at most."""
-        plain = tilted = variance = tilted_variance = 0.0
-        for side, name in zip((1, -1), sorted(self._sums), strict=True):
-            sums = _Sums(*self._sums[name])
+        for side, action in zip((1, -1), sorted(self._sums), strict=True):
             # The sums are of the declared reading. Where this one differs, the propensity is 1 less that.
-            is_flipped = _is_of(name, reading) != _is_of(name, self._declared)
+            sums = _ActionSums(*self._sums[action])
+            is_flipped = _is_own_probability(action, reading) != _is_own_probability(action, self._declared)
             tilt = -sums.tilt if is_flipped else sums.tilt
 
             # With q the logged action's probability under this reading, a - e is side (1 - q), and e - 1/2 is
             # side (q - 1/2).
-            plain += side * (sums.mass / 2 - tilt)
-            tilted += tilt / 2 - sums.square_tilt
+            total += side * (sums.mass / 2 - tilt)
             variance += sums.variance
+            tilted_total += tilt / 2 - sums.square_tilt
             tilted_variance += sums.tilted_variance
 
         largest_term = self._largest_mass * design_effect
         return max(
-            _bernstein(plain, variance * design_effect, largest_term),
-            _bernstein(tilted, tilted_variance * design_effect, largest_term * self._largest_tilt),
+            _bernstein_exponent(total, variance * design_effect, largest_term),
+            _bernstein_exponent(tilted_total, tilted_variance * design_effect, largest_term * self._largest_tilt),
+        )
+
+    def _notice(self, best_reading: str) -> Notice:
+        if best_reading == _LOGGED:
+            remedy = f"leave out {option('propensity_of')}"
+        else:
+            remedy = f"give {option('propensity_of', best_reading)}"
+        if Role.ACTION not in self._roles:
+            remedy += f" {Role.ACTION.option(self._roles[Role.TREATMENT])}"
+
+        return Notice(
+            "misread-propensities",
+            f"Column {self._roles[Role.LOGGING]!r} looks like the chance of {_in_words(best_reading)} in every row, "
+            f"and not of {_in_words(self._declared)}. Every estimate is then biased. If it is, {remedy}.",
         )
 
 
 def _terms(propensities: np.ndarray, copies: np.ndarray | float, mass: np.ndarray | float) -> np.ndarray:
-    """What each row adds to the fields of `_Sums`, shaped (fields, rows)."""
+    """What each row adds to the fields of `_ActionSums`, shaped (fields, rows)."""
     tilt = propensities - 0.5
     square_tilt = tilt * tilt
     variance = (0.25 - square_tilt) * (mass * mass / copies)
-    return np.stack(np.broadcast_arrays(mass, mass * tilt, mass * square_tilt, variance, variance * square_tilt))
+    fields = np.broadcast_arrays(mass, mass * tilt, mass * square_tilt, variance, variance * square_tilt)
+    return np.stack(fields)
 
 
-def _part(values: np.ndarray | float, rows: slice) -> np.ndarray | float:
+def _of_rows(values: np.ndarray | float, rows: slice) -> np.ndarray | float:
     return values[rows] if isinstance(values, np.ndarray) else values
 
 
 def _could_be_binary(actions: pl.Series) -> bool:
-    """A quick look, which allows for a few spellings of each action."""
-    return holds_names(actions) and not actions.dtype.is_temporal() and actions.head(1000).n_unique() < 10
+    if not holds_names(actions) or actions.dtype.is_temporal():
+        return False
+    return actions.head(_GLANCED_ROWS).n_unique() <= _MOST_SPELLINGS
 
 
-def _is_of(action: str, reading: str) -> bool:
-    """Whether the column has this action's own probability in the rows that logged it."""
+def _is_own_probability(action: str, reading: str) -> bool:
+    """Whether, under this reading, the rows that logged an action hold that action's own probability."""
     return reading in (_LOGGED, action)
 
 
-def _bernstein(total: float, variance: float, largest_term: float) -> float:
+def _bernstein_exponent(total: float, variance: float, largest_term: float) -> float:
+    """S^2 / (2 (V + b |S| / 3)), for a sum S of variance V whose terms are at most b in size."""
     spread = 2 * (max(variance, 0) + largest_term * abs(total) / 3)
     return total**2 / spread if spread else 0.0
 
 
-def _called(reading: str) -> str:
+def _in_words(reading: str) -> str:
     return "the logged action" if reading == _LOGGED else f"action {reading!r}"

@@ -14,7 +14,7 @@ from experiments import alarms
 
 
 def notes(log, target=None, **columns):
-    return " ".join(read_log(log, ReadOptions(columns, target)).notices)
+    return " ".join(map(str, read_log(log, ReadOptions(columns, target)).notices))
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def test_an_export_that_was_appended_again_beyond_the_judged_rows(users, name, m
     monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
     once = users.drop("subject").with_row_index(name).with_columns(same="pscore")
     twice = read_log(pl.concat([once, once]), ReadOptions({"target": ["same", "target_propensity"]}))
-    assert f"{name!r} repeat, in rows that are copies" in twice.notices[0]
+    assert f"{name!r} repeat, in rows that are copies" in str(twice.notices[0])
     assert notes(once) == ""
 
 

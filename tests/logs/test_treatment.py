@@ -20,7 +20,7 @@ def scored(rng, rows, scores, names=(0, 1)):
 
 
 def warning(log, column, **options):
-    return read_log(log, ReadOptions({"logging": column}, "uniform", **options)).contradiction(1) or ""
+    return str(read_log(log, ReadOptions({"logging": column}, "uniform", **options)).contradiction(1) or "")
 
 
 def test_it_is_noticed_and_can_be_read_rightly(data, cli):
