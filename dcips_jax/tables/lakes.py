@@ -6,131 +6,181 @@ import re
 import urllib.parse
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.tables.files import reading
 
+if TYPE_CHECKING:
+    from dcips_jax.backend.identity import Json
+
+_SPARK_RECORDS = "_spark_metadata"
+_DELTA_RECORDS = "_delta_log"
+_DELTA_VERSION_DIGITS = 20
+_DELTA_CHECKPOINT_COLUMNS = ("add", "protocol", "metaData", "sidecar")
+
 # Delta's features that leave a listed file's rows as they are stored, or whose use is checked for below.
 _DELTA_FEATURES = re.compile(r"deletionVectors|columnMapping|v2Checkpoint|timestampNtz|vacuum.*|typeWid.*|variant.*")
-_DELTA_ACTIONS = "add", "protocol", "metaData", "sidecar"
 
-Action = dict[str, Any]  # A line of Delta's records.
+# A line of Delta's records. Its one key says what it changes, such as "add".
+_DeltaChange = dict[str, "Json"]
 
 
 class _UnlistedError(Exception):
     """Why a lake's files cannot be listed."""
 
 
-class Kind(NamedTuple):
+class LakeKind(NamedTuple):
     name: str
-    list_files: Callable[[Path], set[str]] | None  # Their paths, from the lake's root.
-    export: str
+    list_files: Callable[[Path], set[str]] | None  # Gives their paths from the lake's root, if they can be listed.
+    export: str  # The code with which the user can export such a lake.
 
 
 class Lake(NamedTuple):
     root: Path
-    kind: Kind
+    kind: LakeKind
 
     def __str__(self) -> str:
         return f"the {self.kind.name} at {self.root}"
 
     def files(self) -> set[Path]:
         """The files of the table's latest version."""
+        if self.kind.list_files is None:
+            raise self._unreadable("it keeps stale files, and the records that tell them apart are not read")
         try:
-            if self.kind.list_files is None:
-                raise _UnlistedError("it keeps stale files, and the records that tell them apart are not read")
             with reading(str(self.root)):
                 return {self.root / path for path in self.kind.list_files(self.root)}
         except _UnlistedError as error:
-            reason = str(error)
+            raise self._unreadable(str(error)) from None
         except (ValueError, LookupError, TypeError, AttributeError, pl.exceptions.PolarsError):
-            reason = "its records are damaged, or cannot be opened"
-        raise InputError(f"Cannot read {self}: {reason}. Export it first: {self.kind.export}")
+            raise self._unreadable("its records are damaged, or cannot be opened") from None
+
+    def _unreadable(self, reason: str) -> InputError:
+        return InputError(f"Cannot read {self}: {reason}. Export it first: {self.kind.export}")
 
 
 def find_lake(folder: Path) -> Lake | None:
     """The lake that an absolute folder is, or lies in."""
     for root in (folder, *folder.parents):
-        if os.path.isdir(root / "_delta_log"):
-            return Lake(root, _DELTA)
-        if os.path.isdir(root / "_spark_metadata"):
-            return Lake(root, _SPARK_STREAM)
+        if os.path.isdir(root / _DELTA_RECORDS):
+            return Lake(root=root, kind=_DELTA)
+        if os.path.isdir(root / _SPARK_RECORDS):
+            return Lake(root=root, kind=_SPARK_STREAM)
         if os.path.isdir(root / ".hoodie"):
-            return Lake(root, _HUDI)
+            return Lake(root=root, kind=_HUDI)
         if root.name in ("data", "metadata") and any(root.parent.glob("metadata/[0-9v]*.metadata.json*")):
-            return Lake(root.parent, _ICEBERG)
+            return Lake(root=root.parent, kind=_ICEBERG)
     return None
 
 
 def _spark_stream_files(root: Path) -> set[str]:
     """Each batch that was finished lists its files, under a line with the format's version."""
     paths = set()
-    for batch in (root / "_spark_metadata").iterdir():
-        if re.fullmatch(r"\d+(\.compact)?", batch.name):
-            for line in batch.read_bytes().splitlines()[1:]:
-                address = urllib.parse.unquote(json.loads(line)["path"])
-                paths.add(_from_root(address.split("/"), root))
+    for batch in (root / _SPARK_RECORDS).iterdir():
+        if not re.fullmatch(r"\d+(\.compact)?", batch.name):
+            continue
+        for line in batch.read_bytes().splitlines()[1:]:
+            address = urllib.parse.unquote(json.loads(line)["path"])
+            paths.add(_from_root(address, root))
     return paths
 
 
-def _from_root(address: list[str], root: Path) -> str:
-    """The folder may have been moved since, so only the partitions and the name are kept."""
-    steps = [address.pop()]
-    while "=" in address[-1] and address[-1] != root.name:
-        steps.insert(0, address.pop())
+def _from_root(address: str, root: Path) -> str:
+    """The folder may have been moved since it was written, so only a file's partitions and name are kept."""
+    *folders, name = address.split("/")
+    steps = [name]
+    while "=" in folders[-1] and folders[-1] != root.name:
+        steps.insert(0, folders.pop())
     return "/".join(steps)
 
 
 def _delta_files(root: Path) -> set[str]:
-    added: dict[str, Action] = {}
-    protocol: Action = {}
-    settings: Action = {}
-    for version in _delta_versions(root / "_delta_log"):
-        # A version can remove a file and add it again, in either order.
-        for action in sorted(version, key=lambda action: "add" in action):
-            if "remove" in action:
-                added.pop(urllib.parse.unquote(action["remove"]["path"]), None)
-            elif "add" in action:
-                added[urllib.parse.unquote(action["add"]["path"])] = action["add"]
-            elif "protocol" in action:
-                protocol = action["protocol"]
-            elif "metaData" in action:
-                settings = action["metaData"].get("configuration") or {}
-            elif "sidecar" in action:
+    files: dict[str, Json] = {}  # By its path, what the records say of each.
+    protocol: dict[str, Json] = {}
+    configuration: dict[str, Json] = {}
+    for version in _delta_versions(root / _DELTA_RECORDS):
+        # A version can remove a file and add it again, in either order, so its additions go last.
+        for change in sorted(version, key=lambda change: "add" in change):
+            if "remove" in change:
+                path = urllib.parse.unquote(change["remove"]["path"])
+                files.pop(path, None)
+            elif "add" in change:
+                path = urllib.parse.unquote(change["add"]["path"])
+                files[path] = change["add"]
+            elif "protocol" in change:
+                protocol = change["protocol"]
+            elif "metaData" in change:
+                configuration = change["metaData"].get("configuration") or {}
+            elif "sidecar" in change:
                 raise _UnlistedError("its checkpoint is kept in sidecar files")
 
-    for feature in protocol.get("readerFeatures") or ():
+    features = protocol.get("readerFeatures") or []
+    for feature in features:
         if not _DELTA_FEATURES.fullmatch(feature):
             raise _UnlistedError(f"it needs the feature {feature!r}")
-    if settings.get("delta.columnMapping.mode", "none") != "none":
+    if configuration.get("delta.columnMapping.mode", "none") != "none":
         raise _UnlistedError("its files have other column names than the table (column mapping)")
-    if any(file.get("deletionVector") for file in added.values()):
+    if any(file.get("deletionVector") for file in files.values()):
         raise _UnlistedError("some rows of its files are marked as deleted (deletion vectors)")
-    if any(re.match(r"/|\w+:/", path) for path in added):
+    if any(re.match(r"/|\w+:/", path) for path in files):
         raise _UnlistedError("its files are in another folder (a shallow clone)")
-    return set(added)
+    return set(files)
 
 
-def _delta_versions(records: Path) -> Iterator[list[Action]]:
-    """The actions of the latest checkpoint, then those of each later version."""
-    commits = {int(path.name[:20]): path for path in records.glob("[0-9]" * 20 + ".json")}
-    checkpoints = {int(path.name[:20]): path for path in records.glob("[0-9]" * 20 + ".checkpoint.parquet")}
+def _delta_versions(records: Path) -> Iterator[list[_DeltaChange]]:
+    """The changes of the latest checkpoint, and then those of each later version."""
+    commits = _by_version(records, ".json")
+    checkpoints = _by_version(records, ".checkpoint.parquet")
 
-    start = max(checkpoints, default=-1)
+    first = 0
     if checkpoints:
-        scan = pl.scan_parquet(checkpoints[start], glob=False, hive_partitioning=False)
-        names = [name for name in _DELTA_ACTIONS if name in scan.collect_schema()]
-        yield [action for name in names for action in scan.select(name).drop_nulls().collect().to_dicts()]
-    for version in range(start + 1, max([*commits, *checkpoints], default=0) + 1):
+        checkpointed = max(checkpoints)
+        yield _read_checkpoint(checkpoints[checkpointed])
+        first = checkpointed + 1
+
+    last = max([*commits, *checkpoints], default=0)
+    for version in range(first, last + 1):
         if version not in commits:
             raise _UnlistedError(f"its records lack version {version}, and a later checkpoint in one file")
-        yield [json.loads(line) for line in commits[version].read_bytes().splitlines() if line.strip()]
+        lines = commits[version].read_bytes().splitlines()
+        yield [json.loads(line) for line in lines if line.strip()]
 
 
-_DELTA = Kind("Delta Lake table", _delta_files, 'polars.scan_delta(FOLDER).sink_parquet("log.parquet")')
-_SPARK_STREAM = Kind("Spark streaming output", _spark_stream_files, 'spark.read.load(FOLDER).write.parquet("log")')
-_HUDI = Kind("Hudi table", None, 'spark.read.format("hudi").load(FOLDER).write.parquet("log")')
-_ICEBERG = Kind("Iceberg table", None, 'polars.scan_iceberg(TABLE).sink_parquet("log.parquet")')
+def _by_version(records: Path, ending: str) -> dict[int, Path]:
+    pattern = "[0-9]" * _DELTA_VERSION_DIGITS + ending
+    return {int(path.name[:_DELTA_VERSION_DIGITS]): path for path in records.glob(pattern)}
+
+
+def _read_checkpoint(path: Path) -> list[_DeltaChange]:
+    scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    schema = scan.collect_schema()
+
+    changes = []
+    for column in _DELTA_CHECKPOINT_COLUMNS:
+        if column in schema:
+            changes += scan.select(column).drop_nulls().collect().to_dicts()
+    return changes
+
+
+_DELTA = LakeKind(
+    name="Delta Lake table",
+    list_files=_delta_files,
+    export='polars.scan_delta(FOLDER).sink_parquet("log.parquet")',
+)
+_SPARK_STREAM = LakeKind(
+    name="Spark streaming output",
+    list_files=_spark_stream_files,
+    export='spark.read.load(FOLDER).write.parquet("log")',
+)
+_HUDI = LakeKind(
+    name="Hudi table",
+    list_files=None,
+    export='spark.read.format("hudi").load(FOLDER).write.parquet("log")',
+)
+_ICEBERG = LakeKind(
+    name="Iceberg table",
+    list_files=None,
+    export='polars.scan_iceberg(TABLE).sink_parquet("log.parquet")',
+)
