@@ -6,11 +6,18 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import polars as pl
 
-PAUSES = [0.01 * 2**step for step in range(10)]  # Seconds between tries at a file that is in use: ten in all.
+if TYPE_CHECKING:
+    from dcips_jax.backend.identity import Json
+
+#: The seconds between tries at a file that is in use. They add up to about ten.
+PAUSES = [0.01 * 2**step for step in range(10)]
+
+_FORMULA_START = r"^([=+\-@\t\r])"
+_WRITTEN_ROWS = 2**16
 
 
 class InUseError(PermissionError):
@@ -18,14 +25,19 @@ class InUseError(PermissionError):
 
 
 def to_csv(table: pl.DataFrame, header: bool = True) -> str:
-    """CSV in which text that a spreadsheet would run as a formula is quoted with an apostrophe."""
-    return table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'${1}")).write_csv(
-        include_header=header
-    )
+    """A table as CSV. Text that a spreadsheet would run as a formula is quoted with an apostrophe."""
+    quoted = pl.col(pl.String).str.replace(_FORMULA_START, "'${1}")
+    return table.with_columns(quoted).write_csv(include_header=header)
 
 
-def jsonable(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity: they become null and "inf"."""
+def csv_pieces(table: pl.DataFrame) -> Iterator[str]:
+    """The text of `to_csv`, some rows at a time, so that a large table is never text all at once."""
+    for index, rows in enumerate(table.iter_slices(_WRITTEN_ROWS)):
+        yield to_csv(rows, header=index == 0)
+
+
+def jsonable(value: object) -> "Json":
+    """A value as strict JSON can hold it. NaN becomes null, infinity "inf", and a table a list of its rows."""
     if isinstance(value, pl.DataFrame):
         value = value.to_dicts()
     if isinstance(value, dict):
@@ -37,17 +49,16 @@ def jsonable(value: Any) -> Any:
     return value
 
 
-def csv_pieces(table: pl.DataFrame) -> Iterator[str]:
-    return (to_csv(part, header=index == 0) for index, part in enumerate(table.iter_slices(2**16)))
-
-
 def write_atomically(path: Path, content: bytes | Iterable[bytes], keep_old_as: Path | None = None) -> None:
+    """Write a file so that no reader ever sees half of it. The file that it replaces may be kept by another name."""
+    pieces = [content] if isinstance(content, bytes) else content
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.writelines([content] if isinstance(content, bytes) else content)
+            file.writelines(pieces)
             file.flush()
             os.fsync(file.fileno())
+
         if keep_old_as is not None and path.exists():
             _when_closed(lambda: path.replace(keep_old_as))
         _when_closed(lambda: partial.replace(path))
@@ -56,18 +67,20 @@ def write_atomically(path: Path, content: bytes | Iterable[bytes], keep_old_as: 
 
 
 def delete(path: Path) -> None:
+    """Delete a file, if there is one."""
     _when_closed(lambda: path.unlink(missing_ok=True))
 
 
 def _when_closed(change: Callable[[], object]) -> None:
-    """Windows refuses to move, replace or delete a file while a reader has it open."""
+    """Try a change for a while, as Windows refuses to move, replace or delete a file that a reader has open."""
     for pause in PAUSES:
         with contextlib.suppress(PermissionError):
             change()
             return
         time.sleep(pause)
+
     try:
         change()
     except PermissionError as error:
-        name = Path(error.filename2 or error.filename or "A file").name
-        raise InUseError(error.errno, f"{name} is open in another program, or is read-only") from None
+        path = Path(error.filename2 or error.filename or "A file")
+        raise InUseError(error.errno, f"{path.name} is open in another program, or is read-only") from None
