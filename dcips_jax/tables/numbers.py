@@ -1,132 +1,212 @@
-"""Cells to float64, however a spreadsheet spelt them. An ambiguous number is refused, never guessed."""
+"""Turn cells into float64, however a spreadsheet spelt them. An ambiguous number is refused, never guessed.
+
+A cell proves a decimal mark if it is a number with that mark and is none with the other: 0.5 and 1,234.5 prove the
+point, while 7 and 1.234 prove nothing.
+"""
 
 import collections
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.errors import InputError, check_choice
-from dcips_jax.tables.source import BOOLEANS, FILL_IN, Chunk
+from dcips_jax.errors import InputError, check_choice, option
+from dcips_jax.tables.chunks import FILL_IN, Chunk
+from dcips_jax.tables.names import BOOLEANS
+
+EXACT_IN_FLOATS = 2**53  # Larger whole numbers lose digits as floats, so different ids would merge.
+
+_POINT = "."
+_COMMA = ","
+_OTHER_MARK = {_POINT: _COMMA, _COMMA: _POINT}
+
+# For each decimal mark, the numbers that are valid with it.
+_VALID = {
+    _POINT: r"^[+-]?(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?(e[+-]?\d+)?$",
+    _COMMA: r"^[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?(e[+-]?\d+)?$",
+}
+_AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 may be over a thousand, or a little over one.
+_THOUSANDS_SPACE = "[ '\u2019]"
+_SPACED_THOUSANDS = rf"^[+-]?\d{{1,3}}({_THOUSANDS_SPACE}\d{{3}})+([.,]\d*)?$"
 
 _WORDS = BOOLEANS | {"yes": "1", "no": "0"}
-_AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234: a thousand, or a little over one?
-_IN_DOUBT = "the mark may be a decimal or a thousands mark", "Name the decimal mark with --decimal . or --decimal ,"
-# Numbers that are valid when the key is the decimal mark.
-_FORMS = {
-    ".": r"^[+-]?(\d*|[1-9]\d{0,2}(,\d{2,3})*,\d{3})(\.\d*)?(e[+-]?\d+)?$",
-    ",": r"^[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?(e[+-]?\d+)?$",
-}
+_GLANCED_ROWS = 1000  # A plain column's mark is looked for in so many rows of each chunk.
+
+
+class _Tidied(NamedTuple):
+    digits: pl.Series  # Digits, signs and marks alone.
+    divisor: pl.Series  # It is 100 for a percentage, and otherwise 1.
 
 
 class NumberReader:
     """Reads a table's chunks in order. What one chunk proves about the decimal mark holds for the later ones."""
 
     def __init__(self, decimal: str | None = None) -> None:
-        self.decimal = None if decimal is None else check_choice("decimal mark", decimal, _FORMS)
-        self.marks: dict[str, set[str]] = collections.defaultdict(set)
-        self.read_plainly: dict[str, Chunk] = {}  # A cell such as 1.234 that was taken at face value.
+        """`decimal` is the mark, if the user named it."""
+        self.decimal = None if decimal is None else check_choice("decimal mark", decimal, _VALID)
 
-    def read(self, rows: Chunk, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
+        # By column: the marks that it has proved, and a row whose cell such as 1.234 was taken at face value.
+        self._proved: dict[str, set[str]] = collections.defaultdict(set)
+        self._taken_at_face_value: dict[str, Chunk] = {}
+
+    def read(self, chunk: Chunk, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
         """The columns as finite numbers. Those in `infinite` may also be -inf."""
-        values = {column: _plain(rows, column) for column in columns}
-        texts = [column for column in columns if not _is_numeric(rows.frame[column])]
-        if self.decimal == "," or any("," in self.marks[x] or values[x].has_nulls() for x in texts):
+        values = {column: _read_plain(chunk, column) for column in columns}
+        texts = [column for column in columns if not _is_numeric(chunk.frame[column])]
+
+        if self.decimal == _COMMA:
+            values |= self._read_spelt(chunk, texts)
+        elif any(_COMMA in self._proved[column] or values[column].has_nulls() for column in texts):
             # A plain column that proves its decimal point needs no second look, which is slow.
-            plain = [x for x in texts if self.decimal != "," and not values[x].has_nulls() and self._has_point(rows, x)]
-            values |= self._read_spelt(rows, [column for column in texts if column not in plain])
-        elif self.decimal is None and not rows.complete:
-            self._remember_plain(rows, texts)
+            spelt = [column for column in texts if values[column].has_nulls() or not self._has_point(chunk, column)]
+            values |= self._read_spelt(chunk, spelt)
+        elif self.decimal is None and not chunk.complete:
+            for column in texts:
+                self._remember_doubt(chunk, column)
 
-        numbers = {}
-        for column, series in values.items():
-            numbers[column] = found = series.to_numpy()
-            if not np.isfinite(found).all():
-                text = rows.frame[column].cast(pl.String).str.strip_chars().str.to_lowercase().fill_null("")
-                rows.refuse(column, text == "", "the value is missing", FILL_IN)
-                if column in infinite:
-                    numbers[column] = found = np.where(text.is_in(["-inf", "-infinity"]).to_numpy(), -np.inf, found)
-                allowed = np.isfinite(found) | ((found == -np.inf) & (column in infinite))
-                rows.refuse(column, ~allowed, "not a finite number", FILL_IN)
-        return numbers
-
-    def _has_point(self, rows: Chunk, column: str) -> bool:
-        self.marks[column] |= _marks(rows.frame[column].head(1000).cast(pl.String))
-        return self.marks[column] == {"."}
-
-    def _read_spelt(self, rows: Chunk, texts: list[str]) -> dict[str, pl.Series]:
-        cells = {column: _tidy(rows.frame[column].cast(pl.String)) for column in texts}
-        for column, (digits, _) in cells.items():
-            self.marks[column] |= _marks(digits)
-        in_file = set().union(*self.marks.values())
-        for column, earlier in self.read_plainly.items():
-            if (self.marks[column] or in_file) == {","}:
-                earlier.refuse(column, np.ones(1, bool), *_IN_DOUBT)
         return {
-            column: _localised(rows, column, digits, self.decimal, self.marks[column], in_file) / divisor
-            for column, (digits, divisor) in cells.items()
+            column: _finite(chunk, column, series.to_numpy(), may_be_infinite=column in infinite)
+            for column, series in values.items()
         }
 
-    def _remember_plain(self, rows: Chunk, texts: list[str]) -> None:
-        for column in texts:
-            if not self.marks[column]:
-                cells = rows.frame[column].cast(pl.String)
-                self.marks[column] |= _marks(cells.head(1000))
-                if not self.marks[column] and (doubtful := cells.str.contains(_AMBIGUOUS).to_numpy()).any():
-                    self.read_plainly.setdefault(column, rows.keep(np.arange(len(cells)) == doubtful.argmax()))
+    def _has_point(self, chunk: Chunk, column: str) -> bool:
+        """Whether the column has proved the point alone, once the first rows of this chunk are counted in."""
+        first_cells = chunk.frame[column].head(_GLANCED_ROWS).cast(pl.String)
+        self._proved[column] |= _proved_marks(first_cells)
+        return self._proved[column] == {_POINT}
+
+    def _remember_doubt(self, chunk: Chunk, column: str) -> None:
+        """Keep the first cell that was misread if a later chunk proves the comma."""
+        if self._proved[column]:
+            return
+        cells = chunk.frame[column].cast(pl.String)
+        self._proved[column] |= _proved_marks(cells.head(_GLANCED_ROWS))
+        if self._proved[column]:
+            return
+
+        is_ambiguous = cells.str.contains(_AMBIGUOUS).to_numpy()
+        if is_ambiguous.any():
+            is_first = np.arange(len(cells)) == is_ambiguous.argmax()
+            self._taken_at_face_value.setdefault(column, chunk.keep(is_first))
+
+    def _read_spelt(self, chunk: Chunk, columns: list[str]) -> dict[str, pl.Series]:
+        """Read columns that may have commas, percentages, currencies and the like. What is no number is null."""
+        tidied = {column: _tidy(chunk.frame[column].cast(pl.String)) for column in columns}
+        for column, cells in tidied.items():
+            self._proved[column] |= _proved_marks(cells.digits)
+
+        for column, earlier_row in self._taken_at_face_value.items():
+            if self._likely_mark(column) == _COMMA:
+                _refuse_ambiguous(earlier_row, column, np.array([True]))
+
+        return {column: self._parse(chunk, column, cells.digits) / cells.divisor for column, cells in tidied.items()}
+
+    def _parse(self, chunk: Chunk, column: str, digits: pl.Series) -> pl.Series:
+        if self.decimal is not None:
+            return _parse_with(digits, self.decimal)
+
+        mark = self._likely_mark(column)
+        if len(self._proved[column]) != 1:
+            is_ambiguous = digits.str.contains(_AMBIGUOUS)
+            if len(self._proved_in_table()) == 1:
+                # Other columns can vouch for a decimal mark, but not for a thousands mark.
+                is_ambiguous &= ~digits.str.contains(mark, literal=True)
+            _refuse_ambiguous(chunk, column, is_ambiguous.fill_null(False))
+
+        with_other_mark = _parse_with(digits, _OTHER_MARK[mark])
+        return _parse_with(digits, mark).fill_null(with_other_mark)
+
+    def _likely_mark(self, column: str) -> str:
+        """The comma if the column proves it alone, or if the column proves nothing and the table proves it alone."""
+        proved = self._proved[column] or self._proved_in_table()
+        return _COMMA if proved == {_COMMA} else _POINT
+
+    def _proved_in_table(self) -> set[str]:
+        return set().union(*self._proved.values())
 
 
 def _is_numeric(values: pl.Series) -> bool:
     return values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)
 
 
-def _plain(rows: Chunk, column: str) -> pl.Series:
-    values = rows.frame[column]
+def _read_plain(chunk: Chunk, column: str) -> pl.Series:
+    """Read a column quickly, as programs write numbers. Any other cell is null."""
+    values = chunk.frame[column]
     if _is_numeric(values):
         return values.cast(pl.Float64)
     if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        raise InputError(f"{rows.name}, column {column!r} holds {values.dtype}; give one number a row.")
+        raise InputError(f"{chunk.name}, column {column!r} holds {values.dtype}; give one number a row.")
+
     text = values.cast(pl.String)
-    if len(text) and (text[0] or "").lower() in _WORDS:
+    first = text[0] if len(text) else None
+    if first is not None and first.lower() in _WORDS:
         text = text.str.to_lowercase().replace(_WORDS)
     return text.cast(pl.Float64, strict=False)
 
 
-def _tidy(text: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """Digits, signs and marks alone, and what to divide them by: 100 for a percentage."""
-    text = text.str.normalize("NFKC").str.strip_chars().str.to_lowercase().replace(_WORDS)
-    text = text.str.replace_all("[\u2212\u2013]", "-").str.replace(r"^\((.*)\)$", "-${1}").str.strip_prefix("'")
-    divisor = text.str.ends_with("%").cast(pl.Float64) * 99 + 1
+def _finite(chunk: Chunk, column: str, numbers: np.ndarray, may_be_infinite: bool) -> np.ndarray:
+    """The numbers that were read from a column, unless one is missing or is not finite."""
+    if np.isfinite(numbers).all():
+        return numbers
+
+    text = chunk.frame[column].cast(pl.String).fill_null("")
+    text = text.str.strip_chars().str.to_lowercase()
+    chunk.refuse(column, text == "", "the value is missing", FILL_IN)
+
+    is_allowed = np.isfinite(numbers)
+    if may_be_infinite:
+        is_spelt_out = text.is_in(["-inf", "-infinity"]).to_numpy()
+        numbers = np.where(is_spelt_out, -np.inf, numbers)
+        is_allowed |= numbers == -np.inf
+    chunk.refuse(column, ~is_allowed, "not a finite number", FILL_IN)
+    return numbers
+
+
+def _tidy(text: pl.Series) -> _Tidied:
+    text = text.str.normalize("NFKC").str.strip_chars()
+    text = text.str.to_lowercase().replace(_WORDS)
+
+    # Typesetters write a minus as a longer dash, and accountants as brackets. An apostrophe marks a cell as text.
+    text = text.str.replace_all("[\u2212\u2013]", "-")
+    text = text.str.replace(r"^\((.*)\)$", "-${1}")
+    text = text.str.strip_prefix("'")
+
+    is_percentage = text.str.ends_with("%")
+    divisor = pl.select(pl.when(is_percentage).then(100.0).otherwise(1.0)).to_series()
     text = text.str.replace(r"\s*%$", "")
+
+    # Amounts in several currencies keep their signs, and so are refused.
     currencies = text.str.extract("([$€£¥])").drop_nulls().unique()
     if len(currencies) == 1:
-        text = text.str.replace(rf"^([+-]?)[{currencies[0]}]\s*|\s*[{currencies[0]}]$", "${1}")
-    grouped = text.str.contains("^[+-]?\\d{1,3}([ '\u2019]\\d{3})+([.,]\\d*)?$").fill_null(False)
-    return text.str.replace_all("[ '\u2019]", "").zip_with(grouped, text), divisor
+        currency = f"[{currencies[0]}]"
+        text = text.str.replace(rf"^([+-]?){currency}\s*|\s*{currency}$", "${1}")
+
+    is_spaced = text.str.contains(_SPACED_THOUSANDS).fill_null(False)
+    digits = text.str.replace_all(_THOUSANDS_SPACE, "").zip_with(is_spaced, text)
+    return _Tidied(digits=digits, divisor=divisor)
 
 
-def _marks(digits: pl.Series) -> set[str]:
-    """The decimal marks that some cell of the column proves."""
-    dot, comma = (digits.str.contains(form) for form in _FORMS.values())
-    return {mark for mark, proof in ((".", dot & ~comma), (",", comma & ~dot)) if proof.any()}
+def _proved_marks(digits: pl.Series) -> set[str]:
+    valid_with_point = digits.str.contains(_VALID[_POINT])
+    valid_with_comma = digits.str.contains(_VALID[_COMMA])
+
+    marks = set()
+    if (valid_with_point & ~valid_with_comma).any():
+        marks.add(_POINT)
+    if (valid_with_comma & ~valid_with_point).any():
+        marks.add(_COMMA)
+    return marks
 
 
-def _localised(
-    rows: Chunk, column: str, digits: pl.Series, decimal: str | None, in_column: set[str], in_file: set[str]
-) -> pl.Series:
-    def parse(mark: str) -> pl.Series:
-        plain = digits.str.replace_all("," if mark == "." else ".", "", literal=True).str.replace(",", ".")
-        return plain.set(~digits.str.contains(_FORMS[mark]).fill_null(False), None).cast(pl.Float64, strict=False)
+def _parse_with(digits: pl.Series, mark: str) -> pl.Series:
+    """The numbers that the cells are with this decimal mark. A cell that is not valid with it is null."""
+    is_valid = digits.str.contains(_VALID[mark]).fill_null(False)
+    plain = digits.str.replace_all(_OTHER_MARK[mark], "", literal=True)
+    plain = plain.str.replace(_COMMA, _POINT)
+    return plain.set(~is_valid, None).cast(pl.Float64, strict=False)
 
-    if decimal is not None:
-        return parse(decimal)
-    mark = "," if (in_column or in_file) == {","} else "."
-    if len(in_column) != 1:
-        # Other columns can vouch for a decimal mark, but not for a thousands mark.
-        vouched = digits.str.contains(mark, literal=True) & (len(in_file) == 1)
-        rows.refuse(
-            column,
-            (digits.str.contains(_AMBIGUOUS) & ~vouched).fill_null(False),
-            *_IN_DOUBT,
-        )
-    return parse(mark).fill_null(parse("," if mark == "." else "."))
+
+def _refuse_ambiguous(chunk: Chunk, column: str, is_ambiguous: np.ndarray | pl.Series) -> None:
+    remedy = f"Name the decimal mark with {option('decimal', _POINT)} or {option('decimal', _COMMA)}"
+    chunk.refuse(column, is_ambiguous, "the mark may be a decimal or a thousands mark", remedy)
