@@ -1,60 +1,40 @@
-"""Vowpal Wabbit's text format: one event a line, or one a paragraph with a line for each action."""
+"""Vowpal Wabbit's text format, in which an event is one line, or is a paragraph with a line for each action."""
 
 import itertools
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.logs.vowpal import events
+from dcips_jax.logs.vowpal.text_lines import NUMBER, LabelLine, LabelWord, parse_line, read_lines
 from dcips_jax.tables.source import Chunk, Origin, Source
 from dcips_jax.tables.text import BLANK, TextFile
 
-_BATCH = 2**16
-_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-# A word of a label is action:cost:probability, or less of it for an action that was offered and not taken.
-_WORD = re.compile(rf"(\d{{1,18}})(?::({_NUMBER})(?::({_NUMBER}))?)?")
-_LABELLED_LINE = re.compile(rf"\s*(\d+(:{_NUMBER})?\s+)*\d+:{_NUMBER}:{_NUMBER}(\s[^|,;]*)?\|")
-_OTHER_PROBLEMS = (
-    (r"ccb (shared|action|slot)\b.*\|", "conditional contextual bandit (ccb)", events.LISTS_REMEDY),
-    (r"slates (shared|action|slot)\b.*\|", "slates", events.LISTS_REMEDY),
-    (r"ca\s+[^\s|]*:.*\|", "continuous-action (cats)", events.CONTINUOUS_REMEDY),
-)
+_CHUNK_EVENTS = 2**16
+_LABELLED_LINE = re.compile(rf"\s*(\d+(:{NUMBER})?\s+)*\d+:{NUMBER}:{NUMBER}(\s[^|,;]*)?\|")
+
+# A line of a Markdown table starts with a bar too, but it also ends with one.
+_UNLABELLED_LINE = re.compile(r"shared\s+\||\|[ \w].*[^|]$")
 
 
-class Word(NamedTuple):
-    action: int
-    cost: float | None
-    probability: float | None
-
-    @property
-    def was_taken(self) -> bool:
-        return self.probability is not None and self.probability > 0
+class _TextForm(NamedTuple):
+    has_paragraphs: bool
+    names_target: bool  # It is the evaluation form, in which each line starts with the target's action.
+    spaceless: bool  # Its writer put no space after labels, and so none after the lists of actions either.
 
 
-class Line(NamedTuple):
-    number: int
-    shared: bool
-    words: list[Word]
-    label: Word | None  # The word of the action that was taken.
-    touches_bar: bool  # Its last word does.
+class _TextEvent(NamedTuple):
+    """A line's number, and then a row of `events.SCHEMA`."""
 
-    @property
-    def starts_with_action(self) -> bool:
-        """As it does in the evaluation form, where that is the target's."""
-        return self.words[0].cost is None
-
-
-class Event(NamedTuple):
-    """A row of `events.SCHEMA`."""
-
+    line: int
     reward: float | None = None
     probability: float | None = None
     action: int | None = None
-    place: int | None = None
+    action_index: int | None = None
     offered: int | None = None
     described: int | None = None
     sample_weight: float = 1.0
@@ -64,146 +44,150 @@ class Event(NamedTuple):
 
 
 def recognise(file: TextFile) -> Source | None:
+    """Open the file if it is in Vowpal Wabbit's text format, or else give None."""
+    _refuse_other_problems(file)
     head = [line.strip(BLANK) for line in file.head]
-    for pattern, kind, remedy in _OTHER_PROBLEMS:
-        if re.match(pattern, next(filter(None, head), "")):
-            raise InputError(f"{file.name} is a Vowpal Wabbit {kind} log, which cannot be read; {remedy}.")
-    if not any(map(_LABELLED_LINE.match, head)) and not re.match(
-        r"shared\s+\||\|[ \w].*[^|]$", next(filter(None, head))
-    ):
+    has_label = any(_LABELLED_LINE.match(line) for line in head)
+    if not has_label and not _UNLABELLED_LINE.match(file.first_filled_line):
         return None
 
-    lines = [_parse(file.name, number, text, spaceless=False) if text else None for number, text in enumerate(head, 1)]
-    # Where the writer put no space after labels, it put none after the lists of actions either.
-    spaceless = any(line.touches_bar and line.label for line in lines if line)
-    paragraphs = list(_paragraphs(iter(lines)))
-    multi_line = any(line.shared for line in lines if line) or (
-        max(map(len, paragraphs)) > 1
-        and all(sum(line.label is not None for line in paragraph) <= 1 for paragraph in paragraphs)
-    )
-    labelled = [line for line in lines if line and line.label]
-    with_target = bool(labelled) and not multi_line and all(line.starts_with_action for line in labelled)
+    form = _find_form(file.name, head)
 
     def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
-        lines = _lines(file, spaceless)
-        found = (
-            _multi_line_events(file.name, lines) if multi_line else _single_line_events(file.name, lines, with_target)
-        )
-        first = True
-        while batch := list(itertools.islice(found, _BATCH)):
-            numbers, rows = zip(*batch, strict=True)
-            frame = pl.DataFrame(list(zip(*rows, strict=True)), events.SCHEMA, orient="col").select(columns)
-            yield Chunk(frame, [Origin(file.name, "line", np.array(numbers))], first and len(batch) < _BATCH)
-            first = False
+        found = _read_events(file, form)
+        is_first = True
+        while some := list(itertools.islice(found, _CHUNK_EVENTS)):
+            lines, *by_column = zip(*some, strict=True)
+            frame = pl.DataFrame(by_column, events.SCHEMA, orient="col").select(columns)
+            origin = Origin(name=file.name, noun="line", numbers=np.array(lines))
+            yield Chunk(frame=frame, origins=[origin], complete=is_first and len(some) < _CHUNK_EVENTS)
+            is_first = False
 
-    roles = (
-        events.ROLES | {"touching": "label touches bar"} | ({"target_action": "target action"} if with_target else {})
+    roles = events.ROLES | {"touching": "label touches bar"}
+    if form.names_target:
+        roles["target_action"] = "target action"
+    return Source(
+        name=file.name,
+        columns=list(events.SCHEMA),
+        chunks=read,
+        is_text=True,
+        roles=roles,
+        notices=[events.COST_NOTICE],
     )
-    return Source(file.name, list(events.SCHEMA), read, True, roles, [events.COST_NOTICE])
 
 
-def _lines(file: TextFile, spaceless: bool) -> Iterator[Line | None]:
-    """None stands for a blank line."""
-    for chunk in file.chunks():
-        for number, raw in enumerate(chunk.lines(), chunk.first_line):
-            labels, bar, _ = raw.partition(b"|")
-            text = (labels + bar).decode().strip(BLANK)
-            yield _parse(file.name, number, text, spaceless) if text else None
+def _refuse_other_problems(file: TextFile) -> None:
+    first = file.first_filled_line
+    if re.match(r"ccb (shared|action|slot)\b.*\|", first):
+        raise events.unreadable_lists(file.name, "conditional contextual bandit (ccb)")
+    if re.match(r"slates (shared|action|slot)\b.*\|", first):
+        raise events.unreadable_lists(file.name, "slates")
+    if re.match(r"ca\s+[^\s|]*:.*\|", first):
+        raise events.unreadable_continuous(file.name)
 
 
-def _parse(name: str, number: int, text: str, spaceless: bool) -> Line:
-    def refuse(problem: str) -> InputError:
-        return InputError(f"{name}, line {number}: {problem}. A line is: action:cost:probability | features.")
+def _find_form(name: str, head: list[str]) -> _TextForm:
+    lines = [parse_line(name, number, text, spaceless=False) if text else None for number, text in enumerate(head, 1)]
+    filled = [line for line in lines if line is not None]
+    labelled = [line for line in filled if line.label is not None]
 
-    before, bar, _ = text.partition("|")
-    if not bar:
-        raise refuse("there is no |, so it may be cut off")
-    texts = before.split()
-    touches_bar = bool(texts) and not before[-1].isspace()
-    if texts and (texts[-1].startswith("'") or (touches_bar and not _ends_in_label(texts, spaceless))):
-        texts.pop()  # A tag.
-        touches_bar = False
-    if texts == ["shared"]:
-        return Line(number, True, [], None, touches_bar)
+    paragraphs = list(_paragraphs(lines))
+    any_has_several_lines = any(len(paragraph) > 1 for paragraph in paragraphs)
+    any_has_several_labels = any(len(_labelled_indices(paragraph)) > 1 for paragraph in paragraphs)
+    has_shared_line = any(line.is_shared for line in filled)
+    has_paragraphs = has_shared_line or (any_has_several_lines and not any_has_several_labels)
 
-    words = []
-    for part in texts:
-        word = _word(part)
-        if word is None:
-            raise refuse(f"{part[:40]!r} is not a label")
-        words.append(word)
-    taken = [word for word in words if word.was_taken]
-    if len(taken) > 1:
-        raise refuse("there are two labels, and a logged event has one")
-    # A probability that is not above 0 is refused later, with the log's other numbers.
-    labels = taken or [word for word in words if word.probability is not None]
-    return Line(number, False, words, labels[0] if labels else None, touches_bar)
+    all_start_with_action = bool(labelled) and all(line.starts_with_action for line in labelled)
+    return _TextForm(
+        has_paragraphs=has_paragraphs,
+        names_target=all_start_with_action and not has_paragraphs,
+        spaceless=any(line.touches_bar for line in labelled),
+    )
 
 
-def _word(text: str) -> Word | None:
-    match = _WORD.fullmatch(text)
-    if match is None:
-        return None
-    action, cost, probability = match.groups()
-    return Word(int(action), float(cost) if cost else None, float(probability) if probability else None)
+def _paragraphs(lines: Iterable[LabelLine | None]) -> Iterator[list[LabelLine]]:
+    paragraph = []
+    for line in lines:
+        if line is not None:
+            paragraph.append(line)
+        elif paragraph:
+            yield paragraph
+            paragraph = []
+    if paragraph:
+        yield paragraph
 
 
-def _ends_in_label(texts: list[str], spaceless: bool) -> bool:
-    """Whether the word that touches the bar, which to vw is always a tag, was plainly meant as part of the label."""
-    if texts == ["shared"]:
-        return True
-    *earlier, last = map(_word, texts)
-    if last is None:
-        return False
-    if last.probability is None:
-        return spaceless and bool(earlier)
-    return last.probability <= 1 and not any(word and word.was_taken for word in earlier)
+def _labelled_indices(lines: list[LabelLine]) -> list[int]:
+    return [index for index, line in enumerate(lines) if line.label is not None]
 
 
-def _paragraphs(lines: Iterator[Line | None]) -> Iterator[list[Line]]:
-    groups: Any = itertools.groupby(lines, bool)
-    return (list(group) for filled, group in groups if filled)
+def _read_events(file: TextFile, form: _TextForm) -> Iterator[_TextEvent]:
+    name = file.name
+    lines = read_lines(file, form.spaceless)
+    if form.has_paragraphs:
+        return (_paragraph_event(name, paragraph) for paragraph in _paragraphs(lines))
+    return (_line_event(name, line, form.names_target) for line in lines if line is not None)
 
 
-def _single_line_events(name: str, lines: Iterator[Line | None], with_target: bool) -> Iterator[tuple[int, Event]]:
-    for line in filter(None, lines):
-        if line.shared or (with_target and line.label and not line.starts_with_action):
-            raise InputError(f"{name}, line {line.number}: it is not in the form of the lines above; split the file.")
-        if line.label is None:
-            yield line.number, _unlabelled([line])
-            continue
-        actions = [word.action for word in line.words]
-        target = actions.pop(0) if with_target else None
-        offered = len(set(actions)) if len(actions) > 1 else None
-        event = _labelled(line.label, line.label.action, line.label.action - 1)
-        yield line.number, event._replace(offered=offered, target_action=target, touches_bar=line.touches_bar)
+def _line_event(name: str, line: LabelLine, names_target: bool) -> _TextEvent:
+    label = line.label
+    lacks_target = names_target and label is not None and not line.starts_with_action
+    if line.is_shared or lacks_target:
+        raise InputError(f"{name}, line {line.number}: it is not in the form of the lines above; split the file.")
+    if label is None:
+        return _unlabelled_event(line.number, [line])
+
+    actions = [word.action for word in line.words]
+    target_action = actions.pop(0) if names_target else None
+    offered = len(set(actions)) if len(actions) > 1 else None
+    return _TextEvent(
+        line=line.number,
+        reward=_reward(label),
+        probability=label.probability,
+        action=label.action,
+        action_index=label.action - 1,
+        offered=offered,
+        target_action=target_action,
+        touches_bar=line.touches_bar,
+    )
 
 
-def _multi_line_events(name: str, lines: Iterator[Line | None]) -> Iterator[tuple[int, Event]]:
+def _paragraph_event(name: str, paragraph: list[LabelLine]) -> _TextEvent:
     """An action is known by its line's place in the paragraph; the number in its label means nothing."""
-    for paragraph in _paragraphs(lines):
-        actions = paragraph[1:] if paragraph[0].shared else paragraph
-        labelled = [(index, line, line.label) for index, line in enumerate(actions) if line.label]
-        if not actions:
-            raise InputError(f"{name}, line {paragraph[0].number}: no action follows this shared line; is it cut off?")
-        if strays := [line for line in actions if line.shared] or [line for _, line, _ in labelled[1:]]:
-            raise InputError(
-                f"{name}, line {strays[0].number}: a second event starts; put a blank line between events."
-            )
-        if not labelled:
-            yield paragraph[0].number, _unlabelled(actions)
-            continue
-        index, line, label = labelled[0]
-        touches_bar = any(line.touches_bar for line in paragraph)
-        event = _labelled(label, index, index)
-        yield line.number, event._replace(offered=len(actions), described=len(actions), touches_bar=touches_bar)
+    first = paragraph[0]
+    actions = paragraph[1:] if first.is_shared else paragraph
+    if not actions:
+        raise InputError(f"{name}, line {first.number}: no action follows this shared line; is it cut off?")
+
+    labelled = _labelled_indices(actions)
+    strays = [line for line in actions if line.is_shared] or [actions[index] for index in labelled[1:]]
+    if strays:
+        raise InputError(f"{name}, line {strays[0].number}: a second event starts; put a blank line between events.")
+    if not labelled:
+        return _unlabelled_event(first.number, actions)
+
+    (index,) = labelled
+    chosen = actions[index]
+    assert chosen.label is not None
+    return _TextEvent(
+        line=chosen.number,
+        reward=_reward(chosen.label),
+        probability=chosen.label.probability,
+        action=index,
+        action_index=index,
+        offered=len(actions),
+        described=len(actions),
+        touches_bar=any(line.touches_bar for line in paragraph),
+    )
 
 
-def _labelled(label: Word, action: int, place: int) -> Event:
+def _unlabelled_event(number: int, lines: list[LabelLine]) -> _TextEvent:
+    for line in lines:
+        if any(word.cost is not None for word in line.words):
+            return _TextEvent(line=number, left_out=events.NO_PROBABILITY)
+    return _TextEvent(line=number, left_out=events.UNLABELLED)
+
+
+def _reward(label: LabelWord) -> float:
     assert label.cost is not None
-    return Event(0 - label.cost, label.probability, action, place)
-
-
-def _unlabelled(lines: list[Line]) -> Event:
-    has_cost = any(word.cost is not None for line in lines for word in line.words)
-    return Event(left_out=events.NO_PROBABILITY if has_cost else events.UNLABELLED)
+    return 0 - label.cost  # Negating a cost of 0 would give -0.
