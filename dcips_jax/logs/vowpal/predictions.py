@@ -1,84 +1,122 @@
-"""A target policy given as the file that `vw -p` writes: for each event, an action or probabilities."""
+"""A target policy given as the file that `vw -p` writes, which has a line for each event of the log."""
 
+import enum
 import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, Notice
 from dcips_jax.tables.text import BLANK, TextFile
 
 _SUM_TOLERANCE = 2e-3
+_SHOWN_CHARACTERS = 40
+
+_ACTION = r"\d{1,9}"
 _NUMBER = r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?"
 _TAG = r"(?:\s+\S.*)?"
-_FORMS = {
-    "pairs": re.compile(rf"(\d{{1,9}}:{_NUMBER}(?:, ?\d{{1,9}}:{_NUMBER})*),?{_TAG}"),
-    "probabilities": re.compile(rf"((?:[01]\.\d+ )+[01]\.\d+){_TAG}"),
-    "action": re.compile(rf"(\d{{1,9}})(?:\.0+)?{_TAG}"),
-}
+
+# One line: for each action that it names, a probability or a cost.
+_Prediction = dict[int, float]
+
+
+class _LineForm(enum.Enum):
+    """How a line is written. Each value is a pattern, whose group is the line without its tag."""
+
+    PAIRS = re.compile(rf"({_ACTION}:{_NUMBER}(?:, ?{_ACTION}:{_NUMBER})*),?{_TAG}")  # 1:0.9,0:0.1
+    PROBABILITIES = re.compile(rf"((?:[01]\.\d+ )+[01]\.\d+){_TAG}")  # 0.1 0.9
+    ACTION = re.compile(rf"({_ACTION})(?:\.0+)?{_TAG}")  # 1
 
 
 def is_predictions(file: TextFile) -> bool:
-    first = next(filter(None, (line.strip(BLANK) for line in file.head)), "")
-    return any(form.fullmatch(first) for form in _FORMS.values())
+    return _find_form(file) is not None
+
+
+def _find_form(file: TextFile) -> _LineForm | None:
+    """The form of the first line that is not blank."""
+    for form in _LineForm:
+        if form.value.fullmatch(file.first_filled_line):
+            return form
+    return None
 
 
 class Predictions:
-    """Read in step with the log."""
+    """A file that `is_predictions` accepts. Call `chances` for each chunk of the log in order, and then `finish`."""
 
     def __init__(self, file: TextFile) -> None:
-        self.name, self.taken = file.name, 0
-        head = [line.strip(BLANK) for line in file.head]
-        filled = list(filter(None, head))
-        self.form = next(name for name, form in _FORMS.items() if form.fullmatch(filled[0]))
-        first = [self._parse(number, text) for number, text in enumerate(head, 1) if text]
+        form = _find_form(file)
+        assert form is not None
+        self.name = file.name
+        self._form = form
+        self._pattern = form.value
 
-        self.ranked = self.form == "pairs" and self._are_costs(file)
+        head = [line.strip(BLANK) for line in file.head]
+        first = [self._parse(line, text) for line, text in enumerate(head, 1) if text]
+        self._holds_costs = form is _LineForm.PAIRS and self._are_costs(file)
+
         # vw numbers a bare action from 0 and follows it with a blank line, but its legacy modes do neither.
-        self.spaced = len(head) >= 2 * len(filled) - 1 and head[1:2] == [""]
-        self.has_zero = any(0 in prediction for prediction in first)
-        self.first_action = int(self.form == "action" and not self.spaced and not self.has_zero)
-        self.largest = self.largest_logged = 0
-        self._lines = ((number, self._checked(number, prediction)) for number, prediction in self._read(file))
+        second_is_blank = head[1:2] == [""]
+        is_spaced = second_is_blank and len(head) >= 2 * len(first) - 1
+        may_start_at_one = form is _LineForm.ACTION and not any(0 in prediction for prediction in first)
+        self._first_action = 1 if may_start_at_one and not is_spaced else 0
+        self._numbering_is_doubtful = may_start_at_one and is_spaced
+
+        self._unread = self._read_probabilities(file)
+        self._taken = 0
+        self._largest_predicted = 0
+        self._largest_logged = 0
 
     def chances(self, indices: np.ndarray, described: np.ndarray) -> np.ndarray:
-        """The next events' chances of the actions at these places. An unlabelled event has a NaN place.
+        """The target's propensities for the next events.
 
-        `described` is how many actions each event describes, or NaN where vw may predict any.
+        Args:
+            indices: (events,) floats. Each logged action's index, or NaN for an event with no label.
+            described: (events,) floats. How many actions each event describes, or NaN where vw may predict any.
+
+        Returns:
+            The probability of each logged action, of shape (events,).
         """
-        found = list(itertools.islice(self._lines, len(indices)))
-        self.taken += len(found)
+        found = list(itertools.islice(self._unread, len(indices)))
+        self._taken += len(found)
         if len(found) < len(indices):
-            raise self._wrong_length(f"has only {self.taken:,} predictions, fewer than the log has events")
-        self.largest_logged = max(self.largest_logged, int(np.nanmax(indices, initial=0)))
-        chances = np.zeros(len(indices))
-        for row, ((number, prediction), index, count) in enumerate(
-            zip(found, indices.tolist(), described.tolist(), strict=True)
-        ):
-            places = min(prediction) - self.first_action, max(prediction) - self.first_action
-            if places[0] < 0 or places[1] >= count:
+            raise self._wrong_length(f"has only {self._taken:,} predictions, fewer than the log has events")
+        self._largest_logged = max(self._largest_logged, int(np.nanmax(indices, initial=0)))
+
+        propensities = []
+        for (line, prediction), index, count in zip(found, indices.tolist(), described.tolist(), strict=True):
+            smallest = min(prediction) - self._first_action
+            largest = max(prediction) - self._first_action
+            if smallest < 0 or largest >= count:
                 raise InputError(
-                    f"{self.name}, line {number}: an action that its event does not offer. Give the predictions that "
+                    f"{self.name}, line {line}: an action that its event does not offer. Give the predictions that "
                     "vw made on this very log."
                 )
-            self.largest, chances[row] = max(self.largest, places[1]), prediction.get(index + self.first_action, 0)
-        return chances
+            self._largest_predicted = max(self._largest_predicted, largest)
+            propensities.append(prediction.get(index + self._first_action, 0.0))
+        return np.array(propensities, dtype=float)
 
-    def finish(self) -> list[str]:
-        if left := sum(1 for _ in self._lines):
-            raise self._wrong_length(f"has {self.taken + left:,} predictions and the log {self.taken:,} events")
-        if self.form == "action" and self.spaced and not self.has_zero and self.largest > self.largest_logged:
+    def finish(self) -> list[Notice]:
+        """Check that the file fitted the log, and say how it was read."""
+        left = sum(1 for _ in self._unread)
+        if left:
+            raise self._wrong_length(f"has {self._taken + left:,} predictions and the log {self._taken:,} events")
+        if self._numbering_is_doubtful and self._largest_predicted > self._largest_logged:
             raise InputError(
-                f"{self.name} has blank lines, as when vw numbers actions from 0, but its "
-                "actions look numbered from 1. "
-                "If they are, remove the blank lines."
+                f"{self.name} has blank lines, as when vw numbers actions from 0, but its actions look numbered from "
+                "1. If they are, remove the blank lines."
             )
-        if self.form == "action":
-            return [f"The actions in {self.name} are taken as numbered from {self.first_action}."]
-        if self.ranked:
-            return [f"{self.name} ranks actions by cost, so the target plays the first of each line."]
-        return [f"The numbers in {self.name} are taken as the target's probabilities."]
+
+        if self._form is _LineForm.ACTION:
+            text = f"The actions in {self.name} are taken as numbered from {self._first_action}."
+        elif self._holds_costs:
+            text = f"{self.name} ranks actions by cost, so the target plays the first of each line."
+        else:
+            text = f"The numbers in {self.name} are taken as the target's probabilities."
+        return [Notice("predictions-reading", text)]
+
+    def _wrong_length(self, problem: str) -> InputError:
+        return InputError(f"{self.name} {problem}. Give the predictions that vw made on this very log, in one pass.")
 
     def _are_costs(self, file: TextFile) -> bool:
         """`--rank_all` writes costs, the lowest first. Otherwise vw writes probabilities, the highest first.
@@ -92,7 +130,9 @@ class Predictions:
                 return False
             if not _are_probabilities(values):
                 return True
-            any_rises = any_rises or values[0] < values[-1]
+            if values[0] < values[-1]:
+                any_rises = True
+
         if any_rises:
             raise InputError(
                 f"{self.name} may hold costs or probabilities: each line rises, as the costs of --rank_all do, and "
@@ -101,35 +141,46 @@ class Predictions:
             )
         return False  # Every action has the same share, which is how vw starts to explore.
 
-    def _wrong_length(self, problem: str) -> InputError:
-        return InputError(f"{self.name} {problem}. Give the predictions that vw made on this very log, in one pass.")
+    def _read_probabilities(self, file: TextFile) -> Iterator[tuple[int, _Prediction]]:
+        """Each line's number, and the target's probabilities there. Given costs, it plays the cheapest action."""
+        for line, prediction in self._read(file):
+            values = list(prediction.values())
+            if self._holds_costs and _are_rising(values):
+                cheapest = next(iter(prediction))
+                yield line, {cheapest: 1.0}
+            elif not self._holds_costs and _are_probabilities(values):
+                yield line, prediction
+            else:
+                reading = "costs in rising order" if self._holds_costs else "probabilities that sum to 1"
+                raise InputError(
+                    f"{self.name}, line {line}: the file is read as {reading}, and this line is not. If it is cut "
+                    "off, copy it again."
+                )
 
-    def _read(self, file: TextFile) -> Iterator[tuple[int, dict[int, float]]]:
+    def _read(self, file: TextFile) -> Iterator[tuple[int, _Prediction]]:
         for chunk in file.chunks():
-            for number, raw in enumerate(chunk.lines(), chunk.first_line):
-                if text := raw.decode().strip(BLANK):
-                    yield number, self._parse(number, text)
+            for line, content in enumerate(chunk.lines(), chunk.first_line):
+                text = content.decode().strip(BLANK)
+                if text:
+                    yield line, self._parse(line, text)
 
-    def _checked(self, number: int, prediction: dict[int, float]) -> dict[int, float]:
-        values = list(prediction.values())
-        if self.ranked and _are_rising(values):
-            return {next(iter(prediction)): 1.0}
-        if not self.ranked and _are_probabilities(values):
-            return prediction
-        form = "costs in rising order" if self.ranked else "probabilities that sum to 1"
-        raise InputError(
-            f"{self.name}, line {number}: the file is read as {form}, and this line is not. If it is cut off, copy "
-            "it again."
-        )
+    def _parse(self, line: int, text: str) -> _Prediction:
+        match = self._pattern.fullmatch(text)
+        if match is None:
+            shown = text[:_SHOWN_CHARACTERS]
+            raise InputError(f"{self.name}, line {line}: {shown!r} is not a prediction like the first line's.")
 
-    def _parse(self, number: int, text: str) -> dict[int, float]:
-        if (match := _FORMS[self.form].fullmatch(text)) is None:
-            raise InputError(f"{self.name}, line {number}: {text[:40]!r} is not a prediction like the first line's.")
-        if self.form == "action":
-            return {int(match[1]): 1.0}
-        if self.form == "probabilities":
-            return dict(enumerate(map(float, match[1].split())))
-        return {int(action): float(value) for action, value in (pair.split(":") for pair in match[1].split(","))}
+        untagged = match[1]
+        if self._form is _LineForm.ACTION:
+            return {int(untagged): 1.0}
+        if self._form is _LineForm.PROBABILITIES:
+            return dict(enumerate(map(float, untagged.split())))
+
+        prediction = {}
+        for pair in untagged.split(","):
+            action, value = pair.split(":")
+            prediction[int(action)] = float(value)
+        return prediction
 
 
 def _are_rising(values: list[float]) -> bool:
