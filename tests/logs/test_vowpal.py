@@ -1,28 +1,38 @@
 """Vowpal Wabbit's logs and predictions mean here what they mean to vw."""
 
 import json
+from typing import NamedTuple
 
 import pytest
 
 import dcips_jax as dc
 
 
+class Evaluated(NamedTuple):
+    ips: object  # It compares approximately.
+    warnings: str
+
+
 @pytest.fixture
 def evaluate(tmp_path):
-    """The IPS and the warnings for a log's text, against the text of predictions or else a uniform target."""
+    """Evaluates a log's text, against the text of predictions or else a uniform target."""
 
-    def run(log, predictions=None, **options):
+    def run(log, predictions=None, target="uniform", **options):
         (tmp_path / "log").write_text(log)
-        (tmp_path / "predicted").write_text(predictions or "")
-        target = tmp_path / "predicted" if predictions else "uniform"
-        result = dc.evaluate(tmp_path / "log", **{"target": target} | options)
-        return pytest.approx(result.table["estimate"][0]), " ".join(result.warnings)
+        if predictions is not None:
+            target = tmp_path / "predicted"
+            target.write_text(predictions)
+
+        result = dc.evaluate(tmp_path / "log", target=target, **options)
+        ips = result.table["estimate"][0]
+        return Evaluated(ips=pytest.approx(ips), warnings=" ".join(result.warnings))
 
     return run
 
 
 @pytest.fixture
 def small(data):
+    """Gives the text of one of the small files that vw wrote or read."""
     return lambda name: (data / "vowpal" / name).read_text()
 
 
@@ -31,10 +41,13 @@ def lines(*records):
 
 
 def test_costs_that_sum_to_one_are_refused_with_a_way_out(evaluate, small):
-    log, costs = small("vw_ranked.adf"), small("vw_ranked.predictions")
+    log = small("vw_ranked.adf")
+    costs = small("vw_ranked.predictions")
     with pytest.raises(dc.InputError, match=r"costs or probabilities.*without --rank_all.*cut -d: -f1"):
         evaluate(log, costs)
-    assert evaluate(log, "\n".join(line.partition(":")[0] for line in costs.split("\n")))[0] == 0
+
+    first_actions = [line.partition(":")[0] for line in costs.split("\n")]
+    assert evaluate(log, "\n".join(first_actions)).ips == 0
 
 
 @pytest.mark.parametrize(
@@ -59,7 +72,7 @@ def test_predictions_of_both_kinds_are_refused(evaluate, small):
 
 @pytest.mark.parametrize(("name", "ips"), [("vw_tagged", 1.6), ("vw_offered", 1)])
 def test_tags_and_lists_of_actions(evaluate, small, name, ips):
-    assert evaluate(small(f"{name}.vw"), small(f"{name}.predictions"))[0] == ips
+    assert evaluate(small(f"{name}.vw"), small(f"{name}.predictions")).ips == ips
 
 
 def test_a_prediction_beyond_an_events_own_actions_is_refused(evaluate, small):
@@ -72,14 +85,14 @@ def test_costs_of_actions_that_were_not_taken(evaluate):
     ips, warnings = evaluate(log)
     assert ips == (1 + 2) / 2
     assert "1 event is left out, as its label has a cost but no probability" in warnings
-    assert evaluate(log, "2\n1\n1\n")[0] == 1
+    assert evaluate(log, "2\n1\n1\n").ips == 1
     with pytest.raises(dc.InputError, match="logging propensity is zero"):
         evaluate("1:0:0 | x\n1:0:0.5 | x\n")
 
 
 def test_action_zero_has_no_predictions(evaluate):
     log = "1:0:0.5 | x\n0:-1:0.5 | x\n"
-    assert evaluate(log)[0] == 0.5
+    assert evaluate(log).ips == 0.5
     with pytest.raises(dc.InputError, match=r"line 2.*numbers these actions from 1"):
         evaluate(log, "0:0.9,1:0.1\n\n" * 2)
 
@@ -108,12 +121,15 @@ def test_tags_that_look_like_labels(evaluate, tag):
 
 def test_plain_json(data, evaluate, small):
     result = dc.evaluate(data / "vowpal" / "vw_plain.json", target="uniform")
-    assert (result.table["estimate"][0], result.diagnostics["logging_value"]) == pytest.approx((-0.625, -0.4))
-    assert evaluate(small("vw_plain.json"), "1:1,0:0\n\n" * 5)[0] == -1
-    assert evaluate(small("vw_plain.json"), target={1: 0, 2: 1})[0] == -1
+    assert result.table["estimate"][0] == pytest.approx(-0.625)
+    assert result.diagnostics["logging_value"] == pytest.approx(-0.4)
+
+    log = small("vw_plain.json")
+    assert evaluate(log, "1:1,0:0\n\n" * 5).ips == -1
+    assert evaluate(log, target={1: 0, 2: 1}).ips == -1
 
     columns = {"reward": "_label_Cost", "logging": "_label_Probability"}
-    assert "better and worse are swapped" in evaluate(small("vw_plain.json"), columns=columns, actions=2)[1]
+    assert "better and worse are swapped" in evaluate(log, columns=columns, actions=2).warnings
 
 
 @pytest.mark.parametrize(
@@ -159,9 +175,12 @@ def test_checkpoint_lines_in_dsjson(evaluate, checkpoint):
 
 def test_plain_events_keep_their_own_names_of_actions(evaluate):
     label = {"_label_cost": -1, "_label_probability": 0.5, "_multi": [{}, {}]}
-    log = lines(label | {"_labelIndex": 0, "_label_Action": 101}, label | {"_labelIndex": 1, "_label_Action": 102})
-    assert evaluate(log, target={101: 0.25, 102: 0.75})[0] == 1
+    first = label | {"_labelIndex": 0, "_label_Action": 101}
+    second = label | {"_labelIndex": 1, "_label_Action": 102}
+    log = lines(first, second)
+    assert evaluate(log, target={101: 0.25, 102: 0.75}).ips == 1
 
 
 def test_a_plain_events_feature_may_be_called_a(evaluate):
-    assert evaluate(lines({"_label": "3:-1:0.5", "a": [0.1, 0.2]}), "2:1,0:0,1:0\n\n")[0] == 2
+    log = lines({"_label": "3:-1:0.5", "a": [0.1, 0.2]})
+    assert evaluate(log, "2:1,0:0,1:0\n\n").ips == 2

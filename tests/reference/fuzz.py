@@ -3,6 +3,7 @@
 Usage: python tests/reference/fuzz.py [trials] [seed]
 """
 
+import argparse
 import logging
 import random
 import resource
@@ -10,14 +11,20 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import dcips_jax as dc
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
 
 DATA = Path(__file__).parents[1] / "data"
-MOST_SECONDS, MOST_MEGABYTES = 10, 2000
-PIECES = (
+MOST_SECONDS = 10
+MOST_MEGABYTES = 2000
+
+ARRAY_SHARE = 0.2  # So many of the samples in JSON Lines are first made into one array.
+HEADER_BYTES = 150  # Half of the damage is done this near the start, by which the format is told.
+SHOWN_BYTES = 600
+INSERTIONS = (
     *(bytes([byte]) for byte in b"\n\r\0 |:,;\"'{}[]-.e\\\xff"),
     *b"nan inf null true 1e999 0 shared -1 0:0:0 \\ud800 NaN [[1]] {} \xef\xbb\xbf".split(),
     b"9" * 5000,
@@ -25,60 +32,103 @@ PIECES = (
     b"[" * 3000,
     b"\n\n",
 )
+
+
+class FuzzSample(NamedTuple):
+    file: str
+    options: ReadOptions
+    target_of: str | None = None  # The log whose target it is, if it is no log itself.
+
+
+class FuzzResult(NamedTuple):
+    read: int  # How many inputs were not refused.
+    slowest_seconds: float
+
+
 UNIFORM = ReadOptions(target="uniform")
-# A sample, and how it is read. Where a log is named too, the sample is that log's target.
 SAMPLES = (
-    ("spreadsheet_export.csv", ReadOptions(), None),
-    ("rare_slot.csv", ReadOptions(), None),
-    ("counted_rows.csv", ReadOptions({"count": "count", "segment": "reward"}), None),
-    ("probability_vectors.jsonl", ReadOptions({"reward": "outcome.reward"}), None),
-    ("skipped_events.dsjson", UNIFORM, None),
-    ("vowpal/events.dsjson", UNIFORM, None),
-    ("vowpal/vw_plain.json", UNIFORM, None),
-    ("vowpal/vw_offered.vw", UNIFORM, None),
-    ("vowpal/single.txt", UNIFORM, None),
-    ("vowpal/multi.txt", UNIFORM, None),
-    ("vowpal/multi_probabilities.predictions", UNIFORM, "vowpal/multi.txt"),
-    ("vowpal/single_legacy_actions.predictions", UNIFORM, "vowpal/single.txt"),
-    ("named_actions_policy.csv", UNIFORM, "named_actions.csv"),
+    FuzzSample("spreadsheet_export.csv", ReadOptions()),
+    FuzzSample("rare_slot.csv", ReadOptions()),
+    FuzzSample("counted_rows.csv", ReadOptions(columns={"count": "count", "segment": "reward"})),
+    FuzzSample("probability_vectors.jsonl", ReadOptions(columns={"reward": "outcome.reward"})),
+    FuzzSample("skipped_events.dsjson", UNIFORM),
+    FuzzSample("vowpal/events.dsjson", UNIFORM),
+    FuzzSample("vowpal/vw_plain.json", UNIFORM),
+    FuzzSample("vowpal/vw_offered.vw", UNIFORM),
+    FuzzSample("vowpal/single.txt", UNIFORM),
+    FuzzSample("vowpal/multi.txt", UNIFORM),
+    FuzzSample("vowpal/multi_probabilities.predictions", UNIFORM, target_of="vowpal/multi.txt"),
+    FuzzSample("vowpal/single_legacy_actions.predictions", UNIFORM, target_of="vowpal/single.txt"),
+    FuzzSample("named_actions_policy.csv", UNIFORM, target_of="named_actions.csv"),
 )
 
 
 def damage(content: bytes, rng: random.Random) -> bytes:
-    if content.startswith(b"{") and rng.random() < 0.2:
+    """Replace a few stretches of a file, each by nothing or by something that readers find awkward."""
+    if content.startswith(b"{") and rng.random() < ARRAY_SHARE:
         content = b"[" + content.strip().replace(b"\n", b",\n") + b"]"
-    for _ in range(rng.choice((1, 1, 2, 5))):
-        start = rng.randrange(min(len(content), rng.choice((150, len(content)))) + 1) if content else 0
-        stop = start + rng.choice((0, 0, 1, 1, 3, 20, len(content)))
-        content = content[:start] + rng.choice((b"", rng.choice(PIECES), rng.choice(PIECES))) + content[stop:]
+
+    stretches = rng.choice((1, 1, 2, 5))
+    for _ in range(stretches):
+        start = 0
+        if content:
+            reach = rng.choice((HEADER_BYTES, len(content)))
+            start = rng.randrange(min(len(content), reach) + 1)
+        removed = rng.choice((0, 0, 1, 1, 3, 20, len(content)))
+        inserted = rng.choice((b"", rng.choice(INSERTIONS), rng.choice(INSERTIONS)))
+        content = content[:start] + inserted + content[start + removed :]
     return content
 
 
-def fuzz(trials: int, seed: int) -> tuple[int, float]:
-    """How many inputs were read, and the longest that any took."""
-    rng, read, slowest = random.Random(seed), 0, 0.0
+def is_read(sample: FuzzSample, damaged: Path) -> bool:
+    """Whether a damaged copy of the sample is read, and not refused. Any other error is raised."""
+    try:
+        if sample.target_of is None:
+            read_log(damaged, sample.options)
+        else:
+            read_log(DATA / sample.target_of, sample.options._replace(target=damaged))
+    except dc.InputError:
+        return False
+    except BaseException as error:
+        error.add_note(f"The input, from {sample.file}: {damaged.read_bytes()[:SHOWN_BYTES]!r}")
+        raise
+    return True
+
+
+def fuzz(trials: int, seed: int) -> FuzzResult:
+    rng = random.Random(seed)
+    read = 0
+    slowest = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "damaged")
+        damaged = Path(folder, "damaged")
         for _ in range(trials):
-            sample, options, log = rng.choice(SAMPLES)
-            path.write_bytes(damage((DATA / sample).read_bytes(), rng))
+            sample = rng.choice(SAMPLES)
+            content = (DATA / sample.file).read_bytes()
+            damaged.write_bytes(damage(content, rng))
+
             start = time.perf_counter()
-            try:
-                read_log(DATA / log, options._replace(target=path)) if log else read_log(path, options)
+            if is_read(sample, damaged):
                 read += 1
-            except dc.InputError:
-                pass
-            except BaseException as error:
-                error.add_note(f"The input, from {sample}: {path.read_bytes()[:600]!r}")
-                raise
             slowest = max(slowest, time.perf_counter() - start)
-    return read, slowest
+    return FuzzResult(read=read, slowest_seconds=slowest)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("trials", type=int, nargs="?", default=50_000)
+    parser.add_argument("seed", type=int, nargs="?", default=1)
+    arguments = parser.parse_args()
+
+    logging.disable(logging.WARNING)
+    result = fuzz(arguments.trials, arguments.seed)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    print(
+        f"{arguments.trials:,} inputs, {result.read:,} read and the rest refused; "
+        f"slowest {result.slowest_seconds:.2f} s, peak {megabytes:.0f} MB"
+    )
+    if result.slowest_seconds > MOST_SECONDS or megabytes > MOST_MEGABYTES:
+        sys.exit(1)
 
 
 if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    count, first_seed = [*map(int, sys.argv[1:]), *(50_000, 1)[len(sys.argv) - 1 :]]
-    accepted, seconds = fuzz(count, first_seed)
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    print(f"{count:,} inputs, {accepted:,} read and the rest refused; slowest {seconds:.2f} s, peak {megabytes:.0f} MB")
-    sys.exit(seconds > MOST_SECONDS or megabytes > MOST_MEGABYTES)
+    main()

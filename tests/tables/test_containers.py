@@ -18,6 +18,11 @@ LOG = pl.DataFrame({"reward": [1, 0, 1, 1], "pscore": 0.5, "target_propensity": 
 END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 
 
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "log"
+
+
 def stream(frame):
     return frame.write_ipc_stream(None).getvalue()
 
@@ -27,49 +32,60 @@ def ips(log, **options):
 
 
 def clusters(log):
-    return dc.evaluate(log, columns={"weight": "w", "cluster": "who"}).diagnostics["units"]
+    result = dc.evaluate(log, columns={"weight": "w", "cluster": "who"})
+    return result.diagnostics["units"]
 
 
 @pytest.mark.parametrize("ending", [END_OF_STREAM, b""])
-def test_appended_arrow_streams(tmp_path, ending):
+def test_appended_arrow_streams(path, ending):
     # These numbers are stored as the end of a stream, and the start of another.
-    first = stream(LOG[:2].with_columns(decoy=pl.Series([2**32 - 1, -1]), kind=pl.lit("a", pl.Categorical)))
+    decoy = pl.Series([2**32 - 1, -1])
+    first = stream(LOG[:2].with_columns(decoy=decoy, kind=pl.lit("a", pl.Categorical)))
     second = stream(LOG[2:].select(reversed(LOG.columns)))
-    (tmp_path / "log").write_bytes(first.removesuffix(END_OF_STREAM) + ending + second + b"\n")
-    assert ips(tmp_path / "log") == (0.5 + 1.5 + 1.5) / 4
-    for lost in 20, len(second) - 20, len(second) - 3:
-        (tmp_path / "log").write_bytes(first + second[:-lost])
+
+    path.write_bytes(first.removesuffix(END_OF_STREAM) + ending + second + b"\n")
+    assert ips(path) == (0.5 + 1.5 + 1.5) / 4
+
+    for lost in (20, len(second) - 20, len(second) - 3):
+        path.write_bytes(first + second[:-lost])
         with pytest.raises(dc.InputError, match="complete"):
-            ips(tmp_path / "log")
+            ips(path)
 
 
 @pytest.mark.parametrize("write", [pl.DataFrame.write_parquet, pl.DataFrame.write_ipc])
-def test_files_that_were_joined_are_refused(tmp_path, write):
-    write(LOG, tmp_path / "log")
-    (tmp_path / "log").write_bytes((tmp_path / "log").read_bytes() * 2)
+def test_files_that_were_joined_are_refused(path, write):
+    write(LOG, path)
+    path.write_bytes(path.read_bytes() * 2)
     with pytest.raises(dc.InputError, match="several files joined"):
-        ips(tmp_path / "log")
+        ips(path)
 
 
-def test_one_float_among_long_ids(tmp_path):
+def test_one_float_among_long_ids(path):
     ids = [*range(2**62, 2**62 + 100), 7.0]
-    (tmp_path / "log").write_text("".join(json.dumps({"reward": 1, "w": 1, "who": who}) + "\n" for who in ids))
-    assert clusters(tmp_path / "log") == 101
-    for listed in ids, [*range(2**63, 2**63 + 100), 7]:
+    records = [{"reward": 1, "w": 1, "who": who} for who in ids]
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    assert clusters(path) == 101
+
+    beyond_int64 = [*range(2**63, 2**63 + 100), 7]
+    for listed in (ids, beyond_int64):
         assert clusters({"reward": [1] * 101, "w": [1] * 101, "who": listed}) == 101
+
     assert ips({"reward": [2**62, 1.234], "w": [0, 1]}, columns={"weight": "w"}) == 0.617
 
 
-def test_bytes_are_ids_and_match_their_text(tmp_path):
-    first, second = uuid.UUID(int=2**127 + 1), uuid.UUID(int=2**127 + 2)
-    who = [first.bytes, second.bytes, b"plain", b"\xff\0"]
-    LOG.with_columns(w=1, who=pl.Series(who)).write_parquet(tmp_path / "log")
-    assert clusters(tmp_path / "log") == 4
+def test_bytes_are_ids_and_match_their_text(path):
+    first = uuid.UUID(int=2**127 + 1)
+    second = uuid.UUID(int=2**127 + 2)
+    who = pl.Series([first.bytes, second.bytes, b"plain", b"\xff\0"])
+    LOG.with_columns(w=1, who=who).write_parquet(path)
+    assert clusters(path) == 4
+
     target = {str(first): 0.5, str(second): 0, "plain": 0.25, "ff00": 0.25}
-    assert ips(tmp_path / "log", target=target, columns={"action": "who"}) == (1 + 0.5 + 0.5) / 4
+    assert ips(path, target=target, columns={"action": "who"}) == (1 + 0.5 + 0.5) / 4
 
 
-def test_zstd_with_a_long_window(tmp_path):
+def test_zstd_with_a_long_window(path):
     packer = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 28})
-    (tmp_path / "log").write_bytes(packer.compress(LOG.write_csv().encode()) + packer.flush())
-    assert ips(tmp_path / "log") == ips(LOG)
+    content = LOG.write_csv().encode()
+    path.write_bytes(packer.compress(content) + packer.flush())
+    assert ips(path) == ips(LOG)
