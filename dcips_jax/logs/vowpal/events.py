@@ -6,6 +6,7 @@ An event is one of vw's examples. It is a round of the log unless it is left out
 import polars as pl
 
 from dcips_jax.errors import InputError, Notice, Severity, option
+from dcips_jax.logs.roles import Role
 
 SCHEMA = {
     "reward": pl.Float64,  # Minus the cost.
@@ -22,13 +23,13 @@ SCHEMA = {
 
 #: The column of each role that all the formats fill.
 ROLES: dict[str, str] = {
-    "reward": "reward",
-    "logging": "probability",
-    "action": "action",
-    "index": "action index",
-    "offered": "actions offered",
-    "described": "actions described",
-    "left_out": "left out",
+    Role.REWARD: "reward",
+    Role.LOGGING: "probability",
+    Role.ACTION: "action",
+    Role.INDEX: "action index",
+    Role.OFFERED: "actions offered",
+    Role.DESCRIBED: "actions described",
+    Role.LEFT_OUT: "left out",
 }
 
 # vw writes a prediction for an event that is left out for one of these reasons, and for no other.

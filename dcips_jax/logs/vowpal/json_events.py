@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.vowpal import events
 from dcips_jax.tables.json_records import SAMPLED_RECORDS, JsonChunk, JsonChunks, as_series, field_paths, line_chunks
 from dcips_jax.tables.source import Chunk, Source
@@ -67,7 +68,7 @@ def recognise(file: TextFile) -> Source | None:
         columns=[*events.SCHEMA, *other_fields],
         chunks=read,
         is_text=True,
-        roles=events.ROLES | {"sample_weight": "sample weight"},
+        roles=events.ROLES | {Role.SAMPLE_WEIGHT: "sample weight"},
         notices=[events.COST_NOTICE],
     )
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from dcips_jax.errors import Notice
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.targets import Predicted, Target
 from dcips_jax.logs.vowpal import events
 from dcips_jax.tables.source import Chunk
@@ -26,13 +27,13 @@ class EventFilter:
 
         In a log that is not Vowpal Wabbit's, every row is a round.
         """
-        if "left_out" not in self._roles:
+        if Role.LEFT_OUT not in self._roles:
             return chunk
 
-        reasons = self._column(chunk, "left_out")
+        reasons = self._column(chunk, Role.LEFT_OUT)
         self._left_out.update(reasons.drop_nulls().to_list())
-        if "touching" in self._roles:
-            self._touching += int(self._column(chunk, "touching").sum())
+        if Role.TOUCHING in self._roles:
+            self._touching += int(self._column(chunk, Role.TOUCHING).sum())
 
         if self._predicted:
             has_prediction = reasons.is_in(events.PREDICTED_THOUGH_LEFT_OUT).fill_null(True)
@@ -54,16 +55,16 @@ class EventFilter:
                 "it is a tag, so vw learns nothing from it. Put a space before the |, and make any predictions again.",
             )
 
-    def _column(self, chunk: Chunk, role: str) -> pl.Series:
+    def _column(self, chunk: Chunk, role: Role) -> pl.Series:
         return chunk.frame[self._roles[role]]
 
     def _is_round(self, chunk: Chunk) -> pl.Series:
-        return self._column(chunk, "left_out").is_null()
+        return self._column(chunk, Role.LEFT_OUT).is_null()
 
     def _with_predictions(self, chunk: Chunk) -> Chunk:
         self._check_indices(chunk)
-        indices = self._column(chunk, "index").cast(pl.Float64).to_numpy()
-        described = self._column(chunk, "described").cast(pl.Float64).to_numpy()
+        indices = self._column(chunk, Role.INDEX).cast(pl.Float64).to_numpy()
+        described = self._column(chunk, Role.DESCRIBED).cast(pl.Float64).to_numpy()
 
         frame = chunk.frame
         for target in self._predicted:
@@ -72,8 +73,8 @@ class EventFilter:
         return dataclasses.replace(chunk, frame=frame)
 
     def _check_indices(self, chunk: Chunk) -> None:
-        action = self._roles["action"]
-        indices = self._column(chunk, "index")
+        action = self._roles[Role.ACTION]
+        indices = self._column(chunk, Role.INDEX)
         is_round = self._is_round(chunk)
 
         chunk.refuse(action, indices.is_null() & is_round, "the event names no action", "Add it.")

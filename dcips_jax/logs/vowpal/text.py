@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
+from dcips_jax.logs.roles import Role
 from dcips_jax.logs.vowpal import events
 from dcips_jax.logs.vowpal.text_lines import NUMBER, LabelLine, LabelWord, parse_line, read_lines
 from dcips_jax.tables.source import Chunk, Origin, Source
@@ -63,9 +64,9 @@ def recognise(file: TextFile) -> Source | None:
             yield Chunk(frame=frame, origins=[origin], complete=is_first and len(some) < _CHUNK_EVENTS)
             is_first = False
 
-    roles = events.ROLES | {"touching": "label touches bar"}
+    roles = events.ROLES | {Role.TOUCHING: "label touches bar"}
     if form.names_target:
-        roles["target_action"] = "target action"
+        roles[Role.TARGET_ACTION] = "target action"
     return Source(
         name=file.name,
         columns=list(events.SCHEMA),
