@@ -30,7 +30,7 @@ def test_a_table_that_resembles_vowpal_wabbit(tmp_path, separator, first):
     assert ips(tmp_path / "log") == IPS
 
 
-@pytest.mark.parametrize("writer", ["write_ndjson", "write_parquet"])
+@pytest.mark.parametrize("write", [pl.DataFrame.write_ndjson, pl.DataFrame.write_parquet])
 @pytest.mark.parametrize(
     "extra",
     [
@@ -41,8 +41,9 @@ def test_a_table_that_resembles_vowpal_wabbit(tmp_path, separator, first):
         {"_label_cost": 1, "_label_probability": 0.9},
     ],
 )
-def test_fields_that_resemble_a_role(tmp_path, writer, extra):
-    getattr(pl.DataFrame(LOG | {name: [value] * 4 for name, value in extra.items()}), writer)(tmp_path / "log")
+def test_fields_that_resemble_a_role(tmp_path, write, extra):
+    extra_columns = {name: [value] * 4 for name, value in extra.items()}
+    write(pl.DataFrame(LOG | extra_columns), tmp_path / "log")
     assert ips(tmp_path / "log") == IPS
 
 
@@ -61,19 +62,21 @@ def test_columns_that_cannot_be_read(extra):
 
 @pytest.mark.parametrize("kind", [pl.Binary, pl.Categorical, pl.Decimal(3, 1), pl.Float32])
 def test_two_actions_of_any_type(kind):
-    assert ips(pl.DataFrame(LOG).with_columns(action=pl.Series(list("0101")).cast(kind))) == IPS
+    actions = pl.Series(["0", "1", "0", "1"]).cast(kind)
+    assert ips(pl.DataFrame(LOG).with_columns(action=actions)) == IPS
 
 
 def test_a_date_of_infinity_and_a_column_that_fails():
     log = pl.LazyFrame(LOG).with_columns(valid_to=pl.lit(2**63 - 1).cast(pl.Datetime))
     assert ips(log) == IPS
-    assert ips(log.with_columns(who=pl.col("reward").map_elements(lambda _: 1 // 0, pl.Int64))) == IPS
+
+    failing = pl.col("reward").map_elements(lambda _: 1 // 0, pl.Int64)
+    assert ips(log.with_columns(who=failing)) == IPS
 
 
-def test_columns_that_a_later_part_lacks(tmp_path):
-    pl.DataFrame(LOG | {"user_id": range(4), "T": [0, 1, 0, 1], "t": 7, "event": range(4)}).write_csv(
-        tmp_path / "a.csv"
-    )
+def test_columns_that_a_later_shard_lacks(tmp_path):
+    unneeded = {"user_id": range(4), "T": [0, 1, 0, 1], "t": 7, "event": range(4)}
+    pl.DataFrame(LOG | unneeded).write_csv(tmp_path / "a.csv")
     pl.DataFrame(LOG).write_csv(tmp_path / "b.csv")
     assert ips(tmp_path) == IPS
     with pytest.raises(dc.InputError, match="Every part needs it"):
@@ -83,4 +86,6 @@ def test_columns_that_a_later_part_lacks(tmp_path):
 def test_a_tuple_or_a_repeat_names_one_column():
     frame = pd.DataFrame({("a", "r"): LOG["reward"], ("a", "w"): [0.5, 2, 2, 1]})
     assert ips(frame, columns={"reward": ("a", "r"), "weight": ("a", "w")}) == IPS
-    assert dc.evaluate(LOG, columns={"reward": ["reward", "reward"]}).table.equals(dc.evaluate(LOG).table)
+
+    named_twice = dc.evaluate(LOG, columns={"reward": ["reward", "reward"]})
+    assert named_twice.table.equals(dc.evaluate(LOG).table)

@@ -34,16 +34,21 @@ def remove(path):
 
 
 def commit(root, version, *actions):
-    (root / "_delta_log").mkdir(exist_ok=True)
-    (root / "_delta_log" / f"{version:020}.json").write_text("".join(json.dumps(action) + "\n" for action in actions))
+    records = root / "_delta_log"
+    records.mkdir(exist_ok=True)
+    lines = [json.dumps(action) + "\n" for action in actions]
+    (records / f"{version:020}.json").write_text("".join(lines))
 
 
 @pytest.fixture
 def delta(tmp_path):
     """Its rows are those of the files with 2 and 4."""
     root = tmp_path / "table"
-    for path, count in ("day=1/old", 1), ("day=1/new", 2), ("day=a%20b/kept", 4), ("day=1/failed", 8):
-        write(root, f"{path}.parquet", count)
+    write(root, "day=1/old.parquet", 1)
+    write(root, "day=1/new.parquet", 2)
+    write(root, "day=a%20b/kept.parquet", 4)
+    write(root, "day=1/failed.parquet", 8)
+
     commit(root, 0, {"protocol": {"minReaderVersion": 1}}, add("day=1/old.parquet"), add("day=a%20b/kept.parquet"))
     commit(root, 1, {"commitInfo": {}}, add("day=1/new.parquet"), remove("day=1/old.parquet"))
     return root
@@ -51,9 +56,15 @@ def delta(tmp_path):
 
 def test_a_delta_table_however_it_is_reached(delta, monkeypatch):
     (delta.parent / "link").symlink_to(delta / "day=1")
-    assert [rows(log) for log in (delta, delta.parent, delta / "**" / "*.parquet")] == [6, 6, 6]
-    assert [rows(log) for log in (delta / "day=1", delta.parent / "link")] == [2, 2]
-    assert dc.evaluate(delta, columns={"segment": "day"}).lift["segment"].to_list() == [None, "1", "a b"]
+    assert rows(delta) == 6
+    assert rows(delta.parent) == 6
+    assert rows(delta / "**" / "*.parquet") == 6
+    assert rows(delta / "day=1") == 2
+    assert rows(delta.parent / "link") == 2
+
+    by_day = dc.evaluate(delta, columns={"segment": "day"})
+    assert by_day.lift["segment"].to_list() == [None, "1", "a b"]
+
     monkeypatch.chdir(delta / "day=1")
     assert rows("*.parquet") == 2
 
@@ -85,18 +96,22 @@ def test_a_delta_table_that_its_files_do_not_give(delta, version, action, messag
 
 
 def test_named_files_are_read_and_stale_ones_are_said_to_be(delta):
-    assert rows(sorted(delta.glob("*/*.parquet"))) == 15
-    assert "failed.parquet is read, but it is no current file" in warnings(sorted(delta.glob("*/*.parquet")))
+    every_file = sorted(delta.glob("*/*.parquet"))
+    assert rows(every_file) == 15
+    assert "failed.parquet is read, but it is no current file" in warnings(every_file)
     assert "current file" not in warnings(delta / "day=1" / "new.parquet")
     with pytest.raises(dc.InputError, match="holds no current file"):
         rows(delta / "*" / "old*")
 
 
 def test_sparks_streaming_output_after_it_was_moved(tmp_path):
-    for path, count in ("day=a b/first", 1), ("day=2/second", 2), ("day=2/failed", 4):
-        write(tmp_path, f"{path}.parquet", count)
+    write(tmp_path, "day=a b/first.parquet", 1)
+    write(tmp_path, "day=2/second.parquet", 2)
+    write(tmp_path, "day=2/failed.parquet", 4)
+
     (tmp_path / "_spark_metadata").mkdir()
-    for batch, path in ("9.compact", "day=a%20b/first"), ("10", "day=2/second"), (".11.tmp", "day=2/failed"):
+    paths_by_batch = {"9.compact": "day=a%20b/first", "10": "day=2/second", ".11.tmp": "day=2/failed"}
+    for batch, path in paths_by_batch.items():
         record = {"path": f"hdfs://cluster/run=7/out/{path}.parquet", "action": "add"}
         (tmp_path / "_spark_metadata" / batch).write_text(f"v1\n{json.dumps(record)}")
     assert rows(tmp_path) == 3
@@ -109,7 +124,7 @@ def test_other_lakes_are_refused_by_name(tmp_path, record, name):
     write(tmp_path, "data/day=1/a.parquet", 1)
     (tmp_path / record).parent.mkdir()
     (tmp_path / record).write_text("{}")
-    for log in tmp_path, tmp_path / "data", tmp_path / "**" / "*.parquet":
+    for log in [tmp_path, tmp_path / "data", tmp_path / "**" / "*.parquet"]:
         with pytest.raises(dc.InputError, match=f"the {name} table.*Export it first"):
             rows(log)
     assert "may hold deleted rows" in warnings(tmp_path / "data" / "day=1" / "a.parquet")
@@ -123,11 +138,11 @@ def test_links_are_followed_and_each_file_is_read_once(tmp_path):
     (root / "day=0").symlink_to(tmp_path / "archive")
     (root / "current").symlink_to("day=1")
     (root / "day=1" / "up").symlink_to(tmp_path)
-    for log in root, root / "**" / "*.parquet", root / "*" / "a.parquet", root / "**":
+    for log in [root, root / "**" / "*.parquet", root / "*" / "a.parquet", root / "**"]:
         assert rows(log, columns={"segment": "day"}) == 3
 
     (root / "day=2").symlink_to(tmp_path / "unmounted")
-    for log in root, root / "*" / "a.parquet":
+    for log in [root, root / "*" / "a.parquet"]:
         with pytest.raises(dc.InputError, match="day=2"):
             rows(log)
 
@@ -143,7 +158,7 @@ def test_a_subfolder_that_cannot_be_opened(tmp_path, monkeypatch):
         return scandir(path)
 
     monkeypatch.setattr(os, "scandir", forbidding)
-    for log in tmp_path, tmp_path / "**" / "*.parquet":
+    for log in [tmp_path, tmp_path / "**" / "*.parquet"]:
         with pytest.raises(dc.InputError, match="day=2: Permission denied"):
             rows(log)
 
@@ -153,7 +168,12 @@ def test_unfinished_output_is_skipped_unless_it_is_asked_for(tmp_path):
     write(root, "_day=1/a.parquet", 1)
     write(root, "_temporary/0/a.parquet", 2)
     write(root, ".staging/a.parquet", 4)
-    assert [rows(root / pattern) for pattern in ("", "**/*.parquet", "*", "*/*", "../_jobs/**")] == [1] * 5
-    assert [rows(root / pattern) for pattern in ("_temporary/*/*", "_temp*/**/*.parquet")] == [2, 2]
-    assert "_temporary is where a job keeps unfinished output" in warnings(sorted(root.glob("_*/**/*.parquet")))
+
+    for pattern in ["", "**/*.parquet", "*", "*/*", "../_jobs/**"]:
+        assert rows(root / pattern) == 1
+    for pattern in ["_temporary/*/*", "_temp*/**/*.parquet"]:
+        assert rows(root / pattern) == 2
+
+    expanded_by_a_shell = sorted(root.glob("_*/**/*.parquet"))
+    assert "_temporary is where a job keeps unfinished output" in warnings(expanded_by_a_shell)
     assert "unfinished" not in warnings(root)

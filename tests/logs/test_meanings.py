@@ -31,8 +31,9 @@ def test_a_segment_keeps_its_spelling():
 def test_no_relative_lift_on_a_baseline_of_zero(data, stored):
     log = pl.read_csv(data / "zero_baseline.csv").cast({"reward": stored})
     assert dc.evaluate(log).lift.select("lift", "relative_lift").row(0) == (pytest.approx(0.1), None)
-    small = dc.evaluate(log.with_columns(pl.col("reward").cast(pl.Float64) + 1e-4))
-    assert small.lift["relative_lift"][0] == pytest.approx(1000, rel=1e-3)
+
+    small_baseline = log.with_columns(pl.col("reward").cast(pl.Float64) + 1e-4)
+    assert dc.evaluate(small_baseline).lift["relative_lift"][0] == pytest.approx(1000, rel=1e-3)
 
 
 def test_a_baseline_of_zero_is_printed_as_zero(data, cli):

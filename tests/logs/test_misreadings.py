@@ -1,4 +1,4 @@
-"""Logs that are not what the options say get a warning, and their honest look-alikes get none."""
+"""Logs that are not what the options say get a notice, and their honest look-alikes get none."""
 
 import numpy as np
 import polars as pl
@@ -10,7 +10,8 @@ LOG = pl.DataFrame({"reward": [1, 0, 1, 1] * 10, "pscore": 0.5, "target_propensi
 
 
 def warned(log, phrase, **columns):
-    return [text for text in dc.evaluate(log, columns=columns, upper=2, lower=2).warnings if phrase in text]
+    warnings = dc.evaluate(log, columns=columns, upper=2, lower=2).warnings
+    return [warning for warning in warnings if phrase in warning]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,11 @@ def warned(log, phrase, **columns):
     ],
 )
 def test_totals_and_averages_beside_a_count(name, rewards, is_summary):
-    log = {name: np.array(rewards, float), "w": np.resize([0.5, 1.5], len(rewards)), "n": np.full(len(rewards), 1000)}
+    log = {
+        name: np.array(rewards, float),
+        "w": np.resize([0.5, 1.5], len(rewards)),
+        "n": np.full(len(rewards), 1000),
+    }
     assert bool(warned(log, "total or average", weight="w", count="n")) == is_summary
 
 
@@ -37,16 +42,22 @@ def test_a_spreadsheets_total_row(tmp_path):
     assert not warned(LOG, "sum of the rewards")
 
 
-def test_chances_of_keeping_as_sample_weights():
-    log = LOG.with_columns(chance=0.1 + 0.9 * pl.col("reward")).with_columns(inverse=1 / pl.col("chance"))
-    assert warned(log, "1 over that chance", sample_weight="chance")
+def test_probabilities_of_keeping_as_sample_weights():
+    probability = 0.1 + 0.9 * pl.col("reward")
+    log = LOG.with_columns(probability=probability, inverse=1 / probability)
+    assert warned(log, "1 over that chance", sample_weight="probability")
     assert not warned(log, "1 over that chance", sample_weight="inverse")
 
 
 @pytest.mark.parametrize(
-    ("name", "rows", "is_copy"), [("log.parquet", LOG, True), ("log (1).csv", LOG, True), ("b.csv", LOG[::-1], False)]
+    ("name", "write", "is_copy"),
+    [
+        ("log.parquet", LOG.write_parquet, True),
+        ("log (1).csv", LOG.write_csv, True),
+        ("b.csv", LOG.reverse().write_csv, False),
+    ],
 )
-def test_a_copy_among_the_parts(tmp_path, name, rows, is_copy):
+def test_a_copy_among_the_shards(tmp_path, name, write, is_copy):
     LOG.write_csv(tmp_path / "log.csv")
-    (rows.write_csv if name.endswith("csv") else rows.write_parquet)(tmp_path / name)
+    write(tmp_path / name)
     assert bool(warned(tmp_path, "looks like a copy")) == is_copy

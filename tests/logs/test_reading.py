@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import dcips_jax as dc
+from dcips_jax.logs import spool
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
 from dcips_jax.logs.roles import Role
@@ -25,19 +26,31 @@ def parquet(frame):
 
 
 def with_notes(*notes):
-    return "".join(f"{note},{line}\n" for note, line in zip(["note", *notes], CLEAN.splitlines(), strict=True))
+    """The clean file, with a first column that holds these texts."""
+    cells = ["note", *notes]
+    lines = [f"{cell},{line}\n" for cell, line in zip(cells, CLEAN.splitlines(), strict=True)]
+    return "".join(lines)
+
+
+def quoted_after_a_space(text):
+    lines = []
+    for line in text.splitlines():
+        cells = [f'"{cell}"' for cell in line.split(",")]
+        lines.append(", ".join(cells) + "\n")
+    return "".join(lines)
 
 
 @pytest.fixture
 def read(tmp_path):
+    """Save some text or bytes as a file, and read its rewards and weights."""
+
     def run(content, **options):
         path = tmp_path / "log [1].dat"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        pieces = list(read_log(path, ReadOptions(**options)).spool.read([(Role.REWARD, 0), (Role.WEIGHT, 0)]))
-        rewards, weights = (
-            np.concatenate([piece[name] for piece in pieces]) for name in ((Role.REWARD, 0), (Role.WEIGHT, 0))
-        )
-        return SimpleNamespace(rewards=rewards, weights=weights)
+
+        log = read_log(path, ReadOptions(**options))
+        arrays = spool.join(list(log.spool.read(log.spool.keys())))
+        return SimpleNamespace(rewards=arrays[Role.REWARD, 0], weights=arrays[Role.WEIGHT, 0])
 
     return run
 
@@ -52,7 +65,7 @@ SAME = {
     "title": 'Reward, by "test\n\n' + CLEAN,
     "capitals": CLEAN.upper().replace("_", " "),
     "padded": CLEAN.replace(",", " , "),
-    "quoted after a space": "".join(", ".join(f'"{x}"' for x in line.split(",")) + "\n" for line in CLEAN.splitlines()),
+    "quoted after a space": quoted_after_a_space(CLEAN),
     "empty rows": CLEAN.replace("0.5\n", "0.5\n\n,,\n  \n") + "\n\x1a",
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "percentages and words": HEADER + "TRUE,10%,80 %\nfalse,50%,.5\nYes,8e-1,10.0%\n+1,0.4,60%\n",
@@ -80,8 +93,9 @@ def test_saved_forms(name, read):
 
 @pytest.mark.parametrize("write", [pl.DataFrame.write_csv, pl.DataFrame.write_ndjson])
 def test_no_type_is_guessed_from_the_first_rows(write, read):
-    whole, fraction = write(pl.concat([FRAME] * 2000)), write(FRAME.with_columns(reward=0.5)).removeprefix(HEADER)
-    assert read(whole + fraction).rewards.sum() == 6002
+    whole_numbers = write(pl.concat([FRAME] * 2000))
+    fractions = write(FRAME.with_columns(reward=0.5)).removeprefix(HEADER)
+    assert read(whole_numbers + fractions).rewards.sum() == 6002
 
 
 @pytest.mark.parametrize(
@@ -101,6 +115,7 @@ def test_spellings_of_numbers(cells, decimal, expected, read):
     assert read(text, decimal=decimal).rewards.tolist() == expected
 
 
+# Each file, under a pattern that its error must match.
 REFUSED = {
     "line 2, column 'reward': the mark may be.*--decimal": HEADER + '"1,234",0.5,0.5\n',
     "line 2, column 'reward': the mark may be a": HEADER.replace(",", ";") + "1.234;0,5;0,5\n",
@@ -153,8 +168,9 @@ def test_a_grouped_thousand_is_not_the_action_1(read):
 def test_obps_slates_use_the_propensities_of_each_position(read):
     text = (
         "slate_id,reward,pscore,pscore_item_position,evaluation_policy_pscore,evaluation_policy_pscore_item_position\n"
+        "0,1,0.1,0.25,0.3,0.5\n"
+        "0,0,0.1,0.5,0.3,0.25\n"
     )
-    text += "0,1,0.1,0.25,0.3,0.5\n0,0,0.1,0.5,0.3,0.25\n"
     assert read(text).weights.tolist() == [2, 0.5]
     with pytest.raises(dc.InputError, match="--list-propensities whole"):
         read(text, structure="whole-list")
@@ -179,11 +195,16 @@ LOG = "action,position,reward,pscore\ncafé,1,1,0.5\n7,2,1,0.5\n"
 
 def test_names_match_across_encodings_and_number_formats(read, tmp_path):
     table = "Action;Position;Probability\ncafe\u0301 ;1;25%\n7,0;1;75%\n7,0;2,0;100%\n"
-    (tmp_path / "policy.csv").write_bytes(table.encode("utf-16"))
-    assert read(LOG.encode("cp1252"), target=tmp_path / "policy.csv").weights.tolist() == [0.5, 2]
-    stray = (LOG.replace("pscore", "pscore,note") + "7,2,1,0.5,").encode() + b"\xe9"
-    assert read(stray, target=tmp_path / "policy.csv").weights.tolist() == [0.5, 2, 2]
-    assert read(LOG.replace("café", "чай").encode("cp1251"), target={"чай": 1, 7: 0}, encoding="cp1251").weights[0] == 2
+    policy = tmp_path / "policy.csv"
+    policy.write_bytes(table.encode("utf-16"))
+    assert read(LOG.encode("cp1252"), target=policy).weights.tolist() == [0.5, 2]
+
+    with_a_note = LOG.replace("pscore", "pscore,note") + "7,2,1,0.5,"
+    with_a_stray_byte = with_a_note.encode() + b"\xe9"
+    assert read(with_a_stray_byte, target=policy).weights.tolist() == [0.5, 2, 2]
+
+    cyrillic = LOG.replace("café", "чай").encode("cp1251")
+    assert read(cyrillic, target={"чай": 1, 7: 0}, encoding="cp1251").weights[0] == 2
 
 
 @pytest.mark.parametrize(

@@ -13,64 +13,89 @@ from dcips_jax.logs.reading import read_log
 from experiments import alarms
 
 
-def notes(log, target=None, **columns):
-    return " ".join(map(str, read_log(log, ReadOptions(columns, target)).notices))
+def notices(log, target=None, **columns):
+    checked = read_log(log, ReadOptions(columns=columns, target=target))
+    return " ".join(str(notice) for notice in checked.notices)
 
 
 @pytest.fixture
 def users():
     """Fifty users, who differ in the action that they like."""
     rng = np.random.default_rng(0)
-    user, action = rng.integers(50, size=4000), rng.integers(2, size=4000)
-    reward = rng.random(4000) < rng.uniform(0, 0.6, (50, 2))[user, action]
-    log = {"action": action, "reward": 1 * reward, "pscore": 0.5, "target_propensity": 0.2 + 0.6 * action}
-    return pl.DataFrame(log | {"subject": user})
+    user = rng.integers(50, size=4000)
+    action = rng.integers(2, size=4000)
+    draws = rng.random(4000)
+    click_rates = rng.uniform(0, 0.6, (50, 2))
+    return pl.DataFrame(
+        {
+            "action": action,
+            "reward": (draws < click_rates[user, action]).astype(int),
+            "pscore": 0.5,
+            "target_propensity": 0.2 + 0.6 * action,
+            "subject": user,
+        }
+    )
 
 
 def test_duplicated_events(data):
-    log = pl.read_csv(data / "duplicated_events.csv")
-    assert "'event_id' repeat, in rows that are copies" in dc.evaluate(data / "duplicated_events.csv").warnings[0]
-    for result in dc.evaluate(log.unique()), dc.evaluate(log, columns={"cluster": "event_id"}):
+    path = data / "duplicated_events.csv"
+    assert "'event_id' repeat, in rows that are copies" in dc.evaluate(path).warnings[0]
+
+    log = pl.read_csv(path)
+    without_copies = dc.evaluate(log.unique())
+    clustered = dc.evaluate(log, columns={"cluster": "event_id"})
+    for result in [without_copies, clustered]:
         assert result.lift["verdict"][0] == "undecided"
         assert "repeat" not in " ".join(result.warnings)
 
 
-def test_parts_that_overlap_are_shown_by_their_times(users, tmp_path):
+def test_shards_that_overlap_are_shown_by_their_times(users, tmp_path):
     log = users.drop("subject").with_columns(time=pl.from_epoch(pl.int_range(pl.len()), "ms"))
     log[:2100].write_parquet(tmp_path / "monday.parquet")
     log[2100:].write_parquet(tmp_path / "tuesday.parquet")
-    assert notes(tmp_path) == ""
+    assert notices(tmp_path) == ""
     log[2000:].write_parquet(tmp_path / "tuesday.parquet")
-    assert "'time' repeat, in rows that are copies" in notes(tmp_path)
+    assert "'time' repeat, in rows that are copies" in notices(tmp_path)
 
 
 @pytest.mark.parametrize("spelling", ["{}", "s-{}", "{}@example.org"])
 @pytest.mark.parametrize("form", ["write_csv", "write_ndjson", "write_parquet", "to_dict"])
 def test_users_under_another_name(users, tmp_path, spelling, form):
     log = users.with_columns(subject=pl.format(spelling, "subject"))
-    log = (
-        log.to_dict(as_series=False) if form == "to_dict" else getattr(log, form)(tmp_path / "log") or tmp_path / "log"
-    )
-    assert "give --cluster-column subject" in notes(log)
-    assert notes(log, cluster="subject") == ""
+    if form == "to_dict":
+        log = log.to_dict(as_series=False)
+    else:
+        write = getattr(log, form)
+        write(tmp_path / "log")
+        log = tmp_path / "log"
+
+    assert "give --cluster-column subject" in notices(log)
+    assert notices(log, cluster="subject") == ""
 
 
 def test_the_sample_stays_in_step_with_the_rounds(users, tmp_path, monkeypatch):
     monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
     with (tmp_path / "log").open("w") as file:
         for row, (action, reward, user) in enumerate(users.select("action", "reward", "subject").rows()):
-            label = {"_label_cost": -reward, "_label_probability": 0.5, "_label_Action": action + 1, "a": [1, 2]}
-            print(json.dumps(label | {"c": {"who": user}, "_skipLearn": row % 10 == 0}), file=file)
-    assert "give --cluster-column c.who" in notes(tmp_path / "log", {1: 0.2, 2: 0.8})
+            event = {
+                "_label_cost": -reward,
+                "_label_probability": 0.5,
+                "_label_Action": action + 1,
+                "a": [1, 2],
+                "c": {"who": user},
+                "_skipLearn": row % 10 == 0,
+            }
+            print(json.dumps(event), file=file)
+    assert "give --cluster-column c.who" in notices(tmp_path / "log", target={1: 0.2, 2: 0.8})
 
 
 @pytest.mark.parametrize("name", ["event_id", "event_sha256"])
 def test_an_export_that_was_appended_again_beyond_the_judged_rows(users, name, monkeypatch):
     monkeypatch.setattr(repeats, "JUDGED_ROWS", 3000)
     once = users.drop("subject").with_row_index(name).with_columns(same="pscore")
-    twice = read_log(pl.concat([once, once]), ReadOptions({"target": ["same", "target_propensity"]}))
+    twice = read_log(pl.concat([once, once]), ReadOptions(columns={"target": ["same", "target_propensity"]}))
     assert f"{name!r} repeat, in rows that are copies" in str(twice.notices[0])
-    assert notes(once) == ""
+    assert notices(once) == ""
 
 
 def test_the_rows_of_a_list_are_not_repeats(users):
@@ -81,33 +106,43 @@ def test_the_rows_of_a_list_are_not_repeats(users):
 
 def test_values_of_very_many_rows_are_users_only_by_a_hint_or_their_assignment(users):
     many = pl.concat([users, users[::-1]]).rename({"subject": "venue"})
-    assert notes(many) == ""
-    assert "--cluster-column subject" in notes(many.rename({"venue": "subject"}))
+    assert notices(many) == ""
+    assert "--cluster-column subject" in notices(many.rename({"venue": "subject"}))
+
     assigned = pl.concat([many] * 2).filter(pl.col("action") == pl.col("venue") % 2)
-    assert "--cluster-column venue" in notes(assigned)
+    assert "--cluster-column venue" in notices(assigned)
 
 
 @pytest.mark.parametrize("name", ["item_id", "productId", "SKU", "zip code", "x3", "day"])
 def test_a_name_can_show_that_it_is_no_user(users, name):
-    assert notes(users.rename({"subject": name})) == ""
+    assert notices(users.rename({"subject": name})) == ""
 
 
 @pytest.mark.parametrize("name", [name for name in alarms.RIGHT if "two actions" not in name])
 def test_right_logs_raise_no_alarm(name, monkeypatch):
     monkeypatch.setattr(alarms, "rng", np.random.default_rng(0))
-    assert not any(any(alarms.alarms(alarms.RIGHT[name](rows))) for rows in (21, 300, 3000, 10_000) * 2)
+    draw_log = alarms.RIGHT[name]
+    for rows in [21, 300, 3000, 10_000] * 2:
+        assert alarms.alarms(draw_log(rows)) == alarms.Alarms(ids=False, treatment=False)
+
+
+@pytest.mark.parametrize("name", ["users with tastes", "every event twice"])
+def test_wrong_logs_raise_the_alarm(name, monkeypatch):
+    monkeypatch.setattr(alarms, "rng", np.random.default_rng(0))
+    draw_log = alarms.WRONG[name]
+    assert alarms.alarms(draw_log(30_000)).ids
 
 
 @pytest.mark.parametrize("change", [{"reward": 0}, {"target_propensity": 0.5}, {"subject": None}])
 def test_logs_with_nothing_to_judge(users, change):
-    assert notes(users.with_columns(**change)) == ""
+    assert notices(users.with_columns(**change)) == ""
 
 
 def test_odd_columns_are_no_obstacle(users, tmp_path, caplog):
     users.with_columns(extra=pl.lit([1, 2]), other=7).write_parquet(tmp_path / "a.parquet")
     users.write_parquet(tmp_path / "b.parquet")
-    assert "give --cluster-column subject" in notes(tmp_path)
+    assert "give --cluster-column subject" in notices(tmp_path)
 
     (tmp_path / "short.csv").write_text(users.write_csv() + "1,1,0.5,0.8\n")
-    assert "give --cluster-column subject" in notes(tmp_path / "short.csv")
+    assert "give --cluster-column subject" in notices(tmp_path / "short.csv")
     assert caplog.text.count("fewer cells") == 1
