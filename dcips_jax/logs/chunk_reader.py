@@ -8,7 +8,7 @@ from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.codes import Codes
 from dcips_jax.logs.differences import Differences
-from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.misreadings import Misreadings
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.propensities import PropensityReader, holds_vectors
@@ -29,7 +29,7 @@ _NumbersByColumn = dict[str, np.ndarray]
 class ChunkReader:
     """Reads the chunks of one log in order. Its public attributes hold what it has learnt from them so far."""
 
-    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+    def __init__(self, layout: LogLayout, options: ReadOptions) -> None:
         self._layout = layout
         self._roles = layout.roles
         self._options = options

@@ -9,7 +9,7 @@ from dcips_jax.logs.columns import ColumnFinder
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.policy_table import PolicyTable
 from dcips_jax.logs.roles import Role
-from dcips_jax.logs.structures import Structure
+from dcips_jax.logs.structures import ListStructure
 from dcips_jax.logs.targets import ActionColumn, Predicted, PropensityColumn, Tabulated, Target, Uniform, WeightColumn
 from dcips_jax.logs.vowpal.predictions import Predictions, is_predictions
 from dcips_jax.tables.files import open_file
@@ -71,7 +71,7 @@ def _given_policies(target: object) -> list[object]:
 
 def _open_policy(policy: object, finder: ColumnFinder, options: ReadOptions) -> Target:
     if is_uniform(policy):
-        if options.structure == Structure.WHOLE_LIST:
+        if options.structure == ListStructure.WHOLE_LIST:
             raise InputError("A whole list needs each item's chance given those above it; give a target column.")
         return Uniform(options.actions, functools.partial(_count_logged_actions, finder, options))
 

@@ -21,7 +21,7 @@ _OR_WEIGHTS = f", or ready-made weights with {Role.WEIGHT.option()}"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Layout:
+class LogLayout:
     """An opened log, and what each of its columns is for."""
 
     source: Source
@@ -74,7 +74,7 @@ class Layout:
         return reported
 
 
-def find_layout(log: object, options: ReadOptions) -> Layout:
+def find_layout(log: object, options: ReadOptions) -> LogLayout:
     """Open a log and find its columns. A log that lacks one that it needs is refused."""
     named = check_named_columns(options.columns, log)
     source = open_log(log, named, options)
@@ -108,7 +108,7 @@ def find_layout(log: object, options: ReadOptions) -> Layout:
         *unused.look_alikes(unused_columns, roles_in_use),
         *_costs_read_as_rewards(metrics),
     ]
-    return Layout(
+    return LogLayout(
         source=source,
         targets=targets,
         roles=roles,

@@ -10,11 +10,11 @@ from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.logs import spool
 from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.grouping import ListGrouping
-from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Derived, Role, role_of
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.logs.structures import Structure, check_list_propensities, choose_structure
+from dcips_jax.logs.structures import ListStructure, check_list_propensities, choose_structure
 from dcips_jax.tables import source
 from dcips_jax.tables.source import Chunk
 
@@ -22,7 +22,7 @@ from dcips_jax.tables.source import Chunk
 class Lists(NamedTuple):
     """What a log's lists are like."""
 
-    structure: str  # The value of a `Structure`.
+    structure: str  # The value of a `ListStructure`.
     number: int
     lengths: tuple[int, int]  # Of the shortest and the longest list.
     positions: list[str]  # Their names. There are none where each list has become one row.
@@ -31,7 +31,7 @@ class Lists(NamedTuple):
 class ListCollector:
     """Holds a log of lists in memory until all of it is read, since the rows of one list can be anywhere."""
 
-    def __init__(self, layout: Layout, options: ReadOptions) -> None:
+    def __init__(self, layout: LogLayout, options: ReadOptions) -> None:
         self._layout = layout
         self._options = options
         self._reward_keys = [(Role.REWARD, index) for index in range(len(layout.metrics))]
@@ -55,17 +55,17 @@ class ListCollector:
 
         rewards = [arrays[key] for key in self._reward_keys]
         structure = choose_structure(grouping, rewards, self._options.structure)
-        if structure is not Structure.RANKING:
+        if structure is not ListStructure.RANKING:
             _check_no_model(arrays, structure)
             self._check_propensities(grouping, arrays, logging)
 
-        if structure is Structure.WHOLE_LIST:
+        if structure is ListStructure.WHOLE_LIST:
             arrays = self._whole_lists(grouping, arrays)
             position_names = []
         else:
             arrays[Role.LIST] = grouping.list_of_row
             arrays[Role.POSITION] = positions
-            if structure is Structure.SLATE:
+            if structure is ListStructure.SLATE:
                 arrays = self._slates(grouping, arrays, constant_position=len(position_names))
             else:
                 arrays[Derived.SHARE] = 1 / grouping.lengths[grouping.list_of_row]
@@ -94,7 +94,7 @@ class ListCollector:
             is_reward = role in (Role.REWARD, Role.PREDICTED, Role.PREDICTED_TARGET)
 
             # A whole list becomes one row, which has room for only one value of whatever is not a reward.
-            becomes_one_value = self._options.structure == Structure.WHOLE_LIST and not is_reward
+            becomes_one_value = self._options.structure == ListStructure.WHOLE_LIST and not is_reward
             if role.traits.is_of_list or becomes_one_value:
                 grouping.require_agreement(column, arrays[key], role.in_words, "It belongs to the whole list.")
 
@@ -167,8 +167,7 @@ def _first_rows(grouping: ListGrouping, arrays: Arrays) -> Arrays:
     return {key: values[grouping.first_rows] for key, values in arrays.items()}
 
 
-def _check_no_model(arrays: Arrays, structure: Structure) -> None:
+def _check_no_model(arrays: Arrays, structure: ListStructure) -> None:
     if Role.PREDICTED in arrays:
-        raise InputError(
-            f"A reward model works with {option('structure', Structure.RANKING)} only, not {structure}; leave it out."
-        )
+        ranking = option("structure", ListStructure.RANKING)
+        raise InputError(f"A reward model works with {ranking} only, not {structure}; leave it out.")

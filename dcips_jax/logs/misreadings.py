@@ -6,7 +6,7 @@ import numpy as np
 
 from dcips_jax.errors import Notice
 from dcips_jax.logs.checked_chunk import CheckedChunk
-from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.repeats import Repeats
 from dcips_jax.logs.roles import Role
 from dcips_jax.tables.source import normalise
@@ -20,7 +20,7 @@ _FEWEST_REWARDED = 6  # Among fewer rewards, the last may equal the sum of the o
 class Misreadings:
     """Looks for every sign, a chunk at a time."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LogLayout) -> None:
         self._rows = 0
         self._checks_of_first_rows = (Repeats(layout), _SummarisedRewards(layout), _TotalRow())
         self._sample_weights = _InvertedSampleWeights(layout)
@@ -44,7 +44,7 @@ class Misreadings:
 class _SummarisedRewards:
     """Beside a count, a reward may be the total or the average of the row's rounds."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LogLayout) -> None:
         self._metrics = layout.metrics
         self._summarised: set[str] = set()
 
@@ -96,7 +96,7 @@ class _TotalRow:
 class _InvertedSampleWeights:
     """Sample weights that vary, and are never above 1, may be the probabilities that the rows were kept."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LogLayout) -> None:
         self._column = layout.roles.get(Role.SAMPLE_WEIGHT)
         self._smallest = math.inf
         self._largest = 0.0

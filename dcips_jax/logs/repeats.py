@@ -13,7 +13,7 @@ import polars as pl
 from dcips_jax.errors import Notice
 from dcips_jax.logs import ids, likeness
 from dcips_jax.logs.checked_chunk import CheckedChunk
-from dcips_jax.logs.layout import Layout
+from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.roles import Role
 from dcips_jax.tables.source import Chunk, as_names, holds_names
 
@@ -37,7 +37,7 @@ _SamplesByColumn = dict[str, pl.DataFrame]
 class Repeats:
     """Looks for a column whose repeated values show that the rows are not independent."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: LogLayout) -> None:
         self._layout = layout
         self._roles = layout.roles
         self._rows = 0

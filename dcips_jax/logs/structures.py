@@ -9,7 +9,7 @@ from dcips_jax.logs.grouping import ListGrouping
 from dcips_jax.logs.options import ReadOptions
 
 
-class Structure(enum.StrEnum):
+class ListStructure(enum.StrEnum):
     """How the rows of a list make up its reward and its weight."""
 
     RANKING = "ranking"  # Each position has a reward and a weight of its own.
@@ -18,18 +18,18 @@ class Structure(enum.StrEnum):
 
 
 _WHOLE_PROPENSITIES = option("list_propensities", "whole")
-_WHOLE_LIST = option("structure", Structure.WHOLE_LIST)
+_WHOLE_LIST = option("structure", ListStructure.WHOLE_LIST)
 
 
-def choose_structure(grouping: ListGrouping, rewards: list[np.ndarray], given: str | None) -> Structure:
+def choose_structure(grouping: ListGrouping, rewards: list[np.ndarray], given: str | None) -> ListStructure:
     """The structure that the user gave, or else a ranking. Rewards that look like totals need one to be given."""
     if given is None and any(_look_like_totals(grouping, values) for values in rewards):
         raise InputError(
             f"In {grouping.log_name} all rows of each list have the same reward. Give "
-            f"{option('structure', Structure.SLATE)} if that is the list's total, or "
-            f"{option('structure', Structure.RANKING)} if each position earned it."
+            f"{option('structure', ListStructure.SLATE)} if that is the list's total, or "
+            f"{option('structure', ListStructure.RANKING)} if each position earned it."
         )
-    return Structure(check_choice("structure", given or Structure.RANKING, Structure))
+    return ListStructure(check_choice("structure", given or ListStructure.RANKING, ListStructure))
 
 
 def check_list_propensities(
@@ -50,7 +50,7 @@ def check_list_propensities(
 
     if check_choice("list_propensities", options.list_propensities, ("whole", "each")) == "each":
         return
-    if options.structure != Structure.WHOLE_LIST:
+    if options.structure != ListStructure.WHOLE_LIST:
         raise InputError(f"{_WHOLE_PROPENSITIES} needs {_WHOLE_LIST}; a slate needs each slot's own.")
 
     remedy = f"With {_WHOLE_PROPENSITIES}, each row has the whole list's."
