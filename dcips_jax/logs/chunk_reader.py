@@ -15,7 +15,7 @@ from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.roles import ColumnKey, ReadAs, Role, role_of
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.logs.tallies import ActionTally
-from dcips_jax.logs.targets import ParsedChunk, as_notice
+from dcips_jax.logs.targets import ParsedChunk
 from dcips_jax.logs.treatment import TreatmentTally
 from dcips_jax.logs.vowpal.rounds import EventFilter
 from dcips_jax.tables.numbers import NumberReader
@@ -90,7 +90,7 @@ class ChunkReader:
 
     def event_notices(self) -> list[Notice]:
         """What there is to say of the events of a Vowpal Wabbit log, such as why some are no rounds."""
-        return [as_notice(note) for note in self._events.notes()]
+        return list(self._events.notes())
 
     def notices(self) -> list[Notice]:
         """What there is to say once the last chunk is read."""

@@ -207,9 +207,4 @@ class Predicted(Target):
         return parsed.chunk.frame[self.column].to_numpy()
 
     def notices(self, logged_actions: set[str]) -> list[Notice]:
-        return [as_notice(note) for note in self.predictions.finish()]
-
-
-def as_notice(note: Notice | str) -> Notice:
-    """A message of the readers of Vowpal Wabbit's files, which may be plain text."""
-    return note if isinstance(note, Notice) else Notice("vowpal-wabbit", note)
+        return self.predictions.finish()
