@@ -18,23 +18,27 @@ _REMEDY = "Copy its module, as it is now, to the workers and restart them."
 
 
 class Parcel(NamedTuple):
+    """What is sent to every worker."""
+
     job: Job
     occasion: str  # No two parcels are equal, so a worker checks each.
-    platform: str
-    code: Digests
+    platform: str  # The sender's, such as "cpu".
+    code: Digests  # The sender's digests of the user's own code.
     probe_repetitions: int
     probe: Sums  # The sender's sums over that many repetitions, for where digests cannot tell.
 
 
 def pack(job: Job) -> bytes:
+    """Return the job's parcel, pickled."""
     import cloudpickle
 
     code = job.own_code()
     probe_repetitions = min(job.capacity(), _PROBE_REPETITIONS) if code else 0
+
     parcel = Parcel(
         job=job,
         occasion=new_occasion(),
-        platform=hardware.devices()[0].platform,
+        platform=_platform(),
         code=code,
         probe_repetitions=probe_repetitions,
         probe=run_range(job, 0, probe_repetitions),
@@ -44,19 +48,27 @@ def pack(job: Job) -> bytes:
 
 @functools.lru_cache(maxsize=2)
 def unpack(content: bytes) -> Job:
-    """The job, once this process has shown that it computes what the sender does."""
+    """Return a parcel's job, once this process has shown that it computes what the sender does."""
     try:
         parcel: Parcel = pickle.loads(content)
     except (ImportError, AttributeError) as error:
         raise InputError(f"A worker cannot load your own estimator or environment ({error}). {_REMEDY}") from None
+
     if not _is_same_code(parcel):
         raise InputError(f"Your own estimator or environment computes something else on a worker than here. {_REMEDY}")
     return parcel.job
 
 
 def _is_same_code(parcel: Parcel) -> bool:
-    same_platform = parcel.platform == hardware.devices()[0].platform
-    sameness = compare_digests(parcel.code, parcel.job.own_code(), same_setup=same_platform)
+    # The worker's versions have been checked already, so only its platform can differ.
+    same_setup = parcel.platform == _platform()
+    sameness = compare_digests(parcel.code, parcel.job.own_code(), same_setup)
+
     if sameness is Sameness.UNKNOWN:
-        return sums_agree(parcel.probe, run_range(parcel.job, 0, parcel.probe_repetitions))
+        sums = run_range(parcel.job, 0, parcel.probe_repetitions)
+        return sums_agree(parcel.probe, sums)
     return sameness is Sameness.SAME
+
+
+def _platform() -> str:
+    return hardware.devices()[0].platform

@@ -1,4 +1,4 @@
-"""A function of each log, for a range of repetitions, in one compiled loop."""
+"""Apply a function to the log of each repetition in a range, in one compiled loop."""
 
 import functools
 from collections.abc import Callable
@@ -12,64 +12,131 @@ from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler, as_arguments
 from dcips_jax.errors import InputError
 
-MAX_WHOLE_CELLS = 2 * 10**7  # Rounds x positions, where an estimator sees a whole log at once.
-MAX_DEPENDENT_CELLS = 2**20
+# Limits on a log's rounds x positions.
+MAX_WHOLE_CELLS = 2 * 10**7  # Where an estimator sees a whole log at once.
+MAX_DEPENDENT_CELLS = 2**20  # Where its rounds depend on each other, so that it is drawn at once.
+
+# The most that one compiled call simulates.
+_CPU_CALL_ROUNDS = 2**17
+_CPU_CALL_REPETITIONS = 2**10
+_ACCELERATOR_CALL_ROUNDS = 2**26
+_ACCELERATOR_CALL_REPETITIONS = 2**14
+
+_FLOAT64_BYTES = 8
+_DRAWING_HEADROOM = 4  # The largest array made while a log is drawn may take a quarter of the budget.
 
 
 def capacity(rounds: int, outputs: int) -> int:
-    """Repetitions in one call. It ignores the chunk size, which therefore cannot move a result."""
-    fitting = max(hardware.budget() // (8 * outputs), 1)
+    """Return how many repetitions one call computes, if each has `rounds` rounds and gives `outputs` numbers.
+
+    It ignores the chunk size, which therefore cannot move a result.
+    """
+    within_budget = max(hardware.budget() // (_FLOAT64_BYTES * outputs), 1)
+
     if not hardware.on_cpu():
-        return max(min(2**26 // rounds, 2**14, fitting), 1)
-    most = min(1024, fitting)
-    side_by_side = min(max(batching.CPU_STEP_ROUNDS // rounds, 1), most)
-    return side_by_side * max(min(2**17 // rounds, most) // side_by_side, 1)
+        repetitions = min(_ACCELERATOR_CALL_ROUNDS // rounds, _ACCELERATOR_CALL_REPETITIONS, within_budget)
+        return max(repetitions, 1)
+
+    most = min(_CPU_CALL_REPETITIONS, within_budget)
+    wanted = min(_CPU_CALL_ROUNDS // rounds, most)
+
+    # A step of the loop handles several logs side by side, and a call takes a whole number of steps.
+    logs_per_step = max(batching.CPU_STEP_ROUNDS // rounds, 1)
+    logs_per_step = min(logs_per_step, most)
+    steps = max(wanted // logs_per_step, 1)
+    return steps * logs_per_step
 
 
-def check_size(logs: Sampler, whole: bool) -> None:
-    """Refuse logs that have to be held at once and are too large for that."""
-    dependent = not logs.environment.rounds_are_independent()
-    if not (whole or dependent) or logs.rounds <= batching.CPU_STEP_ROUNDS:
+def check_size(sampler: Sampler, whole: bool) -> None:
+    """Refuse logs that have to be held at once and are too large for that. `whole` says that an estimator needs it."""
+    is_dependent = not sampler.environment.rounds_are_independent()
+    is_held_at_once = whole or is_dependent
+    if not is_held_at_once or sampler.rounds <= batching.CPU_STEP_ROUNDS:
         return
-    positions = logs.shape().weights.shape[1]
-    limit, reason = MAX_WHOLE_CELLS, "These estimators see a whole log at once"
-    if dependent:
+
+    positions = sampler.shape().weights.shape[1]
+    cells = sampler.rounds * positions
+
+    if is_dependent:
         with numerics.fixed_numerics():
-            largest = batching.largest_array(jax.make_jaxpr(logs.log)(0).jaxpr)
-        fitting = logs.rounds * positions * hardware.ACCELERATOR_BUDGET // (4 * largest)
-        limit, reason = min(MAX_DEPENDENT_CELLS, fitting), "A log of repeated users is drawn at once"
-    if logs.rounds * positions > limit:
+            program = jax.make_jaxpr(sampler.log)(0)
+            largest_bytes = batching.largest_array(program.jaxpr)
+        cells_that_fit = cells * hardware.ACCELERATOR_BUDGET // (_DRAWING_HEADROOM * largest_bytes)
+        limit = min(MAX_DEPENDENT_CELLS, cells_that_fit)
+        reason = "A log of repeated users is drawn at once"
+    else:
+        limit = MAX_WHOLE_CELLS
+        reason = "These estimators see a whole log at once"
+
+    if cells > limit:
         raise InputError(
-            f"{reason}, and {logs.rounds:,} rounds x {positions:,} positions is past the limit of {limit:,}; use at "
+            f"{reason}, and {sampler.rounds:,} rounds x {positions:,} positions is past the limit of {limit:,}; use at "
             f"most {limit // positions:,} rounds."
         )
 
 
-def block_sums(logs: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
-    """For each repetition in [start, stop), the float64 sum of `function` over its blocks."""
-    return _collect(lambda i, j: function(logs.block(i, j)), logs.blocks, logs.block_size, start, stop, rows)
+def block_sums(sampler: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+    """For each repetition in [start, stop), sum `function` over the blocks of its log.
+
+    The result is float64, shaped (rows, *the function's shape), and zero past row `stop - start`.
+    """
+
+    def of_block(repetition: Array, block: Array) -> Array:
+        return function(sampler.block(repetition, block))
+
+    return _collect(of_block, start, stop, rows, blocks=sampler.blocks, block_size=sampler.block_size)
 
 
-def map_logs(logs: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
-    """For each repetition in [start, stop), `function` of its whole log."""
-    return _collect(lambda i, _: function(logs.log(i)), 1, logs.rounds, start, stop, rows)
+def map_logs(sampler: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+    """For each repetition in [start, stop), apply `function` to its whole log. The result is like `block_sums`'s."""
+
+    def of_log(repetition: Array, block: Array) -> Array:
+        return function(sampler.log(repetition))
+
+    return _collect(of_log, start, stop, rows, blocks=1, block_size=sampler.rounds)
 
 
 @functools.partial(compiling.jit, static=("count",), draws=True)
-def first_logs(logs: Sampler, count: int) -> tuple[Array, Array]:
-    """The rewards and weights of `count` whole logs, each as a user's estimator takes it."""
-    return batching.map_in_batches(lambda repetition: as_arguments(logs.log(repetition)), count, logs.rounds)
+def first_logs(sampler: Sampler, count: int) -> tuple[Array, Array]:
+    """Return the rewards and weights of the first `count` logs, stacked, each as a user's estimator takes it."""
+
+    def arguments(repetition: Array) -> tuple[Array, Array]:
+        return as_arguments(sampler.log(repetition))
+
+    return batching.map_in_batches(arguments, count, sampler.rounds)
 
 
-def _collect(function: Callable[..., Array], pieces: int, size: int, start: Array, stop: Array, rows: int) -> Array:
-    """A table of `rows` rows, zero past `stop - start`. The loop's length is traced, so no count recompiles."""
-    function, zero = jax.jit(function), jnp.zeros((), jnp.int64)
-    lanes, total = min(batching.batch_size(function, (zero, zero), size), rows * pieces), (stop - start) * pieces
+def _collect(
+    function: Callable[[Array, Array], Array],
+    start: Array,
+    stop: Array,
+    rows: int,
+    *,
+    blocks: int,
+    block_size: int,
+) -> Array:
+    """Return a table whose row i is the sum of `function(start + i, block)` over the blocks.
 
-    def advance(step: Array, table: Array) -> Array:
+    The blocks of all repetitions are numbered in one sequence, and each step of the loop takes the next `lanes` of
+    them side by side. The number of steps is traced, so that no range compiles again.
+    """
+    compiled = jax.jit(function)
+    zero = jnp.zeros((), jnp.int64)
+
+    lanes = batching.batch_size(compiled, (zero, zero), block_size)
+    lanes = min(lanes, rows * blocks)
+    total_blocks = (stop - start) * blocks
+
+    def add_step(step: Array, table: Array) -> Array:
         index = step * lanes + jnp.arange(lanes)
-        values = jax.vmap(function)(start + index // pieces, index % pieces).astype(jnp.float64)
-        return table.at[jnp.where(index < total, index // pieces, rows)].add(values, mode="drop")
+        row = index // blocks
+        values = jax.vmap(compiled)(start + row, index % blocks)
 
-    table = jnp.zeros((rows, *function.eval_shape(zero, zero).shape))
-    return lax.fori_loop(0, -(-total // lanes), advance, table)
+        # The last step may run past the range. Its spare lanes aim outside the table, and are dropped.
+        row = jnp.where(index < total_blocks, row, rows)
+        return table.at[row].add(values.astype(jnp.float64), mode="drop")
+
+    row_shape = compiled.eval_shape(zero, zero).shape
+    empty_table = jnp.zeros((rows, *row_shape))
+    steps = (total_blocks + lanes - 1) // lanes
+    return lax.fori_loop(0, steps, add_step, empty_table)

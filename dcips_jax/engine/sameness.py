@@ -15,6 +15,8 @@ _SHARE_OF_LARGEST = 1e-5
 
 
 class Sameness(enum.Enum):
+    """What two sets of digests tell of the code behind them."""
+
     SAME = enum.auto()
     CHANGED = enum.auto()
     UNKNOWN = enum.auto()
@@ -22,13 +24,17 @@ class Sameness(enum.Enum):
 
 @functools.cache
 def source_checksum() -> str:
-    """Of this package's source, since two builds can share a version number."""
+    """Return a checksum of this package's source, since two builds can share a version number."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
     return checksum("".join(path.read_text(encoding="utf-8") for path in sources).encode())[:12]
 
 
 def compare_digests(theirs: Digests, ours: Digests, same_setup: bool) -> Sameness:
-    """Digests also follow JAX, the device and this package, so they prove a change only within one setup."""
+    """Say whether two sets of digests come from the same code.
+
+    A digest also depends on JAX, the device and this package. So a different one proves a change only with
+    `same_setup`, which says that those are the same on both sides.
+    """
     if same_setup and changed_names(theirs, ours):
         return Sameness.CHANGED
     if theirs == ours and None not in ours.values():
@@ -37,17 +43,26 @@ def compare_digests(theirs: Digests, ours: Digests, same_setup: bool) -> Samenes
 
 
 def changed_names(theirs: Digests, ours: Digests) -> list[str]:
-    """The code that has a digest on both sides, and not the same one."""
-    known = [name for name in ours if ours[name] and theirs.get(name)]
-    return [name for name in known if ours[name] != theirs[name]]
+    """Return the names of the code that has a digest on both sides, and not the same one."""
+    changed = []
+    for name, our_digest in ours.items():
+        their_digest = theirs.get(name)
+        if our_digest and their_digest and our_digest != their_digest:
+            changed.append(name)
+    return changed
 
 
 def sums_agree(expected: Sums, found: Sums) -> bool:
-    """Whether two sums over the same repetitions differ by rounding alone. Counts can jump, so they are left out."""
+    """Return whether two sums over the same repetitions differ by rounding alone.
+
+    Integer counts are left out, since the smallest change can make one jump.
+    """
     for name, values in expected.items():
         if values.dtype.kind != "f":
             continue
+
         largest = np.abs(values).max(where=np.isfinite(values), initial=0)
-        if not np.allclose(found[name], values, _RELATIVE_TOLERANCE, _SHARE_OF_LARGEST * largest, equal_nan=True):
+        absolute_tolerance = _SHARE_OF_LARGEST * largest
+        if not np.allclose(found[name], values, rtol=_RELATIVE_TOLERANCE, atol=absolute_tolerance, equal_nan=True):
             return False
     return True
