@@ -1,47 +1,64 @@
-"""Run ranges of repetitions on a Dask cluster."""
+"""Run ranges of repetitions on a Dask cluster. Dask is optional, so it is imported only where it is used."""
 
 import contextlib
 import functools
-import logging
 import time
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dcips_jax.engine import parcels
-from dcips_jax.engine.devices import Chunks, Job, Sums, in_order, run_range
+from dcips_jax.engine.devices import ChunkSums, Job, Sums, in_order, run_range
 from dcips_jax.engine.sameness import source_checksum
-from dcips_jax.errors import InputError, missing_extra
+from dcips_jax.errors import InputError, missing_extra, warn
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
-_POLL_SECONDS, _REMINDER_SECONDS = 2, 60
+_TASKS_PER_THREAD = 4  # Submitted ahead, so that no worker waits for this process.
+_CONNECT_SECONDS = 10
+_POLL_SECONDS = 2
+_REMINDER_SECONDS = 60
 
 
 @contextlib.contextmanager
-def connect(scheduler: Any) -> Iterator[Any]:
-    """A client for an address. A client that is passed in, or None, is handed back and left open."""
+def connect(scheduler: "str | Client | None") -> Iterator["Client | None"]:
+    """Yield a client for an address. A client that is passed in, or None, is handed back and left open."""
     if not isinstance(scheduler, str):
         yield scheduler
         return
+
     try:
         from distributed import Client
     except ImportError:
         raise missing_extra("Running on a scheduler", "cluster") from None
+
     try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {scheduler!r} ({error}). Start one with `dask scheduler`, and "
             "give its address as tcp://HOST:PORT."
         ) from None
+
     with client:
         yield client
 
 
-def check_workers(client: Any) -> None:
-    """Refuse early if a worker has another package. One that is starting or stopping is left to its tasks' check."""
+@functools.cache
+def signature() -> dict[str, str]:
+    """Return the versions that determine a job's sums, each under the name that a message gives it."""
+    versions = {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib")}
+    versions["the checksum of dcips-jax's source"] = source_checksum()
+    return versions
 
-    def describe() -> dict[str, str]:
+
+def check_workers(client: "Client") -> None:
+    """Refuse early if a worker has other versions. One that is starting or stopping is left to its tasks' check."""
+
+    def worker_signature() -> dict[str, str]:
         # Defined here so that it travels by value, and runs on a worker that has any version of this package.
         import importlib
 
@@ -50,31 +67,27 @@ def check_workers(client: Any) -> None:
         except (ImportError, AttributeError):
             return {"dcips-jax": "missing, or another version"}
 
-    for found in client.run(describe, on_error="ignore").values():
-        _check_signature(signature(), found)
+    by_worker = client.run(worker_signature, on_error="ignore")
+    for theirs in by_worker.values():
+        _check_signature(signature(), theirs)
 
 
-@functools.cache
-def signature() -> dict[str, str]:
-    """What determines a job's sums."""
-    versions = {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib")}
-    return versions | {"the checksum of dcips-jax's source": source_checksum()}
-
-
-def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
-    from concurrent.futures import CancelledError
-
+def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+    """Run the repetitions in [start, stop) on the cluster, with `chunk_size` in each task."""
     from distributed import KilledWorker
 
     def window() -> int:
-        return max(4 * sum(client.nthreads().values()), 4)
+        worker_threads = sum(client.nthreads().values())
+        return _TASKS_PER_THREAD * max(worker_threads, 1)
 
     size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
     try:
         # A task that returns the parcel, unlike scattered data, is run again when the worker that holds it dies.
-        shared = client.submit(bytes, parcels.pack(job), pure=False)
-        submit = functools.partial(client.submit, _run_checked, signature(), shared, pure=False)
-        yield from in_order(submit, functools.partial(_wait, client), start, stop, size, window)
+        parcel = client.submit(bytes, parcels.pack(job), pure=False)
+        submit = functools.partial(client.submit, _run_on_worker, signature(), parcel, pure=False)
+        wait = functools.partial(_wait, client)
+
+        yield from in_order(submit=submit, wait=wait, start=start, stop=stop, size=size, window=window)
     except (KilledWorker, CancelledError, OSError, ImportError) as error:
         raise InputError(
             f"The cluster failed: {error}. Check that the scheduler is up and that its workers have this version "
@@ -82,26 +95,31 @@ def cluster_chunks(client: Any, job: Job, start: int, stop: int, chunk_size: int
         ) from None
 
 
-def _wait(client: Any, future: Any) -> Sums:
-    """The future's result. Workers may be waiting in a batch queue, so their absence is said and is no error."""
-    due = 0.0
+def _wait(client: "Client", future: "Future") -> Sums:
+    """Return the future's result. Workers may be waiting in a batch queue, so their absence is no error."""
+    reminder_due = 0.0
     while True:
         try:
             return future.result(timeout=_POLL_SECONDS)
         except TimeoutError:
+            # The task may have just ended, or the error may be its own.
             if future.done():
                 return future.result()
-        if time.monotonic() >= due and not client.nthreads():
-            due = time.monotonic() + _REMINDER_SECONDS
-            logging.getLogger(__name__).warning(
-                "The scheduler has no workers; waiting for one. Start one with `dask worker`, or press Ctrl-C."
+
+        if time.monotonic() >= reminder_due and not client.nthreads():
+            reminder_due = time.monotonic() + _REMINDER_SECONDS
+            warn(
+                "no-workers",
+                "The scheduler has no workers; waiting for one. Start one with `dask worker`, or press Ctrl-C.",
             )
 
 
-def _run_checked(expected: dict[str, str], parcel: bytes, start: int, stop: int) -> Sums:
-    """A worker can join at any time, so every task checks it."""
-    _check_signature(expected, signature())
-    return run_range(parcels.unpack(parcel), start, stop)
+def _run_on_worker(senders_signature: dict[str, str], parcel: bytes, start: int, stop: int) -> Sums:
+    # A worker can join at any time, so every task checks it.
+    _check_signature(senders_signature, signature())
+
+    job = parcels.unpack(parcel)
+    return run_range(job, start, stop)
 
 
 def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:

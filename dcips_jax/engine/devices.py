@@ -1,21 +1,26 @@
 """Run ranges of repetitions on this machine, spread over its devices and its cores."""
 
 import collections
-import functools
 import itertools
-from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
 from dcips_jax.backend import hardware, numerics
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Digests
 from dcips_jax.backend.pool import threads, with_this_threads_settings
 
+#: By name, totals over some repetitions.
 Sums = dict[str, np.ndarray]
-Chunks = Generator[tuple[int, Sums], None, None]  # Where each chunk stops, and its sums, in order.
+
+#: For each range of `chunk_size` repetitions, in order: where it stops, and its sums.
+ChunkSums = Generator[tuple[int, Sums], None, None]
+
+AnyFuture = TypeVar("AnyFuture")
 
 _CELLS_IN_FLIGHT = 2**23  # Long logs take turns, so that memory does not grow with the cores.
 _turns = itertools.count()
@@ -25,70 +30,113 @@ class Job(Protocol):
     """Reduces a range of repetitions to sums, which merge by addition."""
 
     @property
-    def rounds(self) -> int: ...
+    def rounds(self) -> int:
+        """The rounds in each repetition's log."""
 
     @property
     def fixed(self) -> dict[str, np.ndarray]:
         """What the job measures from, such as the true value."""
 
-    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self: ...
+    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
+        """Return a copy of the job that measures from `fixed`."""
 
     def own_code(self) -> Digests:
-        """Digests of the user's own code in the job, as this process has that code now."""
+        """Return digests of the user's own code in the job, as this process has that code now."""
 
     def capacity(self) -> int:
-        """The longest range that `sums` takes."""
+        """Return the length of the longest range that `sums` takes."""
 
     def held_cells(self) -> int:
-        """The rounds x positions of a log that `sums` holds whole, or 1."""
+        """Return the rounds x positions of a log that `sums` holds whole, or 1."""
 
-    def sums(self, start: int, stop: int) -> dict[str, Any]: ...
+    def sums(self, start: int, stop: int) -> Mapping[str, AnyArray]:
+        """Return the sums over the repetitions in [start, stop)."""
 
 
 def add(first: Sums, second: Sums) -> Sums:
-    return {name: first[name] + value for name, value in second.items()} if first else second
+    """Merge two sums. The first may be empty, which stands for no repetitions."""
+    if not first:
+        return second
+    return {name: first[name] + value for name, value in second.items()}
 
 
 def run_range(job: Job, start: int, stop: int) -> Sums:
-    """The job's sums, on the device whose turn it is."""
-    devices, total = hardware.devices(), Sums()
-    turn = devices[next(_turns) % len(devices)] if len(devices) > 1 else jax.default_device.value
-    with numerics.fixed_numerics(), jax.default_device(turn):
-        for first in range(start, stop, job.capacity()):
-            total = add(total, jax.device_get(job.sums(first, min(first + job.capacity(), stop))))
+    """Return the job's sums over [start, stop), computed on the device whose turn it is."""
+    device = _next_device()
+    total: Sums = {}
+
+    with numerics.fixed_numerics(), jax.default_device(device):
+        capacity = job.capacity()
+        for first in range(start, stop, capacity):
+            end = min(first + capacity, stop)
+            sums = jax.device_get(job.sums(first, end))
+            total = add(total, sums)
     return total
 
 
-def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
-    count = threads() * len(hardware.devices())
+def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+    """Run the repetitions in [start, stop) on a pool of threads, `chunk_size` at a time."""
+    thread_count = threads() * len(hardware.devices())
     if hardware.on_cpu():
-        count = min(count, max(_CELLS_IN_FLIGHT // job.held_cells(), 1))
-    pool = ThreadPoolExecutor(count)
-    submit = functools.partial(pool.submit, with_this_threads_settings(run_range), job)
+        logs_that_fit = max(_CELLS_IN_FLIGHT // job.held_cells(), 1)
+        thread_count = min(thread_count, logs_that_fit)
+
+    pool = ThreadPoolExecutor(thread_count)
+    run = with_this_threads_settings(run_range)
+
+    def submit(first: int, end: int) -> Future[Sums]:
+        return pool.submit(run, job, first, end)
+
     try:
         yield from in_order(
-            submit, lambda future: future.result(), start, stop, chunk_size or job.capacity(), lambda: count + 1
+            submit=submit,
+            wait=lambda future: future.result(),
+            start=start,
+            stop=stop,
+            size=chunk_size or job.capacity(),
+            window=lambda: thread_count + 1,
         )
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def in_order(
-    submit: Callable[[int, int], Any],
-    wait: Callable[[Any], Sums],
+    *,
+    submit: Callable[[int, int], AnyFuture],
+    wait: Callable[[AnyFuture], Sums],
     start: int,
     stop: int,
     size: int,
     window: Callable[[], int],
-) -> Chunks:
-    """Keep `window()` futures in flight. Finished work is always a prefix, so one number describes it."""
-    pending: collections.deque[tuple[int, Any]] = collections.deque()
+) -> ChunkSums:
+    """Run ranges of repetitions side by side, and yield them in order, so that one number describes the finished work.
+
+    Args:
+        submit: Starts the range between two repetitions, and returns its future.
+        wait: Returns the sums of a future.
+        start: The first repetition.
+        stop: One past the last repetition.
+        size: The repetitions in a range.
+        window: Says how many futures to keep in flight. It is asked each time, since a cluster can grow.
+    """
+    pending: collections.deque[tuple[int, AnyFuture]] = collections.deque()
+
+    def finish_oldest() -> tuple[int, Sums]:
+        end, future = pending.popleft()
+        return end, wait(future)
+
     for first in range(start, stop, size):
         end = min(first + size, stop)
         pending.append((end, submit(first, end)))
         while len(pending) > window():
-            end, future = pending.popleft()
-            yield end, wait(future)
+            yield finish_oldest()
+
     while pending:
-        end, future = pending.popleft()
-        yield end, wait(future)
+        yield finish_oldest()
+
+
+def _next_device() -> jax.Device | None:
+    devices = hardware.devices()
+    if len(devices) == 1:
+        return jax.default_device.value
+    return devices[next(_turns) % len(devices)]

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
-from test_runs import COMMAND, GRID, assert_same
+from test_runs import GRID, SWEEP, assert_same
 
 import dcips_jax as dc
 
@@ -38,21 +38,33 @@ class Level(dc.Environment):
 
 
 @contextlib.contextmanager
-def local_client(workers, **options):
-    options |= {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(scheduler_port=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
+def local_client(workers):
+    cluster = LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        scheduler_port=0,
+        dashboard_address=None,
+    )
+    with cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 
 @contextlib.contextmanager
 def when_waiting_for_workers(act):
     """Call `act` with the warning that a run has no workers."""
-    logger = logging.getLogger("dcips_jax.engine.cluster")
-    logger.addFilter(act)
+
+    def watch(record):
+        if "no workers" in record.getMessage():
+            act(record)
+        return True
+
+    logger = logging.getLogger("dcips_jax")
+    logger.addFilter(watch)
     try:
         yield
     finally:
-        logger.removeFilter(act)
+        logger.removeFilter(watch)
 
 
 def test_a_cluster_survives_a_killed_worker(cli):
@@ -64,15 +76,17 @@ def test_a_cluster_survives_a_killed_worker(cli):
             if victims and done > total / 5:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        assert_same(dc.sweep(repetitions=20_001, chunk_size=500, scheduler=client, progress=kill, **GRID).table, 20_001)
+        result = dc.sweep(repetitions=20_001, chunk_size=500, scheduler=client, progress=kill, **GRID)
+        assert_same(result.table, 20_001)
         assert not victims
 
-        printed = cli(*COMMAND[2:], "--repetitions", 900, "--format", "csv", "--scheduler", client.scheduler.address)
+        printed = cli(*SWEEP, "--repetitions", 900, "--format", "csv", "--scheduler", client.scheduler.address)
         assert_same(pl.read_csv(io.StringIO(printed.out)), 900)
 
-        mine = {"study": dc.LinearBandit(), "estimators": {"mean": lambda r, w: r.mean()}, "repetitions": 300}
-        tables = [dc.compare(**mine, scheduler=scheduler).table for scheduler in (client, None)]
-        np.testing.assert_allclose(tables[0]["mse"], tables[1]["mse"], rtol=1e-8)
+        own = {"mean": lambda rewards, weights: rewards.mean()}
+        on_cluster = dc.compare(dc.LinearBandit(), estimators=own, repetitions=300, scheduler=client)
+        here = dc.compare(dc.LinearBandit(), estimators=own, repetitions=300)
+        np.testing.assert_allclose(on_cluster.table["mse"], here.table["mse"], rtol=1e-8)
 
 
 def test_a_worker_of_another_version_is_refused():
@@ -106,7 +120,9 @@ def test_a_worker_that_joins_late_is_checked_for_the_users_code(tmp_path, monkey
 
         module.TABLE[:] = 1
         for run in studies:
-            np.testing.assert_allclose(run(scheduler=client).table["mse"], run().table["mse"], rtol=1e-8)
+            on_cluster = run(scheduler=client)
+            here = run()
+            np.testing.assert_allclose(on_cluster.table["mse"], here.table["mse"], rtol=1e-8)
 
         exec("def newer(rewards, weights): return rewards.mean()", vars(module))
         with pytest.raises(dc.InputError, match=r"worker cannot load .*newer"):

@@ -18,7 +18,8 @@ import pytest
 import dcips_jax as dc
 
 GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
-COMMAND = ["-m", "dcips_jax", "sweep", "--upper", GRID["upper"], "--lower", GRID["lower"]]
+SWEEP = ["sweep", "--upper", GRID["upper"], "--lower", GRID["lower"]]
+COMMAND = ["-m", "dcips_jax", *SWEEP]
 
 
 def assert_same(table, repetitions):
@@ -27,22 +28,31 @@ def assert_same(table, repetitions):
 
 
 def snapshot(folder):
-    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
+    """The content and the time of every file but the lock."""
+    files = {}
+    for path in folder.rglob("*"):
+        if path.is_file() and path.name != ".lock":
+            files[path] = (path.read_bytes(), path.stat().st_mtime_ns)
+    return files
 
 
 def test_a_run_is_saved_extended_and_loaded(tmp_path):
     dc.sweep(repetitions=500, out=tmp_path, **GRID)
+
     reports = []
-    result = dc.sweep(repetitions=777, out=tmp_path, progress=lambda *x: reports.append(x), **GRID)
+    result = dc.sweep(repetitions=777, out=tmp_path, progress=lambda *report: reports.append(report), **GRID)
     assert reports == [(777 * 300, 777 * 300)]
     assert_same(result.table, 777)
+
     loaded = dc.load(tmp_path)
     assert loaded.table.equals(result.table)
     assert loaded.study == result.study
     assert pl.read_csv(tmp_path / "table.csv").equals(result.table)
+
     manifest = json.loads((tmp_path / "run.json").read_text())
     assert manifest.keys() > {"format", "repetitions", "generator", "device", "versions", "study"}
-    assert (manifest["format"], manifest["finished"]) == (2, True)
+    assert manifest["format"] == 2
+    assert manifest["finished"] is True
 
 
 @pytest.mark.parametrize(
@@ -56,10 +66,12 @@ def test_a_run_is_saved_extended_and_loaded(tmp_path):
 )
 def test_another_study_leaves_the_folder_untouched(tmp_path, change, message):
     dc.sweep(repetitions=50, out=tmp_path, **GRID)
-    before = {path: state for path, state in snapshot(tmp_path).items() if path.name != ".lock"}
+    before = snapshot(tmp_path)
+
+    options = {"repetitions": 50} | GRID | change
     with pytest.raises(dc.InputError, match=message):
-        dc.sweep(**{"repetitions": 50, "out": tmp_path, **GRID, **change})
-    assert before == {path: state for path, state in snapshot(tmp_path).items() if path.name != ".lock"}
+        dc.sweep(out=tmp_path, **options)
+    assert snapshot(tmp_path) == before
 
 
 def test_an_estimator_with_other_arguments_is_another_study(tmp_path):
@@ -79,13 +91,27 @@ def test_a_users_own_file_is_not_overwritten(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("damage", [lambda raw: raw[: len(raw) // 2], lambda raw: raw[:900] + b"\xff" * 9 + raw[909:]])
+def cut_short(content):
+    return content[: len(content) // 2]
+
+
+def overwrite_some_bytes(content):
+    return content[:900] + b"\xff" * 9 + content[909:]
+
+
+@pytest.mark.parametrize("damage", [cut_short, overwrite_some_bytes])
 def test_a_damaged_checkpoint_costs_only_the_work_since_the_last(tmp_path, damage, caplog):
     for repetitions in (100, 200):
         dc.sweep(repetitions=repetitions, out=tmp_path, **GRID)
-    checkpoint, reports = tmp_path / "checkpoints" / "0.npz", []
+    checkpoint = tmp_path / "checkpoints" / "0.npz"
     checkpoint.write_bytes(damage(checkpoint.read_bytes()))
-    result = dc.sweep(repetitions=200, out=tmp_path, chunk_size=50, progress=lambda x, _: reports.append(x), **GRID)
+
+    reports = []
+
+    def report(done, total):
+        reports.append(done)
+
+    result = dc.sweep(repetitions=200, out=tmp_path, chunk_size=50, progress=report, **GRID)
     assert "0.npz is damaged" in caplog.text
     assert reports == [150 * 300, 200 * 300]
     assert_same(result.table, 200)
@@ -97,10 +123,14 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, caplog):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    def fill_the_disk(done, total):
+        monkeypatch.setattr(os, "fsync", full)
+
     before = snapshot(tmp_path / "checkpoints")
     with pytest.raises(dc.InputError, match=r"No space left.*resume"):
-        dc.sweep(repetitions=200, out=tmp_path, progress=lambda *_: monkeypatch.setattr(os, "fsync", full), **GRID)
+        dc.sweep(repetitions=200, out=tmp_path, progress=fill_the_disk, **GRID)
     monkeypatch.undo()
+
     assert snapshot(tmp_path / "checkpoints") == before
     assert_same(dc.load(tmp_path).table, 100)
     assert "its extension to 200 is unfinished" in caplog.text
@@ -109,9 +139,11 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, caplog):
 
 def test_signals_and_a_second_process(tmp_path):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background run would pass on an ignored Ctrl-C.
-    checkpoint, done = tmp_path / "checkpoints" / "0.npz", 0
+    checkpoint = tmp_path / "checkpoints" / "0.npz"
+    command = [sys.executable, *COMMAND, "--repetitions", "100000000", "--out", tmp_path]
+
+    done = 0
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
-        command = [sys.executable, *COMMAND, "--repetitions", "100000000", "--out", tmp_path]
         before = checkpoint_time(checkpoint)
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
@@ -123,11 +155,14 @@ def test_signals_and_a_second_process(tmp_path):
             finally:
                 process.send_signal(stop)
             said = process.stderr.read()
+
         assert "Traceback" not in said
         assert (f"Resuming {tmp_path}: {done:,} of" in said) == bool(done)
         assert ("Finished work is saved" in said) == (stop != signal.SIGKILL)
+
         # A kill can fall between the two renames of a checkpoint, and leave only the previous one.
         done = dc.load(tmp_path, unfinished=True).table["repetitions"][0]
+
     with pytest.raises(dc.InputError, match="unfinished"):
         dc.load(tmp_path)
     assert_same(dc.sweep(repetitions=done + 10, out=tmp_path, **GRID).table, done + 10)
@@ -143,21 +178,23 @@ def checkpoint_time(path):
 @pytest.mark.parametrize("name", ["format_1_sweep", "released_rivals", "format_2_sweep", "format_2_compare"])
 def test_saved_folders_open_and_extend_from_their_own_description(name, data, tmp_path):
     folder = shutil.copytree(data / name, tmp_path / "run")
-    saved, reports = dc.load(folder), []
+    saved = dc.load(folder)
     run = getattr(dc, saved.study["command"])
     np.testing.assert_allclose(saved.table["mse"], run(folder).table["mse"], rtol=1e-4)
-    extended = run(folder, repetitions=60, out=folder, chunk_size=20, progress=lambda *x: reports.append(x))
+
+    reports = []
+    extended = run(folder, repetitions=60, out=folder, chunk_size=20, progress=lambda *report: reports.append(report))
     assert len(reports) == len(saved.study["settings"])
     np.testing.assert_allclose(extended.table["mse"], run(folder, repetitions=60).table["mse"], rtol=1e-4)
 
 
 def test_format_1_extends_by_its_original_command(data, tmp_path):
-    folder, study = (
-        shutil.copytree(data / "format_1_sweep", tmp_path / "run"),
-        {"environment": {"reward_threshold": [0, 1]}},
-    )
-    tables = (dc.sweep(study, repetitions=60, out=out, **GRID).table["mse"] for out in (folder, None))
-    np.testing.assert_allclose(*tables, rtol=1e-4)
+    folder = shutil.copytree(data / "format_1_sweep", tmp_path / "run")
+    study = {"environment": {"reward_threshold": [0, 1]}}
+
+    extended = dc.sweep(study, repetitions=60, out=folder, **GRID)
+    fresh = dc.sweep(study, repetitions=60, **GRID)
+    np.testing.assert_allclose(extended.table["mse"], fresh.table["mse"], rtol=1e-4)
 
 
 def test_released_seeds_keep_their_tables(data):
@@ -180,8 +217,8 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
 
 
 def test_four_devices(python, tmp_path):
-    printed = python(
-        *COMMAND, "--repetitions", 3001, "--format", "csv", "--out", tmp_path, JAX_NUM_CPU_DEVICES=4
-    ).stdout
-    assert json.loads((tmp_path / "run.json").read_text())["device"].startswith("4 x")
-    assert_same(pl.read_csv(io.StringIO(printed)), 3001)
+    done = python(*COMMAND, "--repetitions", 3001, "--format", "csv", "--out", tmp_path, JAX_NUM_CPU_DEVICES=4)
+
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    assert manifest["device"].startswith("4 x")
+    assert_same(pl.read_csv(io.StringIO(done.stdout)), 3001)
