@@ -4,6 +4,7 @@ As a script, it prints the result after each change, from a process that never r
 """
 
 import dataclasses
+import itertools
 import json
 
 import jax
@@ -24,7 +25,10 @@ class Catalogue(dc.Environment):
         item_key, click_key, weight_key = jax.random.split(key, 3)
         item = jax.random.randint(item_key, (rounds,), 0, len(self.rates))
         clicks = jax.random.uniform(click_key, (rounds,)) < jnp.asarray(self.rates)[item]
-        return self.origin + clicks.astype(float), 2 * jax.random.uniform(weight_key, (rounds,))
+
+        rewards = self.origin + clicks.astype(float)
+        weights = 2 * jax.random.uniform(weight_key, (rounds,))
+        return rewards, weights
 
 
 def lookup(table):
@@ -35,10 +39,13 @@ def lookup(table):
 def through_callback(table):
     """The same, by way of Python."""
 
+    def entry(index):
+        return np.float32(table[np.asarray(index)])
+
     def estimator(rewards, weights):
         shape = jax.ShapeDtypeStruct((), jnp.float32)
         index = weights.argmax().astype(jnp.int32)
-        return jax.pure_callback(lambda i: np.float32(table[np.asarray(i)]), shape, index, vmap_method="expand_dims")
+        return jax.pure_callback(entry, shape, index, vmap_method="expand_dims")
 
     return estimator
 
@@ -89,17 +96,27 @@ WAYS = {
     "loop body": (in_a_loop, 3),
     "callback": (in_a_callback, 3),
 }
-CASES = [(user, way) for user in ("environment", "estimator") for way in WAYS] + [("nested field", "long array")]
+
+#: What reads the values, and in which way.
+CASES = [*itertools.product(["environment", "estimator"], WAYS), ("nested field", "long array")]
+
+#: The functions that the environment and the estimator call, which `set_up` replaces.
 GLOBALS = {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Reading(dc.Environment):
+    """An environment whose rewards depend on a global function and on a nested field."""
+
     parameters: dict
 
     def sample(self, key, rounds):
-        level = GLOBALS["environment"](jax.random.uniform(key, minval=1, maxval=2))
-        return jnp.full(rounds, (level * self.parameters["layers"][0]["scale"]).sum()), jnp.ones(rounds)
+        read = GLOBALS["environment"]
+        level = read(jax.random.uniform(key, minval=1, maxval=2))
+        scale = self.parameters["layers"][0]["scale"]
+
+        reward = (level * scale).sum()
+        return jnp.full(rounds, reward), jnp.ones(rounds)
 
 
 def estimator(rewards, weights):
@@ -108,13 +125,16 @@ def estimator(rewards, weights):
 
 def set_up(case):
     """A function that runs a study, and one that changes one random entry of what that study reads, in place."""
-    user, way = case
+    reader, way = case
     make_reader, size = WAYS[way]
     random = np.random.default_rng(CASES.index(case))
     values = random.uniform(1, 2, size)
+
     GLOBALS.update(environment=jnp.abs, estimator=jnp.abs)
-    GLOBALS[user] = make_reader(values)
-    environment = Reading(parameters={"layers": [{"scale": values if user == "nested field" else 1.0}]}, rounds=4)
+    GLOBALS[reader] = make_reader(values)
+
+    scale = values if reader == "nested field" else 1.0
+    environment = Reading(parameters={"layers": [{"scale": scale}]}, rounds=4)
 
     def run(**options):
         table = dc.sweep(environment, estimator=estimator, repetitions=3, **options).table

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from test_runs import snapshot
 
 from dcips_jax.engine.folder import RunFolder, RunRecord
 from dcips_jax.engine.runner import Execution, open_runner
@@ -60,10 +61,6 @@ def revised_job(setting):
     return Counting(verdicts=3)
 
 
-def contents(path):
-    return {file: file.read_bytes() for file in path.rglob("*") if file.is_file() and file.name != ".lock"}
-
-
 @pytest.fixture
 def saved(tmp_path):
     """A folder with 10 repetitions of the first revisions, and a fallback checkpoint of 5."""
@@ -86,20 +83,20 @@ def test_the_saved_repetitions_are_computed_again_once(saved, caplog):
 
 @pytest.mark.parametrize("revisions", [{"snips": 2}, {"snips": 2, "lift": 2}])
 def test_any_other_revision_is_refused(saved, revisions):
-    before = contents(saved)
+    before = snapshot(saved)
     with pytest.raises(InputError, match="snips, so it cannot be continued"):
         run(saved, 20, revised_job, **revisions)
-    assert contents(saved) == before
+    assert snapshot(saved) == before
 
 
 def test_float_sums_that_no_longer_agree_are_refused(saved):
     def make_job(setting):
         return Counting(value=0.5 + setting, verdicts=3)
 
-    before = contents(saved)
+    before = snapshot(saved)
     with pytest.raises(InputError, match="definition of lift, the study no longer gives its results"):
         run(saved, 20, make_job, lift=2)
-    assert contents(saved) == before
+    assert snapshot(saved) == before
 
 
 def test_an_interruption_between_two_checkpoints_mixes_nothing(saved, monkeypatch):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from mutable_study import Catalogue, through_callback
+from test_runs import snapshot
 
 import dcips_jax as dc
 
@@ -25,45 +26,49 @@ def run(command, **options):
     return dc.compare(study, estimators=[snips], **options).table
 
 
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
-
-
 @pytest.mark.parametrize("command", ["sweep", "compare"])
 def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, data, tmp_path, caplog):
     folder = shutil.copytree(data / f"released_own_{command}", tmp_path / "run")
     assert dc.load(folder).table["repetitions"][0] == 20
+
     caplog.set_level("INFO", "dcips_jax")
     for repetitions, checked in ((30, True), (40, False)):
         caplog.clear()
         extended = run(command, repetitions=repetitions, out=folder)
         assert ("Checking that the code" in caplog.text) == checked
+
     expected = run(command, repetitions=40)
     np.testing.assert_allclose(extended["mse", "target_value"], expected["mse", "target_value"], rtol=1e-9)
 
 
 def test_a_released_folder_is_left_whole_when_a_later_setting_has_changed(data, tmp_path, monkeypatch):
     folder = shutil.copytree(data / "released_own_compare", tmp_path / "run")
-    before, sample = contents(folder), Catalogue.sample
+    before = snapshot(folder)
+    sample = Catalogue.sample
 
     def halved_without_origin(self, key, rounds):
         rewards, weights = sample(self, key, rounds)
-        return rewards if self.origin else rewards / 2, weights
+        if not self.origin:
+            rewards = rewards / 2
+        return rewards, weights
 
     monkeypatch.setattr(Catalogue, "sample", halved_without_origin)
     with pytest.raises(dc.InputError, match="made with other code"):
         run("compare", repetitions=30, out=folder)
-    assert contents(folder) == before
+    assert snapshot(folder) == before
 
 
 def test_a_change_too_small_to_tell_from_rounding_is_not_mixed_in(tmp_path):
     table = np.ones(1000)
 
     def mse(**options):
-        return dc.compare(dc.LinearBandit(), estimators=[through_callback(table)], **options).table["mse"][1]
+        result = dc.compare(dc.LinearBandit(), estimators=[through_callback(table)], **options)
+        return result.table["mse"][1]
 
     mse(repetitions=20, out=tmp_path)
-    assert json.loads((tmp_path / "run.json").read_text())["code"] == {"estimator 'estimator'": None}
+    manifest = json.loads((tmp_path / "run.json").read_text())
+    assert manifest["code"] == {"estimator 'estimator'": None}
+
     table += 1e-5
     assert mse(repetitions=30, out=tmp_path) == pytest.approx(mse(repetitions=30), rel=1e-12)
 
@@ -77,9 +82,12 @@ def test_an_interrupted_check_still_knows_which_estimators_are_the_users(tmp_pat
 
     own_snips.__qualname__ = "snips"
     dc.sweep(estimator=own_snips, repetitions=5, out=tmp_path)
+
     manifest = json.loads((tmp_path / "run.json").read_text())
-    older = {"code": {"estimator": "of another JAX"}, "versions": manifest["versions"] | {"jax": "0"}}
-    (tmp_path / "run.json").write_text(json.dumps(manifest | older))
+    manifest["code"] = {"estimator": "of another JAX"}
+    manifest["versions"]["jax"] = "0"
+    (tmp_path / "run.json").write_text(json.dumps(manifest))
+
     with pytest.raises(KeyboardInterrupt):
         dc.sweep(estimator=own_snips, repetitions=9, out=tmp_path, progress=interrupt)
     with pytest.raises(dc.InputError, match="estimator of your own"):
