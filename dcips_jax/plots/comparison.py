@@ -1,54 +1,158 @@
 """Figures of a table from `compare`."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
-from matplotlib.colors import LogNorm, TwoSlopeNorm
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from dcips_jax.plots.style import canvas, literal, require
 
+_STRONGEST_RATIO = 30  # A relative MSE of this, or of its inverse, has the strongest colour.
+_TIE_RATIO = 1.001  # A value within this factor of the best is bold too.
+_FONT_SIZE = 8
+
 
 def relative_mse(table: pl.DataFrame) -> Figure:
-    """MSE relative to IPS, by scenario and estimator. The best of each row is bold."""
+    """Draw a heat map of MSE relative to IPS, with a row for each scenario and a column for each estimator.
+
+    The best of each row is bold. IPS itself is left out, unless it is alone. Held-out scenarios come last.
+
+    Args:
+        table: The `table` of a result of `compare`.
+
+    Returns:
+        A matplotlib figure. Its `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the table is not that of a comparison.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.compare(dc.LinearBandit(), estimators=["snips"], repetitions=20).table
+        >>> figure = dc.plots.relative_mse(table)
+        >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
+        ['snips']
+    """
     require(table, "scenario", "estimator")
-    table = table.filter(pl.col("estimator") != "ips") if table["estimator"].n_unique() > 1 else table
-    return _heat_map(table, "relative_mse", "MSE relative to IPS", LogNorm(1 / 30, 30), "RdBu_r")
+    if table["estimator"].n_unique() > 1:
+        table = table.filter(pl.col("estimator") != "ips")
+
+    return _heat_map(
+        table,
+        "relative_mse",
+        title="MSE relative to IPS",
+        norm=LogNorm(vmin=1 / _STRONGEST_RATIO, vmax=_STRONGEST_RATIO),
+        colours="RdBu_r",
+        as_text=_ratio_text,
+        bold_least=True,
+    )
 
 
 def coverage(table: pl.DataFrame) -> Figure:
-    """How often each estimator's 95% interval holds the truth, by scenario."""
+    """Draw a heat map of how often each estimator's 95% interval holds the truth, with a row for each scenario.
+
+    Red marks an interval that holds it too rarely, and a dash an estimator that has no interval.
+
+    Args:
+        table: The `table` of a result of `compare`.
+
+    Returns:
+        A matplotlib figure. Its `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the table is not that of a comparison.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.compare(dc.LinearBandit(), estimators=["snips"], repetitions=20).table
+        >>> figure = dc.plots.coverage(table)
+        >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
+        ['ips', 'snips']
+    """
     require(table, "scenario", "estimator")
-    return _heat_map(table, "coverage", "Coverage of the 95% interval", TwoSlopeNorm(0.92, 0.5, 1.2), "RdBu")
+    return _heat_map(
+        table,
+        "coverage",
+        title="Coverage of the 95% interval",
+        norm=TwoSlopeNorm(vmin=0.5, vcenter=0.92, vmax=1.2),
+        colours="RdBu",
+        as_text="{:.2f}".format,
+        bold_least=False,
+    )
 
 
-def _heat_map(table: pl.DataFrame, column: str, title: str, norm: Any, colours: str) -> Figure:
-    held_out = "held_out" in table.columns
-    table = table.sort("held_out", maintain_order=True) if held_out else table
+def _ratio_text(ratio: float) -> str:
+    """Write two decimals, or one significant digit where those would show nothing or take too much room."""
+    if 0.0095 <= ratio < 100:
+        return f"{ratio:.2f}"
+    return f"{ratio:.1g}"
+
+
+def _heat_map(
+    table: pl.DataFrame,
+    column: str,
+    *,
+    title: str,
+    norm: Normalize,
+    colours: str,
+    as_text: Callable[[float], str],
+    bold_least: bool,
+) -> Figure:
+    has_held_out = "held_out" in table.columns
+    if has_held_out:
+        table = table.sort("held_out", maintain_order=True)
+
     scenarios = table.unique("scenario", maintain_order=True)
     estimators = table["estimator"].unique(maintain_order=True)
     values = table[column].to_numpy().reshape(len(scenarios), len(estimators))
-    figure, (axes,) = canvas(size=(3.6 + 0.62 * max(len(estimators), 4), 1.6 + 0.25 * len(scenarios)))
+
+    width = 3.6 + 0.62 * max(len(estimators), 4)
+    height = 1.6 + 0.25 * len(scenarios)
+    figure, (axes,) = canvas(size=(width, height))
+
     axes.imshow(values, cmap=colours, norm=norm, aspect="auto", alpha=0.5)
-    for (row, place), value in np.ndenumerate(values):
-        best = column == "relative_mse" and value <= 1.001 * np.fmin.reduce(values[row])
-        text = (
-            "-"
-            if np.isnan(value)
-            else f"{value:.2f}"
-            if 0.0095 <= value < 100 or column == "coverage"
-            else f"{value:.1g}"
-        )
-        axes.text(place, row, text, ha="center", va="center", fontsize=8, fontweight="bold" if best else "normal")
-    sizes = [f"{size:,.0f}" for size in scenarios["effective_sample_size"]]
-    names = [f"{literal(name)} ({size})" for name, size in zip(scenarios["scenario"], sizes, strict=True)]
-    axes.set_yticks(range(len(names)), names, fontsize=8)
-    axes.set_xticks(range(len(estimators)), map(literal, estimators), fontsize=8, rotation=30, ha="right")
+    _write_values(axes, values, as_text, bold_least)
+    _label(axes, scenarios, estimators)
     axes.set_title(f"{title}\n(in brackets, each scenario's effective sample size)", fontsize=10)
+
+    if has_held_out:
+        _mark_held_out(axes, scenarios["held_out"], len(estimators))
+    return figure
+
+
+def _write_values(axes: Axes, values: np.ndarray, as_text: Callable[[float], str], bold_least: bool) -> None:
+    for y, row in enumerate(values):
+        least = np.fmin.reduce(row)
+        for x, value in enumerate(row):
+            text = "-" if np.isnan(value) else as_text(value)
+            is_bold = bold_least and value <= _TIE_RATIO * least
+            weight = "bold" if is_bold else "normal"
+            axes.text(x, y, text, ha="center", va="center", fontsize=_FONT_SIZE, fontweight=weight)
+
+
+def _label(axes: Axes, scenarios: pl.DataFrame, estimators: pl.Series) -> None:
+    row_labels = []
+    for name, size in scenarios.select("scenario", "effective_sample_size").rows():
+        row_labels.append(f"{literal(name)} ({size:,.0f})")
+    column_labels = [literal(name) for name in estimators]
+
+    axes.set_yticks(range(len(row_labels)), row_labels, fontsize=_FONT_SIZE)
+    axes.set_xticks(range(len(column_labels)), column_labels, fontsize=_FONT_SIZE, rotation=30, ha="right")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    if held_out and 0 < (count := int(scenarios["held_out"].sum())) < len(scenarios):
-        axes.axhline(len(scenarios) - count - 0.5, color="black", linewidth=1.2)
-        axes.text(len(estimators) - 0.4, len(scenarios) - count / 2 - 0.5, "held out", rotation=90, va="center")
-    return figure
+
+
+def _mark_held_out(axes: Axes, is_held_out: pl.Series, columns: int) -> None:
+    """Rule off the held-out scenarios, which are the last rows, if there are others above them."""
+    rows = len(is_held_out)
+    held_out = int(is_held_out.sum())
+    if not 0 < held_out < rows:
+        return
+
+    # A cell is centred on its index, so its edge lies half a step before.
+    top_edge = rows - held_out - 0.5
+    axes.axhline(top_edge, color="black", linewidth=1.2)
+    axes.text(columns - 0.4, top_edge + held_out / 2, "held out", rotation=90, va="center")

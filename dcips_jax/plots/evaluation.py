@@ -1,83 +1,134 @@
 """The figure of one log's evaluation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 
 from dcips_jax.plots import decision
 from dcips_jax.plots.style import (
     BLUE,
     GREEN,
     GREY,
-    LOWER,
+    LOWER_LABEL,
     ORANGE,
     RED,
-    UPPER,
-    as_matrix,
+    UPPER_LABEL,
+    as_surface,
     legend,
     literal,
     log_axes,
+    open_frame,
 )
+
+# In inches.
+_WIDTH = 12.9
+_WEIGHTS_HEIGHT = 3.8
 
 
 class WeightPanels(NamedTuple):
     """The tables behind the panels for one target."""
 
-    table: pl.DataFrame
-    capped: pl.DataFrame
-    clipped: pl.DataFrame
-    surface: pl.DataFrame
-    histogram: pl.DataFrame
-    zeros: int
+    table: pl.DataFrame  # A row for each estimator.
+    capped: pl.DataFrame  # The estimate and its interval along U, without a floor.
+    clipped: pl.DataFrame  # The same, with the floor of dcips.
+    surface: pl.DataFrame  # The estimate over U and L.
+    histogram: pl.DataFrame  # Of the positive weights.
+    zeros: int  # How many weights are zero.
 
 
 def overview(lifts: pl.DataFrame, weights: WeightPanels, confidence: float) -> Figure:
-    """The lifts; below them the estimate along U without and with the floor, the (U, L) surface, and the weights."""
-    heights = decision.height(lifts), 3.8
-    figure = Figure(figsize=(12.9, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
+    """Draw the lifts, and below them the estimate along U, its surface over (U, L), and the weights."""
+    heights = [decision.height(lifts), _WEIGHTS_HEIGHT]
+    figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).ravel()
+
     decision.draw_lifts(top, lifts, confidence)
     _draw_weights(bottom, weights)
     return figure
 
 
-def _draw_weights(figure: Any, weights: WeightPanels) -> None:
-    table, capped, clipped, surface, histogram, zeros = weights
+def _draw_weights(figure: SubFigure, weights: WeightPanels) -> None:
     left, middle, right = figure.subplots(1, 3)
     for axes in (left, middle, right):
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
+
+    table = weights.table
     if "target" in table.columns:
-        figure.suptitle(literal(f"{table['target'][0]}, on {table['metric'][0]}"), fontsize=10)
-    chosen, auto = (table.row(by_predicate=pl.col("estimator") == name, named=True) for name in ("dcips", "auto"))
-    upper, lower = chosen["upper"], chosen["lower"]
-    curves = [("cIPS", BLUE, capped)] + [(f"dcIPS, $L$ = {lower:.3g}", ORANGE, clipped)] * bool(np.isfinite(lower))
-    for name, colour, path in curves:
-        left.plot(path["upper"], path["estimate"], color=colour, label=name)
-        left.fill_between(path["upper"], path["ci_low"], path["ci_high"], color=colour, alpha=0.2, linewidth=0)
-    left.axhline(auto["estimate"], color=GREEN, linestyle="--", label="auto, with its interval")
-    for end in filter(lambda end: end is not None, (auto["ci_low"], auto["ci_high"])):
-        left.axhline(end, color=GREEN, linestyle=":", linewidth=1)
-    log_axes(left, xlabel=UPPER, ylabel="Estimate")
-    legend(left)
+        title = f"{table['target'][0]}, on {table['metric'][0]}"
+        figure.suptitle(literal(title), fontsize=10)
 
-    caps, floors, values = as_matrix(surface, "estimate")
-    figure.colorbar(middle.pcolormesh(caps, floors, values, shading="gouraud", rasterized=True), label="dcIPS")
-    place = min(upper, caps[-1]), min(lower, floors[-1])
-    label = f"$U$ = {upper:.3g}, $L$ = {lower:.3g}"
-    middle.plot(*place, "*", color=RED, markeredgecolor="white", markersize=13, clip_on=False, label=label)
-    log_axes(middle, "xy", xlabel=UPPER, ylabel=LOWER, xlim=caps[[0, -1]], ylim=floors[[0, -1]])
-    legend(middle, frameon=True, loc="upper left")
+    dcips = table.filter(estimator="dcips")
+    upper = dcips["upper"].item()
+    lower = dcips["lower"].item()
 
-    right.stairs(histogram["count"], np.append(histogram["low"], histogram["high"][-1]), fill=True, color=GREY)
-    for name, colour, constant, cut in (
-        ("Floor $1/L$", ORANGE, lower, 1 / lower),
-        ("Cap $U$", BLUE, upper, upper),
-    ):
-        if np.isfinite(constant):
-            right.axvline(cut, color=colour, label=f"{name} = {cut:.3g}")
-    right.set_yscale("symlog")
-    log_axes(right, xlabel="Weight" + f" ({zeros:,} more are zero)" * bool(zeros), ylabel="Count")
-    if np.isfinite([upper, lower]).any():
-        legend(right, frameon=True)
+    _draw_paths(left, weights, lower)
+    _draw_surface(middle, weights.surface, upper, lower)
+    _draw_histogram(right, weights, upper, lower)
+
+
+def _draw_paths(axes: Axes, weights: WeightPanels, lower: float) -> None:
+    _draw_path(axes, weights.capped, "cIPS", BLUE)
+    if np.isfinite(lower):
+        _draw_path(axes, weights.clipped, f"dcIPS, $L$ = {lower:.3g}", ORANGE)
+
+    auto = weights.table.filter(estimator="auto").row(0, named=True)
+    axes.axhline(auto["estimate"], color=GREEN, linestyle="--", label="auto, with its interval")
+    for end in (auto["ci_low"], auto["ci_high"]):
+        if end is not None:
+            axes.axhline(end, color=GREEN, linestyle=":", linewidth=1)
+
+    log_axes(axes, xlabel=UPPER_LABEL, ylabel="Estimate")
+    legend(axes)
+
+
+def _draw_path(axes: Axes, path: pl.DataFrame, label: str, colour: str) -> None:
+    axes.plot(path["upper"], path["estimate"], color=colour, label=label)
+    axes.fill_between(path["upper"], path["ci_low"], path["ci_high"], color=colour, alpha=0.2, linewidth=0)
+
+
+def _draw_surface(axes: Axes, table: pl.DataFrame, upper: float, lower: float) -> None:
+    uppers, lowers, estimates = as_surface(table, "estimate")
+    mesh = axes.pcolormesh(uppers, lowers, estimates, shading="gouraud", rasterized=True)
+    axes.figure.colorbar(mesh, label="dcIPS")
+
+    # A constant beyond the surface, such as inf, is marked on its edge.
+    axes.plot(
+        min(upper, uppers[-1]),
+        min(lower, lowers[-1]),
+        "*",
+        color=RED,
+        markeredgecolor="white",
+        markersize=13,
+        clip_on=False,
+        label=f"$U$ = {upper:.3g}, $L$ = {lower:.3g}",
+    )
+
+    log_axes(axes, "xy", xlabel=UPPER_LABEL, ylabel=LOWER_LABEL)
+    axes.set_xlim(uppers[0], uppers[-1])
+    axes.set_ylim(lowers[0], lowers[-1])
+    legend(axes, frameon=True, loc="upper left")
+
+
+def _draw_histogram(axes: Axes, weights: WeightPanels, upper: float, lower: float) -> None:
+    histogram = weights.histogram
+    edges = np.append(histogram["low"], histogram["high"][-1])
+    axes.stairs(histogram["count"], edges, fill=True, color=GREY)
+
+    has_floor = np.isfinite(lower)
+    has_cap = np.isfinite(upper)
+    if has_floor:
+        axes.axvline(1 / lower, color=ORANGE, label=f"Floor $1/L$ = {1 / lower:.3g}")
+    if has_cap:
+        axes.axvline(upper, color=BLUE, label=f"Cap $U$ = {upper:.3g}")
+
+    x_label = "Weight"
+    if weights.zeros:
+        x_label += f" ({weights.zeros:,} more are zero)"
+
+    axes.set_yscale("symlog")
+    log_axes(axes, xlabel=x_label, ylabel="Count")
+    if has_floor or has_cap:
+        legend(axes, frameon=True)

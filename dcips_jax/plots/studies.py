@@ -1,97 +1,109 @@
-"""Figures of the bundled studies."""
+"""Figures of the bundled studies. Their tables come from `gallery.findings`."""
 
-from typing import Any
+import math
 
 import polars as pl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, canvas, log_axes
+from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, Curve, canvas, log_axes, shared_legend, split_by
+
+_SCENARIO_COLOURS = (BLUE, GREEN, PURPLE)
+_LIST_CURVES = (
+    Curve(column="best_cips", label="cIPS, best $U$ in hindsight", colour=BLUE, linestyle="--"),
+    Curve(column="best_dcips", label="dcIPS, best $(U, L)$ in hindsight", colour=ORANGE, linestyle="--"),
+    Curve(column="dcips", label="dcIPS, constants from the log", colour=ORANGE),
+    Curve(column="snips", label="Self-normalised by position", colour=GREEN),
+    Curve(column="snips_whole", label="Self-normalised as a whole", colour=PURPLE),
+    Curve(column="beta_ips", label="beta-IPS by position", colour=GREY),
+)
 
 _WORST_SHOWN = 30  # Larger worst cases are listed, so that the others stay apart.
 _MARKERS = "osD^vPX"
 
 
 def when_it_wins(table: pl.DataFrame) -> Figure:
-    """One panel for each factor, one colour for each way that reward relates to the weight."""
-    factors = table.partition_by("factor", maintain_order=True)
+    """Draw dcIPS against cIPS: a panel for each factor, a colour for each way that reward relates to the weight."""
+    factors = split_by(table, "factor")
     figure, panels = canvas(len(factors), size=(3.5, 3.9), sharey=True)
+
     for axes, factor in zip(panels, factors, strict=True):
-        for curve, colour in zip(
-            factor.partition_by("scenario", maintain_order=True), (BLUE, GREEN, PURPLE), strict=True
-        ):
-            name = curve["scenario"][0]
-            axes.plot(
-                curve["level"],
-                curve["free_over_cips"],
-                "o-",
-                color=colour,
-                markersize=3,
-                label=f"{name}: best $(U, L)$",
-            )
-            axes.plot(curve["level"], curve["equal_over_cips"], "--", color=colour, label=f"{name}: best $L = U$")
+        scenarios = split_by(factor, "scenario")
+        for rows, colour in zip(scenarios, _SCENARIO_COLOURS, strict=True):
+            name = rows["scenario"][0]
+            levels = rows["level"]
+            axes.plot(levels, rows["free_over_cips"], "o-", color=colour, markersize=3, label=f"{name}: best $(U, L)$")
+            axes.plot(levels, rows["equal_over_cips"], "--", color=colour, label=f"{name}: best $L = U$")
+
         axes.axhline(1, color=GREY, linewidth=0.8)
         log_axes(axes, "xy", xlabel=factor["factor"][0])
+
     panels[0].set_ylabel("MSE relative to the best cIPS")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False, fontsize=9
-    )
+    shared_legend(figure, panels[0], loc="outside upper center", ncols=3)
     return figure
 
 
 def lists(table: pl.DataFrame) -> Figure:
-    """Dashed lines have their constants chosen in hindsight; solid ones see only the log."""
-    structures = table.partition_by("structure", maintain_order=True)
+    """Draw a panel for each kind of list. Dashed lines choose their constants in hindsight, solid ones from the log."""
+    structures = split_by(table, "structure")
     figure, panels = canvas(len(structures), size=(3.6, 4.2))
-    curves = {
-        "best_cips": ("cIPS, best $U$ in hindsight", BLUE, "--"),
-        "best_dcips": ("dcIPS, best $(U, L)$ in hindsight", ORANGE, "--"),
-        "dcips": ("dcIPS, constants from the log", ORANGE, "-"),
-        "snips": ("Self-normalised by position", GREEN, "-"),
-        "snips_whole": ("Self-normalised as a whole", PURPLE, "-"),
-        "beta_ips": ("beta-IPS by position", GREY, "-"),
-    }
+
     for axes, structure in zip(panels, structures, strict=True):
-        for column, (label, colour, style) in curves.items():
+        for curve in _LIST_CURVES:
             axes.plot(
                 structure["sharpness"],
-                structure[column],
-                linestyle=style,
+                structure[curve.column],
+                linestyle=curve.linestyle,
                 marker=".",
-                color=colour,
-                label=label,
+                color=curve.colour,
+                label=curve.label,
             )
         log_axes(axes, "y", title=structure["structure"][0], xlabel="Sharpness of the logging policy")
+
     panels[0].set_ylabel("MSE relative to the unclipped estimator")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9
-    )
+    shared_legend(figure, panels[0], loc="outside lower center", ncols=3)
     return figure
 
 
 def frontier(table: pl.DataFrame) -> Figure:
-    """Average against worst case. The line joins the estimators that no other beats on both."""
-    families = table.partition_by("family", maintain_order=True)
+    """Draw each estimator's average against its worst case. A line joins those that no other beats on both."""
+    families = split_by(table, "family")
     figure, panels = canvas(len(families), size=(3.9, 4.5))
-    for axes, family in zip(panels, families, strict=True):
-        best = family.sort("average").filter(pl.col("worst") == pl.col("worst").cum_min())
-        axes.plot(best["average"], best["worst"], color=GREY, linewidth=0.8)
-        for index, row in enumerate(family.iter_rows(named=True)):
-            style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "color": f"C{index}", "linestyle": ""}
-            height = row["worst"] if row["worst"] <= _WORST_SHOWN else float("nan")
-            axes.plot(row["average"], height, label=row["estimator"], markersize=7, alpha=0.85, **style)
 
-        for name, average, worst in best.select("estimator", "average", "worst").rows():
-            axes.annotate(
-                name, (average, worst), (-4, -4), textcoords="offset points", ha="right", va="top", fontsize=9
-            )
-        above = family.filter(pl.col("worst") > _WORST_SHOWN).select("estimator", "average", "worst").rows()
-        listed = "\n".join(f"↑ {name} at ({average:.1f}, {worst:,.0f})" for name, average, worst in above)
-        axes.text(0.03, 0.99, listed, transform=axes.transAxes, va="top", fontsize=9)
-        axes.margins(0.2, 0.15)
+    for axes, family in zip(panels, families, strict=True):
+        _draw_family(axes, family.select("estimator", "average", "worst"))
         title = f"{family['family'][0]} ({family['scenarios'][0]} scenarios)"
         log_axes(axes, "xy", title=title, xlabel="Geometric mean of MSE / beta-IPS")
+
     panels[0].set_ylabel("Worst MSE / beta-IPS")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False, fontsize=9
-    )
+    shared_legend(figure, panels[0], loc="outside lower center", ncols=7)
     return figure
+
+
+def _draw_family(axes: Axes, scores: pl.DataFrame) -> None:
+    unbeaten = scores.sort("average").filter(pl.col("worst") == pl.col("worst").cum_min())
+    axes.plot(unbeaten["average"], unbeaten["worst"], color=GREY, linewidth=0.8)
+
+    listed = []
+    for index, (name, average, worst) in enumerate(scores.rows()):
+        height = worst
+        if worst > _WORST_SHOWN:
+            listed.append(f"↑ {name} at ({average:.1f}, {worst:,.0f})")
+            height = math.nan  # The point is not drawn, but it keeps its entry in the legend.
+
+        marker = _MARKERS[index % len(_MARKERS)]
+        axes.plot(average, height, label=name, marker=marker, color=f"C{index}", linestyle="", markersize=7, alpha=0.85)
+
+    for name, average, worst in unbeaten.rows():
+        axes.annotate(
+            name,
+            xy=(average, worst),
+            xytext=(-4, -4),
+            textcoords="offset points",
+            ha="right",
+            va="top",
+            fontsize=9,
+        )
+
+    axes.text(0.03, 0.99, "\n".join(listed), transform=axes.transAxes, va="top", fontsize=9)
+    axes.margins(0.2, 0.15)

@@ -1,69 +1,138 @@
-"""What all figures share."""
+"""What all figures share: colours, panels, axes, legends and the check of a table."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dcips_jax.errors import InputError
 from dcips_jax.tables.markup import cell
 
-BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
-    "tab:blue",
-    "tab:orange",
-    "tab:green",
-    "tab:red",
-    "tab:purple",
-    "tab:gray",
-)
-UPPER, LOWER = "Upper constant $U$", "Lower constant $L$"
+BLUE = "tab:blue"
+ORANGE = "tab:orange"
+GREEN = "tab:green"
+RED = "tab:red"
+PURPLE = "tab:purple"
+GREY = "tab:gray"
+
+UPPER_LABEL = "Upper constant $U$"
+LOWER_LABEL = "Lower constant $L$"
+
+LEGEND_FONT_SIZE = 9
+
+# A log axis whose ends are closer than this ratio has too few powers of ten, so it also has ticks at 2 and 5.
+_NARROW_RATIO = 300
+
+
+class Curve(NamedTuple):
+    """A column of a table, and how its line looks."""
+
+    column: str
+    label: str
+    colour: str
+    linestyle: str = "-"
+
+
+class Surface(NamedTuple):
+    """One column of a table over the finite values of U and L."""
+
+    uppers: np.ndarray
+    lowers: np.ndarray
+    values: np.ndarray  # Shaped (lowers, uppers), as matplotlib takes it.
 
 
 def canvas(
-    columns: int = 1, rows: int = 1, size: tuple[float, float] = (5.0, 3.7), **options: Any
+    columns: int = 1,
+    rows: int = 1,
+    size: tuple[float, float] = (5.0, 3.7),
+    sharey: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure whose panels each have the given size in inches."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    """Return a figure and its panels, row by row. `size` is the width and height of each panel, in inches."""
+    width, height = size
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+
+    panels = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
     return figure, panels
 
 
-def log_axes(axes: Axes, which: str = "x", **labels: Any) -> None:
-    """Log scales with plain numbers on them. Call it after drawing."""
-    for name in which:
-        axes.set(**{f"{name}scale": "log"})
-        axis = getattr(axes, f"{name}axis")
-        low, high = sorted(axis.get_view_interval())
-        if high / low < 300:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_formatter(NullFormatter())
-    axes.set(**labels)
+def open_frame(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
 
 
-def legend(axes: Axes, **options: Any) -> None:
-    axes.legend(**{"frameon": False, "fontsize": 9} | options)
+def log_axes(axes: Axes, which: Literal["x", "y", "xy"] = "x", **properties: object) -> None:
+    """Give the axes log scales with plain numbers on them, and then set `properties`. Call it after drawing."""
+    if "x" in which:
+        axes.set_xscale("log")
+        _plain_ticks(axes.xaxis)
+    if "y" in which:
+        axes.set_yscale("log")
+        _plain_ticks(axes.yaxis)
+    axes.set(**properties)
 
 
-def require(table: Any, *columns: str) -> None:
-    if not isinstance(table, pl.DataFrame):
-        raise InputError(f"The table is a {type(table).__name__}; give a polars frame, such as a result's .table.")
-    if missing := [column for column in columns if column not in table.columns]:
-        raise InputError(f"The table has no column {missing[0]!r}; see which result this plot takes in its docstring.")
+def _plain_ticks(axis: Axis) -> None:
+    low, high = sorted(axis.get_view_interval())
+    if high / low < _NARROW_RATIO:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(axes: Axes, **options: object) -> None:
+    """Put a legend in the panel. It is small and has no frame, unless `options` for matplotlib say otherwise."""
+    defaults = {"frameon": False, "fontsize": LEGEND_FONT_SIZE}
+    axes.legend(**(defaults | options))
+
+
+def shared_legend(
+    figure: Figure,
+    axes: Axes,
+    loc: Literal["outside upper center", "outside lower center"],
+    ncols: int,
+) -> None:
+    """Put the legend of one panel outside all the panels, for which it stands."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc=loc, ncols=ncols, frameon=False, fontsize=LEGEND_FONT_SIZE)
 
 
 def literal(text: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
+    """Escape a user's text, which matplotlib must not read as mathematics."""
     return cell(text).replace("$", r"\$")
 
 
-def as_matrix(table: pl.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The finite part of a grid: U values, L values, and the column shaped (L, U)."""
-    table = table.filter(pl.col("upper").is_finite(), pl.col("lower").is_finite()).sort("lower", "upper")
-    upper, lower = (table[name].unique().sort().to_numpy() for name in ("upper", "lower"))
-    return upper, lower, table[column].to_numpy().reshape(len(lower), len(upper))
+def require(table: object, *columns: str) -> None:
+    """Refuse anything but a polars frame that has these columns."""
+    if not isinstance(table, pl.DataFrame):
+        raise InputError(f"The table is a {type(table).__name__}; give a polars frame, such as a result's .table.")
+
+    for column in columns:
+        if column not in table.columns:
+            raise InputError(f"The table has no column {column!r}; see which result this plot takes in its docstring.")
+
+
+def split_by(table: pl.DataFrame, columns: str | Sequence[str]) -> list[pl.DataFrame]:
+    """Return the rows for each value of the columns, in the order in which the values first appear."""
+    return table.partition_by(columns, maintain_order=True)
+
+
+def finite_cells(table: pl.DataFrame) -> pl.DataFrame:
+    """Return the rows in which both U and L are finite."""
+    return table.filter(pl.col("upper").is_finite(), pl.col("lower").is_finite())
+
+
+def as_surface(table: pl.DataFrame, column: str) -> Surface:
+    """Arrange a column of a table that has one row for each pair of U and L."""
+    cells = finite_cells(table).sort("lower", "upper")
+    uppers = cells["upper"].unique().sort().to_numpy()
+    lowers = cells["lower"].unique().sort().to_numpy()
+
+    values = cells[column].to_numpy().reshape(len(lowers), len(uppers))
+    return Surface(uppers=uppers, lowers=lowers, values=values)

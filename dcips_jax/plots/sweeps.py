@@ -1,5 +1,7 @@
 """Figures of one setting's table from `sweep` or `population_moments`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
@@ -7,58 +9,160 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 
 from dcips_jax.errors import InputError
-from dcips_jax.plots.style import BLUE, GREY, LOWER, ORANGE, RED, UPPER, as_matrix, canvas, legend, log_axes, require
+from dcips_jax.plots.style import (
+    BLUE,
+    GREY,
+    LOWER_LABEL,
+    ORANGE,
+    RED,
+    UPPER_LABEL,
+    Surface,
+    as_surface,
+    canvas,
+    finite_cells,
+    legend,
+    log_axes,
+    require,
+)
 
-_BOTH = "Clipping constant $U$ (and $L = U$ for dcIPS)"
+_CONSTANT_LABEL = "Clipping constant $U$ (and $L = U$ for dcIPS)"
+_THEORY_POINTS = 20  # About this many are marked along each curve.
+
+
+class _ClipPath(NamedTuple):
+    """The rows of a grid that belong to one estimator, in order of U."""
+
+    name: str
+    colour: str
+    rows: pl.DataFrame
 
 
 def estimates(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
-    """The paper's Figure 1a: mean estimates with standard error bands, for cIPS and for dcIPS at L = U."""
+    """Draw the paper's Figure 1a: the mean estimate along U, for cIPS and for dcIPS at L = U.
+
+    Bands are one standard error wide on each side. Level lines mark the true values of both policies.
+
+    Args:
+        table: One setting's table from `sweep` or `population_moments`. The curve of cIPS needs several values of
+            `upper` with `lower` = inf, and that of dcIPS several with `lower` = `upper`.
+        theory: A table like it from `population_moments`, whose values are marked as circles.
+
+    Returns:
+        A matplotlib figure. Its `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the table holds several settings, or neither curve.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.sweep(upper="1,3,10", lower="1,3,10,inf", repetitions=20).table
+        >>> figure = dc.plots.estimates(table)
+        >>> [line.get_label() for line in figure.axes[0].lines]
+        ['cIPS', 'dcIPS', 'True target reward', 'Logging reward']
+    """
     figure, (axes,) = canvas()
-    for name, colour, path in _paths(table):
-        axes.plot(path["upper"], path["mean"], color=colour, label=name)
-        error = path["mean_se" if "mean_se" in path.columns else "bias_se"]
-        band = path["mean"] - error, path["mean"] + error
-        axes.fill_between(path["upper"], *band, color=colour, alpha=0.25, linewidth=0)
+
+    for name, colour, rows in _paths(table):
+        # Where the table has no standard error of the mean, that of the bias stands in for it.
+        error_column = "mean_se" if "mean_se" in rows.columns else "bias_se"
+        low = rows["mean"] - rows[error_column]
+        high = rows["mean"] + rows[error_column]
+
+        axes.plot(rows["upper"], rows["mean"], color=colour, label=name)
+        axes.fill_between(rows["upper"], low, high, color=colour, alpha=0.25, linewidth=0)
+
     axes.axhline(table["target_value"][0], color=RED, linestyle="--", label="True target reward")
     axes.axhline(table["logging_value"][0], color=GREY, linestyle=":", label="Logging reward")
-    _overlay(axes, theory, "mean")
-    log_axes(axes, xlabel=_BOTH, ylabel="Reward estimate")
+    if theory is not None:
+        _mark_theory(axes, theory, "mean")
+
+    log_axes(axes, xlabel=_CONSTANT_LABEL, ylabel="Reward estimate")
     legend(axes, loc="lower right")
     return figure
 
 
 def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
-    """The paper's Figure 1b: MSE (solid), variance (dashed) and squared bias (dotted)."""
+    """Draw the paper's Figure 1b: MSE (solid), variance (dashed) and squared bias (dotted) along U.
+
+    Each is drawn for cIPS, and for dcIPS at L = U.
+
+    Args:
+        table: One setting's table from `sweep` or `population_moments`. The curves of cIPS need several values of
+            `upper` with `lower` = inf, and those of dcIPS several with `lower` = `upper`.
+        theory: A table like it from `population_moments`, whose MSEs are marked as circles.
+
+    Returns:
+        A matplotlib figure. Its `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the table holds several settings, or the curves of neither estimator.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.sweep(upper="1,3,10", lower="inf", repetitions=20).table
+        >>> figure = dc.plots.mse(table)
+        >>> [line.get_label() for line in figure.axes[0].lines]
+        ['cIPS MSE', 'cIPS variance', 'cIPS squared bias']
+    """
     figure, (axes,) = canvas()
-    for name, colour, path in _paths(table):
-        axes.plot(path["upper"], path["mse"], color=colour, label=f"{name} MSE")
-        axes.plot(path["upper"], path["variance"], color=colour, linestyle="--", label=f"{name} variance")
-        axes.plot(path["upper"], path["bias"] ** 2, color=colour, linestyle=":", label=f"{name} squared bias")
-    _overlay(axes, theory, "mse")
-    top = float(np.max(table["mse"].to_numpy()))
-    if top > 0:
-        axes.set_ylim(top / 1e3, top * 12)
-    log_axes(axes, "xy", xlabel=_BOTH, ylabel="Squared error")
-    lines = axes.get_legend_handles_labels()[0]
-    legend(axes, handles=lines[:3] + lines[6:] + lines[3:6], ncols=2, loc="upper right", fontsize=8)
+
+    for name, colour, rows in _paths(table):
+        axes.plot(rows["upper"], rows["mse"], color=colour, label=f"{name} MSE")
+        axes.plot(rows["upper"], rows["variance"], color=colour, linestyle="--", label=f"{name} variance")
+        axes.plot(rows["upper"], rows["bias"] ** 2, color=colour, linestyle=":", label=f"{name} squared bias")
+    if theory is not None:
+        _mark_theory(axes, theory, "mse")
+
+    # The squared bias falls towards zero, so the axis is cut below. Above, it leaves room for the legend.
+    largest = float(np.max(table["mse"].to_numpy()))
+    if largest > 0:
+        axes.set_ylim(largest / 1e3, largest * 12)
+    log_axes(axes, "xy", xlabel=_CONSTANT_LABEL, ylabel="Squared error")
+
+    # Each estimator has a column of the legend, and the theory goes under the first.
+    handles, _ = axes.get_legend_handles_labels()
+    first_column = handles[:3] + handles[6:]
+    second_column = handles[3:6]
+    legend(axes, handles=first_column + second_column, ncols=2, loc="upper right", fontsize=8)
     return figure
 
 
 def error_maps(table: pl.DataFrame) -> Figure:
-    """Bias and MSE over (U, L), with the curve of zero bias and the cell of least MSE."""
+    """Draw maps of the bias and of the MSE over (U, L), with the curve of zero bias and the cell of least MSE.
+
+    Args:
+        table: One setting's table from `sweep` or `population_moments`, with at least two finite values each of
+            `upper` and `lower`.
+
+    Returns:
+        A matplotlib figure. Its `savefig` writes it to a file.
+
+    Raises:
+        InputError: If the table holds several settings, or too small a grid.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.sweep(upper="1,3,10", lower="1,3,10,inf", repetitions=20).table
+        >>> figure = dc.plots.error_maps(table)
+        >>> [colour_bar.get_ylabel() for colour_bar in figure.axes[2:]]
+        ['Bias', 'MSE']
+    """
     figure, (left, right) = canvas(2, size=(5.0, 4.0))
-    upper, lower, bias = _grid(table, "bias")
-    mesh = left.pcolormesh(upper, lower, bias, cmap="RdBu_r", norm=CenteredNorm(), shading="gouraud", rasterized=True)
+
+    uppers, lowers, bias = _checked_surface(table, "bias")
+    mesh = left.pcolormesh(uppers, lowers, bias, cmap="RdBu_r", norm=CenteredNorm(), shading="gouraud", rasterized=True)
     figure.colorbar(mesh, label="Bias")
     draw_mse_map(right, table)
+
     for axes in (left, right):
         if bias.min() < 0 < bias.max():
-            axes.contour(upper, lower, bias, levels=[0], colors="black", linewidths=1.2)
+            axes.contour(uppers, lowers, bias, levels=[0], colors="black", linewidths=1.2)
+            # A contour has no entry in a legend, so an empty line stands in for it.
             axes.plot([], [], color="black", linewidth=1.2, label="Zero bias")
+
         axes.plot(
-            upper,
-            upper,
+            uppers,
+            uppers,
             color="black",
             linestyle=":",
             linewidth=1,
@@ -67,21 +171,36 @@ def error_maps(table: pl.DataFrame) -> Figure:
             scaley=False,
         )
         mark_optimum(axes, table)
-        log_axes(axes, "xy", xlabel=UPPER, ylabel=LOWER, xlim=upper[[0, -1]], ylim=lower[[0, -1]])
+
+        log_axes(axes, "xy", xlabel=UPPER_LABEL, ylabel=LOWER_LABEL)
+        axes.set_xlim(uppers[0], uppers[-1])
+        axes.set_ylim(lowers[0], lowers[-1])
+
     legend(left, loc="upper left", frameon=True)
     return figure
 
 
 def draw_mse_map(axes: Axes, table: pl.DataFrame) -> None:
-    mesh = axes.pcolormesh(*_grid(table, "mse"), cmap="YlGnBu", norm=LogNorm(), shading="gouraud", rasterized=True)
+    """Colour the panel by the MSE over (U, L), and put a colour bar beside it."""
+    uppers, lowers, errors = _checked_surface(table, "mse")
+    mesh = axes.pcolormesh(uppers, lowers, errors, cmap="YlGnBu", norm=LogNorm(), shading="gouraud", rasterized=True)
     axes.figure.colorbar(mesh, label="MSE")
 
 
 def mark_optimum(axes: Axes, table: pl.DataFrame) -> None:
-    best = table.filter(pl.col("upper").is_finite(), pl.col("lower").is_finite()).sort("mse").row(0, named=True)
-    label = f"Least MSE on the grid: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})"
-    style = {"markersize": 13, "markeredgecolor": "white", "clip_on": False, "zorder": 5}
-    axes.plot(best["upper"], best["lower"], "*", color=RED, label=label, **style)  # type: ignore[arg-type]
+    """Put a star on the finite cell of least MSE."""
+    best = finite_cells(table).sort("mse").row(0, named=True)
+    axes.plot(
+        best["upper"],
+        best["lower"],
+        "*",
+        color=RED,
+        label=f"Least MSE on the grid: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})",
+        markersize=13,
+        markeredgecolor="white",
+        clip_on=False,
+        zorder=5,
+    )
 
 
 def _check_one_setting(table: pl.DataFrame) -> None:
@@ -90,36 +209,37 @@ def _check_one_setting(table: pl.DataFrame) -> None:
         raise InputError("The table holds several settings; filter it to one before plotting.")
 
 
-def _grid(table: pl.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _checked_surface(table: pl.DataFrame, column: str) -> Surface:
     _check_one_setting(table)
-    grid = as_matrix(table, column)
-    if min(grid[2].shape) < 2:
+    surface = as_surface(table, column)
+    if min(surface.values.shape) < 2:
         raise InputError("A map needs at least two finite values of upper and of lower; sweep a larger grid.")
-    return grid
+    return surface
 
 
-def _paths(table: pl.DataFrame) -> list[tuple[str, str, pl.DataFrame]]:
+def _paths(table: pl.DataFrame) -> list[_ClipPath]:
+    """Return the paths of cIPS and of dcIPS at L = U, where the grid has at least two points of them."""
     _check_one_setting(table)
-    table = table.filter(pl.col("upper").is_finite()).sort("upper")
-    paths = [
-        ("cIPS", BLUE, table.filter(pl.col("lower").is_infinite())),
-        ("dcIPS", ORANGE, table.filter(pl.col("lower") == pl.col("upper"))),
-    ]
-    paths = [entry for entry in paths if len(entry[2]) > 1]
+    capped = table.filter(pl.col("upper").is_finite()).sort("upper")
+    without_floor = capped.filter(pl.col("lower").is_infinite())
+    diagonal = capped.filter(pl.col("lower") == pl.col("upper"))
+
+    paths = []
+    if len(without_floor) > 1:
+        paths.append(_ClipPath(name="cIPS", colour=BLUE, rows=without_floor))
+    if len(diagonal) > 1:
+        paths.append(_ClipPath(name="dcIPS", colour=ORANGE, rows=diagonal))
+
     if not paths:
         raise InputError("A curve needs several values of upper with lower = inf or lower = upper; add them.")
     return paths
 
 
-def _overlay(axes: Axes, theory: pl.DataFrame | None, column: str) -> None:
-    if theory is not None:
-        points = pl.concat([path.gather_every(max(len(path) // 20, 1)) for *_, path in _paths(theory)])
-        axes.plot(
-            points["upper"],
-            points[column],
-            "o",
-            color="black",
-            markersize=3.5,
-            fillstyle="none",
-            label="Theory",
-        )
+def _mark_theory(axes: Axes, theory: pl.DataFrame, column: str) -> None:
+    thinned = []
+    for path in _paths(theory):
+        step = max(len(path.rows) // _THEORY_POINTS, 1)
+        thinned.append(path.rows.gather_every(step))
+    points = pl.concat(thinned)
+
+    axes.plot(points["upper"], points[column], "o", color="black", markersize=3.5, fillstyle="none", label="Theory")
