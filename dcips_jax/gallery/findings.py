@@ -1,6 +1,7 @@
 """Where double clipping wins: the factorial studies, lists, and the contest of all estimators."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,76 +10,128 @@ import dcips_jax as dc
 from dcips_jax.studies.study import default_suite
 from dcips_jax.studies.study_file import BUNDLED, read_study_file
 
-_BEST = {
-    "best_cips": pl.col("cips_mse").min(),
-    "best_equal": pl.col("mse").filter(pl.col("upper") == pl.col("lower")).min(),
-    "best_dcips": pl.col("mse").min(),
-}
+# Over the grid of one setting, the least MSE of cIPS, of dcIPS at L = U, and of dcIPS.
+_BEST_CIPS = pl.col("cips_mse").min()
+_BEST_EQUAL = pl.col("mse").filter(pl.col("upper") == pl.col("lower")).min()
+_BEST_DCIPS = pl.col("mse").min()
+
+
+class _Factor(NamedTuple):
+    """A bundled study that varies one parameter."""
+
+    file: str
+    title: str
+    varied: str  # The parameter.
+    shown: str  # The column that stands for it in the figure.
+
+
+_FACTORS = (
+    _Factor(
+        file="rounds.toml",
+        title="Rounds $n$",
+        varied="rounds",
+        shown="rounds",
+    ),
+    _Factor(
+        file="divergence.toml",
+        title="Sharpness of the target policy",
+        varied="target_sharpness",
+        shown="target_sharpness",
+    ),
+    _Factor(
+        file="sparsity.toml",
+        title="Reward rate under logging",
+        varied="reward_threshold",
+        shown="logging_value",
+    ),
+)
 
 
 def when_it_wins(seed: int) -> pl.DataFrame:
-    factors = {
-        "rounds": ("Rounds $n$", "rounds", "rounds"),
-        "divergence": ("Sharpness of the target policy", "target_sharpness", "target_sharpness"),
-        "sparsity": ("Reward rate under logging", "reward_threshold", "logging_value"),
-    }
+    """For each level of each factor, the least MSE of dcIPS relative to the least of cIPS."""
     tables = []
-    for file, (title, varied, shown) in factors.items():
-        table = dc.sweep(BUNDLED / f"{file}.toml", seed=seed).table
-        best = table.group_by("scenario", varied, maintain_order=True).agg(
-            level=pl.col(shown).first().cast(float), **_BEST
+    for factor in _FACTORS:
+        table = dc.sweep(BUNDLED / factor.file, seed=seed).table
+        settings = table.group_by("scenario", factor.varied, maintain_order=True)
+        best = settings.agg(
+            level=pl.col(factor.shown).first().cast(float),
+            best_cips=_BEST_CIPS,
+            best_equal=_BEST_EQUAL,
+            best_dcips=_BEST_DCIPS,
         )
-        ratios = {
-            f"{name}_over_cips": best[column] / best["best_cips"]
-            for name, column in (("equal", "best_equal"), ("free", "best_dcips"))
-        }
-        tables.append(best.drop(varied).select(pl.lit(title).alias("factor"), pl.all(), **ratios))
+
+        best = best.drop(factor.varied).with_columns(
+            equal_over_cips=pl.col("best_equal") / pl.col("best_cips"),
+            free_over_cips=pl.col("best_dcips") / pl.col("best_cips"),
+        )
+        tables.append(best.select(pl.lit(factor.title).alias("factor"), pl.all()))
     return pl.concat(tables)
 
 
 def lists(seed: int) -> pl.DataFrame:
-    """MSE relative to the unclipped estimator. The sweep and the comparison see the same logs."""
+    """For rankings and slates, MSE relative to the unclipped estimator. The sweep and the comparison share logs."""
     study = read_study_file(BUNDLED / "lists.toml")
-    grid, estimators = study.pop("grid"), study.pop("estimators")
+    grid = study.pop("grid")
+    estimators = study.pop("estimators")
+
+    swept = dc.sweep(study, grid=grid, seed=seed).table
+    settings = swept.group_by("scenario", "logging_sharpness", maintain_order=True)
     unclipped = pl.col("mse").filter(upper=np.inf, lower=np.inf).first()
-    settings = dc.sweep(study, grid=grid, seed=seed).table.group_by(
-        "scenario", "logging_sharpness", maintain_order=True
-    )
-    best = settings.agg(**{name: _BEST[name] / unclipped for name in ("best_cips", "best_dcips")})
-    rivals = dc.compare(study, estimators=estimators, seed=seed).table
-    rivals = rivals.pivot("estimator", index="scenario", values="relative_mse")
-    table = best.rename({"scenario": "structure", "logging_sharpness": "sharpness"}).hstack(
-        rivals.drop("scenario", "ips")
-    )
-    whole = pl.when(pl.col("structure").str.starts_with("Slate")).then("snips_slate").otherwise("snips_pooled")
-    return table.with_columns(snips_whole=whole).drop("snips_slate", "snips_pooled")
+    best = settings.agg(best_cips=_BEST_CIPS / unclipped, best_dcips=_BEST_DCIPS / unclipped)
+    best = best.rename({"scenario": "structure", "logging_sharpness": "sharpness"})
+
+    compared = dc.compare(study, estimators=estimators, seed=seed).table
+    rivals = compared.pivot("estimator", index="scenario", values="relative_mse")
+    table = best.hstack(rivals.drop("scenario", "ips"))
+
+    # Slates and rankings each have their own way to normalise a list as a whole.
+    is_slate = pl.col("structure").str.starts_with("Slate")
+    snips_whole = pl.when(is_slate).then("snips_slate").otherwise("snips_pooled")
+    return table.with_columns(snips_whole=snips_whole).drop("snips_slate", "snips_pooled")
 
 
 @functools.cache
 def field(seed: int) -> pl.DataFrame:
     """Every estimator on the three bundled families of clean scenarios, each at its own seed plus `seed`."""
-    others = {name: read_study_file(BUNDLED / f"{name}.toml") for name in ("confirmation", "production")}
+    studies = {
+        "suite": default_suite(),
+        "confirmation": read_study_file(BUNDLED / "confirmation.toml"),
+        "production": read_study_file(BUNDLED / "production.toml"),
+    }
+
     tables = []
-    for name, study in ({"suite": default_suite()} | others).items():
+    for name, study in studies.items():
         table = dc.compare(study, estimators=["all"], lift=True, seed=study["seed"] + seed).table
         tables.append(table.select(pl.lit(name).alias("study"), pl.all()))
-    reference = pl.col("mse").filter(estimator="beta_ips").first().over("study", "scenario")
-    return pl.concat(tables, how="diagonal").with_columns(mse_over_beta_ips=pl.col("mse") / reference)
+    combined = pl.concat(tables, how="diagonal")
+
+    beta_ips_mse = pl.col("mse").filter(estimator="beta_ips").first().over("study", "scenario")
+    return combined.with_columns(mse_over_beta_ips=pl.col("mse") / beta_ips_mse)
 
 
 def suite(seed: int) -> pl.DataFrame:
-    table = field(seed).filter(study="suite")
-    return table.select(table.columns[1 : table.columns.index("repetitions") + 1])
+    """The default suite's rows of `field`, with the columns of a plain comparison."""
+    table = field(seed).filter(study="suite").drop("study")
+    last = table.columns.index("repetitions")
+    return table.select(table.columns[: last + 1])
 
 
 def frontier(seed: int) -> pl.DataFrame:
     """Each estimator's average and worst MSE relative to beta-IPS, on the scenarios that were held out."""
-    held_out, ratio = field(seed).filter("held_out"), pl.col("mse_over_beta_ips")
+    held_out = field(seed).filter("held_out")
     is_production = pl.col("study") == "production"
-    families = {"All held-out": pl.lit(True), "Production-like": is_production, "The others": ~is_production}
-    return pl.concat(
-        held_out.filter(wanted)
-        .group_by(pl.lit(name).alias("family"), "estimator", maintain_order=True)
-        .agg(scenarios=pl.len(), average=ratio.log().mean().exp(), worst=ratio.max())
-        for name, wanted in families.items()
-    )
+    families = {
+        "All held-out": held_out,
+        "Production-like": held_out.filter(is_production),
+        "The others": held_out.filter(~is_production),
+    }
+
+    ratio = pl.col("mse_over_beta_ips")
+    geometric_mean = ratio.log().mean().exp()
+
+    tables = []
+    for name, rows in families.items():
+        estimators = rows.group_by("estimator", maintain_order=True)
+        scores = estimators.agg(scenarios=pl.len(), average=geometric_mean, worst=ratio.max())
+        tables.append(scores.select(pl.lit(name).alias("family"), pl.all()))
+    return pl.concat(tables)
