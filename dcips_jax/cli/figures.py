@@ -1,7 +1,8 @@
 """The figures by name, and writing each as PNG and PDF with the CSV behind it."""
 
+import collections
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,55 +16,87 @@ from dcips_jax.gallery import findings, paper, softness
 from dcips_jax.plots import searches, studies
 from dcips_jax.tables.write import to_csv
 
+_DOTS_PER_INCH = 200
+_CSV_DIGITS = 8  # This hides the last bits, which depend on the order of summation.
+
 
 class Recipe(NamedTuple):
-    group: str
+    """How one figure is made."""
+
+    group: str  # A name that asks for it together with others.
     table: Callable[[int], pl.DataFrame]  # From the seed.
     plot: Callable[[pl.DataFrame], Figure]
 
 
 def _with_theory(plot: Callable[[pl.DataFrame, pl.DataFrame], Figure]) -> Callable[[pl.DataFrame], Figure]:
-    return lambda table: plot(table.filter(source="simulation"), table.filter(source="theory"))
+    """Adapt a plot of a simulation and a theory to the one table that holds both."""
+
+    def plot_both(table: pl.DataFrame) -> Figure:
+        simulation = table.filter(source="simulation")
+        theory = table.filter(source="theory")
+        return plot(simulation, theory)
+
+    return plot_both
 
 
 FIGURES = {
-    "figure_1a": Recipe("paper", paper.as_published, plots.estimates),
-    "figure_1b": Recipe("paper", paper.as_published, plots.mse),
-    "figure_1a_theory": Recipe("paper", paper.with_theory, _with_theory(plots.estimates)),
-    "figure_1b_theory": Recipe("paper", paper.with_theory, _with_theory(plots.mse)),
-    "error_maps": Recipe("paper", paper.maps, plots.error_maps),
-    "soft_curves": Recipe("search", softness.curves, searches.soft_curves),
-    "temperature_error": Recipe("search", softness.temperature_error, searches.temperature_error),
-    "best_lower": Recipe("search", softness.best_lower, searches.best_lower),
-    "searched_mse": Recipe("search", softness.searched_mse, searches.searched_mse),
-    "search_paths": Recipe("search", softness.paths, searches.paths),
-    "when_it_wins": Recipe("when", findings.when_it_wins, studies.when_it_wins),
-    "lists": Recipe("lists", findings.lists, studies.lists),
-    "relative_mse": Recipe("compare", findings.suite, plots.relative_mse),
-    "coverage": Recipe("compare", findings.suite, plots.coverage),
-    "frontier": Recipe("compare", findings.frontier, studies.frontier),
+    "figure_1a": Recipe(group="paper", table=paper.as_published, plot=plots.estimates),
+    "figure_1b": Recipe(group="paper", table=paper.as_published, plot=plots.mse),
+    "figure_1a_theory": Recipe(group="paper", table=paper.with_theory, plot=_with_theory(plots.estimates)),
+    "figure_1b_theory": Recipe(group="paper", table=paper.with_theory, plot=_with_theory(plots.mse)),
+    "error_maps": Recipe(group="paper", table=paper.maps, plot=plots.error_maps),
+    "soft_curves": Recipe(group="search", table=softness.curves, plot=searches.soft_curves),
+    "temperature_error": Recipe(group="search", table=softness.temperature_error, plot=searches.temperature_error),
+    "best_lower": Recipe(group="search", table=softness.best_lower, plot=searches.best_lower),
+    "searched_mse": Recipe(group="search", table=softness.searched_mse, plot=searches.searched_mse),
+    "search_paths": Recipe(group="search", table=softness.paths, plot=searches.paths),
+    "when_it_wins": Recipe(group="when", table=findings.when_it_wins, plot=studies.when_it_wins),
+    "lists": Recipe(group="lists", table=findings.lists, plot=studies.lists),
+    "relative_mse": Recipe(group="compare", table=findings.suite, plot=plots.relative_mse),
+    "coverage": Recipe(group="compare", table=findings.suite, plot=plots.coverage),
+    "frontier": Recipe(group="compare", table=findings.frontier, plot=studies.frontier),
 }
 
 
 def draw(names: list[str], everything: bool, out: Path, seed: int) -> None:
-    for name in names:
-        check_choice("figure", name, dict.fromkeys([*(recipe.group for recipe in FIGURES.values()), *FIGURES]))
+    """Write the figures and groups that are named, or all of them, and print each one's path."""
+    wanted = _chosen_figures(names, everything)
     out.mkdir(parents=True, exist_ok=True)
-    wanted = [name for name, recipe in FIGURES.items() if everything or name in names or recipe.group in names]
-    with ThreadPoolExecutor(1) as painter:  # It draws one figure while the next is simulated.
-        drawings = []
+
+    # A second thread draws one figure while the next is simulated.
+    drawings: collections.deque[Future[Path]] = collections.deque()
+    with ThreadPoolExecutor(1) as painter:
         for name in wanted:
             with progress_bar(name):
-                drawings.append(painter.submit(_write, name, FIGURES[name].table(seed), out))
-            while drawings and (drawings[0].done() or name == wanted[-1]):
-                print(drawings.pop(0).result())
+                table = FIGURES[name].table(seed)
+            drawings.append(painter.submit(_write, name, table, out))
+
+            while drawings and drawings[0].done():
+                print(drawings.popleft().result())
+
+        for drawing in drawings:
+            print(drawing.result())
+
+
+def _chosen_figures(names: list[str], everything: bool) -> list[str]:
+    groups = dict.fromkeys(recipe.group for recipe in FIGURES.values())
+    choices = groups | dict.fromkeys(FIGURES)
+    for name in names:
+        check_choice("figure", name, choices)
+
+    if everything:
+        return list(FIGURES)
+    return [name for name, recipe in FIGURES.items() if name in names or recipe.group in names]
 
 
 def _write(name: str, table: pl.DataFrame, out: Path) -> Path:
-    # Eight digits hide the last bits, which depend on the order of summation.
-    rounded = table.with_columns(pl.col(pl.Float64).round_sig_figs(8))
+    rounded = table.with_columns(pl.col(pl.Float64).round_sig_figs(_CSV_DIGITS))
     (out / f"{name}.csv").write_text(to_csv(rounded), encoding="utf-8", newline="")
+
     figure = FIGURES[name].plot(table)
-    figure.savefig(out / f"{name}.png", dpi=200)
-    figure.savefig(out / f"{name}.pdf", dpi=200, metadata={"CreationDate": None})
-    return out / f"{name}.png"
+    png_path = out / f"{name}.png"
+    figure.savefig(png_path, dpi=_DOTS_PER_INCH)
+
+    # Without a date, the same seed gives the same bytes.
+    figure.savefig(out / f"{name}.pdf", dpi=_DOTS_PER_INCH, metadata={"CreationDate": None})
+    return png_path

@@ -6,7 +6,7 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,68 +20,164 @@ from dcips_jax.cli.options import Format
 from dcips_jax.tables.markup import cell, to_latex, to_markdown
 from dcips_jax.tables.write import csv_pieces, jsonable
 
-SCREENFUL = 30
-_SLICE = 2**16  # Rows that are turned into text at a time.
-_LONGEST_TEXT = 34
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SCREENFUL = 30  # Rows.
+
+_JSON_ROWS = 2**16  # So many are turned into text at a time.
+_DOTS_PER_INCH = 150
+
+# In characters.
+_NARROWEST_TERMINAL = 40
+_LONGEST_TEXT = 34  # Longer text is folded, if the table would not fit otherwise.
+_GAP = 2  # Between two columns.
+_UNLIMITED_WIDTH = 10_000
 
 
-def for_programs(table: pl.DataFrame, output: Format, **extras: Any) -> bool:
-    """Print every row, unless the format is the one for people. JSON also has the `extras`."""
-    if output is Format.csv:
+class _PrintedColumn(NamedTuple):
+    heading: str
+    entries: list[str]
+    is_text: bool
+    width: int
+
+
+def for_programs(table: pl.DataFrame, output: Format, **extras: object) -> bool:
+    """Print every row and return True, unless the format is the one for people. JSON also has the `extras`."""
+    if output is Format.table:
+        return False
+
+    if output is Format.json:
+        _print_json(table, extras)
+    elif output is Format.csv:
         sys.stdout.writelines(csv_pieces(table))
-    elif output is Format.json:
-        sys.stdout.write('{"table": [')
-        for index, part in enumerate(table.iter_slices(_SLICE)):
-            sys.stdout.write(", " * bool(index) + json.dumps(jsonable(part), allow_nan=False)[1:-1])
-        print("], " + json.dumps(jsonable(extras), allow_nan=False)[1:])
-    elif output is not Format.table:
-        sys.stdout.writelines((to_markdown if output is Format.markdown else to_latex)(table))
-    return output is not Format.table
+    elif output is Format.markdown:
+        sys.stdout.writelines(to_markdown(table))
+    else:
+        sys.stdout.writelines(to_latex(table))
+    return True
+
+
+def _print_json(table: pl.DataFrame, extras: dict[str, object]) -> None:
+    """Print one object of `table` and the extras, without ever holding the text of all the rows."""
+    sys.stdout.write('{"table": [')
+    separator = ""
+    for rows in table.iter_slices(_JSON_ROWS):
+        sys.stdout.write(separator + _json_without_brackets(rows))
+        separator = ", "
+
+    print("], " + _json_without_brackets(extras) + "}")
+
+
+def _json_without_brackets(value: object) -> str:
+    text = json.dumps(jsonable(value), allow_nan=False)
+    return text[1:-1]
 
 
 def width() -> int:
-    return max(shutil.get_terminal_size().columns, 40)
+    """Return the width of the terminal, in characters."""
+    return max(shutil.get_terminal_size().columns, _NARROWEST_TERMINAL)
 
 
 def say(text: str) -> None:
+    """Print a paragraph, wrapped between its words."""
     print(textwrap.fill(text, width(), break_long_words=False, break_on_hyphens=False))
 
 
 def grid(
-    header: Sequence[str], rows: Iterable[Sequence[Any]] | pl.DataFrame, keys: int = 1, most: int = SCREENFUL
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]] | pl.DataFrame,
+    keys: int = 1,
+    most: int = SCREENFUL,
 ) -> None:
-    """At most a screenful of rows, evenly spaced. No number is ever cut or wrapped.
+    """Print a table for people. No number is ever cut or wrapped.
 
-    Columns that do not fit the terminal go to further tables, each led by the first `keys` columns.
+    Args:
+        header: The heading of each column.
+        rows: The values.
+        keys: How many of the first columns identify a row. Columns that do not fit the terminal go to further
+            tables, and each of those is led by these.
+        most: The most rows to print. If there are more, evenly spaced ones are chosen.
     """
-    every = rows if isinstance(rows, pl.DataFrame) else list(rows)
-    chosen = np.linspace(0, len(every) - 1, min(len(every), most)).round().astype(int).tolist()
-    shown = [every.row(index) if isinstance(every, pl.DataFrame) else every[index] for index in chosen]
-    is_text = [any(isinstance(row[index], str) for row in shown) for index in range(len(header))]
-    widths = [
-        max(cell_len(cell(x)) for x in (name, *(row[index] for row in shown))) for index, name in enumerate(header)
-    ]
-    if sum(widths) + 2 * len(widths) - 2 > width():
-        widths = [min(size, _LONGEST_TEXT) if text else size for size, text in zip(widths, is_text, strict=True)]
+    if not isinstance(rows, pl.DataFrame):
+        rows = list(rows)
 
-    pages = [list(range(keys))]
-    for index in range(keys, len(header)):
-        if len(pages[-1]) > keys and sum(widths[x] + 2 for x in pages[-1]) + widths[index] > width():
-            pages.append(list(range(keys)))
-        pages[-1].append(index)
-    for page in pages:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for index in page:
-            side: Any = "left" if is_text[index] else "right"
-            table.add_column(Text(cell(header[index])), justify=side, max_width=widths[index], overflow="fold")
-        for row in shown:
-            table.add_row(*(Text(cell(row[index])) for index in page))
-        print()
-        Console(width=10_000).print(table)
-    if len(every) > most:
-        print(f"\n{most} of {len(every):,} rows; --format csv gives them all.")
+    count = min(len(rows), most)
+    indices = np.linspace(0, len(rows) - 1, count).round().astype(int).tolist()
+    row_at = rows.row if isinstance(rows, pl.DataFrame) else rows.__getitem__
+    shown = [row_at(index) for index in indices]
+
+    columns = []
+    for index, heading in enumerate(header):
+        values = [row[index] for row in shown]
+        columns.append(_printed_column(heading, values))
+    if not _fits(columns):
+        columns = [_folded(column) for column in columns]
+
+    for page in _pages(columns, keys):
+        _print_page(page)
+    if len(rows) > most:
+        print(f"\n{most} of {len(rows):,} rows; --format csv gives them all.")
 
 
-def save(figure: Any, path: Path) -> None:
+def _printed_column(heading: str, values: list[object]) -> _PrintedColumn:
+    heading = cell(heading)
+    entries = [cell(value) for value in values]
+    return _PrintedColumn(
+        heading=heading,
+        entries=entries,
+        is_text=any(isinstance(value, str) for value in values),
+        width=max(cell_len(text) for text in [heading, *entries]),
+    )
+
+
+def _folded(column: _PrintedColumn) -> _PrintedColumn:
+    if column.is_text and column.width > _LONGEST_TEXT:
+        return column._replace(width=_LONGEST_TEXT)
+    return column
+
+
+def _fits(columns: list[_PrintedColumn]) -> bool:
+    gaps = _GAP * (len(columns) - 1)
+    return sum(column.width for column in columns) + gaps <= width()
+
+
+def _pages(columns: list[_PrintedColumn], keys: int) -> list[list[_PrintedColumn]]:
+    """Share the columns among tables that fit the terminal. Each has the keys and at least one other column."""
+    pages = []
+    page = columns[:keys]
+    for column in columns[keys:]:
+        has_values = len(page) > keys
+        if has_values and not _fits([*page, column]):
+            pages.append(page)
+            page = columns[:keys]
+        page.append(column)
+
+    pages.append(page)
+    return pages
+
+
+def _print_page(columns: list[_PrintedColumn]) -> None:
+    # A user's text is wrapped in `Text`, or rich would read its brackets as markup.
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column in columns:
+        table.add_column(
+            Text(column.heading),
+            justify="left" if column.is_text else "right",
+            max_width=column.width,
+            overflow="fold",
+        )
+
+    entries = [column.entries for column in columns]
+    for row in zip(*entries, strict=True):
+        table.add_row(*map(Text, row))
+
+    # The widths are settled, so rich gets room enough never to squeeze a column.
+    print()
+    Console(width=_UNLIMITED_WIDTH).print(table)
+
+
+def save(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format that the path's ending names."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=_DOTS_PER_INCH)
