@@ -1,6 +1,5 @@
 """The application that holds all commands."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +8,9 @@ from typer import Argument, Option
 
 import dcips_jax as dc
 from dcips_jax.cli import logs, studies
+from dcips_jax.cli.cache import enable_compilation_cache
 from dcips_jax.cli.commands import Command, GroupedHelp
-from dcips_jax.cli.runtime import enable_compilation_cache
+from dcips_jax.errors import warn
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -28,17 +28,15 @@ def _root(
     """Double-clipped off-policy evaluation: simulate it, tune it, and use it on your own logs."""
 
 
+# The help lists the commands in this order.
 app.command(cls=GroupedHelp)(logs.evaluate)
-for command in (
-    logs.example,
-    studies.sweep,
-    studies.compare,
-    studies.search,
-    studies.tune,
-    studies.resume,
-    studies.plot,
-):
-    app.command(cls=Command)(command)
+app.command(cls=Command)(logs.example)
+app.command(cls=Command)(studies.sweep)
+app.command(cls=Command)(studies.compare)
+app.command(cls=Command)(studies.search)
+app.command(cls=Command)(studies.tune)
+app.command(cls=Command)(studies.resume)
+app.command(cls=Command)(studies.plot)
 
 
 @app.command(cls=Command)
@@ -55,6 +53,7 @@ def figures(
     from dcips_jax.cli.figures import draw
 
     if names and everything:
-        print("Warning: the names have no effect: --all draws every figure.", file=sys.stderr)
+        warn("no-effect", "the names have no effect: --all draws every figure.")
+
     enable_compilation_cache()
     draw(names or ["paper"], everything, out, seed)

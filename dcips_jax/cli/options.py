@@ -10,6 +10,8 @@ from dcips_jax.errors import check_choice
 
 
 class Format(enum.StrEnum):
+    """How a command prints its result."""
+
     table = "table"
     csv = "csv"
     json = "json"
@@ -18,7 +20,7 @@ class Format(enum.StrEnum):
 
 
 def picture(path: Path | None) -> Path | None:
-    """Checked before any work is done."""
+    """Refuse a picture of an unknown format, before any work is done."""
     if path is not None:
         check_choice("plot format", path.suffix.lower(), (".png", ".pdf", ".svg"))
     return path
@@ -28,7 +30,9 @@ _GRID = "a list (1,2,5,inf) or a log-spaced start:stop:count. Default 1:100:64."
 _STUDY = "A TOML file, a bundled study's name, or a run folder. Flags override it."
 
 StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help=_STUDY, show_default=False)]
-RunFolder = Annotated[Path, Argument(metavar="RUN", help="A folder written by --out.")]
+Run = Annotated[Path, Argument(metavar="RUN", help="A folder written by --out.")]
+
+# What to simulate. A flag that is not given is None, so that the study's own value holds.
 Repetitions = Annotated[int | None, Option(help="Simulated logs for each setting.")]
 Precision = Annotated[
     float | None,
@@ -41,6 +45,8 @@ Seed = Annotated[int | None, Option(help="Default 0.")]
 Generator = Annotated[
     str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")
 ]
+
+# Where to run it, and where the result goes.
 Out = Annotated[Path | None, Option(metavar="DIR", help="A run folder to save to, resume from or extend.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result: PNG, PDF or SVG.", callback=picture)]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]

@@ -1,126 +1,116 @@
-"""Process-wide concerns of a command: the compilation cache, signals, the streams and the progress bar."""
+"""What a command sets up in its process: notices, signals, the streams, and the display of progress."""
 
 import contextlib
 import io
+import logging
 import os
-import re
 import signal
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from types import FrameType
 
+from dcips_jax.cli.cache import enable_compilation_cache as enable_compilation_cache
 from dcips_jax.engine.interrupts import never_lost
 
-CACHE_BYTES = 2**28
+_INTERRUPTED_STATUS = 130  # What a shell reports after Ctrl-C.
 _QUIET_SECONDS = 1.0  # Work that ends sooner shows no status line.
 
 
-def enable_compilation_cache() -> None:
-    """Keep compiled code in the user's own cache folder, unless JAX's own variable names another."""
-    import jax
-    import platformdirs
+class _NoticePrinter(logging.Handler):
+    """Looks up stderr at each notice, since a progress bar replaces it while it is shown."""
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("dcips-jax")
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = folder.stat()
-        except OSError:
-            return
-        # Whoever can write to the cache can run code as this user.
-        shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-        if shared or not os.access(folder, os.W_OK):
-            print(f"{folder} is not writable by you alone, so compiled code is not cached.", file=sys.stderr)
-            return
-        trim_cache(folder, CACHE_BYTES)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    if folder_name := jax.config.values["jax_compilation_cache_dir"]:
-        _drop_damaged_entries(Path(folder_name))
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
 
 
-def trim_cache(folder: Path, limit: int) -> None:
-    """Delete the entries that were used longest ago, beyond `limit` bytes."""
-    with contextlib.suppress(OSError):  # Another process may be trimming too.
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-        for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
-            if (limit := limit - status.st_size) < 0:
-                path.unlink()
+@contextlib.contextmanager
+def printing_notices() -> Iterator[None]:
+    """Within this context, print the notices of every severity on stderr."""
+    logger = logging.getLogger("dcips_jax")
+    previous_handlers = logger.handlers
+    previous_level = logger.level
 
-
-def _drop_damaged_entries(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read and compiles again, but never replaces the entry."""
-    show = warnings.showwarning
-
-    def handle(message: Any, *details: Any, **named: Any) -> None:
-        if (found := re.match(r"Error reading persistent compilation cache entry for '(\w+)'", str(message))) is None:
-            return show(message, *details, **named)
-        with contextlib.suppress(OSError):
-            for path in folder.glob(f"{found[1]}-*-cache"):
-                path.unlink()
-        return None
-
-    warnings.filterwarnings("always", "Error reading persistent compilation cache entry")
-    warnings.showwarning = handle
+    logger.handlers = [_NoticePrinter()]
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.handlers = previous_handlers
+        logger.setLevel(previous_level)
 
 
 @contextlib.contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Batch schedulers send SIGTERM before they kill; it is treated as Ctrl-C, which saves a checkpoint."""
-    asked = []
+    """Within this context, Ctrl-C and SIGTERM save a checkpoint and exit without a traceback.
 
-    def interrupt(*_: Any) -> None:
-        asked.append(True)
+    Batch schedulers send SIGTERM before they kill.
+    """
+    was_interrupted = False
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        nonlocal was_interrupted
+        was_interrupted = True
         raise KeyboardInterrupt
 
-    numbers = [signal.SIGTERM] + [signal.SIGINT] * (signal.getsignal(signal.SIGINT) is signal.default_int_handler)
-    previous = {number: signal.signal(number, interrupt) for number in numbers}
+    # A background job ignores Ctrl-C, and should go on doing so.
+    numbers = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        numbers.append(signal.SIGINT)
+
+    previous_handlers = {}
+    for number in numbers:
+        previous_handlers[number] = signal.signal(number, interrupt)
+
     try:
         with never_lost():
             yield
     except (KeyboardInterrupt, Exception):
         # An interrupt in the middle of an import or of compiled code comes out as some other error.
-        if not asked:
+        if not was_interrupted:
             raise
-        sys.exit(130)
+        sys.exit(_INTERRUPTED_STATUS)
     finally:
-        for number, handler in previous.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
 
 
 def tolerate_narrow_encodings() -> None:
-    """A terminal shows what it cannot encode as an escape. A file or a pipe gets UTF-8, and loses nothing."""
+    """Let a terminal show what it cannot encode as an escape. A file or a pipe gets UTF-8, and loses nothing."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
-            stream.reconfigure(encoding=stream.encoding if chosen else "utf-8", errors="backslashreplace")
+            keeps_its_encoding = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            encoding = stream.encoding if keeps_its_encoding else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 @contextlib.contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar with the time remaining, on stderr, if that is a terminal."""
+    """Show a bar with the time remaining, if stderr is a terminal. Yield the function that moves it."""
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def update(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+
+        yield update
 
 
 @contextlib.contextmanager
 def status_line() -> Iterator[Callable[[str], None]]:
-    """A spinner with a few words, on stderr, if that is a terminal and the work takes a while."""
+    """Show a spinner, if stderr is a terminal and the work takes a while. Yield the function that sets its words."""
     from rich.console import Console
     from rich.text import Text
 
-    status, due = Console(stderr=True).status(""), time.monotonic() + _QUIET_SECONDS
+    status = Console(stderr=True).status("")
+    quiet_until = time.monotonic() + _QUIET_SECONDS
 
     def say(words: str) -> None:
-        if time.monotonic() > due and sys.stderr.isatty():
+        if time.monotonic() > quiet_until and sys.stderr.isatty():
             status.update(Text(words))
             status.start()
 

@@ -1,15 +1,18 @@
-"""The commands that simulate."""
+"""The commands that simulate. The docstring of each is its help, and each of its parameters is a flag."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 import dcips_jax as dc
 from dcips_jax.cli import options
+from dcips_jax.cli.cache import enable_compilation_cache
 from dcips_jax.cli.options import Format
-from dcips_jax.cli.runtime import enable_compilation_cache, progress_bar
+from dcips_jax.cli.runtime import progress_bar
 from dcips_jax.errors import InputError
+
+_REPORTS_PROGRESS = ("sweep", "compare")
 
 
 def sweep(
@@ -33,12 +36,24 @@ def sweep(
     output: options.Output = Format.table,
 ) -> None:
     """Simulate the bias, variance and MSE of dcIPS, or another estimator, over a grid."""
-    if bad := [entry for entry in grid or () if "=" not in entry]:
-        raise InputError(f"--grid is {bad[0]!r}; give a parameter and its values, such as temperature=0.1,1.")
-    axes = dict(entry.split("=", 1) for entry in grid or ())
-    what = {"upper": upper, "lower": lower, "estimator": estimator, "grid": axes, "measures": measures}
-    size = {"repetitions": repetitions, "precision": precision, "rounds": rounds, "seed": seed, "generator": generator}
-    _run("sweep", study, output, plot, out=out, scheduler=scheduler, chunk_size=chunk_size, **what, **size)
+    result = _run(
+        "sweep",
+        study,
+        upper=upper,
+        lower=lower,
+        estimator=estimator,
+        grid=_parse_grid(grid or []),
+        measures=measures,
+        repetitions=repetitions,
+        precision=precision,
+        rounds=rounds,
+        seed=seed,
+        generator=generator,
+        out=out,
+        scheduler=scheduler,
+        chunk_size=chunk_size,
+    )
+    _present(result, output, plot)
 
 
 def compare(
@@ -56,9 +71,20 @@ def compare(
     output: options.Output = Format.table,
 ) -> None:
     """Compare estimators on the same logs; by default, on 30 scenarios."""
-    what = {"estimators": estimators, "lift": lift or None}
-    size = {"repetitions": repetitions, "rounds": rounds, "seed": seed, "generator": generator}
-    _run("compare", study, output, plot, out=out, scheduler=scheduler, chunk_size=chunk_size, **what, **size)
+    result = _run(
+        "compare",
+        study,
+        estimators=estimators,
+        lift=lift or None,  # Without the flag, the study decides.
+        repetitions=repetitions,
+        rounds=rounds,
+        seed=seed,
+        generator=generator,
+        out=out,
+        scheduler=scheduler,
+        chunk_size=chunk_size,
+    )
+    _present(result, output, plot)
 
 
 def search(
@@ -74,11 +100,9 @@ def search(
     output: options.Output = Format.table,
 ) -> None:
     """Find the L that cancels the bias of each U, or minimises its MSE."""
-    _run(
+    result = _run(
         "search",
         study,
-        output,
-        None,
         upper=upper,
         objective=objective,
         rounds=rounds,
@@ -86,6 +110,7 @@ def search(
         variant=variant,
         steps=steps,
     )
+    _present(result, output)
 
 
 def tune(
@@ -97,11 +122,12 @@ def tune(
     output: options.Output = Format.table,
 ) -> None:
     """Find one U and L for all the settings of a study, or for logs like yours."""
-    _run("tune", study, output, None, objective=objective, rounds=rounds, seed=seed, steps=steps)
+    result = _run("tune", study, objective=objective, rounds=rounds, seed=seed, steps=steps)
+    _present(result, output)
 
 
 def resume(
-    run: options.RunFolder,
+    run: options.Run,
     repetitions: Annotated[int | None, Option(help="Extend the run to this many.")] = None,
     precision: options.Precision = None,
     scheduler: options.Scheduler = None,
@@ -110,31 +136,57 @@ def resume(
     """Finish or extend a run folder, without its original command."""
     from dcips_jax.engine.folder import RunFolder
 
-    command = RunFolder(run).read_manifest()["study"]["command"]
-    if precision is not None and command != "sweep":
-        raise InputError(f"--precision is for sweeps, and {run} is a comparison; give --repetitions.")
-    size = {"repetitions": repetitions} | ({} if precision is None else {"precision": precision})
-    _run(command, run, output, None, out=run, scheduler=scheduler, **size)
+    manifest = RunFolder(run).read_manifest()
+    command = manifest["study"]["command"]
+
+    size: dict[str, float | None] = {"repetitions": repetitions}
+    if precision is not None:
+        if command != "sweep":
+            raise InputError(f"--precision is for sweeps, and {run} is a comparison; give --repetitions.")
+        size["precision"] = precision
+
+    result = _run(command, run, out=run, scheduler=scheduler, **size)
+    _present(result, output)
 
 
 def plot(
-    run: options.RunFolder,
+    run: options.Run,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, PDF or SVG.", callback=options.picture)],
     measure: Annotated[str | None, Option(metavar="COLUMN", help="Default mse, or relative_mse.")] = None,
 ) -> None:
     """Draw a run folder, finished or not."""
     from dcips_jax.cli.printing import save
 
-    save(dc.plots.result(dc.load(run, unfinished=True).table, measure), out)
+    table = dc.load(run, unfinished=True).table
+    save(dc.plots.result(table, measure), out)
 
 
-def _run(command: str, study: Path | None, output: Format, picture: Path | None, **arguments: Any) -> None:
+def _parse_grid(entries: list[str]) -> dict[str, str]:
+    """Return the values of each parameter, still as text, from entries such as `temperature=0.1,1`."""
+    values_by_name = {}
+    for entry in entries:
+        if "=" not in entry:
+            raise InputError(f"--grid is {entry!r}; give a parameter and its values, such as temperature=0.1,1.")
+        name, values = entry.split("=", 1)
+        values_by_name[name] = values
+    return values_by_name
+
+
+def _run(command: str, study: Path | None, **arguments: object) -> "dc.Result":
+    """Call the public function that has the command's name, under a progress bar."""
+    enable_compilation_cache()
+
+    with progress_bar(command.capitalize()) as progress:
+        if command in _REPORTS_PROGRESS:
+            arguments["progress"] = progress
+        function = getattr(dc, command)
+        return function(study, **arguments)
+
+
+def _present(result: "dc.Result", output: Format, picture: Path | None = None) -> None:
     from dcips_jax.cli.printing import save
     from dcips_jax.cli.summaries import show
 
-    enable_compilation_cache()
-    with progress_bar(command.capitalize()) as progress:
-        result = getattr(dc, command)(study, **arguments, **({"progress": progress} if "out" in arguments else {}))
     show(result, output)
     if picture is not None:
         save(dc.plots.result(result.table), picture)

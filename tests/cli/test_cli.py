@@ -1,3 +1,5 @@
+"""The command, as its user meets it."""
+
 import io
 import json
 import os
@@ -26,6 +28,10 @@ lower = [1, 2, inf]
 """
 
 
+def files_in(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
 def as_table(done):
     assert done.code == 0, done.err
     return pl.read_csv(io.StringIO(done.out))
@@ -35,10 +41,14 @@ def as_table(done):
     ("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
 )
 def test_flags_override_a_study_file_however_it_was_saved(encoding, ending, cli, tmp_path):
-    (tmp_path / "study.toml").write_bytes(STUDY.replace("\n", ending).encode(encoding))
-    table = as_table(cli("sweep", tmp_path / "study.toml", "--repetitions", 30, "--format", "csv"))
+    study = tmp_path / "study.toml"
+    study.write_bytes(STUDY.replace("\n", ending).encode(encoding))
+    table = as_table(cli("sweep", study, "--repetitions", 30, "--format", "csv"))
+
     bandit = dc.LinearBandit(
-        logging_weights=[0.1, 0.2, 0.3], target_weights=[0.3, 0.2, 0.1], reward_weights=[0, 0.5, 0]
+        logging_weights=[0.1, 0.2, 0.3],
+        target_weights=[0.3, 0.2, 0.1],
+        reward_weights=[0, 0.5, 0],
     )
     expected = dc.sweep(bandit, upper=[1, 10, 100], lower="1,2,inf", repetitions=30, seed=3).table
     np.testing.assert_allclose(table.to_numpy(), expected.to_numpy())
@@ -47,19 +57,26 @@ def test_flags_override_a_study_file_however_it_was_saved(encoding, ending, cli,
 def test_summary_names_the_winners(cli):
     out = cli("sweep", "--repetitions", 200).out
     table = dc.sweep(repetitions=200).table
-    lines = {line[:11].strip(): line[11:].split() for line in out.splitlines()}
-    equal = table.filter(pl.col("upper") == pl.col("lower"))
-    for name, best in (("Best cIPS", table["cips_mse"]), ("Best U = L", equal["mse"]), ("Best (U, L)", table["mse"])):
-        assert lines[name][2] == f"{best.min():.4g}"
+
+    diagonal = table.filter(pl.col("upper") == pl.col("lower"))
+    candidates = {"Best cIPS": table["cips_mse"], "Best U = L": diagonal["mse"], "Best (U, L)": table["mse"]}
+    for title, errors in candidates.items():
+        (line,) = [line for line in out.splitlines() if line.startswith(title)]
+        _, _, printed_mse, _ = line.removeprefix(title).split()
+        assert printed_mse == f"{errors.min():.4g}"
+
     assert "True target value 0.7892, logging value 0.6696" in out
     assert len(out.splitlines()) < 12
-    assert "U = L" not in cli("sweep", "--repetitions", 20, "--upper", "1,5,20", "--lower", "1,2,inf").out
+
+    off_the_diagonal = cli("sweep", "--repetitions", 20, "--upper", "1,5,20", "--lower", "1,2,inf")
+    assert "U = L" not in off_the_diagonal.out
 
 
 def test_json_is_strict(cli):
     out = cli("sweep", "--repetitions", 1, "--upper", "1.5,5,inf", "--lower", "1,3,inf", "--format", "json").out
     last = json.loads(out, parse_constant=pytest.fail)["table"][-1]
-    assert (last["upper"], last["mse_se"]) == ("inf", None)
+    assert last["upper"] == "inf"
+    assert last["mse_se"] is None
 
 
 def test_search(cli):
@@ -70,11 +87,14 @@ def test_search(cli):
 
 def test_a_users_text_stays_text(cli, tmp_path):
     names = ["=1+1", r"[red]$\oops$[/x]"]
-    (tmp_path / "study.toml").write_text("".join(f"[[scenario]]\nname = '{name}'\n" for name in names))
-    arguments = [tmp_path / "study.toml", "--repetitions", 20]
+    study = tmp_path / "study.toml"
+    study.write_text("".join(f"[[scenario]]\nname = '{name}'\n" for name in names))
+
+    arguments = [study, "--repetitions", 20]
     assert names[1] in cli("sweep", *arguments).out
     assert "geometric mean" in cli("compare", *arguments, "--estimators", "snips", "--out", tmp_path / "run").out
     assert pl.read_csv(tmp_path / "run" / "table.csv")["scenario"][0] == "'=1+1"
+
     table = dc.load(tmp_path / "run").table
     assert table["scenario"][0] == "=1+1"
     for plot in (dc.plots.relative_mse, dc.plots.coverage):
@@ -116,16 +136,26 @@ def test_a_users_text_stays_text(cli, tmp_path):
     ],
 )
 def test_bad_input_exits_2_with_one_message(arguments, study, message, cli, tmp_path):
-    (tmp_path / "study.toml").write_text(study or "", encoding="utf-8")
-    done = cli(*arguments.split(), *[tmp_path / "study.toml"] * bool(study))
-    assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
+    words = arguments.split()
+    if study is not None:
+        path = tmp_path / "study.toml"
+        path.write_text(study, encoding="utf-8")
+        words.append(path)
+
+    done = cli(*words)
+    assert done.code == 2
+    assert done.out == ""
+    assert done.err.count("\n") == 1
     assert message in done.err
 
 
 def test_example_then_evaluate_with_a_plot(cli, tmp_path):
-    truth = float(cli("example", tmp_path / "log.csv").err.split()[-1].rstrip("."))
-    assert cli("example", tmp_path / "log.csv").code == 2
-    table = as_table(cli("evaluate", tmp_path / "log.csv", "--plot", tmp_path / "log.png", "--format", "csv"))
+    log = tmp_path / "log.csv"
+    last_word = cli("example", log).err.split()[-1]
+    truth = float(last_word.rstrip("."))
+    assert cli("example", log).code == 2
+
+    table = as_table(cli("evaluate", log, "--plot", tmp_path / "log.png", "--format", "csv"))
     low, high = table.filter(estimator="auto").select("ci_low", "ci_high").row(0)
     assert low < truth < high
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")
@@ -134,12 +164,14 @@ def test_example_then_evaluate_with_a_plot(cli, tmp_path):
 def test_the_same_seed_gives_the_same_figures(cli, python, tmp_path):
     assert cli("figures", "figure_1a", "figure_1b", "--out", tmp_path / "a").code == 0
     python("-m", "dcips_jax", "figures", "figure_1a", "figure_1b", "--out", tmp_path / "b")
-    first, second = ({path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in "ab")
+
+    first = files_in(tmp_path / "a")
+    second = files_in(tmp_path / "b")
     assert len(first) == 6
     assert first == second
 
 
-def test_figure_1_has_the_papers_colours_and_styles(data):
+def test_a_plot_refuses_the_wrong_table(data):
     table = dc.load(data / "format_1_sweep").table
     with pytest.raises(dc.InputError, match="several settings"):
         dc.plots.mse(table)
@@ -147,20 +179,25 @@ def test_figure_1_has_the_papers_colours_and_styles(data):
         dc.plots.coverage(table)
     with pytest.raises(dc.InputError, match="is a Result"):
         dc.plots.error_maps(dc.load(data / "format_1_sweep"))
+
+
+def test_figure_1_has_the_papers_colours_and_styles():
     table = dc.sweep(upper="1,3,5", lower="1,3,inf", repetitions=100).table
     lines = [*dc.plots.estimates(table).axes[0].lines, *dc.plots.mse(table).axes[0].lines]
-    styles = {line.get_label(): (line.get_color().removeprefix("tab:"), line.get_linestyle()) for line in lines}
-    assert (
-        styles.items()
-        >= {
-            "cIPS": ("blue", "-"),
-            "dcIPS": ("orange", "-"),
-            "True target reward": ("red", "--"),
-            "Logging reward": ("gray", ":"),
-            "cIPS variance": ("blue", "--"),
-            "dcIPS squared bias": ("orange", ":"),
-        }.items()
-    )
+    by_label = {line.get_label(): line for line in lines}
+
+    expected = {
+        "cIPS": ("tab:blue", "-"),
+        "dcIPS": ("tab:orange", "-"),
+        "True target reward": ("tab:red", "--"),
+        "Logging reward": ("tab:gray", ":"),
+        "cIPS variance": ("tab:blue", "--"),
+        "dcIPS squared bias": ("tab:orange", ":"),
+    }
+    for label, (colour, linestyle) in expected.items():
+        assert by_label[label].get_color() == colour
+        assert by_label[label].get_linestyle() == linestyle
+
     np.testing.assert_array_equal(lines[0].get_ydata(), table.filter(lower=np.inf)["mean"])
 
 
@@ -193,11 +230,18 @@ from dcips_jax.cli import main
 main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
 """
     place = {"XDG_CACHE_HOME": tmp_path, "JAX_COMPILATION_CACHE_DIR": None}
-    (compiled, _), (compiled_again, found_again) = (
-        map(int, python("-c", script, n, **place).stdout.split()[-2:]) for n in (5, 900)
-    )
-    assert compiled > 0
-    assert compiled_again == 0 < found_again
+
+    def misses_and_hits(repetitions):
+        *_, misses, hits = python("-c", script, repetitions, **place).stdout.split()
+        return int(misses), int(hits)
+
+    misses, _ = misses_and_hits(5)
+    assert misses > 0
+
+    misses, hits = misses_and_hits(900)
+    assert misses == 0
+    assert hits > 0
+
     assert (tmp_path / "dcips-jax").stat().st_mode & 0o077 == 0
     (tmp_path / "dcips-jax").chmod(0o777)
     assert "not cached" in python("-m", "dcips_jax", "sweep", "--repetitions", 1, **place).stderr
@@ -207,8 +251,11 @@ def test_a_repeated_flag_and_a_log_given_as_a_study_are_explained(cli, data, tmp
     log = data / "clean.csv"
     assert "--upper takes one value" in cli("evaluate", log, "--upper", 2, "--upper", 3).err
 
-    (tmp_path / "study.toml").write_text(cli("tune", log).err.partition("lines:")[2])
-    assert cli("sweep", tmp_path / "study.toml", "--rounds", 2, "--upper", 2, "--lower", 2).code == 0
+    study = tmp_path / "study.toml"
+    _, _, suggested_study = cli("tune", log).err.partition("lines:")
+    study.write_text(suggested_study)
+    assert cli("sweep", study, "--rounds", 2, "--upper", 2, "--lower", 2).code == 0
+
     (tmp_path / "odd.csv").write_text("gain,pscore,target_propensity\n1,0.5,0.5\n")
-    (tmp_path / "study.toml").write_text('[environment]\nkind = "log"\ntable = "odd.csv"')
-    assert "the study key reward_column" in cli("sweep", tmp_path / "study.toml").err
+    study.write_text('[environment]\nkind = "log"\ntable = "odd.csv"')
+    assert "the study key reward_column" in cli("sweep", study).err

@@ -21,11 +21,16 @@ GRID = {"upper": "2,inf", "lower": "1,inf"}
 def test_an_argument_is_not_expanded_as_a_glob(name, cli, tmp_path, monkeypatch, capsys):
     (tmp_path / "log[1].csv").write_text("reward,w\n1,1\n")
     (tmp_path / "log1.csv").write_text("reward,w\n1,1\n0,1\n")
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setattr(sys, "argv", ["dcips", "evaluate", name, "--weight-column", "w"])
-    for module in command, typer.core:
-        monkeypatch.setattr(module, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+
+    windows = SimpleNamespace(**vars(os))
+    windows.name = "nt"
+    monkeypatch.setattr(command, "os", windows)
+    monkeypatch.setattr(typer.core, "os", windows)
+
     with pytest.raises(SystemExit):
         command.main()
     assert "Read 1 rows" in capsys.readouterr().err
@@ -34,10 +39,11 @@ def test_an_argument_is_not_expanded_as_a_glob(name, cli, tmp_path, monkeypatch,
 @pytest.fixture
 def held(monkeypatch):
     """By a file's name, how many more times a reader is found to have it open."""
-    times, replace = {}, Path.replace
+    times = {}
+    replace = Path.replace
 
     def refusing(source, target):
-        for path in source, target:
+        for path in (source, target):
             if times.get(path.name, 0):
                 times[path.name] -= 1
                 raise PermissionError(errno.EACCES, "Access is denied", str(source), None, str(target))
