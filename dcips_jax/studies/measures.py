@@ -1,15 +1,28 @@
-"""Further measures of a sweep's errors. Each is a sum over repetitions, so chunks merge and memory is fixed."""
+"""Further measures of a sweep's errors. Each is a sum over repetitions, so chunks merge and memory is fixed.
+
+An error is an estimate less the target's true value. The measures are:
+
+    mae           the mean of |error|;
+    overestimate  the share of errors above 0;
+    misrank       the share of logs whose estimate, set beside the log's mean reward, prefers the worse policy;
+    q05, q97.5    and so on: a quantile of the errors, in percent.
+
+`fixed` is what a run settles before its repetitions, and saves beside its sums: the true values, and the bins.
+"""
 
 import dataclasses
 import re
-from typing import Any
+import typing
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.studies import histograms
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 
@@ -18,32 +31,42 @@ PILOT = 256  # Repetitions that place the histogram's bins.
 
 _NAMES = ("mae", "overestimate", "misrank", "quantiles")
 _DEFAULT_QUANTILES = ("q05", "q50", "q95")
-_QUANTILE = re.compile(r"q(0[1-9]|[1-9]\d|0?\d\.\d*[1-9]|\d\d\.\d*[1-9])")
-# Bins are even in asinh((error - location) / width): fine in the bulk, and of equal relative size in the tails.
-_BINS, _REACH = 1024, 10.0
+_QUANTILE_NAME = re.compile(
+    r"""q(
+        0[1-9] | [1-9]\d      # A whole percentage has two digits: q05, q95.
+        | \d\d?\.\d*[1-9]     # Any other has no zero at its end: q2.5, q99.9.
+    )""",
+    re.VERBOSE,
+)
+
+_ESTIMATE_ROUNDING = 1e-5  # Relative. An estimate this near the log's mean reward prefers neither policy.
+_TRUTH_ROUNDING = 1e-7  # Relative.
+_TRUTH_ERRORS = 4  # True values within this many standard errors of each other count as equal.
 
 
-def parse_measures(given: Any) -> tuple[str, ...]:
-    """Names from a list or from `"mae,q05"`; `"all"` or True is every measure."""
-    if given is True or (isinstance(given, str) and given == "all"):
-        given = _NAMES
-    names = [name.strip() for name in given.split(",")] if isinstance(given, str) else given or ()
-    if not isinstance(names, list | tuple):
-        raise InputError(f"measures is {given!r}; give a list such as ['mae', 'q95'], or 'all'.")
-    for name in names:
-        if not _QUANTILE.fullmatch(str(name)):
-            check_choice("measure", name, [*_NAMES, *_DEFAULT_QUANTILES])
-    return tuple(dict.fromkeys(x for name in names for x in (_DEFAULT_QUANTILES if name == "quantiles" else [name])))
+def parse_measures(given: object) -> tuple[str, ...]:
+    """Read the measures' names from a list, or from a text such as `"mae,q05"`. `"all"` or True is every measure."""
+    names: list[str] = []
+    for name in _as_list(given):
+        if name == "quantiles":
+            names.extend(_DEFAULT_QUANTILES)
+        elif _is_quantile(str(name)):
+            names.append(str(name))
+        else:
+            names.append(check_choice("measure", name, [*_NAMES, *_DEFAULT_QUANTILES]))
+    return tuple(dict.fromkeys(names))
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Measures:
+    """The measures that a sweep was asked for."""
+
     names: tuple[str, ...]
 
     @property
     def quantiles(self) -> list[str]:
-        return [name for name in self.names if _QUANTILE.fullmatch(name)]
+        return [name for name in self.names if _is_quantile(name)]
 
     def check_size(self, cells: int) -> None:
         if self.quantiles and cells > MAX_QUANTILE_CELLS:
@@ -53,61 +76,117 @@ class Measures:
             )
 
     def place_bins(self, errors: np.ndarray) -> dict[str, np.ndarray]:
-        """From the errors of the first repetitions, shaped (repetitions, cells)."""
-        low, location, high = np.quantile(np.nan_to_num(errors), [0.25, 0.5, 0.75], axis=0)
-        width = np.where(high > low, (high - low) / 2, np.nan_to_num(errors).std(0))
-        return {"bin_location": location, "bin_width": np.maximum(width, 1e-3 * np.abs(location) + 1e-30)}
+        """The bins' entries in `fixed`, from the errors of the first repetitions, shaped (repetitions, cells)."""
+        bins = histograms.place_bins(errors)
+        return {"bin_location": np.asarray(bins.location), "bin_width": np.asarray(bins.width)}
 
     def sums(self, estimates: Array, logged: Array, live: Array, fixed: dict[str, Array]) -> dict[str, Array]:
-        """From estimates shaped (repetitions, cells), each log's mean reward, and which repetitions count."""
-        truth = Truth(*fixed["truth"])
+        """Sum each measure's terms over the repetitions that are `live`.
+
+        `estimates` is (repetitions, cells). `logged` is each log's mean reward; it and `live` are (repetitions,).
+        """
+        truth = saved_truth(fixed)
         errors = estimates - truth.target_value
-        # An estimate that equals the log's mean reward, to rounding, prefers neither policy.
-        margin = (estimates - logged[:, None]) * jnp.sign(truth.target_value - truth.logging_value)
-        tied = jnp.abs(margin) <= 1e-5 * jnp.abs(logged[:, None])
-        terms = {"mae": jnp.abs(errors), "overestimate": errors > 0, "misrank": (margin < 0) & ~tied}
-        sums = {name: jnp.where(live[:, None], terms[name], 0).sum(0) for name in self.names if name in terms}
+        terms = {
+            "mae": jnp.abs(errors),
+            "overestimate": errors > 0,
+            "misrank": _prefers_worse_policy(estimates, logged[:, None], truth),
+        }
+
+        sums = {}
+        for name in self.names:
+            if name in terms:
+                sums[name] = jnp.where(live[:, None], terms[name], 0).sum(0)
         if self.quantiles:
-            scaled = jnp.arcsinh((errors - fixed["bin_location"][None]) / fixed["bin_width"][None])
-            bins = jnp.clip((scaled / _REACH + 1) * (_BINS / 2) + 0.5, 0, _BINS - 1).astype(np.int32)
-            counts = jnp.zeros((errors.shape[1], _BINS), np.int32)
-            sums["histogram"] = counts.at[jnp.arange(errors.shape[1])[None], bins].add(live[:, None].astype(np.int32))
+            sums["histogram"] = histograms.count_errors(errors, live, _saved_bins(fixed))
         return sums
 
     def columns(
         self, sums: dict[str, np.ndarray], count: int, fixed: dict[str, np.ndarray], mse: np.ndarray
     ) -> dict[str, np.ndarray]:
-        truth, columns = Truth(*fixed["truth"]), {}
-        tie = 4 * np.hypot(truth.target_value_se, truth.logging_value_se) + 1e-7 * abs(truth.logging_value)
+        """Each measure and its standard error, shaped like `mse`. They are NaN wherever the MSE is not finite."""
+        truth = saved_truth(fixed)
+
+        columns = {}
         for name in self.names:
-            if name in self.quantiles:
-                value, error = _quantile(sums["histogram"], float(name[1:]) / 100, fixed)
+            if _is_quantile(name):
+                column = f"error_{name}"
+                level = float(name.removeprefix("q")) / 100
+                value, error = histograms.quantile(sums["histogram"], level, _saved_bins(fixed))
                 error = np.hypot(error, truth.target_value_se)
             else:
-                value = sums[name].reshape(-1) / count
-                if name == "misrank" and abs(truth.target_value - truth.logging_value) <= tie:
-                    value = value * np.nan  # Policies of equal value have no wrong order.
-                error = standard_error((mse.ravel() if name == "mae" else value) - value**2, count)
-            label = f"error_{name}" if name in self.quantiles else name
-            failed = ~np.isfinite(mse)
-            columns[label], columns[f"{label}_se"] = (
-                np.where(failed, np.nan, x.reshape(mse.shape)) for x in (value, error)
-            )
+                column = name
+                value, error = _mean_and_error(name, sums[name], count, mse, truth)
+
+            columns[column] = _unless_failed(value, mse)
+            columns[f"{column}_se"] = _unless_failed(error, mse)
         return columns
 
 
-def _quantile(histogram: np.ndarray, level: float, fixed: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """A quantile, and its standard error from the quantiles two binomial errors to either side."""
-    cumulative = histogram.cumsum(1, dtype=np.int64)
-    count, cells = cumulative[0, -1], np.arange(len(histogram))
+def saved_truth(fixed: Mapping[str, AnyArray]) -> Truth:
+    """The true values that a run saves as one array."""
+    saved = typing.cast(Sequence[float], fixed["truth"])
+    target_value, target_value_se, logging_value, logging_value_se, effective_share = saved
+    return Truth(
+        target_value=target_value,
+        target_value_se=target_value_se,
+        logging_value=logging_value,
+        logging_value_se=logging_value_se,
+        effective_share=effective_share,
+    )
 
-    def at(level: float) -> np.ndarray:
-        rank = np.clip(level * count, 0.5, count - 0.5)
-        index = (cumulative < rank).sum(1)
-        place = index + 0.5 - (cumulative[cells, index] - rank) / histogram[cells, index]
-        return fixed["bin_location"] + fixed["bin_width"] * np.sinh((2 * place / _BINS - 1) * _REACH)
 
-    step = 2 * np.sqrt(level * (1 - level) / count)
-    # With no repetition beyond the quantile, its error is unknown.
-    known = step <= 2 * min(level, 1 - level)
-    return at(level), (at(level + step) - at(level - step)) / 4 * (1 if known else np.nan)
+def _saved_bins(fixed: Mapping[str, AnyArray]) -> histograms.ErrorBins:
+    return histograms.ErrorBins(location=fixed["bin_location"], width=fixed["bin_width"])
+
+
+def _as_list(given: object) -> Sequence[object]:
+    if given is True:
+        return _NAMES
+    if isinstance(given, str):
+        if given == "all":
+            return _NAMES
+        return [name.strip() for name in given.split(",")]
+    if not given:
+        return []
+    if not isinstance(given, list | tuple):
+        raise InputError(f"measures is {given!r}; give a list such as ['mae', 'q95'], or 'all'.")
+    return given
+
+
+def _is_quantile(name: str) -> bool:
+    return _QUANTILE_NAME.fullmatch(name) is not None
+
+
+def _prefers_worse_policy(estimates: Array, mean_rewards: Array, truth: Truth) -> Array:
+    estimated_lift = estimates - mean_rewards
+    true_lift = truth.target_value - truth.logging_value
+
+    margin = estimated_lift * jnp.sign(true_lift)
+    is_tied = jnp.abs(margin) <= _ESTIMATE_ROUNDING * jnp.abs(mean_rewards)
+    return (margin < 0) & ~is_tied
+
+
+def _mean_and_error(
+    name: str, total: np.ndarray, count: int, mse: np.ndarray, truth: Truth
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of a measure's term t, and its standard error, from Var(t) = E[t^2] - E[t]^2. Both are (cells,)."""
+    mean = total.ravel() / count
+    if name == "misrank" and _policies_are_tied(truth):
+        # Policies of equal value have no wrong order.
+        mean = np.full_like(mean, np.nan)
+
+    # The square of |error| is the squared error. The other terms are 0 or 1, and so are their own squares.
+    mean_square = mse.ravel() if name == "mae" else mean
+    return mean, standard_error(mean_square - mean**2, count)
+
+
+def _policies_are_tied(truth: Truth) -> bool:
+    true_lift = truth.target_value - truth.logging_value
+    lift_error = np.hypot(truth.target_value_se, truth.logging_value_se)
+    tolerance = _TRUTH_ERRORS * lift_error + _TRUTH_ROUNDING * abs(truth.logging_value)
+    return abs(true_lift) <= tolerance
+
+
+def _unless_failed(values: np.ndarray, mse: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(mse), values.reshape(mse.shape), np.nan)
