@@ -7,112 +7,164 @@ from typing import Any
 
 import numpy as np
 
-from dcips_jax.backend.identity import Digests, as_numpy, identify
+from dcips_jax.backend.identity import Digests, Json, as_numpy, identify
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import is_built_in, owns_option
 from dcips_jax.environments.streams import digest
 from dcips_jax.errors import InputError
-from dcips_jax.studies.study_file import FILE_KINDS, Setting
+from dcips_jax.studies.settings import FILE_KINDS, Labels, Setting
 
 _SAVED_OPTIONS = ("seed", "estimator", "measures", "lift", "grid")
+_INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
 
 
 @dataclasses.dataclass(frozen=True)
 class Missing:
     """Stands for a user's own function, which a folder names but cannot hold."""
 
-    name: Any
+    name: Json
 
 
-def describe(setting: Setting) -> dict[str, Any]:
-    environment = setting.environment
-    values = {name: identify(getattr(environment, name)) for name in _recorded_fields(environment)}
-    return {"labels": setting.labels, "environment": {"kind": environment.kind_name, **values}}
-
-
-def _recorded_fields(environment: Environment) -> list[str]:
-    """Format 1 knew no flaws and no generator, so those are left out while they are at their defaults."""
-
-    def is_recorded(field: dataclasses.Field) -> bool:
-        optional = owns_option(environment, field.name) or field.metadata.get("optional")
-        return field.metadata.get("recorded", True) and not (
-            optional and getattr(environment, field.name) == field.default
-        )
-
-    return [field.name for field in dataclasses.fields(environment) if is_recorded(field)]
+def describe(setting: Setting) -> dict[str, Json]:
+    """A setting as its labels, and the kind and the fields of its environment."""
+    environment = {"kind": setting.environment.kind_name}
+    for name, value in _recorded_fields(setting.environment).items():
+        environment[name] = identify(value)
+    return {"labels": setting.labels, "environment": environment}
 
 
 def long_arrays(settings: Sequence[Setting]) -> dict[str, np.ndarray]:
-    """The arrays that `describe` names by checksum."""
-    values = (getattr(environment, name) for _, environment in settings for name in _recorded_fields(environment))
-    arrays = {id(value): value for value in values if hasattr(value, "__array__")}.values()
-    named = ((identify(array), as_numpy(array)) for array in arrays)
-    return {name: array for name, array in named if str(name).startswith("sha256:") and array.dtype != object}
+    """The arrays that `describe` names by checksum, under those names."""
+    # Settings often share an array, whose checksum is then computed once.
+    distinct = {}
+    for setting in settings:
+        for value in _recorded_fields(setting.environment).values():
+            if hasattr(value, "__array__"):
+                distinct[id(value)] = value
+
+    arrays = {}
+    for value in distinct.values():
+        name = identify(value)
+        array = as_numpy(value)
+        if _is_checksum(name) and array.dtype != object:
+            arrays[name] = array
+    return arrays
 
 
 def own_environments(settings: Sequence[Setting]) -> Digests:
     """A digest of each environment of the user's own."""
-    return {
-        f"{type(environment).__name__} (setting {index})": digest(environment)
-        for index, (_, environment) in enumerate(settings)
-        if not is_built_in(environment)
-    }
+    digests: Digests = {}
+    for index, setting in enumerate(settings):
+        if not is_built_in(setting.environment):
+            kind = type(setting.environment).__name__
+            digests[f"{kind} (setting {index})"] = digest(setting.environment)
+    return digests
 
 
 def read_run(path: Path) -> tuple[list[Setting], dict[str, Any]]:
-    """The settings and options of the study that a run folder holds."""
+    """The settings and the options of the study that a run folder holds."""
     folder = RunFolder(path)
     manifest = folder.read_manifest()
-    return [rebuild(setting, folder) for setting in manifest["study"]["settings"]], saved_options(manifest)
+    settings = [rebuild(described, folder) for described in manifest["study"]["settings"]]
+    return settings, saved_options(manifest)
 
 
-def saved_options(manifest: dict[str, Any]) -> dict[str, Any]:
-    """A folder's study options. An estimator of the user's own is `Missing`."""
+def saved_options(manifest: dict[str, Json]) -> dict[str, Any]:
+    """The options of a folder's study. An estimator of the user's own is `Missing`."""
     study = manifest["study"]
-    options = {key: study[key] for key in _SAVED_OPTIONS if key in study} | {"repetitions": manifest["repetitions"]}
+    own_code = manifest.get("code") or {}
+
+    options = {key: study[key] for key in _SAVED_OPTIONS if key in study}
+    options["repetitions"] = manifest["repetitions"]
     if manifest.get("precision"):
         options["precision"] = manifest["precision"]
+
+    # A sweep of dcIPS saves its two axes in place of a grid.
     if "upper" in study:
         options["grid"] = {"upper": study["upper"], "lower": study["lower"]}
-    own = manifest.get("code") or {}
-    if "estimator" in own:
-        options["estimator"] = Missing(study["estimator"])
+
+    if "estimator" in own_code:
+        options["estimator"] = Missing(name=study["estimator"])
     if "estimators" in study:
-        options["estimators"] = {
-            name: what if isinstance(what, str) and f"estimator {name!r}" not in own else Missing(what)
-            for name, what in study["estimators"]
-        }
+        options["estimators"] = _saved_estimators(study["estimators"], own_code)
     return options
 
 
-def rebuild(setting: dict[str, Any], folder: RunFolder) -> Setting:
-    def restore(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(map(restore, value))
-        if isinstance(value, str) and value.startswith("sha256:"):
-            if (array := folder.read_array(value)) is None:
-                raise InputError(f"{folder.path} does not hold its study's data; give the original study with --out.")
-            return array
-        return float(value) if value in ("inf", "-inf") else value
+def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
+    """The setting that `describe` gave this JSON for."""
+    saved = described["environment"]
+    fields: dict[str, Any] = {name: _restore_field(value, folder) for name, value in saved.items()}
 
-    fields = {name: restore(value) for name, value in setting["environment"].items()}
     kind = fields.pop("kind")
     if kind not in KINDS:
         raise InputError(
             f"{folder.path} was made with your own environment, {kind}. From Python, pass that environment as the "
             "study, and this folder as out."
         )
+
+    # A folder does not hold the log that it replays, so that is read again.
     if "log_file" in fields:
         if fields["log_file"] is None:
             raise InputError(f"{folder.path} replays a data frame; give the original study, with this folder as out.")
-        fields |= FILE_KINDS[kind].read(Path(), setting["environment"]["log_keys"] | {"table": fields["log_file"]})
-    return Setting(restore_labels(setting), KINDS[kind](**fields))
+        keys = saved["log_keys"] | {"table": fields["log_file"]}
+        fields |= FILE_KINDS[kind].read(Path(), keys)
+
+    return Setting(labels=restore_labels(described), environment=KINDS[kind](**fields))
 
 
-def restore_labels(setting: dict[str, Any]) -> dict[str, Any]:
-    """JSON spells infinity as text, and so may a scenario's name."""
-    return {
-        name: float(value) if value in ("inf", "-inf") and name != "scenario" else value
-        for name, value in setting["labels"].items()
-    }
+def restore_labels(described: dict[str, Json]) -> Labels:
+    """A saved setting's labels, with infinities as numbers again. A scenario that is called "inf" keeps its name."""
+    labels = dict(described["labels"])
+    for name, value in labels.items():
+        if name != "scenario" and value in _INFINITIES:
+            labels[name] = float(value)
+    return labels
+
+
+def _recorded_fields(environment: Environment) -> dict[str, Any]:
+    """The values of the fields that a run folder records.
+
+    Format 1 knew no flaws and no generator, so those are left out while they are at their defaults.
+    """
+    recorded = {}
+    for field in dataclasses.fields(environment):
+        if not field.metadata.get("recorded", True):
+            continue
+
+        value = getattr(environment, field.name)
+        is_optional = owns_option(environment, field.name) or field.metadata.get("optional")
+        if is_optional and value == field.default:
+            continue
+        recorded[field.name] = value
+    return recorded
+
+
+def _saved_estimators(saved: list[list[Json]], own_code: Digests) -> dict[str, str | Missing]:
+    """A comparison's estimators by name. A user's function is saved as text too, so `own_code` tells them apart."""
+    estimators: dict[str, str | Missing] = {}
+    for name, estimator in saved:
+        if isinstance(estimator, str) and f"estimator {name!r}" not in own_code:
+            estimators[name] = estimator
+        else:
+            estimators[name] = Missing(name=estimator)
+    return estimators
+
+
+def _restore_field(value: Json, folder: RunFolder) -> object:
+    if isinstance(value, list):
+        return tuple(_restore_field(item, folder) for item in value)
+
+    if _is_checksum(value):
+        array = folder.read_array(value)
+        if array is None:
+            raise InputError(f"{folder.path} does not hold its study's data; give the original study with --out.")
+        return array
+
+    if value in _INFINITIES:
+        return float(value)
+    return value
+
+
+def _is_checksum(value: Json) -> bool:
+    return isinstance(value, str) and value.startswith("sha256:")
