@@ -1,10 +1,13 @@
 """The theory's counterpart of a sweep: the same table without repetitions."""
 
-from typing import Any
+import numpy as np
+import polars as pl
 
 from dcips_jax.environments.streams import THEORY_STREAM
+from dcips_jax.grids import Grid
 from dcips_jax.studies.results import Result
-from dcips_jax.studies.study import StudySource, grid_table, resolve
+from dcips_jax.studies.settings import Setting
+from dcips_jax.studies.study import Seed, Study, StudySource, grid_table, resolve
 from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.theory.moments import grid_moments
 from dcips_jax.theory.values import sample_of
@@ -13,34 +16,72 @@ from dcips_jax.theory.values import sample_of
 def population_moments(
     study: StudySource = None,
     *,
-    upper: Any = None,
-    lower: Any = None,
+    upper: Grid | None = None,
+    lower: Grid | None = None,
     rounds: int | None = None,
-    seed: Any = None,
+    seed: Seed | None = None,
 ) -> Result:
-    """Population bias, variance and MSE of dcIPS on a grid, and the true policy values.
+    """Compute the population bias, variance and MSE of dcIPS on a grid, and the true policy values.
 
-    The arguments are those of `sweep`. `upper_bias` is the paper's Proposition 1, and adding `lower_bias`
-    gives Proposition 2. Each `_se` column is the error of the numerical integration.
+    No logs are simulated: the moments are integrated over a large sample of each environment's population, so the
+    cost does not grow with the number of rounds. The rounds must be independent of one another.
 
-    >>> row = population_moments(upper=2, lower=2).table.row(0, named=True)
-    >>> [round(row[name], 3) for name in ("target_value", "upper_bias", "lower_bias", "bias")]
-    [0.789, -0.224, 0.066, -0.158]
+    Args:
+        study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
+            The other arguments override it. The default is the paper's setting.
+        upper: The values of U: numbers, `"1,2,inf"`, or a log-spaced `"start:stop:count"`. The default is the
+            study's, or else `"1:100:64"`.
+        lower: The values of L, given in the same way. The floor on the weights is 1 / L.
+        rounds: The number of rounds in a log.
+        seed: An integer or a JAX key, for the sample of the population.
+
+    Returns:
+        A `Result` whose table has a row for each setting, U and L. It gives `mean`, `bias`, `variance` and `mse`,
+        the true `target_value` and `logging_value`, and the `effective_sample_size`. `upper_bias` is the paper's
+        Proposition 1, and adding `lower_bias` gives Proposition 2. Each `_se` column is the error of the numerical
+        integration.
+
+    Raises:
+        InputError: If an argument cannot be used, or a setting's rounds come from repeated users or clusters.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> row = dc.population_moments(upper=2, lower=2).table.row(0, named=True)
+        >>> [round(row[name], 3) for name in ("target_value", "upper_bias", "lower_bias", "bias")]
+        [0.789, -0.224, 0.066, -0.158]
     """
-    plan = resolve(study, rounds, upper=upper, lower=lower, seed=seed)
-    caps, floors = plan.clip_grids()
-    plan.check_table_size(caps.size * floors.size)
-    plan.warn_of_unused("population_moments", ["grid"])
-    tables = []
-    for setting in plan.settings:
-        environment = setting.environment
-        sample = sample_of(environment, plan.seed, THEORY_STREAM)
-        truth = checked_truth(setting, sample.environment)
-        columns = grid_moments(sample, environment.rounds, truth.target_value, caps, floors)
-        if sample.flawed:  # Otherwise the bias is what clipping removes, and needs no true value.
-            warn_of_rough_truth(setting, truth, columns["mse"])
-        values = truth._asdict()
-        values["effective_sample_size"] = values.pop("effective_share") * environment.rounds
-        mean = {"mean": values["target_value"] + columns["bias"]}
-        tables.append(grid_table({"upper": caps, "lower": floors}, mean | columns | values))
-    return Result(plan.tidy(tables), plan.describe("theory", upper=caps.tolist(), lower=floors.tolist()))
+    return _population_moments(resolve(study, rounds, upper=upper, lower=lower, seed=seed))
+
+
+def _population_moments(study: Study) -> Result:
+    uppers, lowers = study.clip_grids()
+    study.check_table_size(uppers.size * lowers.size)
+    study.warn_of_unused("population_moments", used=["grid"])
+
+    tables = [_setting_table(setting, study.seed, uppers, lowers) for setting in study.settings]
+    return Result(
+        table=study.tidy(tables),
+        study=study.describe("theory", upper=uppers.tolist(), lower=lowers.tolist()),
+    )
+
+
+def _setting_table(setting: Setting, seed: int, uppers: np.ndarray, lowers: np.ndarray) -> pl.DataFrame:
+    rounds = setting.environment.rounds
+    sample = sample_of(setting.environment, seed, THEORY_STREAM)
+    truth = checked_truth(setting, sample.environment)
+
+    moments = grid_moments(sample, rounds, truth.target_value, uppers, lowers)
+    # Without a flaw, the bias is what clipping removes, and needs no true value.
+    if sample.flawed:
+        warn_of_rough_truth(setting, truth, moments["mse"])
+
+    columns = {
+        "mean": truth.target_value + moments["bias"],
+        **moments,
+        "target_value": truth.target_value,
+        "target_value_se": truth.target_value_se,
+        "logging_value": truth.logging_value,
+        "logging_value_se": truth.logging_value_se,
+        "effective_sample_size": truth.effective_share * rounds,
+    }
+    return grid_table({"upper": uppers, "lower": lowers}, columns)
