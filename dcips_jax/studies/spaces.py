@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from jax import Array
@@ -18,15 +18,26 @@ from dcips_jax.optimization.objective import LIMIT
 from dcips_jax.studies.applying import call_own
 
 Vector = TypeVar("Vector", Array, np.ndarray)
+Value = TypeVar("Value")
 
+#: From one log's rewards and weights, the parameters by name, and a temperature, to an estimate. A temperature of
+#: None asks for the hard estimator.
+Tunable = Callable[[Array, Array, Mapping[str, ArrayLike], Array | None], Array]
+
+#: The columns that judge a tuning in each setting.
 REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
+
+_TAKEN_NAMES = (*REPORTED, "status", "step", "loss")  # By the table and the trace, beside the parameters' columns.
+_CLIP_START = {"upper": 2.0, "lower": 2.0}
+_LARGEST_START = 1e30
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
     """An estimator's parameters. Their values are arrays in the order of `names`.
 
-    An optimiser moves a point of order 1: the values' logarithms, or the values in units of their start.
+    An optimiser does not move the values, but a point whose coordinates are of order 1: the values' logarithms, or
+    the values as multiples of their start.
     """
 
     names: tuple[str, ...]
@@ -34,73 +45,60 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     logarithmic: bool
-    apply: Callable[..., Array]  # (rewards, weights, parameters by name, temperature)
+    apply: Tunable
 
     @property
-    def sizes(self) -> np.ndarray:
+    def scales(self) -> np.ndarray:
         return np.where(self.start != 0, np.abs(self.start), 1)
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        return np.log(values) if self.logarithmic else values / self.sizes
+        if self.logarithmic:
+            return np.log(values)
+        return values / self.scales
 
     def values(self, point: Vector) -> Vector:
-        return numerics.namespace(point).exp(point) if self.logarithmic else point * self.sizes
+        if self.logarithmic:
+            return numerics.namespace(point).exp(point)
+        return point * self.scales
 
-    def named(self, values: Iterable[ArrayLike]) -> dict[str, Any]:
-        """From values along the first axis."""
+    def named(self, values: Iterable[Value]) -> dict[str, Value]:
+        """Give the parameters' names to the entries along the first axis of `values`."""
         return dict(zip(self.names, values, strict=True))
 
 
-def clip_space(start: Mapping[str, float] | None) -> Space:
-    given = {"upper": 2.0, "lower": 2.0} | check_start(start or {})
-    for name in given:
-        check_number(
-            f"The start of {check_choice('parameter of dcips:', name, ('upper', 'lower'))}", given[name], 1, LIMIT
-        )
-
-    def apply(rewards: Array, weights: Array, parameters: dict[str, Any], temperature: Array | None) -> Array:
-        if temperature is None:
-            clipped = clip(weights, **parameters)
-        else:
-            clipped = soft_clip(weights, temperature=temperature, **parameters)
-        return (rewards * clipped).sum() / len(rewards)
+def clip_space(start: object) -> Space:
+    """U and L of dcIPS, each from 1 to `LIMIT`."""
+    first_values = _CLIP_START | check_start(start or {})
+    for name, value in first_values.items():
+        check_choice("parameter of dcips:", name, _CLIP_START)
+        check_number(f"The start of {name}", value, 1, LIMIT)
 
     return Space(
-        names=tuple(given),
-        start=np.array(list(given.values())),
-        low=np.ones(2),
-        high=np.full(2, LIMIT),
+        names=tuple(first_values),
+        start=np.array(list(first_values.values())),
+        low=np.ones(len(first_values)),
+        high=np.full(len(first_values), LIMIT),
         logarithmic=True,
-        apply=apply,
+        apply=_apply_clip,
     )
 
 
-def own_space(estimator: Any, start: Any, bounds: Any) -> Space:
+def own_space(estimator: object, start: object, bounds: object) -> Space:
+    """The parameters of a user's own estimator that `start` gives a value for."""
     if not callable(estimator):
         raise InputError(
             f"estimator is {estimator!r}; give a function of (rewards, weights, ...), or leave it out for dcIPS."
         )
-    given, (required, known) = check_start(start or {}), catalog.parameters_of(estimator)
-    if not given or set(required) - set(given):
-        example = dict.fromkeys(required or (known or ["alpha"])[:1], 0.5)
-        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
-    for name in given:
-        check_choice("parameter:", name, given if known is None else known)
-        if name in (*REPORTED, "status", "step", "loss"):
-            raise InputError(f"The table already has a column called {name}; rename that parameter.")
-    limits = dict.fromkeys(given, (-math.inf, math.inf))
-    for name, ends in (bounds or {}).items():
-        if np.shape(ends) != (2,) or not ends[0] <= given[check_choice("parameter in bounds:", name, given)] <= ends[1]:
-            raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
-        limits[name] = ends
+    first_values = check_start(start or {})
+    _check_parameters(estimator, first_values)
+    low, high = _check_bounds(bounds or {}, first_values)
 
-    def apply(rewards: Array, weights: Array, parameters: dict[str, Any], temperature: Array | None) -> Array:
-        return call_own(estimator, rewards, weights, parameters).value
+    def apply(rewards: Array, weights: Array, parameters: Mapping[str, ArrayLike], temperature: Array | None) -> Array:
+        return call_own(estimator, rewards, weights, dict(parameters)).value
 
-    low, high = np.array(list(limits.values()), float).T
     return Space(
-        names=tuple(given),
-        start=np.array(list(given.values())),
+        names=tuple(first_values),
+        start=np.array(list(first_values.values())),
         low=low,
         high=high,
         logarithmic=False,
@@ -108,7 +106,74 @@ def own_space(estimator: Any, start: Any, bounds: Any) -> Space:
     )
 
 
-def check_start(start: Any) -> dict[str, float]:
+def check_start(start: object) -> dict[str, float]:
+    """Return each parameter's first value as a float, or refuse `start`."""
     if not isinstance(start, Mapping):
         raise InputError(f'start is {start!r}; give a dict of first values, such as {{"alpha": 0.5}}.')
-    return {str(name): check_number(f"The start of {name}", value, -1e30, 1e30) for name, value in start.items()}
+
+    first_values = {}
+    for name, value in start.items():
+        first_values[str(name)] = check_number(f"The start of {name}", value, -_LARGEST_START, _LARGEST_START)
+    return first_values
+
+
+def _apply_clip(
+    rewards: Array, weights: Array, parameters: Mapping[str, ArrayLike], temperature: Array | None
+) -> Array:
+    upper = parameters["upper"]
+    lower = parameters["lower"]
+    if temperature is None:
+        return _mean_over_rounds(rewards * clip(weights, upper, lower))
+    return _mean_over_rounds(rewards * soft_clip(weights, upper, lower, temperature))
+
+
+def _mean_over_rounds(terms: Array) -> Array:
+    """The positions of a list, which are a second axis, are summed."""
+    return terms.sum() / len(terms)
+
+
+def _check_parameters(estimator: Callable[..., object], first_values: Mapping[str, float]) -> None:
+    """Check that there is a value for all that the estimator needs, and for nothing that it does not take."""
+    required, accepted = catalog.parameters_of(estimator)
+
+    if not first_values or any(name not in first_values for name in required):
+        example = dict.fromkeys(_names_for_example(required, accepted), 0.5)
+        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
+
+    for name in first_values:
+        if accepted is not None:  # Otherwise it takes any keyword.
+            check_choice("parameter:", name, accepted)
+        if name in _TAKEN_NAMES:
+            raise InputError(f"The table already has a column called {name}; rename that parameter.")
+
+
+def _names_for_example(required: list[str], accepted: list[str] | None) -> list[str]:
+    if required:
+        return required
+    if accepted:
+        return accepted[:1]
+    return ["alpha"]
+
+
+def _check_bounds(bounds: object, first_values: Mapping[str, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of each parameter, in the order of `first_values`."""
+    if not isinstance(bounds, Mapping):
+        raise InputError(f'bounds is {bounds!r}; give a dict of (low, high) by parameter, such as {{"alpha": (0, 1)}}.')
+
+    limits = dict.fromkeys(first_values, (-math.inf, math.inf))
+    for name, ends in bounds.items():
+        check_choice("parameter in bounds:", name, first_values)
+        if not _is_between(first_values[name], ends):
+            raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
+        limits[name] = ends
+
+    low, high = np.array(list(limits.values()), float).T
+    return low, high
+
+
+def _is_between(value: float, ends: tuple[float, float]) -> bool:
+    """It is not, if `ends` is anything but a pair of numbers."""
+    try:
+        return np.shape(ends) == (2,) and bool(ends[0] <= value <= ends[1])
+    except (TypeError, ValueError):
+        return False
