@@ -34,29 +34,38 @@ def test_parameters_of_any_kind_get_their_own_cells():
     grid = {"first": [1, 3], "scale": "0.5:2:3", "how": ["min", "max"]}
     result = dc.sweep(estimator=odd, grid=grid, repetitions=4, keep_estimates=True)
     assert result.table.columns[:4] == ["first", "scale", "how", "mean"]
-    weights = np.array(dc.simulate(np.zeros(2, np.uint32), dc.LinearBandit(), lambda r, w: w, 4))
-    for first, scale, how, mean in result.table[:, :4].rows():
-        assert mean == pytest.approx(scale * getattr(np, how)(weights[:, :first], 1).mean(), rel=1e-5)
     assert result.estimates.shape == (4, 2, 3, 2)
+
+    key = np.zeros(2, np.uint32)
+    weights = np.array(dc.simulate(key, dc.LinearBandit(), lambda rewards, weights: weights, 4))
+    for first, scale, how, mean in result.table.select("first", "scale", "how", "mean").rows():
+        extremes = getattr(np, how)(weights[:, :first], axis=1)
+        assert mean == pytest.approx(scale * extremes.mean(), rel=1e-5)
 
 
 def test_a_study_file_sweeps_the_soft_clip_into_a_folder(cli, tmp_path):
-    (tmp_path / "soft.toml").write_text(
-        'estimator = "soft_dcips"\n[grid]\nupper = [2, 5]\nlower = 2\ntemperature = [1e-4, 1]'
-    )
-    arguments = "--repetitions", 50, "--out", tmp_path / "run", "--plot", tmp_path / "soft.png"
-    assert "temperature" in cli("sweep", tmp_path / "soft.toml", *arguments).out
-    table = pl.read_csv(io.StringIO(cli("resume", tmp_path / "run", "--repetitions", 80, "--format", "csv").out))
+    study = tmp_path / "soft.toml"
+    folder = tmp_path / "run"
+    plot = tmp_path / "soft.png"
+    study.write_text('estimator = "soft_dcips"\n[grid]\nupper = [2, 5]\nlower = 2\ntemperature = [1e-4, 1]')
+
+    swept = cli("sweep", study, "--repetitions", 50, "--out", folder, "--plot", plot)
+    assert "temperature" in swept.out
+    assert plot.exists()
+
+    resumed = cli("resume", folder, "--repetitions", 80, "--format", "csv")
+    nearly_hard = pl.read_csv(io.StringIO(resumed.out)).filter(temperature=1e-4)
     hard = dc.sweep(upper=[2, 5], lower=2, repetitions=80).table
-    np.testing.assert_allclose(table.filter(temperature=1e-4)["mse"], hard["mse"], rtol=1e-3)
-    assert (tmp_path / "soft.png").exists()
+    np.testing.assert_allclose(nearly_hard["mse"], hard["mse"], rtol=1e-3)
 
 
 def test_an_estimator_that_chooses_its_own_constants_can_be_swept():
     swept = dc.sweep(estimator="subgaussian", grid={"subgaussian_lambda": [0, 1]}, repetitions=50).table
-    np.testing.assert_allclose(
-        swept["mean"], dc.sweep(upper="inf,1", lower="inf,1", repetitions=50).table["mean"][::3], rtol=1e-5
-    )
+
+    # The two ends are IPS and the log's mean reward, as are U = L = inf and U = L = 1.
+    clipped = dc.sweep(upper="inf,1", lower="inf,1", repetitions=50).table
+    ends = clipped.filter(pl.col("upper") == pl.col("lower"))
+    np.testing.assert_allclose(swept["mean"], ends["mean"], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +76,7 @@ def test_an_estimator_that_chooses_its_own_constants_can_be_swept():
         ({"estimator": my_dcips, "grid": {"uper": [1]}}, "Did you mean 'upper'"),
         ({"estimator": "snips", "upper": 2}, "takes no parameter"),
         ({"grid": {"temperature": [1]}}, "Unknown key"),
-        ({"estimator": lambda r, w: w}, "must return one number"),
+        ({"estimator": lambda rewards, weights: weights}, "must return one number"),
         ({"measures": "rmse"}, "Unknown measure"),
         ({"measures": "q50", "upper": "1:2:200", "lower": "1:2:200"}, "limit is 16,384"),
         ({"estimator": "auto", "rounds": 10**8}, "limit of 20,000,000"),
@@ -91,37 +100,56 @@ def stop_after(rounds):
 
 
 def test_measures_agree_with_numpy_whatever_the_chunks_and_after_an_interruption(tmp_path):
-    options = {"repetitions": 4000, "measures": "all", **GRID}
+    count = 4000
+    options = {"repetitions": count, "measures": "all", **GRID}
     result = dc.sweep(keep_estimates=True, **options)
-    table, estimates = result.table, result.estimates.reshape(4000, -1)
-    logged = dc.sweep(upper=1, lower=1, repetitions=4000, keep_estimates=True).estimates[:, 0]
+    table = result.table
+    estimates = result.estimates.reshape(count, -1)
     errors = estimates - table["target_value"][0]
-    for name, sample in {"mae": np.abs(errors), "overestimate": errors > 0, "misrank": estimates < logged}.items():
+
+    mean_rewards = dc.sweep(upper=1, lower=1, repetitions=count, keep_estimates=True).estimates[:, 0]
+    samples = {
+        "mae": np.abs(errors),
+        "overestimate": errors > 0,
+        "misrank": estimates < mean_rewards,
+    }
+    for name, sample in samples.items():
         np.testing.assert_allclose(table[name], sample.mean(0), atol=1e-9, err_msg=name)
         np.testing.assert_allclose(table[f"{name}_se"], stats.sem(sample), atol=1e-9, err_msg=name)
-    resampled = errors[np.random.default_rng(0).integers(4000, size=(100, 4000))]
-    for name, level in (("error_q05", 0.05), ("error_q50", 0.5), ("error_q95", 0.95)):
-        assert (np.abs(table[name] - np.quantile(errors, level, 0)) < table[f"{name}_se"] / 2).all()
-        np.testing.assert_allclose(table[f"{name}_se"], np.quantile(resampled, level, 1).std(0), rtol=0.5)
+
+    resampled = errors[np.random.default_rng(0).integers(count, size=(100, count))]
+    for name, level in {"error_q05": 0.05, "error_q50": 0.5, "error_q95": 0.95}.items():
+        gap = np.abs(table[name] - np.quantile(errors, level, axis=0))
+        assert (gap < table[f"{name}_se"] / 2).all()
+
+        bootstrap_error = np.quantile(resampled, level, axis=1).std(0)
+        np.testing.assert_allclose(table[f"{name}_se"], bootstrap_error, rtol=0.5)
 
     with pytest.raises(InterruptedRunError):
         dc.sweep(out=tmp_path, chunk_size=333, progress=stop_after(300_000), **options)
-    assert dc.load(tmp_path, unfinished=True).table["repetitions"][0] == 1332
-    np.testing.assert_allclose(dc.sweep(tmp_path, out=tmp_path).table, table, rtol=1e-9)
+    assert dc.load(tmp_path, unfinished=True).table["repetitions"][0] == 4 * 333
+
+    resumed = dc.sweep(tmp_path, out=tmp_path).table
+    np.testing.assert_allclose(resumed, table, rtol=1e-9)
 
 
 def test_equal_policies_have_no_wrong_order():
     equal = dc.LinearBandit(logging_weights=[1, 2], target_weights=[1, 2])
-    assert dc.sweep(equal, repetitions=5, measures="misrank", **GRID).table["misrank"].is_nan().all()
+    table = dc.sweep(equal, repetitions=5, measures="misrank", **GRID).table
+    assert table["misrank"].is_nan().all()
 
 
 def test_a_precision_is_reached_and_not_far_passed(tmp_path, caplog):
     run = functools.partial(dc.sweep, upper="1.5,5,10", lower="1,3,inf", precision=0.02)
     table = run().table
-    assert 0.018 < (table["mse_se"] / table["mse"]).max() <= 0.02
+    relative_errors = table["mse_se"] / table["mse"]
+    assert 0.018 < relative_errors.max() <= 0.02
+
     with pytest.raises(InterruptedRunError):
         run(out=tmp_path, chunk_size=100, progress=stop_after(300_000))
-    np.testing.assert_allclose(dc.sweep(tmp_path, out=tmp_path).table, table, rtol=1e-9)
+    resumed = dc.sweep(tmp_path, out=tmp_path).table
+    np.testing.assert_allclose(resumed, table, rtol=1e-9)
+
     assert run(repetitions=500).table["repetitions"][0] == 500
     assert "at the cap of 500 repetitions" in caplog.text
 

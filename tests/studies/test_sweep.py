@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import dcips_jax as dc
 
@@ -14,7 +14,7 @@ GRID = {"upper": [1.5, 5, np.inf], "lower": [1, 3, np.inf]}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Coin(dc.Environment, kind="coin"):
-    """Weight 4 with chance 1/8 and 4/7 otherwise; the reward is `prize` on the first and 1 on the second."""
+    """Weight 4 with probability 1/8 and 4/7 otherwise; the reward is `prize` on the first and 1 on the second."""
 
     prize: float = 2.0
 
@@ -28,36 +28,63 @@ def test_agreement_with_the_reference(method, reference):
     expected = reference("paper_moments.csv")
     grid = {name: expected[name].unique().sort() for name in ("upper", "lower")}
     result = dc.sweep(repetitions=100_000, **grid) if method == "sweep" else dc.population_moments(**grid)
-    both = expected.join(result.table, on=["upper", "lower"])
+
+    both = expected.join(result.table, on=["upper", "lower"], suffix="_found")
     assert len(both) == len(expected) == 35
     for name in ("bias", "variance", "mse"):
-        error = np.hypot(both[f"{name}_se"], both[f"{name}_se_right"])
-        assert ((both[name] - both[f"{name}_right"]).abs() <= 4 * error).all(), name
+        gap = (both[name] - both[f"{name}_found"]).abs()
+        error = np.hypot(both[f"{name}_se"], both[f"{name}_se_found"])
+        assert (gap <= 4 * error).all(), name
+
     truth = dc.population_moments(**GRID).table.row(0, named=True)
-    for name, value in (("target_value", 0.789177), ("logging_value", 0.669594)):
-        assert truth[name] == pytest.approx(value, abs=4 * np.hypot(truth[f"{name}_se"], 3e-6))
+    for name, value in {"target_value": 0.789177, "logging_value": 0.669594}.items():
+        error = np.hypot(truth[f"{name}_se"], 3e-6)
+        assert truth[name] == pytest.approx(value, abs=4 * error)
 
 
 def test_theory_gives_the_propositions_as_the_paper_writes_them():
+    upper = 2
+    lower = 1.5
     rising = np.arange(1, 9) / 9
-    logging, target = (np.exp(3 * x) / np.exp(3 * x).sum() for x in (rising, rising[::-1]))
-    w, reward = target / logging, np.isin(range(8), [1, 5]) * 1.0
-    bandit = dc.LinearBandit(feature_noise=0, logging_sharpness=3, target_sharpness=3, reward_weights=reward)
-    row = dc.population_moments(bandit, upper=2, lower=1.5).table.row(0, named=True)
-    assert row["upper_bias"] == pytest.approx(target @ ((w > 2) * (2 / w - 1) * reward), rel=1e-5)
-    assert row["lower_bias"] == pytest.approx(target @ ((w * 1.5 < 1) * (1 / (w * 1.5) - 1) * reward), rel=1e-5)
+    logging = special.softmax(3 * rising)
+    target = special.softmax(3 * rising[::-1])
+    weights = target / logging
+    rewards = np.array([0.0, 1, 0, 0, 0, 1, 0, 0])
+
+    cap_effect = np.where(weights > upper, upper / weights - 1, 0)
+    floor_effect = np.where(weights * lower < 1, 1 / (weights * lower) - 1, 0)
+
+    bandit = dc.LinearBandit(feature_noise=0, logging_sharpness=3, target_sharpness=3, reward_weights=rewards)
+    row = dc.population_moments(bandit, upper=upper, lower=lower).table.row(0, named=True)
+    assert row["upper_bias"] == pytest.approx(target @ (cap_effect * rewards), rel=1e-5)
+    assert row["lower_bias"] == pytest.approx(target @ (floor_effect * rewards), rel=1e-5)
     assert row["upper_bias"] < 0 < row["lower_bias"]
 
 
 def test_every_column_follows_from_the_repetitions():
-    result = dc.sweep(dc.Classification(dataset="iris"), repetitions=1009, keep_estimates=True, **GRID)
+    count = 1009
+    result = dc.sweep(dc.Classification(dataset="iris"), repetitions=count, keep_estimates=True, **GRID)
     errors = result.estimates - result.table["target_value"][0]
-    single, centred = errors[:, :, -1:] + 0 * errors, errors - errors.mean(0)
-    expected = {"variance": errors.var(0, ddof=1)}
-    expected["variance_se"] = np.sqrt(((centred**4).mean(0) - errors.var(0) ** 2 * 1006 / 1008) / 1008)
-    samples = {"mean": result.estimates, "bias": errors, "mse": errors**2, "cips_mse": single**2}
-    for name, sample in (samples | {"mse_minus_cips": errors**2 - single**2}).items():
-        expected |= {name: sample.mean(0), f"{name}_se": stats.sem(sample)}
+    cips_errors = np.broadcast_to(errors[:, :, -1:], errors.shape)  # The last L is inf.
+
+    fourth_moment = ((errors - errors.mean(0)) ** 4).mean(0)
+    squared_deviation_variance = fourth_moment - errors.var(0) ** 2 * (count - 3) / (count - 1)
+    expected = {
+        "variance": errors.var(0, ddof=1),
+        "variance_se": np.sqrt(squared_deviation_variance / (count - 1)),
+    }
+
+    samples = {
+        "mean": result.estimates,
+        "bias": errors,
+        "mse": errors**2,
+        "cips_mse": cips_errors**2,
+        "mse_minus_cips": errors**2 - cips_errors**2,
+    }
+    for name, sample in samples.items():
+        expected[name] = sample.mean(0)
+        expected[f"{name}_se"] = stats.sem(sample)
+
     for name, values in expected.items():
         np.testing.assert_allclose(result.table[name], values.ravel(), rtol=1e-6, atol=1e-14, err_msg=name)
 
@@ -65,36 +92,51 @@ def test_every_column_follows_from_the_repetitions():
 def test_standard_errors_match_the_spread_over_seeds():
     """A spread from 200 seeds has a relative error of 5%, so 20% is four of them."""
     grid = {"upper": [1.5, 5, 20], "lower": [1, 3, 10]}
-    tables = pl.concat([dc.sweep(repetitions=400, seed=seed, **grid).table for seed in range(200)])
+    tables = [dc.sweep(repetitions=400, seed=seed, **grid).table for seed in range(200)]
+    every_seed = pl.concat(tables)
+
     for name in ("bias", "variance", "mse", "mse_minus_cips"):
-        ratio = pl.col(name).std() / (pl.col(f"{name}_se") ** 2).mean().sqrt()
-        np.testing.assert_allclose(tables.group_by("upper", "lower").agg(ratio)[name], 1, atol=0.2, err_msg=name)
+        spread = pl.col(name).std()
+        stated_error = (pl.col(f"{name}_se") ** 2).mean().sqrt()
+        cells = every_seed.group_by("upper", "lower").agg(ratio=spread / stated_error)
+        np.testing.assert_allclose(cells["ratio"], 1, atol=0.2, err_msg=name)
 
 
 def test_theory_errors_match_the_spread_over_seeds():
-    tables = pl.concat([dc.population_moments(seed=seed, **GRID).table.filter(upper=5, lower=3) for seed in range(12)])
+    tables = [dc.population_moments(seed=seed, **GRID).table for seed in range(12)]
+    cell = pl.concat(tables).filter(upper=5, lower=3)
+    freedom = len(tables) - 1
+
     for name in ("bias", "variance", "mse"):
-        chi_square = 11 * tables[name].var() / (tables[f"{name}_se"] ** 2).mean()
-        assert 1e-3 < stats.chi2.cdf(chi_square, 11) < 1 - 1e-3
+        stated_variance = (cell[f"{name}_se"] ** 2).mean()
+        chi_square = freedom * cell[name].var() / stated_variance
+        assert 1e-3 < stats.chi2.cdf(chi_square, freedom) < 1 - 1e-3
 
 
 def test_a_repetition_depends_on_the_seed_and_its_index_alone():
-    few = dc.sweep(repetitions=7, seed=5, keep_estimates=True, **GRID).estimates
-    many = dc.sweep(repetitions=1001, seed=jax.random.key(5), keep_estimates=True, **GRID).estimates
+    def estimates(repetitions, seed):
+        return dc.sweep(repetitions=repetitions, seed=seed, keep_estimates=True, **GRID).estimates
+
+    few = estimates(7, seed=5)
+    many = estimates(1001, seed=jax.random.key(5))
     np.testing.assert_array_equal(few, many[:7])
     assert len(np.unique(many[:, 1, 1])) > 990
-    assert not np.isin(dc.sweep(repetitions=7, seed=6, keep_estimates=True, **GRID).estimates[:, 1, 1], many).any()
+
+    others = estimates(7, seed=6)
+    assert not np.isin(others[:, 1, 1], many).any()
 
 
 @pytest.mark.parametrize("chunk_size", [1, 37, 5000])
 def test_chunk_size_does_not_change_the_table(chunk_size):
-    tables = [dc.sweep(repetitions=1001, chunk_size=size, **GRID).table for size in (None, chunk_size)]
-    np.testing.assert_allclose(*(table.to_numpy() for table in tables), rtol=1e-9)
+    usual = dc.sweep(repetitions=1001, **GRID).table
+    chunked = dc.sweep(repetitions=1001, chunk_size=chunk_size, **GRID).table
+    np.testing.assert_allclose(usual.to_numpy(), chunked.to_numpy(), rtol=1e-9)
 
 
 def test_seeds_grids_counts_and_parameters_share_one_compilation(compilations):
     dc.sweep(repetitions=10, rounds=123, **GRID)
     assert compilations
+
     compilations.clear()
     study = {"environment": {"feature_noise": [0.5, 2], "target_sharpness": [0.3, np.inf]}}
     dc.sweep(study, repetitions=2001, rounds=123, seed=2**40, upper=[2, 3, 4], lower=[7, 8, 9])
@@ -122,8 +164,8 @@ def test_an_environment_that_returns_nan_is_refused():
 
 def test_an_environment_with_hidden_parameters_is_refused():
     class Hidden(dc.Environment):
-        def __init__(self, chance):
-            self.chance = chance
+        def __init__(self, rate):
+            self.rate = rate
 
     with pytest.raises(dc.InputError, match="Hidden has its own __init__"):
         dc.sweep(Hidden(0.2))
@@ -136,13 +178,21 @@ def test_one_repetition_has_no_standard_error():
 
 
 def test_a_factorial_study_is_its_settings_side_by_side():
-    vectors = [[0.1] * 8, [0.5] + [0.0] * 7]
-    study = {"repetitions": 50, "grid": GRID, "environment": {"reward_threshold": [0, 1], "target_weights": vectors}}
+    even = [0.1] * 8
+    peaked = [0.5] + [0.0] * 7
+    study = {
+        "repetitions": 50,
+        "grid": GRID,
+        "environment": {"reward_threshold": [0, 1], "target_weights": [even, peaked]},
+    }
     table = dc.sweep(study).table
     assert table.columns[:3] == ["reward_threshold", "target_weights", "upper"]
     assert len(table) == 4 * 9
-    alone = dc.sweep(dc.LinearBandit(reward_threshold=1, target_weights=vectors[0]), repetitions=50, **GRID).table
-    assert table.filter(reward_threshold=1, target_weights=str(vectors[0])).select(alone.columns).equals(alone)
+
+    bandit = dc.LinearBandit(reward_threshold=1, target_weights=even)
+    alone = dc.sweep(bandit, repetitions=50, **GRID).table
+    among_others = table.filter(reward_threshold=1, target_weights=str(even))
+    assert among_others.select(alone.columns).equals(alone)
 
 
 def test_the_largest_advertised_grid():
