@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import polars as pl
 import pytest
 from scipy import stats
 
@@ -13,29 +12,37 @@ from dcips_jax.studies.study_file import BUNDLED
 def test_every_column_follows_from_the_sweeps_own_logs():
     iris = dc.Classification(dataset="iris", rounds=700)
 
-    def mine(r, w):
-        value = dc.dcips(r, w, 1.5, 2)
+    def mine(rewards, weights):
+        value = dc.dcips(rewards, weights, 1.5, 2)
         return value, value - 0.02, value + 0.03
 
     result = dc.compare(iris, estimators=[mine], repetitions=501, seed=3)
-    kept = dc.sweep(iris, upper="1.5,inf", lower="2,inf", repetitions=501, seed=3, keep_estimates=True).estimates
-    error, ips_error = (kept[:, i, i] - iris.true_values()[0] for i in (0, 1))
-    ratio, difference = np.mean(error**2) / np.mean(ips_error**2), error**2 - ips_error**2
+
+    swept = dc.sweep(iris, upper="1.5,inf", lower="2,inf", repetitions=501, seed=3, keep_estimates=True)
+    target_value, _ = iris.true_values()
+    error = swept.estimates[:, 0, 0] - target_value
+    ips_error = swept.estimates[:, 1, 1] - target_value
+    mse = np.mean(error**2)
+    ips_mse = np.mean(ips_error**2)
+    ratio = mse / ips_mse
+
     expected = {
         "bias": error.mean(),
         "bias_se": stats.sem(error),
-        "mse": np.mean(error**2),
+        "mse": mse,
         "mse_se": stats.sem(error**2),
         "relative_mse": ratio,
-        "relative_mse_se": stats.sem(error**2 - ratio * ips_error**2) / np.mean(ips_error**2),
+        "relative_mse_se": stats.sem(error**2 - ratio * ips_error**2) / ips_mse,
         "coverage": np.mean((error > -0.03) & (error < 0.02)),
         "width": 0.05,
     }
-    assert result.table.filter(estimator="mine").select(*expected).row(0, named=True) == pytest.approx(
-        expected, rel=1e-3
-    )
-    pair = result.pairs.filter(estimator="mine", versus="ips").select("mse_difference", "mse_difference_se")
-    assert pair.row(0) == pytest.approx((difference.mean(), stats.sem(difference)), rel=1e-3)
+    row = result.table.filter(estimator="mine").select(*expected).row(0, named=True)
+    assert row == pytest.approx(expected, rel=1e-3)
+
+    difference = error**2 - ips_error**2
+    pair = result.pairs.filter(estimator="mine", versus="ips").row(0, named=True)
+    assert pair["mse_difference"] == pytest.approx(difference.mean(), rel=1e-3)
+    assert pair["mse_difference_se"] == pytest.approx(stats.sem(difference), rel=1e-3)
 
 
 def test_the_papers_setting():
@@ -57,7 +64,8 @@ def test_the_papers_setting():
 )
 def test_the_interval_covers_where_unseen_large_weights_carry_the_reward(rewards):
     rising = dc.LinearBandit(reward="continuous", rounds=1000, **rewards)
-    assert dc.compare(rising, estimators=["auto"], repetitions=10_000).table["coverage"][1] > 0.92
+    table = dc.compare(rising, estimators=["auto"], repetitions=10_000).table
+    assert table.filter(estimator="auto")["coverage"].item() > 0.92
 
 
 def test_the_overlap_warning_fires_for_a_nearly_deterministic_logging_policy():
@@ -66,8 +74,8 @@ def test_the_overlap_warning_fires_for_a_nearly_deterministic_logging_policy():
 
 
 def test_failed_repetitions_are_counted_and_not_dropped(caplog):
-    def fragile(r, w):
-        return jnp.where(r[0] > 0, r.mean(), jnp.nan)
+    def fragile(rewards, weights):
+        return jnp.where(rewards[0] > 0, rewards.mean(), jnp.nan)
 
     table = dc.compare(dc.LinearBandit(), estimators=[fragile], repetitions=1000).table
     assert table["failures"][1] == pytest.approx(330, abs=60)
@@ -79,8 +87,8 @@ def test_failed_repetitions_are_counted_and_not_dropped(caplog):
     ("estimators", "message"),
     [
         (["snip"], "Did you mean 'snips'"),
-        ([lambda r, w: r.mean(), lambda r, w: w.mean()], "Two estimators are called"),
-        ([lambda r, w: r], "must return one number"),
+        ([lambda rewards, _: rewards.mean(), lambda _, weights: weights.mean()], "Two estimators are called"),
+        ([lambda rewards, weights: rewards], "must return one number"),
     ],
 )
 def test_bad_estimators_are_named(estimators, message):
@@ -90,14 +98,15 @@ def test_bad_estimators_are_named(estimators, message):
 
 def test_the_suite_sets_a_third_aside():
     settings = resolve(BUNDLED / "suite.toml").settings
+    held_out = [setting for setting in settings if setting.labels["held_out"]]
     assert len(settings) == 30
-    assert sum(setting.labels["held_out"] for setting in settings) == 10
+    assert len(held_out) == 10
 
 
 def test_settings_get_names():
     study = {"environment": {"kind": "ranking", "estimator": ["item_position", "whole_list"], "rounds": 20}}
     table = dc.compare(study, estimators=[], repetitions=5, seed=jax.random.key(1)).table
-    assert table.select("scenario", pl.col("estimator")).rows() == [
+    assert table.select("scenario", "estimator").rows() == [
         ("estimator=item_position", "ips"),
         ("estimator=whole_list", "ips"),
     ]

@@ -11,8 +11,10 @@ UPPER = [1, 1.5, 2, 3, 5, 10, 20, 50, 100]
 
 
 def assert_close(found, expected, upper):
+    """Within 1%, or 3% for a U above 20."""
     errors = np.abs(np.asarray(found) / expected - 1)
-    assert (errors <= np.where(np.asarray(upper) <= 20, 0.01, 0.03)).all(), errors
+    tolerances = np.where(np.asarray(upper) <= 20, 0.01, 0.03)
+    assert (errors <= tolerances).all(), errors
 
 
 @pytest.mark.parametrize(
@@ -24,21 +26,25 @@ def test_agreement_with_the_reference(objective, column, edge, start, reference)
     result = dc.search(upper=expected["upper"], objective=objective, start_lower=start)
     assert_close(result.table["lower"], expected[column].fill_nan(1).to_numpy(), UPPER)
     assert result.table["status"].to_list() == [edge] * 2 + ["ok"] * 7
+
     assert result.trace["attempt"].max() == 1  # Gradient steps alone leave the plateau at large L.
-    assert len(result.trace) == 9 * 300
+    assert len(result.trace) == len(UPPER) * 300
+
     at_one = result.table.row(0, named=True)
     assert at_one["bias"] == pytest.approx(-0.119582, abs=4 * at_one["bias_se"])
 
 
-@pytest.mark.parametrize(("rounds", "best"), [(300, 0.00121), (10**6, None)])
-def test_joint_search_from_scattered_starts(rounds, best):
-    upper, lower = np.exp(np.random.default_rng(0).uniform(0, 7, (2, 10)))
+@pytest.mark.parametrize(("rounds", "best_upper", "least_mse"), [(300, 1.74, 0.00121), (10**6, 1.78, None)])
+def test_joint_search_from_scattered_starts(rounds, best_upper, least_mse):
+    log_starts = np.random.default_rng(0).uniform(0, 7, (2, 10))
+    upper, lower = np.exp(log_starts)
     table = dc.search(objective="joint", upper=upper, start_lower=lower, rounds=rounds).table
-    np.testing.assert_allclose(table["upper"], 1.74 if best else 1.78, rtol=0.01)
+
+    np.testing.assert_allclose(table["upper"], best_upper, rtol=0.01)
     np.testing.assert_allclose(table["lower"], 1, rtol=0.005)
     assert "not_converged" not in table["status"]
-    if best:
-        np.testing.assert_allclose(table["mse"], best, rtol=0.02)
+    if least_mse is not None:
+        np.testing.assert_allclose(table["mse"], least_mse, rtol=0.02)
 
 
 OTHER_SETTINGS = {
@@ -51,35 +57,63 @@ OTHER_SETTINGS = {
 }
 
 
+class PooledPopulation:
+    """A large sample of a bandit's population, in NumPy.
+
+    Weights within a hundredth of a percent of each other are pooled, which makes SciPy's loops quick.
+    """
+
+    def __init__(self, bandit):
+        key = jax.random.key_data(jax.random.key(99))
+        population = bandit.sample_population(key, 2**22)
+        mass, rewards, weights, noise = (np.asarray(column, float) for column in population)
+        first = mass * rewards
+        second = mass * (rewards**2 + noise)
+
+        pool = np.round(1e4 * np.log(weights.clip(1e-7) / 1e-7)).astype(int)
+        self.first = np.bincount(pool, first)
+        self.second = np.bincount(pool, second)
+        self.weights = np.bincount(pool, first * weights) / self.first.clip(1e-300)
+        self.value = first @ weights
+        self.rounds = bandit.rounds
+
+    def bias(self, log_lower, upper):
+        clipped = self.weights.clip(np.exp(-log_lower), upper)
+        return self.first @ clipped - self.value
+
+    def mse(self, log_lower, upper):
+        clipped = self.weights.clip(np.exp(-log_lower), upper)
+        mean = self.first @ clipped
+        variance = (self.second @ clipped**2 - mean**2) / self.rounds
+        return (mean - self.value) ** 2 + variance
+
+
 @pytest.mark.parametrize("name", OTHER_SETTINGS)
 def test_agreement_with_scipy_on_an_independent_sample(name):
-    bandit, upper = OTHER_SETTINGS[name], [2, 5, 10, 20, 50]
-    population = bandit.sample_population(jax.random.key_data(jax.random.key(99)), 2**22)
-    mass, r, w, noise = (np.asarray(column, float) for column in population)
-    first, second = mass * r, mass * (r**2 + noise)
-    value = first @ w
-    # Weights within a hundredth of a percent of each other are pooled, which makes SciPy's loops quick.
-    pool = np.round(1e4 * np.log(w.clip(1e-7) / 1e-7)).astype(int)
-    w, first, second = (np.bincount(pool, column) for column in (first * w, first, second))
-    w = w / first.clip(1e-300)
+    bandit = OTHER_SETTINGS[name]
+    population = PooledPopulation(bandit)
+    uppers = [2, 5, 10, 20, 50]
 
-    def bias(log_lower, cap):
-        return first @ w.clip(np.exp(-log_lower), cap) - value
+    log_roots = []
+    log_minima = []
+    statuses = []
+    for upper in uppers:
+        if population.bias(0, upper) > 0:
+            log_root = optimize.brentq(population.bias, 0, 12, args=(upper,), xtol=1e-5)
+            statuses.append("ok")
+        else:
+            log_root = 0
+            statuses.append("no_root")
+        minimum = optimize.minimize_scalar(population.mse, bounds=(0, log_root + 3), args=(upper,))
+        log_roots.append(log_root)
+        log_minima.append(minimum.x)
 
-    def mse(log_lower, cap):
-        clipped = w.clip(np.exp(-log_lower), cap)
-        mean = first @ clipped
-        return (mean - value) ** 2 + (second @ clipped**2 - mean**2) / bandit.rounds
+    unbiased = dc.search(bandit, upper=uppers).table
+    assert_close(unbiased["lower"], np.exp(log_roots), uppers)
+    assert unbiased["status"].to_list() == statuses
 
-    roots = [optimize.brentq(bias, 0, 12, (cap,), 1e-5) if bias(0, cap) > 0 else 0 for cap in upper]
-    table = dc.search(bandit, upper=upper).table
-    assert_close(table["lower"], np.exp(roots), upper)
-    assert table["status"].to_list() == ["ok" if root else "no_root" for root in roots]
-    minima = [
-        optimize.minimize_scalar(mse, bounds=(0, root + 3), args=(cap,)).x
-        for cap, root in zip(upper, roots, strict=True)
-    ]
-    assert_close(dc.search(bandit, upper=upper, objective="mse").table["lower"], np.exp(minima), upper)
+    least_mse = dc.search(bandit, upper=uppers, objective="mse").table
+    assert_close(least_mse["lower"], np.exp(log_minima), uppers)
 
 
 @pytest.mark.parametrize(
@@ -92,8 +126,9 @@ def test_agreement_with_scipy_on_an_independent_sample(name):
     ],
 )
 def test_other_optimisers_and_variants_recover_from_a_start_on_the_plateau(options):
-    table = dc.search(upper=[1.5, 5, 20], start_lower=1e6, **options).table
-    assert_close(table["lower"], [1, 1.63698, 3.76198], [1.5, 5, 20])
+    uppers = [1.5, 5, 20]
+    table = dc.search(upper=uppers, start_lower=1e6, **options).table
+    assert_close(table["lower"], [1, 1.63698, 3.76198], uppers)
     assert table["status"].to_list() == ["no_root", "ok", "ok"]
 
 
@@ -103,7 +138,8 @@ def test_an_unfinished_search_says_so():
 
 
 def test_no_cap_needs_no_floor():
-    assert dc.search(upper="inf").table.select("lower", "bias", "status").row(0) == (np.inf, 0, "ok")
+    table = dc.search(upper="inf").table
+    assert table.select("lower", "bias", "status").row(0) == (np.inf, 0, "ok")
 
 
 @pytest.mark.parametrize(
