@@ -13,26 +13,30 @@ import dcips_jax as dc
 from dcips_jax.backend import pool
 
 GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
-SETTINGS = {"scale": 1.0}
+GLOBALS = {"scale": 1.0}
 
 
 def scaled(rewards, weights):
-    return SETTINGS["scale"] * rewards.mean()
+    return GLOBALS["scale"] * rewards.mean()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scaled(dc.Environment):
     def sample(self, key, rounds):
-        return jnp.full(rounds, SETTINGS["scale"]), jnp.ones(rounds)
+        return jnp.full(rounds, GLOBALS["scale"]), jnp.ones(rounds)
 
 
 def test_a_changed_global_is_seen(monkeypatch):
     environment = Scaled()
     for scale in (1.0, 2.0):
-        monkeypatch.setitem(SETTINGS, "scale", scale)
-        table = dc.compare(environment, estimators=[scaled], repetitions=2).table
-        assert (table["target_value"][0], table["bias"][1]) == pytest.approx((scale, scale**2 - scale))
-        assert dc.sweep(environment, estimator=scaled, repetitions=2).table["mean"][0] == pytest.approx(scale**2)
+        monkeypatch.setitem(GLOBALS, "scale", scale)
+
+        compared = dc.compare(environment, estimators=[scaled], repetitions=2).table
+        assert compared["target_value"][0] == pytest.approx(scale)
+        assert compared["bias"][1] == pytest.approx(scale**2 - scale)
+
+        swept = dc.sweep(environment, estimator=scaled, repetitions=2).table
+        assert swept["mean"][0] == pytest.approx(scale**2)
 
 
 def capped_at(upper):
@@ -41,78 +45,101 @@ def capped_at(upper):
 
 def test_a_folder_tells_two_closures_apart(tmp_path):
     def run(upper, repetitions=5):
-        return dc.compare(
-            dc.LinearBandit(), estimators={"cap": capped_at(upper)}, repetitions=repetitions, out=tmp_path
-        )
+        estimators = {"cap": capped_at(upper)}
+        return dc.compare(dc.LinearBandit(), estimators=estimators, repetitions=repetitions, out=tmp_path).table
 
-    assert run(1).table.equals(run(1).table)
+    first = run(upper=1)
+    assert run(upper=1).equals(first)
     with pytest.raises(dc.InputError, match="estimator 'cap' computes something else"):
-        run(100)
+        run(upper=100)
     with pytest.raises(dc.InputError, match="estimator of your own"):
         dc.compare(tmp_path, out=tmp_path)
 
     # A folder from another JAX, or of format 1, has no digest to go by.
-    manifest = json.loads((tmp_path / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(manifest | {"code": None}))
+    manifest_file = tmp_path / "run.json"
+    manifest = json.loads(manifest_file.read_text())
+    manifest_file.write_text(json.dumps(manifest | {"code": None}))
     for _ in range(2):
         with pytest.raises(dc.InputError, match="made with other code"):
-            run(100, 9)
-    assert run(1, 9).table["repetitions"][0] == 9
+            run(upper=100, repetitions=9)
+    assert run(upper=1, repetitions=9)["repetitions"][0] == 9
 
 
 def test_a_folder_sees_a_changed_environment(tmp_path, monkeypatch):
     dc.sweep(Scaled(), repetitions=2, out=tmp_path, **GRID)
-    monkeypatch.setitem(SETTINGS, "scale", 3.0)
+    monkeypatch.setitem(GLOBALS, "scale", 3.0)
     with pytest.raises(dc.InputError, match=r"Scaled .* computes something else"):
         dc.sweep(Scaled(), repetitions=2, out=tmp_path, **GRID)
 
 
 def test_sums_of_an_earlier_auto_open_but_are_never_extended(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_1_compare", tmp_path / "run")
-    saved, before = dc.load(folder), (folder / "run.json").read_bytes()
+    saved = dc.load(folder)
+    manifest = (folder / "run.json").read_bytes()
     assert "earlier definition of auto" in caplog.text
     assert saved.pairs.height == 12
+
     study = {"environment": {"reward_threshold": [0, 1]}, "estimators": ["snips", "auto"]}
     assert dc.compare(study, repetitions=40, out=folder).table.equals(saved.table)
     with pytest.raises(dc.InputError, match=r"another definition of auto.*--out NEW"):
         dc.compare(study, repetitions=60, out=folder)
-    assert (folder / "run.json").read_bytes() == before
+    assert (folder / "run.json").read_bytes() == manifest
+
+    def without_auto(table):
+        return table.filter(table["estimator"] != "auto").select("mse", "coverage", "width")
 
     again = dc.compare(folder, out=tmp_path / "new").table
-    unchanged = (
-        table.filter(table["estimator"] != "auto")["mse", "coverage", "width"] for table in (again, saved.table)
-    )
-    np.testing.assert_allclose(*unchanged, rtol=1e-4)
+    np.testing.assert_allclose(without_auto(again), without_auto(saved.table), rtol=1e-4)
+
     (folder / "table.parquet").unlink()
-    np.testing.assert_allclose(dc.load(folder, unfinished=True).table["mse"], saved.table["mse"])
+    from_checkpoints = dc.load(folder, unfinished=True).table
+    np.testing.assert_allclose(from_checkpoints["mse"], saved.table["mse"])
 
 
 def test_the_users_random_setting_moves_nothing():
     def run(noise):
         environment = dc.LinearBandit(actions=3, feature_noise=noise)
-        return dc.population_moments(environment, upper=2, lower=2).table
+        return dc.population_moments(environment, upper=2, lower=2).table.select("target_value", "mse")
 
     with jax.threefry_partitionable(False):
         other = run(0.7 + 1e-7)  # Another environment, so that no remembered value serves.
-    np.testing.assert_allclose(other["target_value", "mse"], run(0.7)["target_value", "mse"], rtol=3e-6)
+    np.testing.assert_allclose(other, run(0.7), rtol=3e-6)
+
+
+DEVICES_SCRIPT = """
+import jax
+import jax.numpy as jnp
+
+from dcips_jax.engine.devices import local_chunks
+
+class Where:
+    def capacity(self):
+        return 1
+
+    def held_cells(self):
+        return 1
+
+    def sums(self, start, stop):
+        return {"device": jnp.zeros(()).device.id}
+
+def devices_used():
+    return sorted({sums["device"] for _, sums in local_chunks(Where(), 0, 8, None)})
+
+print(devices_used())
+with jax.default_device(jax.devices()[2]):
+    print(devices_used())
+"""
 
 
 def test_a_threads_settings_reach_the_pool(python):
+    def read_configuration(_):
+        return jax.default_device.value, jax.debug_nans.value
+
     with jax.default_device("cpu"), jax.debug_nans(True):
-        seen = set(pool.map_on_threads(lambda _: (jax.default_device.value, jax.debug_nans.value), range(4)))
+        seen = set(pool.map_on_threads(read_configuration, range(4)))
     assert seen == {("cpu", True)}
-    script = """
-import jax, jax.numpy as jnp
-from dcips_jax.engine.devices import local_chunks
-class Where:
-    def capacity(self): return 1
-    def held_cells(self): return 1
-    def sums(self, start, stop): return {"device": jnp.zeros(()).device.id}
-print(sorted({sums["device"] for _, sums in local_chunks(Where(), 0, 8, None)}))
-with jax.default_device(jax.devices()[2]):
-    print({sums["device"] for _, sums in local_chunks(Where(), 0, 8, None)})
-"""
-    assert python("-c", script, JAX_NUM_CPU_DEVICES=4).stdout == "[0, 1, 2, 3]\n{2}\n"
+
+    assert python("-c", DEVICES_SCRIPT, JAX_NUM_CPU_DEVICES=4).stdout == "[0, 1, 2, 3]\n[2]\n"
 
 
 @pytest.mark.parametrize(
@@ -136,6 +163,10 @@ def test_a_key_without_effect_is_said(command, study, key, caplog):
         "sweep": {"repetitions": 2, **GRID},
         "compare": {"repetitions": 2, "estimators": []},
         "search": {"upper": [1.5, 5]},
+        "population_moments": GRID,
     }
-    getattr(dc, command)(study, **options.get(command, GRID))
-    assert [message.partition(" has no effect: ")[0] for message in caplog.messages] == [f"Warning: {key}"]
+    run = getattr(dc, command)
+    run(study, **options[command])
+
+    assert len(caplog.messages) == 1
+    assert caplog.messages[0].startswith(f"Warning: {key} has no effect: ")

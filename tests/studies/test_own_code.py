@@ -28,16 +28,22 @@ def test_estimators_that_differ_in_what_their_text_hides_are_kept_apart(make):
     bandit = dc.LinearBandit()
     for level in (1.0, 2.0):
         estimator = make(np.full(1000, level))
-        assert dc.sweep(bandit, estimator=estimator, repetitions=2).table["mean"][0] == pytest.approx(level)
-        row = dc.compare(bandit, estimators=[estimator], repetitions=2).table.row(1, named=True)
-        assert row["bias"] + row["target_value"] == pytest.approx(level)
+
+        swept = dc.sweep(bandit, estimator=estimator, repetitions=2).table
+        assert swept["mean"][0] == pytest.approx(level)
+
+        compared = dc.compare(bandit, estimators=[estimator], repetitions=2).table.row(1, named=True)
+        assert compared["bias"] + compared["target_value"] == pytest.approx(level)
 
 
 def test_code_compiled_for_an_array_does_not_follow_later_writes_to_it():
-    table = np.full(1000, 3.0)
-    dc.sweep(estimator=lookup(table), repetitions=2)
-    table[:] = 4.0
-    assert dc.sweep(estimator=lookup(np.full(1000, 3.0)), repetitions=2).table["mean"][0] == pytest.approx(3.0)
+    values = np.full(1000, 3.0)
+    dc.sweep(estimator=lookup(values), repetitions=2)
+    values[:] = 4.0
+
+    as_before = np.full(1000, 3.0)
+    table = dc.sweep(estimator=lookup(as_before), repetitions=2).table
+    assert table["mean"][0] == pytest.approx(3.0)
 
 
 def test_rows_that_only_the_population_reads_count_too():
@@ -49,7 +55,8 @@ def test_rows_that_only_the_population_reads_count_too():
             return jnp.asarray(np.resize(self.rewards, rounds)), jnp.ones(rounds)
 
     study = {str(late): Cycle(rewards=np.array([0.0, late]), rounds=1) for late in (2.0, 4.0)}
-    assert dc.sweep(study, repetitions=2, **UNCLIPPED).table["target_value"].to_list() == pytest.approx([1, 2])
+    table = dc.sweep(study, repetitions=2, **UNCLIPPED).table
+    assert table["target_value"].to_list() == pytest.approx([1, 2])
 
 
 def test_a_subclass_keeps_its_own_reward_model():
@@ -66,8 +73,11 @@ def test_a_subclass_keeps_its_own_reward_model():
 
 def test_unchanged_code_is_not_compiled_again(compilations):
     def run():
+        def top_five(rewards, weights):
+            return jnp.sort(rewards * weights)[-5:].mean()
+
         environment = Catalogue(rates=jnp.asarray(np.full(1000, 0.5)))
-        return dc.sweep(environment, estimator=lambda r, w: jnp.sort(r * w)[-5:].mean(), repetitions=2)
+        dc.sweep(environment, estimator=top_five, repetitions=2)
 
     run()
     compilations.clear()
@@ -84,7 +94,8 @@ def test_a_key_can_be_a_field():
             return jnp.full(rounds, jax.random.uniform(self.problem, dtype=jnp.float32)), jnp.ones(rounds)
 
     keys = [jax.random.key(seed) for seed in (1, 2)]
-    table = dc.sweep({str(i): Seeded(problem=key) for i, key in enumerate(keys)}, repetitions=2, **UNCLIPPED).table
+    study = {str(index): Seeded(problem=key) for index, key in enumerate(keys)}
+    table = dc.sweep(study, repetitions=2, **UNCLIPPED).table
     np.testing.assert_allclose(table["mean"], [jax.random.uniform(key) for key in keys], rtol=1e-6)
 
 
@@ -99,7 +110,9 @@ def test_after_any_one_change_the_result_is_that_of_a_new_process(case, in_a_new
     before = run(out=tmp_path)
     change()
     after = run()
+
+    expected = in_a_new_process[mutable_study.CASES.index(case)]
     assert after != before
-    assert after == pytest.approx(in_a_new_process[mutable_study.CASES.index(case)], rel=1e-9)
+    assert after == pytest.approx(expected, rel=1e-9)
     with pytest.raises(dc.InputError, match="Choose another folder"):
         run(out=tmp_path)

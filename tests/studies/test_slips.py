@@ -8,8 +8,9 @@ import pytest
 
 import dcips_jax as dc
 
-KEY, BANDIT = jax.random.key(0), dc.LinearBandit()
-STUDIES = {
+KEY = jax.random.key(0)
+BANDIT = dc.LinearBandit()
+COMMANDS = {
     "compare": lambda estimator: dc.compare(BANDIT, estimators=[estimator], repetitions=2),
     "sweep": lambda estimator: dc.sweep(estimator=estimator, grid={"cap": [2, 5]}, repetitions=2),
     "tune": lambda estimator: dc.tune(estimator=estimator, start={"cap": 3.0}, repetitions=20),
@@ -17,29 +18,38 @@ STUDIES = {
 
 
 def returning(*offsets):
+    """An estimator that returns cIPS moved by each offset, which is a multiple of the weights' spread."""
+
     def mine(rewards, weights, cap=3.0):
-        return tuple(dc.cips(rewards, weights, cap) + offset * weights.std() for offset in offsets)
+        estimate = dc.cips(rewards, weights, cap)
+        return tuple(estimate + offset * weights.std() for offset in offsets)
 
     return mine
 
 
-@pytest.mark.parametrize("study", STUDIES)
-def test_an_estimate_between_its_ends_is_refused(study):
+@pytest.mark.parametrize("command", COMMANDS)
+def test_an_estimate_between_its_ends_is_refused(command):
     with pytest.raises(dc.InputError, match=r"mine seems to return \(low, estimate, high\)"):
-        STUDIES[study](returning(-1, 0, 1))
+        COMMANDS[command](returning(-1, 0, 1))
 
 
 def test_an_estimate_after_its_ends_is_refused():
     with pytest.raises(dc.InputError, match=r"seems to return \(low, high, estimate\)"):
-        STUDIES["compare"](returning(-1, 1, 0))
+        COMMANDS["compare"](returning(-1, 1, 0))
 
 
 @pytest.mark.parametrize(
     ("offsets", "is_said"),
-    [((-1, 0, 2), True), ((0, 1, -2), True), ((0, -1, 2), False), ((0, 0, 0), False), ((0, -1, jnp.inf), False)],
+    [
+        ((-1, 0, 2), True),
+        ((0, 1, -2), True),
+        ((0, -1, 2), False),
+        ((0, 0, 0), False),
+        ((0, -1, jnp.inf), False),
+    ],
 )
 def test_an_estimate_that_is_never_in_its_interval_is_said(offsets, is_said, caplog):
-    table = STUDIES["compare"](returning(*offsets)).table
+    table = COMMANDS["compare"](returning(*offsets)).table
     assert ("outside its own interval" in caplog.text) == is_said
     assert table["failures"][1] == 0
 
@@ -48,9 +58,14 @@ def test_an_interval_of_nan_is_a_failure_and_having_none_is_not(caplog):
     def fragile(rewards, weights):
         return rewards.mean(), jnp.where(rewards[0] > 0, 0, jnp.nan), 1.0
 
-    estimators = {"fragile": fragile, "hopeless": lambda r, w: (r.mean(), jnp.nan, jnp.nan), "plain": dc.ips}
+    def hopeless(rewards, weights):
+        return rewards.mean(), jnp.nan, jnp.nan
+
+    estimators = {"fragile": fragile, "hopeless": hopeless, "plain": dc.ips}
     table = dc.compare(BANDIT, estimators=estimators, repetitions=100).table
-    unrewarded = (dc.simulate(KEY, BANDIT, lambda r, w: r[0], 100) == 0).sum()
+
+    first_rewards = dc.simulate(KEY, BANDIT, lambda rewards, weights: rewards[0], 100)
+    unrewarded = jnp.count_nonzero(first_rewards == 0)
     assert table["failures"].to_list() == [0, unrewarded, 100, 0]
     assert "fragile, hopeless gave NaN" in caplog.text
 
