@@ -1,9 +1,12 @@
-"""Random and quasi-random bits, and their conversion to float32 draws."""
+"""Random and quasi-random bits, and their conversion to float32 draws.
+
+A word is a uint32 of random bits. Each conversion works on an array of words of any shape.
+"""
 
 import functools
 import math
+import typing
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from dcips_jax.backend import compiling, threefry
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError
 
 # The inverse error function's two polynomials (Giles 2010), highest power first.
@@ -36,32 +40,42 @@ _TAIL = (
     1.00167406,
     2.83297682,
 )
+
+# The Taylor series of sin(x) / x and of cos(x) in x^2, and that of log((1 + x) / (1 - x)) / x, highest power first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(7)))
+_LOGARITHM = (2 / 9, 2 / 7, 2 / 5, 2 / 3, 2)
+
+_MANTISSA_BITS = 23  # Of a float32.
 
 
-def key_words(key: Any) -> Array:
+def key_words(key: AnyArray) -> Array:
     """The two words of a JAX key, typed or raw."""
-    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = jax.random.key_data(key) if typed else key
+    is_typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if is_typed else key
     if np.shape(words) != (2,) or getattr(words, "dtype", None) != np.uint32:
         raise InputError("key must be one Threefry key, such as jax.random.key(0). For several, use jax.vmap.")
-    return words
+    return typing.cast(Array, words)
 
 
-def as_key(words: Any) -> Array:
+def as_key(words: AnyArray) -> Array:
+    """The typed JAX key of two words."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def uniform(words: Array) -> Array:
     """Uniform draws strictly inside (0, 1)."""
-    return (words >> 8 | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
+    odd_numbers = (words >> 8) | 1  # Below 2^24, so that float32 holds them exactly.
+    return odd_numbers.astype(jnp.int32).astype(jnp.float32) * np.float32(2**-24)
 
 
 @jax.jit
 def normal(words: Array) -> Array:
-    """Standard normal draws by the inverse CDF, symmetric about zero."""
-    level = ((words >> 7 | 1).astype(jnp.int32) - 2**24).astype(jnp.float32) * np.float32(2**-24)
+    """Standard normal draws by the inverse CDF, sqrt(2) erfinv(level), symmetric about zero."""
+    odd_numbers = ((words >> 7) | 1).astype(jnp.int32) - 2**24
+    level = odd_numbers.astype(jnp.float32) * np.float32(2**-24)  # Strictly inside (-1, 1).
+
+    # The shifts and the point at which the polynomials change are Giles's too.
     depth = -_log((1 - level) * (1 + level))
     centre = _polynomial(_CENTRE, depth - 2.5)
     tail = _polynomial(_TAIL, jnp.sqrt(depth) - 3)
@@ -70,43 +84,57 @@ def normal(words: Array) -> Array:
 
 def normal_pair(first: Array, second: Array) -> tuple[Array, Array]:
     """Two independent standard normal draws by Box and Muller's method, which needs one logarithm for both."""
-    level = (first >> 1 | 1).astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
+    odd_numbers = (first >> 1) | 1
+    level = odd_numbers.astype(jnp.int32).astype(jnp.float32) * np.float32(2**-31)
     radius = jnp.sqrt(-2 * _log(level))
+
     # The top bit picks a half of the circle, and the others an angle within it.
-    radius = jnp.where(second >> 31 == 0, radius, -radius)
+    radius = jnp.where((second >> 31) == 0, radius, -radius)
     angle = (uniform(second << 1) - 0.5) * np.float32(np.pi)
-    return radius * angle * _polynomial(_SINE, angle**2), radius * _polynomial(_COSINE, angle**2)
+
+    along_sine = radius * angle * _polynomial(_SINE, angle**2)
+    along_cosine = radius * _polynomial(_COSINE, angle**2)
+    return along_sine, along_cosine
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    total: Any = coefficients[0]
-    for coefficient in coefficients[1:]:
+    highest, second, *others = coefficients
+    total = highest * x + second
+    for coefficient in others:
         total = total * x + coefficient
     return total
 
 
 def _log(x: Array) -> Array:
     """The logarithm of a normal, positive float32. XLA's own also handles zeros and NaN, at twice the cost."""
+    # x = mantissa * 2^exponent, with the mantissa between sqrt(1/2) and sqrt(2).
     pattern = lax.bitcast_convert_type(x, jnp.int32)
-    exponent = (pattern - np.float32(np.sqrt(0.5)).view(np.int32)) >> 23
-    mantissa = lax.bitcast_convert_type(pattern - (exponent << 23), jnp.float32)
+    least_pattern = np.float32(np.sqrt(0.5)).view(np.int32)
+    exponent = (pattern - least_pattern) >> _MANTISSA_BITS
+    mantissa = lax.bitcast_convert_type(pattern - (exponent << _MANTISSA_BITS), jnp.float32)
+
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = ratio * _polynomial((2 / 9, 2 / 7, 2 / 5, 2 / 3, 2), ratio**2)
-    return exponent.astype(jnp.float32) * np.float32(np.log(2)) + series
+    log_mantissa = ratio * _polynomial(_LOGARITHM, ratio**2)
+    return exponent.astype(jnp.float32) * np.float32(np.log(2)) + log_mantissa
 
 
-def sobol_words(key: Any, dimensions: int, log2_count: int) -> Array:
+def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
     """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count)."""
     words = threefry.bits(key, (dimensions, 1))
     index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
-    for bit, generator in enumerate(_sobol_generators(dimensions, log2_count)):
-        words ^= (index >> bit & 1) * generator[:, None]
+
+    # A point is the shift, XORed with the generator of each bit that is set in the point's index.
+    for place, generator in enumerate(_sobol_generators(dimensions, log2_count)):
+        bit = (index >> place) & 1
+        words ^= bit * generator[:, None]
     return compiling.materialise(words)
 
 
 @functools.cache
 def _sobol_generators(dimensions: int, log2_count: int) -> np.ndarray:
+    """Points 1, 2, 4 and so on of the plain net, as words shaped (log2_count, dimensions)."""
     from scipy.stats import qmc
 
     net = qmc.Sobol(dimensions, scramble=False).random_base2(log2_count)
-    return (net[2 ** np.arange(log2_count)] * 2**32).astype(np.uint32)
+    generators = net[2 ** np.arange(log2_count)]
+    return (generators * 2**32).astype(np.uint32)

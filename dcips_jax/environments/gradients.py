@@ -14,15 +14,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import numerics
+from dcips_jax.backend.arrays import AnyArray
 
 T = TypeVar("T")
 
 _NEARLY_DEPENDENT = 0.02  # A vector's distance from the span of the earlier ones, over the longest one's length.
 
 
-def triangular_root(vectors: Array) -> Array:
+def triangular_root(vectors: AnyArray) -> Array:
     """From (3, actions) to (3, 3), in NumPy or JAX. QR gives a root even where Cholesky would fail."""
-    return numerics.namespace(vectors).linalg.qr(_as_columns(vectors))[1].T
+    xp = numerics.namespace(vectors)
+    _, triangle = xp.linalg.qr(_as_columns(vectors))
+    return triangle.T
 
 
 def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
@@ -30,11 +33,16 @@ def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
     columns = _as_columns(vectors)
     fixed = lax.stop_gradient(columns)
     frame, triangle = jnp.linalg.qr(fixed)
+
     longest = jnp.linalg.norm(fixed, axis=0).max()
-    held = hold_frame | (jnp.abs(jnp.diag(triangle)).min() <= _NEARLY_DEPENDENT * longest)
+    least_distance = jnp.abs(jnp.diag(triangle)).min()
+    held = hold_frame | (least_distance <= _NEARLY_DEPENDENT * longest)
 
     # The branch that is not taken gets harmless input, or its NaN would reach the gradient.
-    turning = jnp.linalg.qr(jnp.where(held, jnp.eye(len(columns), 3, dtype=columns.dtype), columns))[1].T
+    harmless = jnp.eye(len(columns), 3, dtype=columns.dtype)
+    _, turning_triangle = jnp.linalg.qr(jnp.where(held, harmless, columns))
+    turning = turning_triangle.T
+
     change = columns - fixed
     still = triangle.T + numerics.exact_dot(change.T, frame)
 
@@ -58,9 +66,11 @@ def _scale_gradient(value: T, factor: Array) -> T:
 @_scale_gradient.defjvp
 def _scaled_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     value, factor = primals
-    return value, tangents[0] * factor.astype(jnp.result_type(tangents[0]))
+    tangent, _ = tangents
+    return value, tangent * factor.astype(jnp.result_type(tangent))
 
 
-def _as_columns(vectors: Array) -> Array:
+def _as_columns(vectors: AnyArray) -> Array:
     """A row of zeros makes room for a frame of three, even with two actions."""
-    return numerics.namespace(vectors).pad(vectors.T, ((0, 1), (0, 0)))
+    xp = numerics.namespace(vectors)
+    return xp.pad(vectors.T, ((0, 1), (0, 0)))

@@ -7,7 +7,7 @@ import dataclasses
 import pickle
 import types
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -35,19 +35,28 @@ class Ordered(NamedTuple):
         return rebuilt
 
 
+Form: TypeAlias = Ordered | jax.tree_util.PyTreeDef
+
+
 class Container(NamedTuple):
-    form: Ordered | jax.tree_util.PyTreeDef
+    """A value that was opened: how to build it again, and the outlines of what it held."""
+
+    form: Form
     children: tuple["Outline", ...]
 
 
+#: A `Pinned` holds a value that has no leaf in it.
 Outline = Slot | Container | Pinned
+
+#: From a value's path and the value, to whether it is a leaf.
 IsLeaf = Callable[[str, object], bool]
 
 
-def take_apart(field: object, name: str, is_leaf: IsLeaf) -> tuple[Outline, dict[str, Any]]:
+def take_apart(field: object, name: str, is_leaf: IsLeaf) -> tuple[Outline, dict[str, object]]:
     """The outline of a field's value, and its leaves by path."""
-    leaves: dict[str, Any] = {}
-    # By id, each object that is being opened or that held no leaf. Objects may share parts, or hold themselves.
+    leaves: dict[str, object] = {}
+
+    # By id, each object that is being opened or that held no leaf. Objects may share children, or hold themselves.
     closed: dict[int, Outline] = {}
 
     def outline_of(value: object, path: str) -> Outline:
@@ -56,19 +65,25 @@ def take_apart(field: object, name: str, is_leaf: IsLeaf) -> tuple[Outline, dict
             return Slot(path)
         if id(value) in closed:
             return closed[id(value)]
-        if (opened := _open(value)) is None:
+
+        opened = _open(value)
+        if opened is None:
             return Pinned(value, key=_key_of(value))
 
         form, children = opened
         closed[id(value)] = Pinned(value, key=id(value))
         leaves_before = len(leaves)
-        container = Container(form, tuple(outline_of(child, path + step) for step, child in children))
+        child_outlines = tuple(outline_of(child, path + step) for step, child in children)
         del closed[id(value)]
-        if len(leaves) > leaves_before or not isinstance(form, Ordered):
+
+        container = Container(form=form, children=child_outlines)
+        holds_leaves = len(leaves) > leaves_before
+        if holds_leaves or not isinstance(form, Ordered):
             return container
 
-        is_compared_by_parts = isinstance(value, dict) or (_is_record(value) and not _is_hashable(value))
-        closed[id(value)] = Pinned(value, key=container if is_compared_by_parts else _key_of(value))
+        # A dict or an object that holds no leaf is not rebuilt, and so stays the very object that it was.
+        key = container if _is_compared_by_children(value) else _key_of(value)
+        closed[id(value)] = Pinned(value, key=key)
         return closed[id(value)]
 
     outline = outline_of(field, name)
@@ -78,14 +93,17 @@ def take_apart(field: object, name: str, is_leaf: IsLeaf) -> tuple[Outline, dict
 
 
 def put_together(outline: Outline, leaves: Mapping[str, object]) -> object:
+    """The value of this outline, with these leaves in its slots."""
     if isinstance(outline, Slot):
         return leaves[outline.path]
     if isinstance(outline, Pinned):
         return outline.value
-    return outline.form.unflatten([put_together(child, leaves) for child in outline.children])
+
+    children = [put_together(child, leaves) for child in outline.children]
+    return outline.form.unflatten(children)
 
 
-def _open(value: object) -> tuple[Ordered | jax.tree_util.PyTreeDef, list[tuple[str, object]]] | None:
+def _open(value: object) -> tuple[Form, list[tuple[str, object]]] | None:
     """A container's form, and each child with its step of the path. None for anything else."""
     if type(value) is not dict and jax.tree_util.is_tree_node(type(value)):
         children, form = jax.tree.flatten_with_path(value, is_leaf=lambda child: child is not value)
@@ -93,7 +111,8 @@ def _open(value: object) -> tuple[Ordered | jax.tree_util.PyTreeDef, list[tuple[
 
     attributes = getattr(value, "__dict__", None)
     if isinstance(value, dict) and not attributes:
-        return Ordered(type(value), tuple(value)), [(f"[{key!r}]", child) for key, child in value.items()]
+        entries = [(f"[{key!r}]", child) for key, child in value.items()]
+        return Ordered(kind=type(value), names=tuple(value)), entries
 
     is_plain_object = type(value).__new__ is object.__new__ and not hasattr(value, "__slots__")
     if attributes is not None and (is_plain_object or _is_record(value)):
@@ -102,7 +121,15 @@ def _open(value: object) -> tuple[Ordered | jax.tree_util.PyTreeDef, list[tuple[
         names = tuple(field.name for field in dataclasses.fields(value))  # type: ignore[arg-type]
     else:
         return None
-    return Ordered(type(value), names), [(f".{name}", getattr(value, name)) for name in names]
+
+    members = [(f".{name}", getattr(value, name)) for name in names]
+    return Ordered(kind=type(value), names=names), members
+
+
+def _is_compared_by_children(value: object) -> bool:
+    if isinstance(value, dict):
+        return True
+    return _is_record(value) and not _is_hashable(value)
 
 
 def _is_record(value: object) -> bool:
