@@ -1,21 +1,14 @@
-"""Environments: a key in, one log of rewards and importance weights out."""
+"""Environments: a key in, one log of rewards and importance weights out.
 
-from dcips_jax.environments.base import KINDS, Environment, Population
-from dcips_jax.environments.classification import Classification
-from dcips_jax.environments.linear import LinearBandit
-from dcips_jax.environments.ranking import Ranking
-from dcips_jax.environments.recommender import Recommender
-from dcips_jax.environments.replay import Replay
-from dcips_jax.environments.slate import Slate
+A new built-in environment takes one file, as `built_in.py` explains, and one line here.
+"""
 
-__all__ = [
-    "KINDS",
-    "Classification",
-    "Environment",
-    "LinearBandit",
-    "Population",
-    "Ranking",
-    "Recommender",
-    "Replay",
-    "Slate",
-]
+from dcips_jax.environments.base import KINDS as KINDS
+from dcips_jax.environments.base import Environment as Environment
+from dcips_jax.environments.base import Population as Population
+from dcips_jax.environments.classification import Classification as Classification
+from dcips_jax.environments.linear import LinearBandit as LinearBandit
+from dcips_jax.environments.ranking import Ranking as Ranking
+from dcips_jax.environments.recommender import Recommender as Recommender
+from dcips_jax.environments.replay import Replay as Replay
+from dcips_jax.environments.slate import Slate as Slate

@@ -6,23 +6,53 @@ from typing import Any
 
 import numpy as np
 
+from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.environments.base import MAX_PROBLEM_SEED
 from dcips_jax.environments.pytrees import static
-from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment, check_cells, softmax
+from dcips_jax.environments.tabular import (
+    MAX_ACTIONS,
+    MAX_SHARPNESS,
+    FiniteProblem,
+    TabularEnvironment,
+    check_cells,
+    softmax,
+)
 from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
 
 DATASETS = ("digits", "iris", "wine", "breast_cancer")
+_MAX_FEATURES = 5000
+_RIDGE_PENALTY = 10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Classification(TabularEnvironment, kind="classification"):
-    """A round draws one row of a labelled table; the true values are exact means over its rows.
+    """A labelled table as a bandit: a round draws one row, and the action is a label.
 
-    Give one of scikit-learn's bundled sets as `dataset`, or your own `features` and `labels`. Each policy
-    is the softmax of `sharpness` times the scores of a ridge classifier, fitted to a random `share` of the
-    rows. The right label pays 1 with chance `1 - label_noise`, and a wrong one with chance `label_noise`.
+    Each policy is the softmax of its sharpness times the scores of a ridge classifier, which is fitted to a random
+    share of the rows. The true values are exact means over the rows. It also has the attributes of `Environment`.
+
+    Attributes:
+        dataset: One of scikit-learn's bundled sets: "digits", "iris", "wine" or "breast_cancer". It is "digits" if
+            you give no table of your own.
+        features: Your own table of numbers, shaped (rows, columns).
+        labels: The label of each of its rows.
+        logging_share: The share of the rows to which the logging policy's classifier is fitted.
+        target_share: The same, for the target policy.
+        logging_sharpness: The factor on the logging policy's scores. At 0, the policy is uniform.
+        target_sharpness: The same, for the target policy.
+        label_noise: The probability that a wrong label pays 1, and that the right one pays 0.
+        problem_seed: The seed that picks the rows for each classifier.
+
+    Example:
+        >>> import dcips_jax as dc
+        >>> table = dc.Classification(features=[[0], [1], [2], [3]], labels=["low", "low", "high", "high"])
+        >>> target, logging = table.true_values()
+        >>> round(logging, 2)
+        0.5
     """
 
     dataset: str | None = None
+    # A study file converts each value to its field's type, and leaves it as it is only for `Any`.
     features: Any = static(None, repr=False)
     labels: Any = static(None, repr=False)
     logging_share: float = static(0.05)
@@ -31,8 +61,6 @@ class Classification(TabularEnvironment, kind="classification"):
     target_sharpness: float = 10.0
     label_noise: float = 0.1
     problem_seed: int = 0
-
-    drawing_fields = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,50 +71,74 @@ class Classification(TabularEnvironment, kind="classification"):
         else:
             features, labels = _check_table(self.features, self.labels)
             self._set(features=features, labels=labels)
+
         self._check_number("logging_share", 0, 1)
         self._check_number("target_share", 0, 1)
-        self._check_number("logging_sharpness", -1e6, 1e6)
-        self._check_number("target_sharpness", -1e6, 1e6)
+        self._check_number("logging_sharpness", -MAX_SHARPNESS, MAX_SHARPNESS)
+        self._check_number("target_sharpness", -MAX_SHARPNESS, MAX_SHARPNESS)
         self._check_number("label_noise", 0, 1)
-        self._check_integer("problem_seed", 0, 2**32 - 1)
+        self._check_integer("problem_seed", 0, MAX_PROBLEM_SEED)
 
     def make_problem(self) -> FiniteProblem:
-        features, labels = _bundled(self.dataset) if self.dataset else (self.features, self.labels)
-        right = labels[:, None] == np.arange(labels.max() + 1)
-        spread = features.std(0)
-        features = (features - features.mean(0)) / np.where(spread > 0, spread, 1)
-        features = np.column_stack([features, np.ones(len(features))])
+        features = self.features
+        labels = self.labels
+        if self.dataset:
+            features, labels = _bundled(self.dataset)
+
+        design = _design_matrix(features)
+        is_right = labels[:, None] == np.arange(labels.max() + 1)
         random = np.random.RandomState(self.problem_seed)
 
-        def policy(share: float, sharpness: float) -> np.ndarray:
-            rows = random.permutation(len(labels))[: round(share * len(labels))]
-            seen = features[rows]
-            fit = np.linalg.solve(seen.T @ seen + 10 * np.eye(seen.shape[1]), seen.T @ right[rows])
-            return softmax(sharpness * (features @ fit))[:, None]
+        def policy(share: float, sharpness: float) -> AnyArray:
+            count = round(share * len(labels))
+            rows = random.permutation(len(labels))[:count]
+            coefficients = _fit_ridge(design[rows], is_right[rows])
+            return softmax(sharpness * (design @ coefficients))
 
-        return FiniteProblem(
-            policy(self.logging_share, self.logging_sharpness),
-            policy(self.target_share, self.target_sharpness),
-            (self.label_noise + (1 - 2 * self.label_noise) * right)[:, None],
-        )
+        logging = policy(self.logging_share, self.logging_sharpness)
+        target = policy(self.target_share, self.target_sharpness)
+        rewards = self.label_noise + (1 - 2 * self.label_noise) * is_right.astype(float)
+
+        # A bandit has one position.
+        return FiniteProblem(logging=logging[:, None], target=target[:, None], rewards=rewards[:, None])
 
 
-def _check_table(features: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+def _design_matrix(features: np.ndarray) -> np.ndarray:
+    """The standardised features, and a last column of ones."""
+    spread = features.std(0)
+    standardised = (features - features.mean(0)) / np.where(spread > 0, spread, 1)
+    return np.column_stack([standardised, np.ones(len(features))])
+
+
+def _fit_ridge(design: np.ndarray, is_right: np.ndarray) -> np.ndarray:
+    """Coefficients shaped (columns, labels), from (rows, columns) and (rows, labels)."""
+    penalty = _RIDGE_PENALTY * np.eye(design.shape[1])
+    return np.linalg.solve(design.T @ design + penalty, design.T @ is_right)
+
+
+def _check_table(given_features: object, given_labels: object) -> tuple[np.ndarray, np.ndarray]:
+    """The features as floats, and the labels as numbers from 0."""
     try:
-        features, labels = np.array(features, dtype=np.float64), np.asarray(labels)
+        features = np.array(given_features, dtype=np.float64)
+        labels = np.asarray(given_labels)
     except (TypeError, ValueError) as error:
         raise InputError(f"features must be a table of numbers, and labels a flat list: {error}.") from None
+
     if features.ndim != 2 or labels.shape != features.shape[:1]:
         raise InputError(
             f"features has shape {features.shape} and labels {labels.shape}; give (rows, columns) and (rows,)."
         )
     if not np.isfinite(features).all():
         raise InputError("features holds missing or infinite values; fill them or remove those rows.")
-    check_integer("The number of feature columns", features.shape[1], 1, 5000)
-    classes, first, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
-    check_integer("The number of distinct labels", len(classes), 2, 1000)
-    check_cells(len(codes), 1, len(classes))
-    return features, first.argsort().argsort()[codes]  # In order of appearance, so that names do not matter.
+    check_integer("The number of feature columns", features.shape[1], 1, _MAX_FEATURES)
+
+    names, first_rows, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
+    check_integer("The number of distinct labels", len(names), 2, MAX_ACTIONS)
+    check_cells(len(codes), 1, len(names))
+
+    # Labels are numbered in order of appearance, so that their names do not matter.
+    numbers = first_rows.argsort().argsort()
+    return features, numbers[codes]
 
 
 @functools.cache
@@ -95,4 +147,6 @@ def _bundled(name: str) -> tuple[np.ndarray, np.ndarray]:
         from sklearn import datasets
     except ImportError:
         raise missing_extra(f"The dataset {name!r}", "datasets") from None
-    return getattr(datasets, f"load_{name}")(return_X_y=True)
+
+    load = getattr(datasets, f"load_{name}")
+    return load(return_X_y=True)

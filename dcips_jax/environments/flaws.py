@@ -1,7 +1,6 @@
 """What real logs do to clean rounds: stored propensities that are a little wrong, and users who return."""
 
-import copy
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,54 +9,83 @@ from jax import Array, lax
 
 from dcips_jax.backend import threefry
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import FLAWS, OPTIONS, Draw, Environment, is_built_in, option
+from dcips_jax.environments.base import Draw, Environment, option
+
+Value = TypeVar("Value", float, Array)
+
+_FLAWS = ("propensity_digits", "propensity_float32", "propensity_noise", "unlogged_share", "user_rounds")
+_HASH_MULTIPLIER = np.uint32(2654435761)  # A prime near 2^32 over the golden ratio.
+_FLOAT32_ROUNDING = 2**-24  # The largest relative error of rounding to float32.
 
 
 def is_flawed(environment: Environment) -> bool:
-    return any(option(environment, name) is not None and option(environment, name) is not False for name in FLAWS)
-
-
-def without_options(environment: Environment) -> Environment:
-    """A built-in environment with no flaw and no reward model, so that all its variants share their true values."""
-    if not is_built_in(environment):
-        return environment
-    clean = copy.copy(environment)
-    vars(clean).update({name: getattr(Environment, name) for name in OPTIONS})
-    return clean
+    """Whether any flaw is switched on. A flaw of size zero counts."""
+    values = (option(environment, name) for name in _FLAWS)
+    return any(value is not None and value is not False for value in values)
 
 
 def spoil_weights(environment: Environment, key: Array, clean: Draw) -> Draw:
-    """The stored propensities, if the clean rounds have propensities, and the weights that follow from them."""
+    """The stored propensities, if the clean rounds have propensities, and the weights that follow from them.
+
+    A weight w of exact propensity p and stored propensity s becomes w (p / s) (1 - unlogged_share).
+    """
     if not is_flawed(environment):
         return clean
     stand_in_words, noise_words = threefry.word_pairs(key, clean.weights.shape)
+
     exact = clean.propensities
     if exact is None:
-        exact = (0.1 + 0.9 * draws.uniform(stand_in_words)) / jnp.maximum(clean.weights, 1)
+        exact = _stand_in_propensities(clean.weights, stand_in_words)
     is_action = exact > 0
-    stored = exact = jnp.where(is_action, exact, 1).astype(float)
-    rounding = None
+    exact = jnp.where(is_action, exact, 1).astype(float)
 
-    if (noise := option(environment, "propensity_noise")) is not None:
-        stored = stored * jnp.exp(noise * draws.normal(noise_words))
-    if option(environment, "propensity_float32"):
-        # Draws are float32 already, so the digits that rounding would lose are made from those it keeps.
-        lost = 2 * draws.uniform(lax.bitcast_convert_type(exact.astype(np.float32), np.uint32) * np.uint32(2654435761))
-        stored = stored * (1 + (lost - 1).astype(float) * 2**-24)
-    if (digits := option(environment, "propensity_digits")) is not None:
-        stored = jnp.maximum(jnp.round(stored, digits), 10.0**-digits)
-        rounding = 10.0**-digits / stored
-
+    stored, rounding = _store(environment, exact, noise_words)
     factor = exact / stored
-    if (share := option(environment, "unlogged_share")) is not None:
-        factor = factor * (1 - share)
+    unlogged_share = option(environment, "unlogged_share")
+    if unlogged_share is not None:
+        factor = factor * (1 - unlogged_share)
     weights = clean.weights * jnp.where(is_action, factor, 1)
 
     propensities = None if clean.propensities is None else jnp.where(is_action, stored, 0)
     return clean._replace(weights=weights, propensities=propensities, rounding=rounding)
 
 
-def flawed_value(environment: Environment, target_value: Any, logging_value: Any) -> Any:
+def _stand_in_propensities(weights: Array, words: Array) -> Array:
+    """Logging propensities that could have given these weights: the larger policy's is uniform in (0.1, 1)."""
+    larger = 0.1 + 0.9 * draws.uniform(words)
+    return larger / jnp.maximum(weights, 1)
+
+
+def _store(environment: Environment, exact: Array, noise_words: Array) -> tuple[Array, Array | None]:
+    """The propensities as a log stores them, and the relative size of their last decimal if they are rounded."""
+    stored = exact
+
+    noise = option(environment, "propensity_noise")
+    if noise is not None:
+        stored = stored * jnp.exp(noise * draws.normal(noise_words))
+
+    if option(environment, "propensity_float32"):
+        stored = stored * (1 + _float32_error(exact))
+
+    digits = option(environment, "propensity_digits")
+    if digits is None:
+        return stored, None
+    last_decimal = 10.0**-digits
+    stored = jnp.maximum(jnp.round(stored, digits), last_decimal)
+    return stored, last_decimal / stored
+
+
+def _float32_error(exact: Array) -> Array:
+    """A relative error like that of rounding to float32, which is equal for equal propensities.
+
+    Draws are float32 already, so the digits that rounding would lose are made from a hash of those that it keeps.
+    """
+    kept_bits = lax.bitcast_convert_type(exact.astype(np.float32), np.uint32)
+    level = 2 * draws.uniform(kept_bits * _HASH_MULTIPLIER) - 1
+    return level.astype(float) * _FLOAT32_ROUNDING
+
+
+def flawed_value(environment: Environment, target_value: Value, logging_value: Value) -> Value:
     """The target policy's value, once it also plays an action that is never logged."""
     share = option(environment, "unlogged_share")
     if share is None:
@@ -66,22 +94,34 @@ def flawed_value(environment: Environment, target_value: Any, logging_value: Any
 
 
 def repeat_users(environment: Environment, key: Array, log: Draw) -> Draw:
-    """Rounds that copy their user's first. Each round keeps its distribution, so the true values stay."""
-    size = option(environment, "user_rounds")
-    if size is None:
+    """Let some rounds copy their user's first. Each round keeps its distribution, so the true values stay."""
+    user_rounds = option(environment, "user_rounds")
+    if user_rounds is None:
         return log
+
     index = jnp.arange(len(log.rewards), dtype=np.int32)
-    repeats = draws.uniform(threefry.bits(key, index.shape)) < option(environment, "user_repeat")
-    source = jnp.where(repeats, index - index % size, index)
-    return jax.tree.map(lambda column: column[source], log)._replace(units=index // size)
+    levels = draws.uniform(threefry.bits(key, index.shape))
+    repeats = levels < option(environment, "user_repeat")
+    users_first = index - index % user_rounds
+    copied_from = jnp.where(repeats, users_first, index)
+
+    repeated = jax.tree.map(lambda column: column[copied_from], log)
+    return repeated._replace(units=index // user_rounds)
 
 
-def model_predictions(environment: Environment, log: Draw) -> tuple[Any, Any]:
-    """A reward model's predictions for the logged action and for the target policy, or two Nones."""
-    quality = option(environment, "model_quality")
+def model_predictions(environment: Environment, log: Draw) -> tuple[Array | None, Array | None]:
+    """A reward model's predictions for the logged action and for the target policy, or two Nones.
+
+    A model of quality q predicts u + q (e - u), for the expected reward e and its mean u over the context's actions.
+    """
     if log.expected is None:
         return None, None
+
     logged, target, uniform = log.expected
     if uniform is None:
         return logged, target
-    return uniform + quality * (logged - uniform), uniform + quality * (target - uniform)
+
+    quality = option(environment, "model_quality")
+    predicted = uniform + quality * (logged - uniform)
+    predicted_target = uniform + quality * (target - uniform)
+    return predicted, predicted_target

@@ -1,50 +1,96 @@
-"""How an environment's fields divide into pytree leaves and static structure."""
+"""How an environment's fields divide into pytree leaves and static structure.
 
-import copy
+An environment is flattened in one of three ways:
+
+- A new one is judged by its values: floats and arrays are leaves.
+- One that JAX has rebuilt remembers where its leaves are, since transformations put placeholders there.
+- A pinned one has no leaves, and enters compiled code whole, as a constant.
+"""
+
 import dataclasses
 import functools
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import GetAttrKey
 
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.environments.nesting import Outline, Slot, put_together, take_apart
 
-PINNED = "_pinned"  # An environment that holds this attribute enters compiled code whole, as a constant.
-TABLES = "_stored_tables"
+if TYPE_CHECKING:
+    from dcips_jax.environments.base import Environment
+
+T = TypeVar("T")
+
+#: The metadata of a field that is never traced.
+STATIC = {"static": True}
+
+#: The metadata of a field that holds a pytree, which JAX takes apart by its own rules.
+SUBTREE = {"subtree": True}
+
+# The attributes that mark a pinned environment and a rebuilt one.
+_PINNED = "_pinned"
 _LEAF_PATHS = "_leaf_paths"
-_PLAIN_TYPES = frozenset([type(None), bool, int, float, str])  # Every call of compiled code flattens these.
-_FLATTENED: dict[type, type] = {}
+
+# Every call of compiled code flattens these, so they skip the search for nested arrays.
+_PLAIN_TYPES = frozenset([type(None), bool, int, float, str])
+
+_FLATTENED_AS: dict[type, type] = {}
 _REGISTERING = threading.RLock()
 
 
-def static(default: Any, **options: Any) -> Any:
+def static(default: T, repr: bool = True) -> T:
     """A field that is never traced, though it may hold a float or an array."""
-    return dataclasses.field(default=default, metadata={"static": True}, **options)
+    return dataclasses.field(default=default, repr=repr, metadata=STATIC)
+
+
+def is_static(field: dataclasses.Field | None) -> bool:
+    return field is not None and bool(field.metadata.get("static"))
 
 
 def register(kind: type) -> type:
-    """A class that is flattened our way: `kind`, or a subclass if its author has registered it already."""
+    """A class that is flattened our way: `kind`, or a subclass if its author has registered it with JAX already."""
     with _REGISTERING:
-        if kind not in _FLATTENED:
-            try:
-                jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
-                _FLATTENED[kind] = kind
-            except ValueError:
-                twin: Any = type(kind.__name__, (kind,), {"__module__": kind.__module__})
-                twin.kind_name = vars(kind)["kind_name"]
-                _FLATTENED[kind] = register(twin)
-        return _FLATTENED[kind]
+        if kind in _FLATTENED_AS:
+            return _FLATTENED_AS[kind]
+
+        try:
+            jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
+            _FLATTENED_AS[kind] = kind
+        except ValueError:
+            _FLATTENED_AS[kind] = register(_twin_of(kind))
+        return _FLATTENED_AS[kind]
 
 
-def constant_copy(pinned: Pinned) -> Any:
+def _twin_of(kind: type) -> type:
+    """A subclass that adds nothing, and goes by the same names."""
+    twin = type(kind.__name__, (kind,), {"__module__": kind.__module__})
+    twin.kind_name = vars(kind)["kind_name"]  # type: ignore[attr-defined]
+    return twin
+
+
+def constant_copy(pinned: Pinned) -> "Environment":
     """A copy of the pinned environment that enters compiled code whole. None of its fields is traced."""
-    constant = copy.copy(pinned.value)
-    object.__setattr__(constant, "__class__", register(type(pinned.value)))
-    vars(constant)[PINNED] = dataclasses.replace(pinned, value=None)
+    original = pinned.value
+    constant: Environment = object.__new__(register(type(original)))
+    vars(constant).update(vars(original))
+
+    # The state of an instance with `__slots__` is a pair, whose second entry holds them.
+    state = object.__getstate__(original)
+    if isinstance(state, tuple):
+        for name, value in state[1].items():
+            object.__setattr__(constant, name, value)
+
+    vars(constant)[_PINNED] = dataclasses.replace(pinned, value=None)
     return constant
+
+
+def pin_of(environment: "Environment") -> Pinned | None:
+    """The key and digest of a constant copy, or None for any other environment."""
+    return vars(environment).get(_PINNED)
 
 
 class Structure(NamedTuple):
@@ -55,84 +101,94 @@ class Structure(NamedTuple):
     leaf_paths: tuple[str, ...]
 
 
-def _flatten(environment: Any) -> tuple[list[tuple[Any, Any]], Structure | Pinned]:
-    state = vars(environment)
-    if PINNED in state:
-        return [], dataclasses.replace(state[PINNED], value=environment)
+def _flatten(environment: "Environment") -> tuple[list[tuple[GetAttrKey, object]], Structure | Pinned]:
+    pinned = pin_of(environment)
+    if pinned is not None:
+        return [], dataclasses.replace(pinned, value=environment)
 
-    fields = environment.__dataclass_fields__
+    attributes = vars(environment)
+    known_paths = attributes.get(_LEAF_PATHS)
     plain = []
     outlines: list[tuple[str, Outline]] = []
-    leaves: dict[str, Any] = {}
-    for name, value in sorted(state.items()):
+    leaves: dict[str, object] = {}
+
+    for name, value in sorted(attributes.items()):
         is_cache = isinstance(getattr(type(environment), name, None), functools.cached_property)
         if name == _LEAF_PATHS or is_cache:
             continue
-        field = fields.get(name)
-        if _is_leaf(state, name, field):
+
+        field = environment.__dataclass_fields__.get(name)
+        is_leaf = _is_leaf(value, field) if known_paths is None else name in known_paths
+        if is_leaf:
             outlines.append((name, Slot(name)))
-            leaves[name] = _as_leaf(value)
+            leaves[name] = np.array(value) if _is_vector(value) else value
         elif type(value) in _PLAIN_TYPES:
             plain.append((name, value))
         else:
-            outline, nested_leaves = _split(state, name, field)
+            outline, nested_leaves = _split(name, value, field, known_paths)
             outlines.append((name, outline))
             leaves |= nested_leaves
 
-    keyed = [(jax.tree_util.GetAttrKey(path), leaf) for path, leaf in leaves.items()]
-    return keyed, Structure(tuple(plain), tuple(outlines), tuple(leaves))
+    keyed_leaves = [(GetAttrKey(path), leaf) for path, leaf in leaves.items()]
+    structure = Structure(plain=tuple(plain), outlines=tuple(outlines), leaf_paths=tuple(leaves))
+    return keyed_leaves, structure
 
 
-def _unflatten(kind: type, structure: Structure | Pinned, leaves: Any) -> Any:
+def _unflatten(kind: type, structure: Structure | Pinned, leaves: Iterable[object]) -> "Environment":
     if isinstance(structure, Pinned):
         return structure.value
+
+    # `__init__` is not run: its checks would refuse placeholders, and gradients.
+    environment: Environment = object.__new__(kind)
+    attributes = vars(environment)
+    attributes.update(structure.plain)
+
     by_path = dict(zip(structure.leaf_paths, leaves, strict=True))
-    environment: Any = object.__new__(kind)
-    vars(environment).update(structure.plain)
     for name, outline in structure.outlines:
-        vars(environment)[name] = put_together(outline, by_path)
-    # Transformations put placeholders in the leaves, so a rebuilt environment remembers where they are.
-    vars(environment)[_LEAF_PATHS] = frozenset(structure.leaf_paths)
+        attributes[name] = put_together(outline, by_path)
+    attributes[_LEAF_PATHS] = frozenset(structure.leaf_paths)
     return environment
 
 
-def _is_leaf(state: dict[str, Any], name: str, field: dataclasses.Field | None) -> bool:
-    """Whether an attribute is traced as a whole."""
-    if _LEAF_PATHS in state:
-        return name in state[_LEAF_PATHS]
-    value = state[name]
-    if value is None or _is_static(field):
+def _is_leaf(value: object, field: dataclasses.Field | None) -> bool:
+    """Whether an attribute of a new environment is traced as a whole."""
+    if value is None or is_static(field):
         return False
     if isinstance(value, np.ndarray):
-        return value.dtype.kind in "biuf"
-    declared_float = field is not None and field.type in (float, "float") and isinstance(value, int)
-    return name == TABLES or declared_float or isinstance(value, float | np.floating | jax.Array) or _is_vector(value)
+        return value.dtype.kind in "biuf"  # Booleans, integers and floats.
+    if isinstance(value, float | np.floating | jax.Array) or _is_vector(value):
+        return True
+    if field is None:
+        return False
+
+    is_whole_float = field.type in (float, "float") and isinstance(value, int)
+    return is_whole_float or field.metadata == SUBTREE
 
 
-def _split(state: dict[str, Any], name: str, field: dataclasses.Field | None) -> tuple[Outline, dict[str, Any]]:
+def _split(
+    name: str, value: object, field: dataclasses.Field | None, known_paths: frozenset[str] | None
+) -> tuple[Outline, dict[str, object]]:
     """An attribute's outline, and the leaves within it."""
-    if _LEAF_PATHS in state:
-        return take_apart(state[name], name, lambda path, _: path in state[_LEAF_PATHS])
+    if known_paths is not None:
+        return take_apart(value, name, is_leaf=lambda path, _: path in known_paths)
 
-    if not _is_static(field):
+    if not is_static(field):
         # A class may read nested numbers and NumPy arrays in Python, and so a container of counts or masks too.
-        outline, arrays = take_apart(state[name], name, lambda _, part: isinstance(part, jax.Array))
-        if not arrays or any(map(_is_parameter, arrays.values())):
+        outline, arrays = take_apart(value, name, is_leaf=lambda _, child: isinstance(child, jax.Array))
+        if not arrays or any(_is_parameter(array) for array in arrays.values()):
             return outline, arrays
-    return take_apart(state[name], name, lambda *_: False)
+
+    return take_apart(value, name, is_leaf=lambda *_: False)
 
 
-def _is_static(field: dataclasses.Field | None) -> bool:
-    return field is not None and bool(field.metadata.get("static"))
+def _is_parameter(array: object) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return True
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, np.inexact)
 
 
-def _is_parameter(array: jax.Array) -> bool:
-    return isinstance(array, jax.core.Tracer) or jax.dtypes.issubdtype(array.dtype, np.inexact)
-
-
-def _is_vector(value: Any) -> bool:
-    return type(value) in (tuple, list) and bool(value) and all(isinstance(entry, float) for entry in value)
-
-
-def _as_leaf(value: Any) -> Any:
-    return np.array(value) if _is_vector(value) else value
+def _is_vector(value: object) -> bool:
+    """Whether it is a plain tuple or list of floats. A named tuple is not."""
+    if type(value) is not tuple and type(value) is not list:
+        return False
+    return len(value) > 0 and all(isinstance(entry, float) for entry in value)

@@ -1,28 +1,89 @@
 """A bandit shaped like production: rare clicks, a logger that mostly exploits, and a target that resembles it."""
 
 import dataclasses
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dcips_jax.backend import numerics, threefry
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Population
-from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment, check_cells, noisy_view, softmax
+from dcips_jax.environments.base import MAX_PROBLEM_SEED, Draw, Population
+from dcips_jax.environments.built_in import Simulator
+from dcips_jax.environments.tabular import (
+    MAX_ACTIONS,
+    MAX_CONTEXTS,
+    FiniteProblem,
+    TabularEnvironment,
+    TabularSimulator,
+    check_cells,
+    noisy_view,
+    softmax,
+)
 
-_REVENUE_KEY = np.uint32(2)  # The tabular sampler splits its key into 0 and 1.
+_REVENUE_KEY = np.uint32(2)  # The tabular simulator splits its key into 0 and 1.
+_GREEDY_SHARPNESS = 1e20  # It stands for infinity, whose product with zero would be NaN.
+_MAX_MERIT_EFFECT = 5
+_MAX_REVENUE_SPREAD = 3
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RevenueSimulator(Simulator):
+    """Clicks, each of which earns exp(s z - s^2 / 2) for the spread s and a standard normal z."""
+
+    clicks: TabularSimulator
+    spread: float
+
+    def action_count(self) -> int:
+        return self.clicks.action_count()
+
+    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+        clicks = self.clicks.draw(key, rounds, with_model)
+
+        spread = jnp.asarray(self.spread, np.float32)
+        revenue_key = threefry.fold_in(draws.key_words(key), _REVENUE_KEY)
+        noise = draws.normal(threefry.bits(revenue_key, (rounds,)))
+        revenue = jnp.exp(spread * noise - spread**2 / 2)
+        return clicks._replace(rewards=clicks.rewards * revenue)
+
+    def population(self, key: Array, size: int) -> Population:
+        """That of the clicks. At a click rate p, the reward has mean p and variance p (exp(s^2) - p)."""
+        clicks = self.clicks.population(key, size)
+        assert clicks is not None, "A bandit has one slot."
+
+        mean_square_revenue = jnp.exp(self.spread**2)
+        return clicks._replace(variances=clicks.rewards * (mean_square_revenue - clicks.rewards))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recommender(TabularEnvironment, kind="recommender"):
-    """Each action has a standard normal merit in each context, and its click rate grows as exp(merit_effect x merit).
+    """A bandit with rare clicks, in which each action has a standard normal merit in each context.
 
-    A policy plays the softmax of `sharpness` times its scores (`inf` is the argmax), mixed with a share
-    `exploration` of uniform play. The logger's scores have correlation `logging_quality` with the merit. The target's
-    go a share `target_change` of the way from those to a new model's, of `target_quality`. A click earns a
-    log-normal revenue of mean 1, whose logarithm has standard deviation `revenue_spread`.
+    A policy plays the softmax of its sharpness times its scores, mixed with some uniform play. It also has the
+    attributes of `Environment`.
+
+    Attributes:
+        actions: The number of actions.
+        contexts: The number of contexts, which are equally likely.
+        click_rate: The logging policy's share of rounds with a click.
+        merit_effect: An action's click rate grows as exp(merit_effect x merit).
+        revenue_spread: A click earns a log-normal revenue of mean 1, whose logarithm has this standard deviation.
+        logging_quality: The correlation of the logging policy's scores with the merits.
+        logging_sharpness: The factor on the logging policy's scores. At `inf`, it plays the best-scored action.
+        logging_exploration: The logging policy's share of uniform play.
+        target_quality: The correlation of a new model's scores with the merits.
+        target_change: The share of the way that the target's scores go, from the logging policy's to the new model's.
+        target_sharpness: The factor on the target policy's scores.
+        target_exploration: The target policy's share of uniform play.
+        problem_seed: The seed of the merits and the scores.
+
+    Example:
+        >>> target, logging = Recommender(click_rate=0.05).true_values()
+        >>> round(logging, 3)
+        0.05
     """
 
     actions: int = 10
@@ -39,44 +100,44 @@ class Recommender(TabularEnvironment, kind="recommender"):
     target_exploration: float = 0.0
     problem_seed: int = 0
 
-    drawing_fields = ("revenue_spread",)
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_integer("actions", 2, 1000)
-        self._check_integer("contexts", 1, 10**6)
-        self._check_integer("problem_seed", 0, 2**32 - 1)
+        self._check_integer("actions", 2, MAX_ACTIONS)
+        self._check_integer("contexts", 1, MAX_CONTEXTS)
+        self._check_integer("problem_seed", 0, MAX_PROBLEM_SEED)
         for name in ("click_rate", "logging_exploration", "target_exploration", "target_change"):
             self._check_number(name, 0, 1)
         for policy in ("logging", "target"):
             self._check_number(f"{policy}_quality", -1, 1)
             self._check_number(f"{policy}_sharpness", 0, np.inf)
-        self._check_number("merit_effect", 0, 5)
-        self._check_number("revenue_spread", 0, 3)
+        self._check_number("merit_effect", 0, _MAX_MERIT_EFFECT)
+        self._check_number("revenue_spread", 0, _MAX_REVENUE_SPREAD)
         check_cells(self.contexts, 1, self.actions)
 
     def make_problem(self) -> FiniteProblem:
-        xp, shape = numerics.namespace(vars(self)), (3, self.contexts, 1, self.actions)
-        merit, old_noise, new_noise = np.random.RandomState(self.problem_seed).standard_normal(shape)
-        old = noisy_view(merit, old_noise, self.logging_quality)
-        new = old + self.target_change * (noisy_view(merit, new_noise, self.target_quality) - old)
+        xp = numerics.namespace(vars(self))
+        random = np.random.RandomState(self.problem_seed)
+        merit, logging_noise, new_noise = random.standard_normal((3, self.contexts, 1, self.actions))
 
-        def policy(scores: Any, sharpness: Any, exploration: Any) -> Any:
-            greedy = softmax(xp.minimum(sharpness, 1e20) * (scores - scores.max(-1, keepdims=True)))
-            return (1 - exploration) * greedy + exploration / self.actions
+        logging_scores = noisy_view(merit, logging_noise, self.logging_quality)
+        new_scores = noisy_view(merit, new_noise, self.target_quality)
+        target_scores = logging_scores + self.target_change * (new_scores - logging_scores)
 
-        logging = policy(old, self.logging_sharpness, self.logging_exploration)
+        def policy(scores: AnyArray, sharpness: float, exploration: float) -> AnyArray:
+            finite_sharpness = xp.minimum(sharpness, _GREEDY_SHARPNESS)
+            below_best = scores - scores.max(-1, keepdims=True)
+            exploiting = softmax(finite_sharpness * below_best)
+            return (1 - exploration) * exploiting + exploration / self.actions
+
+        # The appeal is scaled so that the logging policy has the given click rate.
+        logging = policy(logging_scores, self.logging_sharpness, self.logging_exploration)
         appeal = xp.exp(self.merit_effect * merit)
-        # Scaled so that the logging policy has the given click rate.
-        clicks = xp.minimum(self.click_rate * appeal / (logging * appeal).sum(-1).mean(), 1)
-        return FiniteProblem(logging, policy(new, self.target_sharpness, self.target_exploration), clicks)
+        logged_appeal = (logging * appeal).sum(-1).mean()
+        click_rates = xp.minimum(self.click_rate * appeal / logged_appeal, 1)
 
-    def sample_details(self, key: Array, rounds: int) -> Draw:
-        clicks, spread = super().sample_details(key, rounds), jnp.asarray(self.revenue_spread, np.float32)
-        noise = draws.normal(threefry.bits(threefry.fold_in(draws.key_words(key), _REVENUE_KEY), (rounds,)))
-        return clicks._replace(rewards=clicks.rewards * jnp.exp(spread * noise - spread**2 / 2))
+        target = policy(target_scores, self.target_sharpness, self.target_exploration)
+        return FiniteProblem(logging=logging, target=target, rewards=click_rates)
 
-    def sample_population(self, key: Array, size: int) -> Population | None:
-        clicks = super().sample_population(key, size)
-        assert clicks is not None
-        return clicks._replace(variances=clicks.rewards * (jnp.exp(self.revenue_spread**2) - clicks.rewards))
+    def make_simulator(self) -> RevenueSimulator:
+        clicks = TabularSimulator.of(self.make_problem())
+        return RevenueSimulator(clicks=clicks, spread=self.revenue_spread)

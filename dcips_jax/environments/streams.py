@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import batching, numerics, threefry
+from dcips_jax.backend.arrays import AnyArray, PyTree
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
-from dcips_jax.environments import draws, flaws, pytrees
+from dcips_jax.environments import built_in, draws, flaws, pytrees
 from dcips_jax.environments.base import (
     OPTIONS,
     Draw,
@@ -26,58 +28,95 @@ from dcips_jax.environments.base import (
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_columns
 
-# Saved runs resume on these draws. A change to them, or to BLOCK, needs a new run-folder format.
+# Saved runs resume on these draws. A change to any of these three needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
 BLOCK = 512
+_VECTOR_LANES = 16
+
 POPULATION_SIZE = 2**19  # (reward, weight) pairs in one batch of a population.
 
-LOG_STREAM, VALUE_STREAM, THEORY_STREAM, SEARCH_STREAM, TUNING_STREAM = range(5)
-_FLAW_KEY, _USER_KEY = np.uint32(2**32 - 1), np.uint32(2**32 - 2)  # Far from any counter that a sampler uses.
+# A seed's independent streams of random numbers.
+LOG_STREAM = 0
+VALUE_STREAM = 1
+THEORY_STREAM = 2
+SEARCH_STREAM = 3
+TUNING_STREAM = 4
+
+# These are folded into a block's key. They are far from any counter that an environment uses.
+_FLAW_KEY = np.uint32(2**32 - 1)
+_USER_KEY = np.uint32(2**32 - 2)
+
+_LARGE_TABLE = 2**16  # Entries.
+_MAX_REPETITIONS = 2**31 - 1
 
 
 def stream_key(seed: int, stream: int) -> np.ndarray:
     """The key of one of a seed's independent streams."""
+    seed_words = np.array(divmod(seed, 2**32), np.uint32)
     with np.errstate(over="ignore"):
-        return np.array(threefry.threefry(np.array(divmod(seed, 2**32), np.uint32), np.uint32(stream)))
+        return np.array(threefry.threefry(seed_words, np.uint32(stream)))
 
 
 def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
-    """Independent rounds, shaped (rounds, positions)."""
-    sample: Any = environment.sample if has_own_sampler(environment) else environment.sample_details
+    """Independent rounds, shaped (rounds, positions). With `flawed`, they have the environment's flawed weights."""
     with _afresh_if_pinned(environment):
-        drawn = Draw(*sample(draws.as_key(key), rounds))
-    rewards, weights = as_columns(drawn.rewards, drawn.weights)
-    columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
-    drawn = columns._replace(rewards=rewards, weights=weights, units=drawn.units)
+        if has_own_sampler(environment):
+            drawn = Draw(*environment.sample(draws.as_key(key), rounds))
+        else:
+            drawn = environment.sample_details(draws.as_key(key), rounds)
+    drawn = _in_columns(drawn)
+
     if flawed and flaws.is_flawed(environment):
         return flaws.spoil_weights(environment, threefry.fold_in(key, _FLAW_KEY), drawn)
     return drawn
 
 
-def drawn_population(environment: Environment, key: Array, size: int, flawed: bool) -> Population:
-    """A plain Monte Carlo population of about `size` weights."""
-    positions = jax.eval_shape(lambda: draw_rounds(environment, key, 2, flawed=False)).weights.shape[1]
+def _in_columns(drawn: Draw) -> Draw:
+    """Shape every array as (rounds, positions), but for `units`, which has one entry for each round."""
+    rewards, weights = as_columns(drawn.rewards, drawn.weights)
+    columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
+    return columns._replace(rewards=rewards, weights=weights, units=drawn.units)
+
+
+def population(environment: Environment, key: Array, size: int, flawed: bool = True) -> Population:
+    """The most exact population of about `size` weights that there is, its columns shaped (rounds, positions)."""
+    flawed = flawed and flaws.is_flawed(environment)
+
+    found = None
+    if not flawed and not has_own_sampler(environment):
+        found = environment.sample_population(key, size)
+    if found is None:
+        found = _drawn_population(environment, key, size, flawed)
+
+    rounds = len(found.mass)
+    return Population(
+        mass=found.mass,
+        rewards=found.rewards.reshape(rounds, -1),
+        weights=found.weights.reshape(rounds, -1),
+        variances=found.variances.reshape(rounds, -1),
+    )
+
+
+def _drawn_population(environment: Environment, key: Array, size: int, flawed: bool) -> Population:
+    """A plain Monte Carlo population."""
+    shapes = jax.eval_shape(lambda: draw_rounds(environment, key, 2, flawed=False))
+    positions = shapes.weights.shape[1]
     rounds = max(size // positions, 1)
+
     drawn = draw_rounds(environment, key, rounds, flawed)
     if len(drawn.weights) != rounds:
         raise InputError(
             f"{type(environment).__name__}.sample was asked for {rounds:,} rounds and returned {len(drawn.weights):,}. "
             "Use its argument `rounds`, and not self.rounds, for the first axis."
         )
-    return Population(jnp.full(rounds, 1 / rounds), drawn.rewards, drawn.weights, jnp.zeros_like(drawn.weights))
-
-
-def population(environment: Environment, key: Array, size: int, flawed: bool = True) -> Population:
-    """The most exact population that the environment has, its columns shaped (rounds, positions)."""
-    flawed = flawed and flaws.is_flawed(environment)
-    exact = None if flawed or has_own_sampler(environment) else environment.sample_population(key, size)
-    mass, *columns = exact or drawn_population(environment, key, size, flawed)
-    return Population(mass, *(column.reshape(len(mass), -1) for column in columns))
+    return Population.of_rounds(drawn.rewards, drawn.weights)
 
 
 def _afresh_if_pinned(environment: Environment) -> contextlib.AbstractContextManager[None]:
     """Studies read a user's globals as they are now. The pure functions leave that to JAX, as any function does."""
-    return traced_afresh() if pytrees.PINNED in vars(environment) else contextlib.nullcontext()
+    if pytrees.pin_of(environment) is None:
+        return contextlib.nullcontext()
+    return traced_afresh()
 
 
 def for_compiling(environment: Environment) -> Environment:
@@ -88,23 +127,28 @@ def for_compiling(environment: Environment) -> Environment:
     """
     if not is_built_in(environment):
         return pin_own(environment)
-    # A large table is handed to the device once, and not with every call.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if np.size(leaf) > 2**16 else leaf, environment.with_tables())
+    return jax.tree.map(_on_device_if_large, built_in.prepare(environment))
+
+
+def _on_device_if_large(table: AnyArray) -> AnyArray:
+    """A large table is handed to the device once, and not with every call."""
+    return jnp.asarray(table) if np.size(table) > _LARGE_TABLE else table
 
 
 def pin_own(environment: Environment) -> Environment:
     """A user's environment as a constant, known by what it draws now. Built-in and pinned ones stay as they are."""
-    if is_built_in(environment) or pytrees.PINNED in vars(environment):
+    if is_built_in(environment) or pytrees.pin_of(environment) is not None:
         return environment
-    return pytrees.constant_copy(pin_draws(environment))
+    return pytrees.constant_copy(_pin_draws(environment))
 
 
-def pin_draws(environment: Environment) -> Pinned:
+def _pin_draws(environment: Environment) -> Pinned:
     """Pin an environment by all that studies compile of it: a block of a log, its population, and its options."""
     constant = pytrees.constant_copy(Pinned(environment, key=None))
 
     def draw(key: Array) -> tuple[Draw, Population]:
-        block = Sampler(constant, key, environment.rounds).block(jnp.int32(0), 0)
+        sampler = Sampler(environment=constant, key=key, rounds=environment.rounds)
+        block = sampler.block(jnp.int32(0), 0)
         return block, population(constant, key, POPULATION_SIZE, flawed=False)
 
     pinned = pin(environment, draw, stream_key(0, LOG_STREAM))
@@ -119,56 +163,80 @@ def declared_values(environment: Environment) -> tuple[float, float] | None:
 
 
 def digest(environment: Environment) -> str | None:
-    """Of what a user's environment draws, and of what it says that its true values are."""
+    """A digest of what a user's environment draws, and of what it says that its true values are."""
     constant = pin_own(environment)
-    return joint_digest([vars(constant)[pytrees.PINNED].digest, repr(identify(declared_values(constant)))])
+    pinned = pytrees.pin_of(constant)
+    assert pinned is not None, "A built-in environment has no digest."
+
+    values = identify(declared_values(constant))
+    return joint_digest([pinned.digest, repr(values)])
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """An endless sequence of logs."""
+    """An endless sequence of logs, numbered by repetition."""
 
     environment: Environment
-    key: Any
-    rounds: int = dataclasses.field(metadata={"static": True})
+    key: AnyArray  # Two words.
+    rounds: int = dataclasses.field(metadata=pytrees.STATIC)
 
     @classmethod
     def of(cls, environment: Environment, seed: int, stream: int = LOG_STREAM) -> Self:
-        return cls(for_compiling(environment), stream_key(seed, stream), environment.rounds)
+        """The logs that a study of this seed draws."""
+        return cls(
+            environment=for_compiling(environment),
+            key=stream_key(seed, stream),
+            rounds=environment.rounds,
+        )
 
     @property
     def blocks(self) -> int:
-        """A log whose rounds depend on each other is drawn in one piece."""
-        return -(-self.rounds // BLOCK) if self.environment.rounds_are_independent() else 1
+        """The number of blocks in a log. One whose rounds depend on each other is drawn at once."""
+        if not self.environment.rounds_are_independent():
+            return 1
+        return math.ceil(self.rounds / BLOCK)
 
     @property
     def block_size(self) -> int:
-        """Nearly equal blocks, rounded up to whole vectors."""
-        return self.rounds if self.blocks == 1 else -(-self.rounds // (16 * self.blocks)) * 16
+        """The rounds in a block. Several blocks are nearly equal, and rounded up to whole vectors."""
+        if self.blocks == 1:
+            return self.rounds
+        vectors = math.ceil(self.rounds / (_VECTOR_LANES * self.blocks))
+        return vectors * _VECTOR_LANES
 
-    def block(self, repetition: Array, block: Any) -> Draw:
-        """One block of one log. Rounds past the log's end have reward zero."""
-        key = threefry.fold_in(threefry.fold_in(self.key, repetition), block)
+    def block(self, repetition: Array, block: Array | int) -> Draw:
+        """One block of one log, shaped (block_size, positions). Rounds past the log's end have reward zero."""
+        log_key = threefry.fold_in(self.key, repetition)
+        key = threefry.fold_in(log_key, block)
+
         drawn = draw_rounds(self.environment, key, self.block_size)
         if not self.environment.rounds_are_independent():
             drawn = flaws.repeat_users(self.environment, threefry.fold_in(key, _USER_KEY), drawn)
         if self.blocks * self.block_size == self.rounds:
             return drawn
-        inside = block * self.block_size + jnp.arange(self.block_size) < self.rounds
-        return drawn._replace(rewards=jnp.where(inside[:, None], drawn.rewards, 0))
+
+        round_index = block * self.block_size + jnp.arange(self.block_size)
+        is_inside = round_index < self.rounds
+        return drawn._replace(rewards=jnp.where(is_inside[:, None], drawn.rewards, 0))
 
     def log(self, repetition: Array) -> Draw:
+        """One whole log, shaped (rounds, positions)."""
         if self.blocks == 1:
             return self.block(repetition, 0)
+
+        def join(stacked: Array) -> Array:
+            positions = stacked.shape[-1]
+            return stacked.reshape(-1, positions)[: self.rounds]
+
         blocks = batching.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
-        return jax.tree.map(lambda column: column.reshape(-1, column.shape[-1])[: self.rounds], blocks)
+        return jax.tree.map(join, blocks)
 
     def own_code(self) -> Digests:
         """A digest of what a user's environment draws now, in this process."""
         if is_built_in(self.environment):
             return {}
-        return {type(self.environment).__name__: pin_draws(self.environment).digest}
+        return {type(self.environment).__name__: _pin_draws(self.environment).digest}
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""
@@ -177,36 +245,59 @@ class Sampler:
 
 
 @jax.jit
-def _first_block(logs: Sampler) -> Draw:
-    return logs.block(jnp.int32(0), 0)
+def _first_block(sampler: Sampler) -> Draw:
+    return sampler.block(jnp.int32(0), 0)
 
 
 def as_arguments(log: Draw) -> tuple[Array, Array]:
     """Rewards and weights as a user's estimator takes them: 1-D for a bandit, 2-D for lists."""
-    return (log.rewards[:, 0], log.weights[:, 0]) if log.weights.shape[1] == 1 else (log.rewards, log.weights)
+    positions = log.weights.shape[1]
+    if positions == 1:
+        return log.rewards[:, 0], log.weights[:, 0]
+    return log.rewards, log.weights
 
 
-def simulate(key: Array, environment: Environment, estimator: Callable[[Array, Array], Any], repetitions: int) -> Any:
-    """`estimator(rewards, weights)` on each of `repetitions` logs, stacked along a new first axis.
+def simulate(
+    key: Array, environment: Environment, estimator: Callable[[Array, Array], PyTree], repetitions: int
+) -> PyTree:
+    """Apply an estimator to each of many simulated logs.
 
-    It is a pure function, for use under `jit`, `vmap` and `grad`. The estimator may return any pytree. With
-    `jax.random.key(s)` the logs are those of `sweep(seed=s)`. They are drawn a batch at a time, so memory
+    It is a pure function, for use under `jit`, `vmap` and `grad`. The logs are drawn a batch at a time, so memory
     grows with the results alone.
 
-    >>> from dcips_jax import LinearBandit, ips
-    >>> estimates = simulate(jax.random.key(0), LinearBandit(), ips, 1000)
-    >>> estimates.shape, round(float(estimates.mean()), 1)
-    ((1000,), 0.8)
+    Args:
+        key: A JAX random key. With `jax.random.key(s)`, the logs are those of `sweep(seed=s)`.
+        environment: What draws the logs, each of `environment.rounds` rounds.
+        estimator: A JAX function of `(rewards, weights)`, which may return any pytree. Both arguments are shaped
+            (rounds,), or (rounds, positions) for lists.
+        repetitions: The number of logs.
+
+    Returns:
+        What the estimator returns, with a new first axis of length `repetitions` on each array.
+
+    Example:
+        >>> import jax
+        >>> import dcips_jax as dc
+        >>> estimates = dc.simulate(jax.random.key(0), dc.LinearBandit(), dc.ips, 1000)
+        >>> estimates.shape, round(float(estimates.mean()), 1)
+        ((1000,), 0.8)
     """
     usage = "simulate(key, environment, estimator, repetitions)"
     check_environment(environment, usage)
     if not callable(estimator):
         raise InputError(f"The estimator is {estimator!r}. Call {usage} with a function of (rewards, weights).")
-    stream = threefry.fold_in(draws.key_words(key), LOG_STREAM)
-    logs = Sampler(environment.with_tables(), stream, environment.rounds)
+    words = draws.key_words(key)
+    repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
 
-    def estimate(repetition: Array) -> Any:
-        return estimator(*as_arguments(logs.log(repetition)))
+    sampler = Sampler(
+        key=threefry.fold_in(words, LOG_STREAM),
+        environment=built_in.prepare(environment),
+        rounds=environment.rounds,
+    )
+
+    def estimate(repetition: Array) -> PyTree:
+        rewards, weights = as_arguments(sampler.log(repetition))
+        return estimator(rewards, weights)
 
     with jax.threefry_partitionable(True):
-        return batching.map_in_batches(estimate, check_integer("repetitions", repetitions, 1, 2**31 - 1), logs.rounds)
+        return batching.map_in_batches(estimate, repetitions, sampler.rounds)

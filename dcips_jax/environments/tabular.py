@@ -1,93 +1,178 @@
 """Bandits and slates given as tables over a finite set of contexts."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dcips_jax.backend import numerics, threefry
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Environment, Expected, Population, has_own_sampler
+from dcips_jax.environments.base import Draw, Expected, Population
+from dcips_jax.environments.built_in import BuiltIn, Simulator
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 
 MAX_TABLE_CELLS = 4_000_000
+MAX_ACTIONS = 1000
+MAX_CONTEXTS = 10**6
+MAX_SHARPNESS = 1e6
+
+#: The context, position and action of each entry of a log. Together they broadcast to (rounds, positions).
+Cells = tuple[Array, Array, Array]
 
 
 class FiniteProblem(NamedTuple):
     """A finite problem, in float64 unless it is traced. Each table is (contexts, positions, actions)."""
 
-    logging: Any
-    target: Any
-    rewards: Any  # What the action adds to the expected reward at that position.
+    logging: AnyArray  # Each policy's probabilities.
+    target: AnyArray
+    rewards: AnyArray  # What the action adds to the expected reward at that position.
 
 
-class Tables(NamedTuple):
-    """A problem as the sampler reads it, in float32."""
-
-    logging: Any
-    cumulative: Any
-    ratios: Any
-    rewards: Any
-    target_rewards: Any  # (contexts, positions), as is the next.
-    uniform_rewards: Any
-
-    def expected(self, context: Array, cell: tuple[Array, ...]) -> Expected:
-        return Expected(self.rewards[cell], self.target_rewards[context], self.uniform_rewards[context])
-
-
-class TabularEnvironment(Environment):
-    """Equally likely contexts, so that true values are finite sums. Subclasses write `make_problem`.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TabularSimulator(Simulator):
+    """A finite problem in float32, whose contexts are equally likely.
 
     Each slot draws its action independently, and one binary reward has the slots' summed mean.
     """
 
-    def make_problem(self) -> FiniteProblem:
-        raise NotImplementedError
+    logging: Array  # (contexts, positions, actions), as are the next two.
+    weights: Array
+    rewards: Array
+    cumulative: Array  # The logging policy's CDF, without its last entry.
+    target_rewards: Array  # (contexts, positions), as is the next.
+    uniform_rewards: Array
 
-    def true_values(self) -> tuple[float, float]:
-        logging, target, rewards = self.make_problem()
-        return float(np.sum(target * rewards) / len(rewards)), float(np.sum(logging * rewards) / len(rewards))
-
-    def make_tables(self) -> Any:
-        logging, target, rewards = problem = self.make_problem()
+    @classmethod
+    def of(cls, problem: FiniteProblem) -> Self:
         xp = numerics.namespace(problem)
-        logging = xp.maximum(logging, target / MAX_WEIGHT)
-        ratios = target / xp.where(logging > 0, logging, 1)
-        tables = logging, logging.cumsum(-1)[..., :-1], ratios, rewards, (target * rewards).sum(-1), rewards.mean(-1)
-        return Tables(*(table.astype(np.float32) for table in tables))
 
-    def sample_details(self, key: Array, rounds: int) -> Draw:
-        tables = Tables(*map(jnp.asarray, self._tables))
-        contexts, slots, _ = tables.ratios.shape
+        def in_float32(table: AnyArray) -> Array:
+            return table.astype(np.float32)  # type: ignore[return-value]
+
+        # Where the logging probability underflows, probability * weight is still the target probability.
+        logging = xp.maximum(problem.logging, problem.target / MAX_WEIGHT)
+        weights = problem.target / xp.where(logging > 0, logging, 1)
+        return cls(
+            logging=in_float32(logging),
+            weights=in_float32(weights),
+            rewards=in_float32(problem.rewards),
+            cumulative=in_float32(logging.cumsum(-1)[..., :-1]),
+            target_rewards=in_float32((problem.target * problem.rewards).sum(-1)),
+            uniform_rewards=in_float32(problem.rewards.mean(-1)),
+        )
+
+    def action_count(self) -> int:
+        return self.weights.shape[-1]
+
+    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+        tables = jax.tree.map(jnp.asarray, self)  # A NumPy array cannot take a traced index.
+        contexts, slots, _ = tables.weights.shape
         context_key, level_key = threefry.split(draws.key_words(key), 2)
         context = threefry.integers(context_key, rounds, contexts)
+
+        # A round has one level for each slot's action, and a last one for its reward.
         levels = draws.uniform(threefry.bits(level_key, (rounds, slots + 1)))
-        action = (tables.cumulative[context] <= levels[:, :slots, None]).sum(-1, dtype=np.int32)
-        cell = context[:, None], jnp.arange(slots, dtype=np.int32)[None], action
-        total = (levels[:, slots] < tables.rewards[cell].sum(-1)).astype(jnp.float32)
-        weights, propensities = tables.ratios[cell], tables.logging[cell]
-        if slots == 1:
-            expected = None if self.model_quality is None else tables.expected(context, cell)
-            return Draw(total, weights[:, 0], propensities, expected, actions=action)
+        is_passed = tables.cumulative[context] <= levels[:, :slots, None]
+        actions = is_passed.sum(-1, dtype=np.int32)
+        cells = cells_of(context, actions)
 
-        # The pseudo-inverse's constant, -(slots - 1), is one more position of weight 1: no clip moves it.
-        signs, one_more = np.array([[1] * slots + [1 - slots]], np.float32), ((0, 0), (0, 1))
-        weights = jnp.pad(weights, one_more, constant_values=1)
-        return Draw(total[:, None] * signs, weights, jnp.pad(propensities, one_more), actions=jnp.pad(action, one_more))
+        is_rewarded = levels[:, slots] < tables.rewards[cells].sum(-1)
+        rewards = is_rewarded.astype(jnp.float32)
+        weights = tables.weights[cells]
+        propensities = tables.logging[cells]
+        if slots > 1:
+            return _pseudo_inverse(rewards, weights, propensities, actions)
 
-    def action_count(self) -> int | None:
-        return None if has_own_sampler(self) else self._tables.ratios.shape[-1]
+        return Draw(
+            rewards=rewards,
+            expected=tables.expected(context, cells) if with_model else None,
+            weights=weights[:, 0],
+            propensities=propensities,
+            actions=actions,
+        )
 
-    def sample_population(self, key: Array, size: int) -> Population | None:
-        logging, _, ratios, rewards, *_ = self._tables
-        if ratios.shape[1] > 1:
+    def expected(self, context: Array, cells: Cells) -> Expected:
+        return Expected(
+            logged=self.rewards[cells],
+            target=self.target_rewards[context],
+            uniform=self.uniform_rewards[context],
+        )
+
+    def population(self, key: Array, size: int) -> Population | None:
+        """Every action in every context, if there is only one slot."""
+        contexts, slots, _ = self.weights.shape
+        if slots > 1:
             return None
-        return Population(*map(jnp.ravel, (logging / len(logging), rewards, ratios, rewards * (1 - rewards))))
+
+        return Population(
+            mass=jnp.ravel(self.logging / contexts),
+            rewards=jnp.ravel(self.rewards),
+            weights=jnp.ravel(self.weights),
+            variances=jnp.ravel(self.rewards * (1 - self.rewards)),
+        )
+
+
+def _pseudo_inverse(rewards: Array, weights: Array, propensities: Array, actions: Array) -> Draw:
+    """Slates as rounds of slots + 1 positions, whose sum of r w is the pseudo-inverse's r (sum of w - (slots - 1)).
+
+    The constant is the last position. Its weight is 1, which no clip moves, and its propensity is 0.
+    """
+    slots = weights.shape[1]
+    reward_factors = np.ones((1, slots + 1), np.float32)
+    reward_factors[0, -1] = 1 - slots
+
+    one_more_position = ((0, 0), (0, 1))
+    return Draw(
+        weights=jnp.pad(weights, one_more_position, constant_values=1),
+        rewards=rewards[:, None] * reward_factors,
+        propensities=jnp.pad(propensities, one_more_position),
+        actions=jnp.pad(actions, one_more_position),
+    )
+
+
+class TabularEnvironment(BuiltIn):
+    """An environment of equally likely contexts, whose true values are finite sums. Subclasses write `make_problem`."""
+
+    def make_problem(self) -> FiniteProblem:
+        """Work out both policies and the expected rewards: in NumPy, or in JAX if a field is traced."""
+        raise NotImplementedError
+
+    def make_simulator(self) -> Simulator:
+        return TabularSimulator.of(self.make_problem())
+
+    def true_values(self) -> tuple[float, float]:
+        """Sum the exact values of both policies, before any flaw.
+
+        Returns:
+            The target policy's value and the logging policy's.
+
+        Example:
+            >>> import dcips_jax as dc
+            >>> target, logging = dc.Slate().true_values()
+            >>> target > logging
+            True
+        """
+        problem = self.make_problem()
+        contexts = len(problem.rewards)
+        target = np.sum(problem.target * problem.rewards) / contexts
+        logging = np.sum(problem.logging * problem.rewards) / contexts
+        return float(target), float(logging)
+
+
+def cells_of(context: Array, actions: Array) -> Cells:
+    """The index into a table, from contexts shaped (rounds,) and actions shaped (rounds, positions)."""
+    positions = actions.shape[1]
+    return context[:, None], jnp.arange(positions, dtype=np.int32)[None], actions
 
 
 def check_cells(contexts: int, positions: int, actions: int) -> None:
+    """Refuse tables that are too large."""
     if contexts * positions * actions > MAX_TABLE_CELLS:
         raise InputError(
             f"{contexts:,} contexts x {positions:,} positions x {actions:,} actions is past the limit of "
@@ -95,11 +180,13 @@ def check_cells(contexts: int, positions: int, actions: int) -> None:
         )
 
 
-def softmax(scores: Any) -> Any:
-    terms = numerics.namespace(scores).exp(scores - scores.max(-1, keepdims=True))
-    return terms / terms.sum(-1, keepdims=True)
+def softmax(scores: AnyArray) -> AnyArray:
+    """The softmax along the last axis: in NumPy, or in JAX if the scores are traced."""
+    xp = numerics.namespace(scores)
+    strengths = xp.exp(scores - scores.max(-1, keepdims=True))
+    return strengths / strengths.sum(-1, keepdims=True)
 
 
-def noisy_view(merit: np.ndarray, noise: np.ndarray, quality: Any) -> Any:
-    """Standard normal scores that have correlation `quality` with `merit`."""
+def noisy_view(merit: np.ndarray, noise: np.ndarray, quality: float) -> AnyArray:
+    """Standard normal scores that have correlation `quality` with `merit`. Both inputs are standard normal."""
     return quality * merit + (1 - quality**2) ** 0.5 * noise

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import compiling, numerics
-from dcips_jax.environments import Environment, Population, draws, flaws, streams
+from dcips_jax.environments import Environment, Population, built_in, draws, flaws, streams
 from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_constant
@@ -50,7 +50,7 @@ def dcips_moments(
     if not environment.rounds_are_independent():
         raise InputError("Population moments need independent rounds; for repeated users, use simulate.")
     key, size = draws.key_words(key), check_integer("size", size, 2, 2**28)
-    ready = environment.with_tables()
+    ready = built_in.prepare(environment)
     mass, rewards, weights, variances = streams.population(ready, key, size)
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))

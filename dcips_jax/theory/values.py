@@ -10,7 +10,7 @@ from jax import Array
 
 from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
 from dcips_jax.backend.identity import Pinned, array_checksum
-from dcips_jax.environments import Environment, Population, flaws, streams
+from dcips_jax.environments import Environment, Population, built_in, flaws, streams
 from dcips_jax.errors import InputError
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
@@ -81,7 +81,7 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
 
 def integrate(compiled: Environment) -> Batch:
     """The stacked batches of an environment's population, before any flaw."""
-    clean = flaws.without_options(compiled)
+    clean = built_in.simulator_alone(compiled)
     leaves, structure = jax.tree.flatten(clean)
     return _integrate(Pinned(clean, tuple(map(array_checksum, leaves))), structure, hardware.devices()[0])
 
