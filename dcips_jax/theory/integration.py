@@ -9,12 +9,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dcips_jax.backend import compiling
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import Population
-
-Numbers = Array | np.ndarray
 
 _ROUNDING = 1e-6  # Relative, of a mean of float32 numbers.
 _SIGNIFICANT = 6.0  # Standard errors. By chance, 16 batches are this far off once in 40,000 times.
@@ -23,29 +21,33 @@ _SIGNIFICANT = 6.0  # Standard errors. By chance, 16 batches are this far off on
 class Means(NamedTuple):
     """Expectations under the logging policy. Each is (positions,), or (batches, positions) once stacked."""
 
-    reward: Numbers
-    weight: Numbers
-    weighted_reward: Numbers
-    square_weight: Numbers
-    square_weighted_reward: Numbers  # E[r w^2]
+    reward: AnyArray  # E[r]
+    weight: AnyArray  # E[w]
+    weighted_reward: AnyArray  # E[r w]
+    square_weight: AnyArray  # E[w^2]
+    square_weighted_reward: AnyArray  # E[r w^2]
 
     def pooled(self, batches: np.ndarray) -> Self:
+        """The means over some of the stacked batches, which are given by index or by a mask."""
         return jax.tree.map(lambda column: column[batches].mean(0), self)
 
 
 class Batch(NamedTuple):
+    """What is kept of one batch of a population. The extremes are scalars, or (batches,) once stacked."""
+
     means: Means
-    least_weight: Numbers
-    least_reward: Numbers
-    greatest_reward: Numbers
+    least_weight: AnyArray
+    least_reward: AnyArray
+    greatest_reward: AnyArray
 
 
 def in_float64(population: Population) -> Population:
-    return Population(*(column.astype(jnp.float64) for column in population))
+    return jax.tree.map(lambda column: column.astype(jnp.float64), population)
 
 
 @compiling.jit
 def reduce_batch(population: Population) -> Batch:
+    """The means and extremes of a population whose columns are (rounds, positions)."""
     mass, rewards, weights, _ = in_float64(population)
 
     means = Means(
@@ -55,43 +57,65 @@ def reduce_batch(population: Population) -> Batch:
         square_weight=mass @ weights**2,
         square_weighted_reward=mass @ (rewards * weights**2),
     )
-    return Batch(means, weights.min(), rewards.min(), rewards.max())
+    return Batch(
+        means=means,
+        least_weight=weights.min(),
+        least_reward=rewards.min(),
+        greatest_reward=rewards.max(),
+    )
 
 
-def mean_and_error(batches: Numbers) -> tuple[Numbers, Numbers]:
-    return batches.mean(0), batches.std(0, ddof=1) / len(batches) ** 0.5
+def mean_and_error(batches: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The mean over the first axis, and its standard error."""
+    error = batches.std(0, ddof=1) / len(batches) ** 0.5
+    return batches.mean(0), error
 
 
-def is_near(expected: float, found: Numbers | float, error: Numbers | float) -> np.ndarray:
+def is_near(expected: float, found: AnyArray | float, error: AnyArray | float) -> np.ndarray:
     """Whether chance, of this standard error, and rounding can explain the difference."""
     return np.abs(found - expected) <= _SIGNIFICANT * error + _ROUNDING * abs(expected)
 
 
-def could_be(expected: float, batches: Numbers) -> np.ndarray:
-    """For each column, whether `expected` could be the expectation of the batches' means.
+def could_be(expected: float, batches: AnyArray) -> np.ndarray:
+    """For each column of (batches, ...), whether `expected` could be the expectation of the batches' means.
 
     A long upper tail inflates the standard error, but it leaves most batches below the expectation, never all above.
     """
+    mean, error = mean_and_error(batches)
     are_all_above = batches.min(0) > expected + _ROUNDING * abs(expected)
-    return is_near(expected, *mean_and_error(batches)) & ~are_all_above
+    return is_near(expected, mean, error) & ~are_all_above
+
+
+def logging_value(batches: Means) -> tuple[float, float]:
+    """E[r], summed over positions, and its standard error."""
+    value, error = mean_and_error(batches.reward.sum(1))
+    return float(value), float(error)
 
 
 def target_value(batches: Means) -> tuple[float, float]:
-    """The value, and its standard error by the jackknife over batches, which counts the baseline's noise too.
+    """E[r w] - b (E[w] - 1), summed over positions, and its standard error.
 
-    A position whose mean weight is plainly not 1, as where short lists are padded, keeps its plain E[r w].
+    The error is the jackknife's, which counts the baseline's noise too: sqrt(B - 1) times the standard deviation of
+    the B values that each leave one batch out. A position whose mean weight is plainly not 1, as where short lists
+    are padded, keeps its plain E[r w].
     """
     # A population that sums over actions has a mean weight of 1 already.
     has_noise = np.abs(batches.weight - 1).max(0) > _ROUNDING
-    corrected = could_be(1, batches.weight) & has_noise
+    is_corrected = could_be(1, batches.weight) & has_noise
 
     def estimate(chosen: np.ndarray) -> float:
         means = batches.pooled(chosen)
-        variance = means.square_weight - means.weight**2
-        covariance = means.square_weighted_reward - means.weighted_reward * means.weight
-        baseline = np.divide(covariance, variance, out=np.array(means.reward), where=variance > _ROUNDING**2)
-        return float((means.weighted_reward - np.where(corrected, baseline * (means.weight - 1), 0)).sum())
+        correction = np.where(is_corrected, _baseline(means) * (means.weight - 1), 0)
+        return float((means.weighted_reward - correction).sum())
 
     numbers = np.arange(len(batches.weight))
     without_one = np.array([estimate(numbers != left_out) for left_out in numbers])
-    return estimate(numbers), float(without_one.std() * (len(numbers) - 1) ** 0.5)
+    error = without_one.std() * (len(numbers) - 1) ** 0.5
+    return estimate(numbers), float(error)
+
+
+def _baseline(means: Means) -> np.ndarray:
+    """Cov(r w, w) / Var(w) at each position, or E[r] where the weights are constant."""
+    variance = means.square_weight - means.weight**2
+    covariance = means.square_weighted_reward - means.weighted_reward * means.weight
+    return np.divide(covariance, variance, out=np.array(means.reward), where=variance > _ROUNDING**2)

@@ -1,4 +1,11 @@
-"""Population bias, variance and MSE of dcIPS: as a differentiable function, and on a grid with their errors."""
+"""Population bias, variance and MSE of dcIPS: as a differentiable function, and on a grid with their errors.
+
+Let c(w) be the clipped weight, and let a round's term T be the sum of r c(w) over its positions. On a log of n rounds,
+
+    bias = E[T] - the target's value,    variance = Var(T) / n,    mse = bias^2 + variance.
+
+Unless the log is flawed, the target's value is E[r w], so the bias is E[r (c(w) - w)].
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -18,10 +25,19 @@ from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.theory.profile import Profile, make_knots, profile
 from dcips_jax.theory.values import Sample
 
-_NAMES = "bias", "variance", "mse", "upper_bias", "lower_bias"
+_QUANTITIES = ("bias", "variance", "mse", "upper_bias", "lower_bias")
+_MAX_SIZE = 2**28
 
 
 class Moments(NamedTuple):
+    """An estimator's error on a log of the environment's length.
+
+    Attributes:
+        bias: Its mean, less the target policy's value.
+        variance: Its variance.
+        mse: Its mean squared error, `bias**2 + variance`.
+    """
+
     bias: Array
     variance: Array
     mse: Array
@@ -35,23 +51,38 @@ def dcips_moments(
     temperature: ArrayLike | None = None,
     size: int = 2**17,
 ) -> Moments:
-    """The `bias`, `variance` and `mse` of dcIPS on a log of the environment, with no repetitions.
+    """Integrate the bias, variance and MSE of dcIPS on a log of the environment, with no repetitions.
 
-    It is a pure function of about `size` draws of the population, differentiable in the constants and in the
-    environment; the manual's Method page says which of those gradients are valid. With a `temperature`, the clip
-    is `soft_clip`.
+    With c(w) for the clipped weight, the bias is E[r c(w)] less the target's value, and the variance is
+    Var(r c(w)) / `environment.rounds`. It is a pure function, differentiable in the constants and in the environment.
+    The manual's Method page says which of those gradients are valid.
 
-    >>> import jax
-    >>> from dcips_jax import LinearBandit
-    >>> round(float(dcips_moments(jax.random.key(0), LinearBandit(), upper=2, lower=2).bias), 2)
-    -0.16
+    Args:
+        key: A JAX random key.
+        environment: What draws the rounds, which must be independent.
+        upper: The constant U, a scalar. Weights are capped at U, and `inf` switches the cap off.
+        lower: The constant L, a scalar. Weights are floored at 1 / L, and `inf` switches the floor off.
+        temperature: If it is given, the clip is `soft_clip` at this temperature.
+        size: About how many weights of the population to integrate over.
+
+    Returns:
+        A named tuple of the scalars `bias`, `variance` and `mse`.
+
+    Example:
+        >>> import jax
+        >>> import dcips_jax as dc
+        >>> moments = dc.dcips_moments(jax.random.key(0), dc.LinearBandit(), upper=2, lower=2)
+        >>> round(float(moments.bias), 2)
+        -0.16
     """
     check_environment(environment, "dcips_moments(key, environment, upper, lower)")
     if not environment.rounds_are_independent():
         raise InputError("Population moments need independent rounds; for repeated users, use simulate.")
-    key, size = draws.key_words(key), check_integer("size", size, 2, 2**28)
-    ready = built_in.prepare(environment)
-    mass, rewards, weights, variances = streams.population(ready, key, size)
+    key = draws.key_words(key)
+    size = check_integer("size", size, 2, _MAX_SIZE)
+
+    prepared = built_in.prepare(environment)
+    mass, rewards, weights, reward_variances = streams.population(prepared, key, size)
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))
     else:
@@ -60,61 +91,102 @@ def dcips_moments(
     terms = (rewards * clipped).sum(1)
     mean = numerics.exact_dot(mass, terms)
     if flaws.is_flawed(environment):
-        clean = streams.population(ready, key, size, flawed=False)
-        values = (numerics.exact_dot(clean.mass, clean.rewards * factor).sum() for factor in (clean.weights, 1))
-        bias = mean - flaws.flawed_value(environment, *values)
+        bias = mean - _true_value(prepared, key, size)
     else:
         # One sum, where the difference of two would lose a small bias to float32 rounding.
         bias = numerics.exact_dot(mass, (rewards * (clipped - weights)).sum(1))
-    variance = numerics.exact_dot(mass, (terms - mean) ** 2 + (variances * clipped**2).sum(1)) / environment.rounds
-    return Moments(bias, variance, bias**2 + variance)
+
+    # A population may hold expected rewards, around which the real ones vary too.
+    between_rounds = (terms - mean) ** 2
+    within_rounds = (reward_variances * clipped**2).sum(1)
+    variance = numerics.exact_dot(mass, between_rounds + within_rounds) / environment.rounds
+    return Moments(bias=bias, variance=variance, mse=bias**2 + variance)
+
+
+def _true_value(environment: Environment, key: Array, size: int) -> Array:
+    """The target's value in a flawed environment, from the population of its clean rounds."""
+    clean = streams.population(environment, key, size, flawed=False)
+    target = numerics.exact_dot(clean.mass, clean.rewards * clean.weights).sum()
+    logging = numerics.exact_dot(clean.mass, clean.rewards).sum()
+    return flaws.flawed_value(environment, target, logging)
 
 
 def batch_moments(
     sample: Sample, rounds: int, value: float, upper: np.ndarray, lower: np.ndarray, paired: bool
 ) -> Iterator[np.ndarray]:
-    """For each batch, the quantities of `_NAMES`, stacked: for every (upper, lower), or for the two side by side."""
+    """For each batch of the sample, the bias, variance, MSE, upper bias and lower bias, stacked in that order.
+
+    Args:
+        sample: The population.
+        rounds: The length of a log.
+        value: The target's true value. It is used only for a flawed log, whose IPS misses it.
+        upper: Values of U, shaped (uppers,).
+        lower: Values of L, shaped (lowers,).
+        paired: Whether to pair the i-th U with the i-th L alone, and not with every L.
+
+    Yields:
+        An array shaped (5, uppers, lowers), or (5, uppers) if paired.
+    """
     knots = make_knots(np.concatenate([upper, 1 / lower]))
-    return sample.map(_pairs if paired else _grid, knots, upper, lower, float(rounds), value if sample.flawed else None)
+    flawed_value = value if sample.flawed else None
+
+    def of_batch(population: Population) -> np.ndarray:
+        moments = np.asarray(_moments(profile(population, knots), upper, lower, float(rounds), flawed_value))
+        if paired:
+            return np.diagonal(moments, axis1=1, axis2=2)
+        return moments
+
+    return sample.map(of_batch)
 
 
 def grid_moments(
     sample: Sample, rounds: int, value: float, upper: np.ndarray, lower: np.ndarray, paired: bool = False
 ) -> dict[str, np.ndarray]:
-    """Each quantity and its standard error. `value` is the true one, which a flawed log's IPS misses.
+    """By name, the mean over batches of each quantity of `batch_moments`, and with `_se` its standard error.
 
-    `upper_bias` is Proposition 1, and `upper_bias + lower_bias` is Proposition 2.
+    Each is shaped (uppers, lowers), or (uppers,) if paired. `upper_bias` is the paper's Proposition 1, and
+    `upper_bias + lower_bias` is its Proposition 2.
     """
-    mean = scatter = np.zeros(())
-    for done, values in enumerate(batch_moments(sample, rounds, value, upper, lower, paired), 1):
-        step = values - mean
-        mean = mean + step / done
-        scatter = scatter + step * (values - mean)
+    # A running mean and sum of squared deviations, so that the batches need not be kept.
+    mean = np.zeros(())
+    scatter = np.zeros(())
+    batches = batch_moments(sample, rounds, value, upper, lower, paired)
+    for count, moments in enumerate(batches, 1):
+        deviation = moments - mean
+        mean = mean + deviation / count
+        scatter = scatter + deviation * (moments - mean)
     errors = np.sqrt(scatter / (sample.batches * (sample.batches - 1)))
-    columns: dict[str, np.ndarray] = {}
-    for name, estimate, error in zip(_NAMES, mean, errors, strict=True):
-        columns |= {name: estimate, f"{name}_se": error}
+
+    columns = {}
+    for name, estimate, error in zip(_QUANTITIES, mean, errors, strict=True):
+        columns[name] = estimate
+        columns[f"{name}_se"] = error
     return columns
-
-
-def _grid(population: Population, knots: Array, *arguments: Array) -> Array:
-    return _moments(profile(population, knots), *arguments)
-
-
-def _pairs(population: Population, knots: Array, *arguments: Array) -> np.ndarray:
-    return np.diagonal(_grid(population, knots, *arguments), axis1=1, axis2=2)
 
 
 @compiling.jit
 def _moments(reduced: Profile, upper: Array, lower: Array, rounds: Array, value: Array | None) -> Array:
-    knots, first, second = reduced
-    caps = jnp.minimum(knots[None], upper[:, None])
-    lifts = jnp.maximum(1 / lower[:, None] - knots[None], 0)
-    upper_bias, lower_bias = ((caps - knots[None]) @ first)[:, None], (lifts @ first)[None]
-    mean = (caps @ first)[:, None] + lower_bias
+    """The `_QUANTITIES`, shaped (5, uppers, lowers).
 
-    weighted = caps @ second
-    square = (weighted * caps).sum(1)[:, None] + 2 * weighted @ lifts.T + (lifts @ second * lifts).sum(1)[None]
+    The clip is min(w, U) + max(1 / L - w, 0). The first summand depends on U alone and the second on L alone, so
+    only their product's mean needs the whole grid. The upper bias is E[r (min(w, U) - w)], and the lower bias is
+    E[r max(1 / L - w, 0)].
+    """
+    knots, first, second = reduced
+    capped = jnp.minimum(knots[None], upper[:, None])  # (uppers, knots)
+    raised = jnp.maximum(1 / lower[:, None] - knots[None], 0)  # (lowers, knots)
+
+    upper_bias = ((capped - knots[None]) @ first)[:, None]
+    lower_bias = (raised @ first)[None]
+    mean = (capped @ first)[:, None] + lower_bias
+
+    capped_second = capped @ second
+    capped_square = (capped_second * capped).sum(1)[:, None]
+    cross_term = 2 * capped_second @ raised.T
+    raised_square = ((raised @ second) * raised).sum(1)[None]
+    square = capped_square + cross_term + raised_square
+
     variance = jnp.maximum(square - mean**2, 0) / rounds
     bias = upper_bias + lower_bias if value is None else mean - value
-    return jnp.stack(jnp.broadcast_arrays(bias, variance, bias**2 + variance, upper_bias, lower_bias))
+    mse = bias**2 + variance
+    return jnp.stack(jnp.broadcast_arrays(bias, variance, mse, upper_bias, lower_bias))

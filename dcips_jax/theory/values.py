@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,10 +15,14 @@ from dcips_jax.errors import InputError
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
 
-BATCHES = 16  # Independent population samples; their spread is the numerical error.
+T = TypeVar("T")
+
+BATCHES = 16  # Independent samples of the population. Their spread is the numerical error.
 
 
 class Truth(NamedTuple):
+    """Both policies' values, with the standard errors of their integration. Run folders store it in this order."""
+
     target_value: float
     target_value_se: float
     logging_value: float
@@ -32,16 +36,16 @@ class Sample(NamedTuple):
     environment: Environment  # As `streams.for_compiling` gives it.
     key: np.ndarray
     batches: int = BATCHES
-    size: int = streams.POPULATION_SIZE
+    size: int = streams.POPULATION_SIZE  # Weights in a batch.
     flawed: bool = True
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-        """`function(population, *arguments)` for each batch, in float64."""
+    def map(self, function: Callable[..., T], *arguments: object) -> Iterator[T]:
+        """`function(population, *arguments)` for each batch, with float64 switched on. The results are in NumPy."""
 
-        def run(batch: int) -> Any:
+        def run(batch: int) -> T:
             with numerics.fixed_numerics():
-                drawn = _draw(self.environment, self.key, batch, size=self.size, flawed=self.flawed)
-                return jax.device_get(function(drawn, *arguments))
+                population = _draw(self.environment, self.key, batch, size=self.size, flawed=self.flawed)
+                return jax.device_get(function(population, *arguments))
 
         return pool.map_on_threads(run, range(self.batches))
 
@@ -52,48 +56,70 @@ def _draw(environment: Environment, key: Array, batch: Array, size: int, flawed:
 
 
 def sample_of(environment: Environment, seed: int, stream: int) -> Sample:
+    """The sample that one of a seed's streams gives, with the environment's flaws."""
     if not environment.rounds_are_independent():
         raise InputError(
             "Population moments need independent rounds, and these come from repeated users or clusters; "
             "use sweep, compare or tune."
         )
-    key = streams.stream_key(seed, stream)
-    return Sample(streams.for_compiling(environment), key, flawed=flaws.is_flawed(environment))
+    return Sample(
+        environment=streams.for_compiling(environment),
+        key=streams.stream_key(seed, stream),
+        flawed=flaws.is_flawed(environment),
+    )
 
 
 def truth(environment: Environment, compiled: Environment | None = None) -> Truth:
-    """Values that do not depend on any seed. `compiled` is `for_compiling(environment)`, if that is at hand."""
-    means = integrate(compiled or streams.for_compiling(environment)).means
-    if (declared := streams.declared_values(environment)) is None:
+    """The target's value E[r w] and the logging policy's E[r], each summed over positions. No seed affects them.
+
+    They are the declared ones, if the environment declares any. `compiled` is `for_compiling(environment)`, if that
+    is at hand.
+    """
+    if compiled is None:
+        compiled = streams.for_compiling(environment)
+    means = integrate(compiled).means
+
+    declared = streams.declared_values(environment)
+    if declared is None:
         target, target_error = integration.target_value(means)
-        logging, logging_error = map(float, integration.mean_and_error(means.reward.sum(1)))
+        logging, logging_error = integration.logging_value(means)
     else:
-        target, target_error = float(declared[0]), 0.0
-        logging, logging_error = float(declared[1]), 0.0
+        target = float(declared[0])
+        logging = float(declared[1])
+        target_error = 0.0
+        logging_error = 0.0
+
+    worst_square_weight = float(means.square_weight.max(1).mean())
     return Truth(
         target_value=flaws.flawed_value(environment, target, logging),
         target_value_se=target_error,
         logging_value=logging,
         logging_value_se=logging_error,
-        effective_share=1 / max(float(means.square_weight.max(1).mean()), 1),
+        effective_share=1 / max(worst_square_weight, 1),
     )
 
 
 def integrate(compiled: Environment) -> Batch:
-    """The stacked batches of an environment's population, before any flaw."""
+    """The batches of an environment's population before any flaw, stacked along a new first axis."""
     clean = built_in.simulator_alone(compiled)
     leaves, structure = jax.tree.flatten(clean)
-    return _integrate(Pinned(clean, tuple(map(array_checksum, leaves))), structure, hardware.devices()[0])
+    checksums = tuple(array_checksum(leaf) for leaf in leaves)
+
+    cache_key = (checksums, structure, hardware.devices()[0])
+    return _integrate(Pinned(clean, key=cache_key))
 
 
 @functools.lru_cache(maxsize=64)
-def _integrate(environment: Pinned, structure: Any, device: Any) -> Batch:
-    sample = Sample(environment.value, streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
-    batches: Batch = jax.tree.map(lambda *leaves: np.stack(leaves), *sample.map(integration.reduce_batch))
+def _integrate(pinned: Pinned) -> Batch:
+    environment = pinned.value
+    sample = Sample(environment=environment, key=streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
+    each_batch = sample.map(integration.reduce_batch)
+    batches: Batch = jax.tree.map(lambda *leaves: np.stack(leaves), *each_batch)
+
     is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(batches))
     if not is_finite or batches.least_weight.min() < 0:
         raise InputError(
-            f"{type(environment.value).__name__}.sample returned NaN, an infinite value or a negative weight. It must "
+            f"{built_in.class_name(environment)}.sample returned NaN, an infinite value or a negative weight. It must "
             "return (rewards, weights), in that order, with both finite and the weights at least zero."
         )
     return batches
