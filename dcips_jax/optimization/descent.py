@@ -1,12 +1,13 @@
 """A bounded, annealed descent with any optax optimiser."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.errors import InputError
@@ -14,56 +15,94 @@ from dcips_jax.errors import InputError
 # Rprop uses only the gradient's sign: it speeds up across a plateau, and bisects near a root.
 RPROP = optax.rprop(0.05, max_step_size=1.0, min_step_size=1e-7)
 
+_QUOTED_CHARACTERS = 200  # Of an error from optax.
+
+#: The least and the greatest value of each coordinate.
+Bounds = tuple[ArrayLike, ArrayLike]
+
+
+class Trajectory(NamedTuple):
+    """Where a descent went."""
+
+    end: Array  # (parameters,)
+    points: Array  # (steps, parameters): before each step.
+    losses: Array  # (steps,): at those points.
+
 
 def descend(
-    loss: Callable[[Array, Array], Array], start: Array, schedule: Array, optimizer: Any, bounds: tuple[Any, Any]
-) -> tuple[Array, Array, Array]:
-    """The last point, and the point and `loss(point, temperature)` before each step of the schedule."""
-    optimizer, (low, high) = optax.with_extra_args_support(optimizer), bounds
+    loss: Callable[[Array, Array], Array],
+    start: Array,
+    schedule: Array,
+    optimizer: optax.GradientTransformation,
+    bounds: Bounds,
+) -> Trajectory:
+    """Take one step down `loss(point, temperature)` for each temperature of the schedule."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    low, high = bounds
 
-    def step(carry: tuple[Array, Any], temperature: Array) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[Array, optax.OptState], temperature: Array
+    ) -> tuple[tuple[Array, optax.OptState], tuple[Array, Array]]:
         point, state = carry
 
         def value_of(point: Array) -> Array:
-            # A line search must see the bounds. `clip` would halve the gradient on them.
-            return loss(jnp.where(point < low, low, jnp.where(point > high, high, point)), temperature)
+            return loss(within(point, low, high), temperature)  # A line search must see the bounds.
 
         # Projection makes a value cached by a line search stale, so each step computes its own.
         value, gradient = jax.value_and_grad(value_of)(point)
-        gradient = jnp.where((point == low) & (gradient > 0), 0, gradient)
-        extras = {"value": value, "grad": gradient, "value_fn": value_of}
-        update, state = optimizer.update(gradient, state, point, **extras)
+        is_blocked = (point == low) & (gradient > 0)
+        gradient = jnp.where(is_blocked, 0, gradient)
+        update, state = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=value_of)
+
         moved = jnp.clip(point + update, low, high)
-        return (jnp.where(jnp.isnan(moved), point, moved), state), (point, value)
+        next_point = jnp.where(jnp.isnan(moved), point, moved)
+        return (next_point, state), (point, value)
 
-    (point, _), (points, losses) = lax.scan(step, (start, optimizer.init(start)), schedule)
-    return point, points, losses
+    (end, _), (points, losses) = lax.scan(step, (start, optimizer.init(start)), schedule)
+    return Trajectory(end=end, points=points, losses=losses)
 
 
-def pinned(optimizer: Any) -> Pinned:
-    """An optimiser's schedule may read a global, so it too is known by what it computes."""
+def within(point: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """The value of `jnp.clip`, which would halve the gradient on a bound."""
+    at_most_high = jnp.where(point > high, high, point)
+    return jnp.where(point < low, low, at_most_high)
+
+
+def pinned(optimizer: optax.GradientTransformation) -> Pinned:
+    """Pin an optimiser by what it computes in a trial descent, since its schedule may read a global."""
     if optimizer is RPROP:
-        return Pinned(optimizer, "rprop")
+        return Pinned(optimizer, key="rprop")
+
+    def loss(point: Array, temperature: Array) -> Array:
+        return point @ point * temperature
 
     def trial(start: Array, schedule: Array) -> Array:
-        return descend(lambda point, temperature: point @ point * temperature, start, schedule, optimizer, (0, 9))[0]
+        return descend(loss, start, schedule, optimizer, bounds=(0, 9)).end
 
-    return pin(optimizer, trial, *[jax.ShapeDtypeStruct((2,), jnp.float64)] * 2)
+    vector = jax.ShapeDtypeStruct((2,), jnp.float64)
+    return pin(optimizer, trial, vector, vector)
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     """Refuse, by name, an optimiser that cannot move a plain vector from gradients and values."""
     if optimizer is None:
         return
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer is {optimizer!r}; give an optax optimiser, such as optax.adam(0.05).")
+
     try:
         pinned(optimizer)
     except Exception as error:  # optax has no error of its own for this.
-        name = getattr(optimizer.update, "__qualname__", "it").partition(".")[0]
-        name = "The optimiser" if name in ("chain", "with_extra_args_support", "it") else f"optax's {name}"
+        first_line, _, _ = str(error).partition("\n")
         raise InputError(
-            f"{name} cannot be used: it needs more than a plain vector, its gradient and its loss "
-            f"({type(error).__name__}: {str(error).partition(chr(10))[0][:200]}). Give "
-            "another, such as optax.adam(0.05)."
+            f"{_name_of(optimizer.update)} cannot be used: it needs more than a plain vector, its gradient and its "
+            f"loss ({type(error).__name__}: {first_line[:_QUOTED_CHARACTERS]}). Give another, such as optax.adam(0.05)."
         ) from None
+
+
+def _name_of(update: object) -> str:
+    """An optimiser's name, which is that of the function in which its `update` was defined."""
+    maker, _, _ = getattr(update, "__qualname__", "").partition(".")
+    if maker in ("", "chain", "with_extra_args_support"):
+        return "The optimiser"
+    return f"optax's {maker}"

@@ -1,9 +1,12 @@
-"""One set of parameters for a family of settings. Each setting contributes its log MSE relative to IPS."""
+"""One set of parameters for a family of settings.
+
+Each setting contributes its log ratio, log(MSE / the MSE of IPS). The objective is the mean of those, or the worst.
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +15,13 @@ import optax
 from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling
+from dcips_jax.backend.arrays import AnyArray, PyTree
 from dcips_jax.backend.identity import Pinned
-from dcips_jax.optimization.descent import descend, pinned
-from dcips_jax.optimization.objective import LOG_LIMIT, Problem
+from dcips_jax.optimization.descent import Bounds, Trajectory, descend, pinned
+from dcips_jax.optimization.objective import LOG_LIMIT, TINY_MSE, Problem, scan_points
 
 OBJECTIVES = ("mean", "worst")
+
 # L-BFGS follows the flat ridge where two settings tie for worst, along which Adam crawls. Its steps are kept short,
 # and it backs off until one is downhill.
 LBFGS = optax.chain(
@@ -25,129 +30,178 @@ LBFGS = optax.chain(
     optax.scale(-1),
     optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=np.inf),
 )
-_TEMPERATURES = 0.1, 3e-4  # The first and the last.
+
+_FIRST_TEMPERATURE = 0.1
+_LAST_TEMPERATURE = 3e-4
 _STAGES = 4
-_SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 24))
+_SCAN = scan_points(24)
 _NEIGHBOURS = 0.01 * np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # In log U and log L.
 _SLACK = 1e-3  # In log MSE.
 
-#: `(data, point, temperature)` to each setting's log ratio. A temperature of None asks for the hard estimator.
-Ratios = Callable[[Any, Array, Array | None], Array]
+# A step of the loop over stored logs can hold this many times the rounds of a step that has to draw them.
+_STORED_ROUNDS_FACTOR = 8
+
+#: From `(data, point, temperature)` to each setting's log ratio. A temperature of None asks for the hard estimator.
+Ratios = Callable[[PyTree, Array, Array | None], Array]
 
 
 class Descent(NamedTuple):
-    point: np.ndarray
-    points: np.ndarray  # Before each step.
-    losses: np.ndarray
+    """Where `minimise` went."""
+
+    point: np.ndarray  # (parameters,): the last one.
+    points: np.ndarray  # (steps, parameters): before each step.
+    losses: np.ndarray  # (steps,): at those points.
 
 
-def combine(log_ratios: Array | np.ndarray, objective: str, temperature: Array | float | None = None) -> Array:
-    """The log of the objective. With a temperature, the largest ratio is a soft maximum."""
+def combine(log_ratios: AnyArray, objective: str, temperature: Array | float | None = None) -> Array:
+    """The log of the objective, from (settings,). With a temperature, the largest ratio is a soft maximum."""
     if objective == "mean":
-        return log_ratios.mean()
-    return log_ratios.max() if temperature is None else temperature * jax.nn.logsumexp(log_ratios / temperature)
+        return log_ratios.mean()  # type: ignore[return-value]  # NumPy stays NumPy, so that a survey compiles nothing.
+    if temperature is None:
+        return log_ratios.max()
+    return temperature * jax.nn.logsumexp(log_ratios / temperature)
 
 
 def minimise(
-    ratios: Pinned, data: Any, start: np.ndarray, bounds: tuple[Any, Any], steps: int, objective: str, optimizer: Any
+    ratios: Pinned,
+    data: PyTree,
+    start: np.ndarray,
+    bounds: Bounds,
+    steps: int,
+    objective: str,
+    optimizer: optax.GradientTransformation | None,
 ) -> Descent:
+    """Descend on the objective while the temperature falls.
+
+    Args:
+        ratios: A pinned function of the type `Ratios`, whose result is shaped (settings,).
+        data: The arrays that it reads.
+        start: The first point, shaped (parameters,).
+        bounds: Where the point must stay.
+        steps: The number of steps.
+        objective: One of `OBJECTIVES`.
+        optimizer: What takes the steps, or None for Adam.
+    """
     chosen = _adam(steps) if optimizer is None else pinned(optimizer)
     schedules = _stages(steps) if optimizer is LBFGS else _cooling(steps)[None]
-    point, (points, losses) = jax.device_get(
-        _minimise(ratios, data, start, bounds, schedules, chosen, objective=objective)
+    stages = jax.device_get(_minimise(ratios, data, start, bounds, schedules, chosen, objective=objective))
+
+    # Stages are equally long, so together they may have a few steps more than were asked.
+    return Descent(
+        point=stages.end[-1],
+        points=stages.points.reshape(-1, len(start))[:steps],
+        losses=stages.losses.ravel()[:steps],
     )
-    return Descent(point, points.reshape(-1, len(start))[:steps], losses.ravel()[:steps])
 
 
 def _cooling(steps: int) -> np.ndarray:
     """The last quarter is at the last temperature, so that the optimiser ends on a loss that stands still."""
-    settling = steps // 4
-    return np.pad(np.geomspace(*_TEMPERATURES, steps - settling), (0, settling), "edge")
+    settling_steps = steps // 4
+    falling = np.geomspace(_FIRST_TEMPERATURE, _LAST_TEMPERATURE, steps - settling_steps)
+    return np.pad(falling, (0, settling_steps), "edge")
 
 
 def _stages(steps: int) -> np.ndarray:
     """A few runs at one temperature each. L-BFGS would take a falling temperature for curvature, and stall."""
-    temperatures = np.geomspace(*_TEMPERATURES, _STAGES)
+    temperatures = np.geomspace(_FIRST_TEMPERATURE, _LAST_TEMPERATURE, _STAGES)
     return np.repeat(temperatures[:, None], math.ceil(steps / _STAGES), axis=1)
 
 
 def _adam(steps: int) -> Pinned:
-    """One pass over the logs for each step, where a line search would take several."""
-    rate = optax.exponential_decay(0.1, steps // 2 + 1, 0.01, transition_begin=steps // 2)
-    return Pinned(optax.adam(rate, b2=0.95), f"adam for {steps}")
+    """Adam makes one pass over the logs for each step, where a line search would make several."""
+    half = steps // 2
+    rate = optax.exponential_decay(init_value=0.1, transition_steps=half + 1, decay_rate=0.01, transition_begin=half)
+    return Pinned(optax.adam(rate, b2=0.95), key=f"adam for {steps}")
 
 
 @functools.partial(compiling.jit, static=("objective",), draws=True)
 def _minimise(
-    ratios: Pinned, data: Any, start: Array, bounds: Any, schedules: Array, optimizer: Pinned, objective: str
-) -> tuple[Array, tuple[Array, Array]]:
-    """One run of the optimiser, from a fresh state, for each row of `schedules`."""
+    ratios: Pinned, data: PyTree, start: Array, bounds: Bounds, schedules: Array, optimizer: Pinned, objective: str
+) -> Trajectory:
+    """One run of the optimiser, from a fresh state, for each row of `schedules`. Their trajectories are stacked."""
 
-    def loss(point: Array, temperature: Array | None) -> Array:
+    def loss(point: Array, temperature: Array) -> Array:
         return combine(ratios.value(data, point, temperature), objective, temperature)
 
-    def run(point: Array, schedule: Array) -> tuple[Array, tuple[Array, Array]]:
-        end, points, losses = descend(loss, point, schedule, optimizer.value, bounds)
-        return end, (points, losses)
+    def run_stage(point: Array, schedule: Array) -> tuple[Array, Trajectory]:
+        trajectory = descend(loss, point, schedule, optimizer.value, bounds)
+        return trajectory.end, trajectory
 
-    return lax.scan(run, start, schedules)
+    _, stages = lax.scan(run_stage, start, schedules)
+    return stages
 
 
 def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
-    """For stacked problems, at the point (log U, log L)."""
+    """The log ratio of each of the stacked problems, at (log U, log L). Without a temperature, the clip is hard."""
 
     def log_ratio(problem: Problem) -> Array:
         upper, lower = jnp.exp(point)
         clipped = problem.hard(upper, lower) if temperature is None else problem.soft(upper, lower, temperature, "log")
-        return problem.loss(clipped, "mse") - problem.loss(problem.sample.knots, "mse")
+        unclipped = problem.profile.knots
+        return problem.loss(clipped, "mse") - problem.loss(unclipped, "mse")
 
     return jax.vmap(log_ratio)(problems)
 
 
+def _hard_clip_loss(problems: Problem, point: Array, objective: str) -> Array:
+    return combine(clip_ratios(problems, point, temperature=None), objective)
+
+
 @functools.partial(compiling.jit, static=("objective",))
 def best_of_scan(problems: Problem, objective: str) -> tuple[Array, Array]:
-    """A start for the clip: the best point of a coarse grid, and its loss."""
+    """A start for the clip: the best (log U, log L) of a coarse grid, and its loss."""
 
-    def row(log_upper: Array) -> Array:
-        return jax.vmap(lambda x: combine(clip_ratios(problems, jnp.stack([log_upper, x]), None), objective))(_SCAN)
+    def loss(log_upper: Array, log_lower: Array) -> Array:
+        return _hard_clip_loss(problems, jnp.stack([log_upper, log_lower]), objective)
 
-    losses = lax.map(row, _SCAN)
-    return jnp.asarray(_SCAN)[jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))], losses.min()
+    def losses_at(log_upper: Array) -> Array:
+        return jax.vmap(loss, in_axes=(None, 0))(log_upper, jnp.asarray(_SCAN))
+
+    losses = lax.map(losses_at, _SCAN)
+    best = jnp.stack(jnp.unravel_index(losses.argmin(), losses.shape))
+    return jnp.asarray(_SCAN)[best], losses.min()
 
 
 @functools.partial(compiling.jit, static=("objective",))
 def clip_has_converged(problems: Problem, point: Array, scanned_loss: Array, objective: str) -> Array:
     """Whether the hard clip is no better nearby, nor in the scan: the loss is flat where nothing is clipped."""
 
-    def loss(offset: Array) -> Array:
-        return combine(clip_ratios(problems, jnp.clip(point + offset, 0, LOG_LIMIT), None), objective)
+    def loss_at(offset: Array) -> Array:
+        return _hard_clip_loss(problems, jnp.clip(point + offset, 0, LOG_LIMIT), objective)
 
-    losses = lax.map(loss, np.vstack([np.zeros(2), _NEIGHBOURS, -_NEIGHBOURS]))
-    return losses[0] <= jnp.minimum(jnp.nanmin(losses), scanned_loss) + _SLACK
+    offsets = np.vstack([np.zeros(2), _NEIGHBOURS, -_NEIGHBOURS])
+    losses = lax.map(loss_at, offsets)
+    best = jnp.minimum(jnp.nanmin(losses), scanned_loss)
+    return losses[0] <= best + _SLACK
 
 
 class TrainingSet(NamedTuple):
-    """Simulated logs of several settings that have one shape."""
+    """Simulated logs of one setting. Stacked along a new first axis, it holds several settings of one shape."""
 
-    rewards: Any  # (settings, repetitions, rounds), and then positions if there are several.
-    weights: Any
-    values: Any  # Each setting's true value.
+    rewards: AnyArray  # (repetitions, rounds), and then positions if there are several.
+    weights: AnyArray
+    values: AnyArray | float  # The setting's true value.
 
 
 def simulated_ratios(
     estimator: Callable[..., Array], groups: list[TrainingSet], point: Array, temperature: Array | None
 ) -> Array:
-    """For `estimator(rewards, weights, point, temperature)` on logs that were drawn beforehand."""
+    """Each setting's log ratio for `estimator(rewards, weights, point, temperature)`, on logs drawn beforehand."""
 
     def log_ratio(setting: TrainingSet) -> Array:
         @jax.checkpoint
-        def square_errors(index: Array) -> Array:
-            rewards, weights = setting.rewards[index], setting.weights[index]
+        def square_errors(repetition: Array) -> Array:
+            rewards = setting.rewards[repetition]
+            weights = setting.weights[repetition]
             ips = (rewards * weights).sum() / len(rewards)
-            return (jnp.stack([estimator(rewards, weights, point, temperature), ips]) - setting.values) ** 2
+            estimate = estimator(rewards, weights, point, temperature)
+            return (jnp.stack([estimate, ips]) - setting.values) ** 2
 
-        errors = batching.map_in_batches(square_errors, len(setting.rewards), setting.rewards[0].size // 8 + 1)
-        own, ips = jnp.log(errors.mean(0) + 1e-300)
-        return own - ips
+        repetitions = len(setting.rewards)
+        cost_in_rounds = setting.rewards[0].size // _STORED_ROUNDS_FACTOR + 1
+        errors = batching.map_in_batches(square_errors, repetitions, cost_in_rounds)
+
+        log_mse, log_ips_mse = jnp.log(errors.mean(0) + TINY_MSE)
+        return log_mse - log_ips_mse
 
     return jnp.concatenate([lax.map(log_ratio, group) for group in groups])

@@ -1,101 +1,185 @@
 """One annealed, bounded optax run for each U, all in one compiled call."""
 
+import dataclasses
+import enum
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from dcips_jax.backend import compiling
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.optimization.descent import RPROP, descend, pinned
-from dcips_jax.optimization.objective import LOG_LIMIT, Problem
+from dcips_jax.optimization.descent import RPROP, descend, pinned, within
+from dcips_jax.optimization.objective import LOG_LIMIT, Problem, scan_points
 
-STATUSES = ("ok", "at_bound", "no_root", "not_converged")
+_SCAN = scan_points(48)
 _TOLERANCE = 2e-3  # In log U and log L.
-_SCAN = np.expm1(np.linspace(0, np.log1p(LOG_LIMIT), 48))
+_VALLEY_REACH = 5  # Along the valley of constant bias, neighbours are this many times further away.
+
+# A loss that is lower by no more than this is no better.
+_BIAS_SLACK = 1e-16
+_MSE_SLACK = 1e-6
+_FLOOR_SLACK = 1e-3  # The share of that slack which a floor must gain in order to be kept.
+
+
+class SearchStatus(enum.IntEnum):
+    """How a search ended."""
+
+    OK = 0
+    AT_BOUND = 1  # A constant is at an end of its range, or no floor is best.
+    NO_ROOT = 2  # No L gives a bias of zero.
+    NOT_CONVERGED = 3
+
+
+#: The name of each status in a table, by its number.
+STATUSES = tuple(status.name.lower() for status in SearchStatus)
 
 
 class Solution(NamedTuple):
+    """What the searches found. Each array has a first axis with one entry for each search."""
+
     upper: Array
     lower: Array
-    status: Array  # An index into STATUSES.
-    path: Array  # (steps, 3): U, L and the loss before each step.
+    status: Array  # The number of a `SearchStatus`.
+    path: Array  # (searches, steps, 3): U, L and the loss before each step.
 
 
 def temperatures(steps: int, first: float, last: float) -> np.ndarray:
     """A geometric fall over the first half of the steps, then constant."""
     falling = np.geomspace(first, last, max(steps // 2, 1))
-    return np.concatenate([falling, np.full(steps - len(falling), last)])
+    constant = np.full(steps - len(falling), last)
+    return np.concatenate([falling, constant])
 
 
 def solve(
-    problem: Problem, upper: Any, lower: Any, schedule: Any, objective: str, variant: str, optimizer: Any
+    problem: Problem,
+    upper: ArrayLike,
+    lower: ArrayLike,
+    schedule: ArrayLike,
+    objective: str,
+    variant: str,
+    optimizer: optax.GradientTransformation | None,
 ) -> Solution:
-    """Search from each (upper, lower). A NaN `lower` starts at the best value of a coarse scan."""
-    return _solve(problem, upper, lower, schedule, pinned(optimizer or RPROP), objective=objective, variant=variant)
+    """Search from each pair of `upper` and `lower`, both (searches,), with one step for each temperature.
+
+    Only the objective "joint" moves U. A NaN in `lower` starts at the best value of a coarse scan.
+    """
+    chosen = pinned(RPROP if optimizer is None else optimizer)
+    return _solve(problem, upper, lower, schedule, chosen, objective=objective, variant=variant)
 
 
 @functools.partial(compiling.jit, static=("objective", "variant"))
 def _solve(
     problem: Problem, upper: Array, lower: Array, schedule: Array, optimizer: Pinned, objective: str, variant: str
 ) -> Solution:
-    return jax.vmap(functools.partial(_solve_one, problem, schedule, objective, variant, optimizer.value))(upper, lower)
+    def solve_one(upper: Array, lower: Array) -> Solution:
+        search = _ClipSearch(problem=problem, objective=objective, variant=variant, upper=upper)
+        end, points, losses = descend(search.soft_loss, search.start(lower), schedule, optimizer.value, (0, LOG_LIMIT))
+
+        uppers, lowers = jax.vmap(search.constants)(points)
+        return search.judge(end, path=jnp.column_stack([uppers, lowers, losses]))
+
+    return jax.vmap(solve_one)(upper, lower)
 
 
-def _solve_one(
-    problem: Problem,
-    schedule: Array,
-    objective: str,
-    variant: str,
-    optimizer: Any,
-    upper: Array,
-    lower: Array,
-) -> Solution:
-    joint = objective == "joint"
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ClipSearch:
+    """The search for one U. Its point is (log U, log L) if the objective is "joint", and otherwise (log L,)."""
 
-    def constants(point: Array) -> tuple[Array, Array]:
-        values = jnp.exp(jnp.where(point < 0, 0, jnp.where(point > LOG_LIMIT, LOG_LIMIT, point)))
-        return values[0] if joint else upper, values[-1]
+    problem: Problem
+    objective: str
+    variant: str
+    upper: Array  # Where U stays, or starts.
 
-    def soft_loss(point: Array, temperature: Array) -> Array:
-        # At large n the MSE is a thin valley along zero bias. Annealing n with the temperature widens it.
-        eased = problem._replace(rounds=jnp.minimum(problem.rounds, temperature**-2)) if joint else problem
-        return eased.loss(problem.soft(*constants(point), temperature, variant), objective)
+    @property
+    def is_joint(self) -> bool:
+        return self.objective == "joint"
 
-    def hard_loss(upper: Array, lower: Array) -> Array:
-        return problem.loss(problem.hard(upper, lower), objective)
+    @property
+    def slack(self) -> float:
+        return _BIAS_SLACK if self.objective == "bias" else _MSE_SLACK
 
-    def scan_lower(upper: Array) -> Array:
-        return jax.vmap(hard_loss, (None, 0))(upper, jnp.exp(_SCAN))
+    def constants(self, point: Array) -> tuple[Array, Array]:
+        """U and L at a point."""
+        values = jnp.exp(within(point, 0, LOG_LIMIT))
+        upper = values[0] if self.is_joint else self.upper
+        return upper, values[-1]
 
-    log_lower = jnp.where(jnp.isnan(lower), jnp.asarray(_SCAN)[scan_lower(upper).argmin()], jnp.log(lower))
-    start = jnp.clip(jnp.stack([jnp.log(upper), log_lower]) if joint else log_lower[None], 0, LOG_LIMIT)
-    point, points, losses = descend(soft_loss, start, schedule, optimizer, (0, LOG_LIMIT))
-    path = jnp.column_stack([*jax.vmap(constants)(points), losses])
+    def start(self, lower: Array) -> Array:
+        best_scanned = jnp.asarray(_SCAN)[self.scanned_losses(self.upper).argmin()]
+        log_lower = jnp.where(jnp.isnan(lower), best_scanned, jnp.log(lower))
 
-    # Converged: for the hard clip, no near neighbour and no point of the scan does better.
-    found_upper, found_lower = constants(point)
-    directions = jnp.eye(len(start))
-    if joint:
-        valley = jax.grad(lambda point: problem.bias(problem.hard(*constants(point))))(point)[::-1]
-        valley = ratio(valley * jnp.array([1, -1]), jnp.linalg.norm(valley))
-        directions = jnp.vstack([directions, 5 * valley])
-    offsets = jnp.vstack([directions, -directions]) * 2 * _TOLERANCE
-    nearby = jax.vmap(lambda offset: hard_loss(*constants(point + offset)))(offsets)
-    reached, unfloored = hard_loss(found_upper, found_lower), hard_loss(found_upper, jnp.asarray(jnp.inf))
-    slack = 1e-16 if objective == "bias" else 1e-6
-    converged = reached <= jnp.minimum(nearby.min(), scan_lower(found_upper).min()) + slack
+        coordinates = [jnp.log(self.upper), log_lower] if self.is_joint else [log_lower]
+        return jnp.clip(jnp.stack(coordinates), 0, LOG_LIMIT)
 
-    no_floor = unfloored <= reached + slack * 1e-3
-    found_lower = jnp.where(no_floor, jnp.inf, found_lower)
-    if objective == "bias":
-        ends = jnp.append(jnp.exp(_SCAN), jnp.inf)
-        biases = jax.vmap(lambda lower: problem.bias(problem.hard(upper, lower)))(ends)
-        status = jnp.where((biases.min() <= 0) & (biases.max() >= 0), 0, 2)
-    else:
-        status = jnp.where(no_floor | ((point == 0) | (point == LOG_LIMIT)).any(), 1, 0)
-    return Solution(found_upper, found_lower, jnp.where(converged, status, 3), path)
+    def soft_loss(self, point: Array, temperature: Array) -> Array:
+        problem = self.problem
+        if self.is_joint:
+            # At large n the MSE is a thin valley along zero bias. Annealing n with the temperature widens it.
+            problem = problem._replace(rounds=jnp.minimum(problem.rounds, temperature**-2))
+
+        upper, lower = self.constants(point)
+        return problem.loss(problem.soft(upper, lower, temperature, self.variant), self.objective)
+
+    def hard_loss(self, upper: Array, lower: Array) -> Array:
+        return self.problem.loss(self.problem.hard(upper, lower), self.objective)
+
+    def hard_bias(self, upper: Array, lower: Array) -> Array:
+        return self.problem.bias(self.problem.hard(upper, lower))
+
+    def scanned_losses(self, upper: Array) -> Array:
+        """The hard clip's loss for each L of the scan."""
+        return jax.vmap(self.hard_loss, in_axes=(None, 0))(upper, jnp.exp(_SCAN))
+
+    def judge(self, point: Array, path: Array) -> Solution:
+        """The search has converged if, for the hard clip, no near neighbour and no L of the scan does better."""
+        upper, lower = self.constants(point)
+        reached = self.hard_loss(upper, lower)
+        best_other = jnp.minimum(self._nearby_losses(point).min(), self.scanned_losses(upper).min())
+        has_converged = reached <= best_other + self.slack
+
+        without_floor = self.hard_loss(upper, jnp.asarray(jnp.inf))
+        needs_no_floor = without_floor <= reached + self.slack * _FLOOR_SLACK
+
+        if self.objective == "bias":
+            status = jnp.where(self._has_root(), SearchStatus.OK.value, SearchStatus.NO_ROOT.value)
+        else:
+            is_at_bound = needs_no_floor | ((point == 0) | (point == LOG_LIMIT)).any()
+            status = jnp.where(is_at_bound, SearchStatus.AT_BOUND.value, SearchStatus.OK.value)
+
+        return Solution(
+            upper=upper,
+            lower=jnp.where(needs_no_floor, jnp.inf, lower),
+            status=jnp.where(has_converged, status, SearchStatus.NOT_CONVERGED.value),
+            path=path,
+        )
+
+    def _nearby_losses(self, point: Array) -> Array:
+        """The hard clip's loss a short way along each axis, and along the valley, in both senses."""
+        directions = jnp.eye(len(point))
+        if self.is_joint:
+            directions = jnp.vstack([directions, _VALLEY_REACH * self._valley(point)])
+        offsets = jnp.vstack([directions, -directions]) * 2 * _TOLERANCE
+
+        def loss_at(offset: Array) -> Array:
+            return self.hard_loss(*self.constants(point + offset))
+
+        return jax.vmap(loss_at)(offsets)
+
+    def _valley(self, point: Array) -> Array:
+        """The direction, of length 1, in which the bias stays the same. It is zero where the bias is flat."""
+        slope = jax.grad(lambda point: self.hard_bias(*self.constants(point)))(point)
+        swapped = slope[::-1]
+        return ratio(swapped * jnp.array([1, -1]), jnp.linalg.norm(swapped))
+
+    def _has_root(self) -> Array:
+        """Whether the bias changes its sign between L = 1 and no floor."""
+        lowers = jnp.append(jnp.exp(_SCAN), jnp.inf)
+        biases = jax.vmap(self.hard_bias, in_axes=(None, 0))(self.upper, lowers)
+        return (biases.min() <= 0) & (biases.max() >= 0)
