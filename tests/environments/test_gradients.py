@@ -22,7 +22,8 @@ POLICIES = {
     "target follows the reward": (RISING, 2 * REWARD),
     "independent": (RISING, RISING[::-1]),
 }
-UPPER, LOWER = 1.5, 1.3
+UPPER = 1.5
+LOWER = 1.3
 
 
 def bandit(policies, reward="binary", **fields):
@@ -32,19 +33,41 @@ def bandit(policies, reward="binary", **fields):
     )
 
 
-def literal_moments(policies, reward, key):
-    """The bias and variance of one round, from every feature of every action, which no factorisation touches."""
+def literal_rounds(policies, key):
+    """Both policies and the reward's score, (rounds, actions), from every feature, which no factorisation touches."""
+    logging_weights, target_weights = policies
     features = jnp.eye(4)[None] + jax.random.normal(key, (2**14, 4, 4))
-    logging, target = (jax.nn.softmax(features @ weights) for weights in policies)
-    score = features @ REWARD
+    logging = jax.nn.softmax(features @ logging_weights)
+    target = jax.nn.softmax(features @ target_weights)
+    return logging, target, features @ REWARD
+
+
+def expectation(policy, values):
+    return (policy * values).sum(1).mean()
+
+
+def literal_moments(policies, reward, key):
+    """The bias and variance of one round."""
+    logging, target, score = literal_rounds(policies, key)
     rewards = score > 0 if reward == "binary" else jnp.maximum(score, 0)
     terms = rewards * dc.soft_clip(target / logging, UPPER, LOWER, 0.3)
-    mean = (logging * terms).sum(1).mean()
-    return jnp.stack([mean - (target * rewards).sum(1).mean(), (logging * terms**2).sum(1).mean() - mean**2])
+
+    mean = expectation(logging, terms)
+    bias = mean - expectation(target, rewards)
+    variance = expectation(logging, terms**2) - mean**2
+    return jnp.stack([bias, variance])
 
 
 def our_moments(policies, reward, key):
-    return jnp.stack(dc.dcips_moments(key, bandit(policies, reward), UPPER, LOWER, temperature=0.3, size=2**15)[:2])
+    moments = dc.dcips_moments(key, bandit(policies, reward), UPPER, LOWER, temperature=0.3, size=2**15)
+    return jnp.stack([moments.bias, moments.variance])
+
+
+def literal_mean(policies, reward, key):
+    """The mean of one round with a continuous reward."""
+    logging, target, score = literal_rounds(policies, key)
+    terms = jnp.maximum(score, 0) * dc.soft_clip(target / logging, UPPER, LOWER, 0.3)
+    return expectation(logging, terms)
 
 
 def simulated_mean(policies, reward, key):
@@ -61,23 +84,21 @@ def slopes(function, policies, reward):
 @pytest.mark.parametrize("reward", ["binary", "continuous"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_population_gradients_are_those_of_the_literal_bandit(name, reward):
-    ours, literal = (np.array(slopes(f, jnp.array(POLICIES[name]), reward)) for f in (our_moments, literal_moments))
+    policies = jnp.array(POLICIES[name])
+    ours = np.array(slopes(our_moments, policies, reward))
+    literal = np.array(slopes(literal_moments, policies, reward))
+
     error = np.hypot(stats.sem(ours), stats.sem(literal))
     assert error.max() < 0.05 * np.abs(literal.mean(0)).max()
     assert (np.abs(ours.mean(0) - literal.mean(0)) < 5 * error + 1e-6).all()
 
 
-def literal_mean(policies, reward, key):
-    features = jnp.eye(4)[None] + jax.random.normal(key, (2**14, 4, 4))
-    logging, target = (jax.nn.softmax(features @ weights) for weights in policies)
-    terms = jnp.maximum(features @ REWARD, 0) * dc.soft_clip(target / logging, UPPER, LOWER, 0.3)
-    return (logging * terms).sum(1).mean()
-
-
 @pytest.mark.parametrize("name", ["equal", "uniform target"])
 def test_simulated_gradients_in_the_target_are_too(name):
     policies = jnp.array(POLICIES[name])
-    ours, literal = (np.array(slopes(f, policies, "continuous"))[:, 1] for f in (simulated_mean, literal_mean))
+    ours = np.array(slopes(simulated_mean, policies, "continuous"))[:, 1]
+    literal = np.array(slopes(literal_mean, policies, "continuous"))[:, 1]
+
     error = np.hypot(stats.sem(ours), stats.sem(literal))
     assert error.max() < 0.05 * np.abs(literal.mean(0)).max()
     assert (np.abs(ours.mean(0) - literal.mean(0)) < 5 * error).all()
@@ -99,22 +120,33 @@ def mse(environment):
 )
 def test_a_gradient_that_would_miss_a_step_is_nan(environment, absent):
     value, gradient = jax.jit(jax.value_and_grad(mse))(environment)
-    assert {path[0].name for path, leaf in jax.tree.leaves_with_path(gradient) if not np.isfinite(leaf).all()} == absent
+
+    not_finite = set()
+    for (field,), leaf in jax.tree.leaves_with_path(gradient):
+        if not np.isfinite(leaf).all():
+            not_finite.add(field.name)
+    assert not_finite == absent
     assert np.isfinite(value)
 
 
 def test_forward_mode_agrees_with_reverse_mode():
-    environment = dc.LinearBandit(actions=4)
-    by_noise = jax.jvp(lambda noise: mse(dc.LinearBandit(actions=4, feature_noise=noise)), [1.0], [1.0])[1]
-    np.testing.assert_allclose(by_noise, jax.jit(jax.grad(mse))(environment).feature_noise, rtol=1e-3)
+    def mse_at(noise):
+        return mse(dc.LinearBandit(actions=4, feature_noise=noise))
+
+    _, forward = jax.jvp(mse_at, [1.0], [1.0])
+    reverse = jax.jit(jax.grad(mse))(dc.LinearBandit(actions=4))
+    np.testing.assert_allclose(forward, reverse.feature_noise, rtol=1e-3)
 
 
 def test_second_derivatives_are_right_or_not_finite():
     def loss(target):
         return our_moments((RISING, target), "binary", KEY)[1]
 
-    gradient, hessian = jax.jit(jax.grad(loss)), jax.jit(jax.hessian(loss))
-    target, step = jnp.array(RISING[::-1]), 0.01 * np.eye(4)[0]
+    gradient = jax.jit(jax.grad(loss))
+    hessian = jax.jit(jax.hessian(loss))
+
+    target = jnp.array(RISING[::-1])
+    step = 0.01 * np.eye(4)[0]
     difference = (gradient(target + step) - gradient(target - step)) / 0.02
     np.testing.assert_allclose(hessian(target)[0], difference, atol=0.01 * np.abs(difference).max())
     assert not np.isfinite(hessian(jnp.array(RISING))).any()

@@ -65,6 +65,7 @@ def value(environment):
     return dc.simulate(KEY, environment, dc.ips, 2).mean()
 
 
+# For each kind of container, how to put an array into it and how to get it out again.
 CONTAINERS = {
     "dict": (lambda x: {"layers": [{"slope": x}], "name": "net", 3: None}, lambda held: held["layers"][0]["slope"]),
     "list": (lambda x: [Bookkeeping(), x, 0.5], lambda held: held[1]),
@@ -84,7 +85,9 @@ def test_nested_arrays_have_gradients_and_batch(name):
     def sum_of_squares(held):
         return (unwrap(held) ** 2).sum()
 
-    first, second = (Holder(held=wrap(jnp.array([x, 3.0])), read=sum_of_squares) for x in (1.0, 2.0))
+    first = Holder(held=wrap(jnp.array([1.0, 3.0])), read=sum_of_squares)
+    second = Holder(held=wrap(jnp.array([2.0, 3.0])), read=sum_of_squares)
+
     gradient = jax.jit(jax.grad(value))(first)
     np.testing.assert_allclose(unwrap(gradient.held), [2, 6], rtol=1e-5)
     stepped = jax.tree.map(lambda leaf, slope: leaf - slope / 2, first, gradient)
@@ -107,8 +110,11 @@ def test_python_still_reads_the_settings_beside_them():
 
 
 def test_counts_and_masks_are_leaves_only_beside_floats():
+    def read_in_python(held):
+        return jnp.ones(3)[held["mask"]].sum() * int(held["count"])
+
     settings = {"mask": jnp.array([True, False, True]), "count": jnp.array(2)}
-    environment = Holder(held=settings, read=lambda held: jnp.ones(3)[held["mask"]].sum() * int(held["count"]))
+    environment = Holder(held=settings, read=read_in_python)
     assert jax.jit(value)(environment) == 4
 
     batch = {"rates": jnp.array([[1.0, 2.0], [3.0, 4.0]]), "item": jnp.array([1, 0])}
@@ -147,7 +153,8 @@ def with_middle(level):
 )
 def test_a_users_jit_tells_static_values_apart(make, read):
     run = jax.jit(value)
-    assert [run(Holder(held=make(level), read=read)) for level in (1.0, 2.0)] == [1, 2]
+    assert run(Holder(held=make(1.0), read=read)) == 1
+    assert run(Holder(held=make(2.0), read=read)) == 2
 
 
 def test_a_container_may_hold_itself():

@@ -10,9 +10,10 @@ from scipy import stats
 
 import dcips_jax as dc
 from dcips_jax.backend import threefry
-from dcips_jax.environments import Recommender, draws, streams
+from dcips_jax.environments import Recommender, draws, pytrees, streams
 
-UPPER, LOWER = np.array([1.5, 5, np.inf]), np.array([1, 3, np.inf])
+UPPER = np.array([1.5, 5, np.inf])
+LOWER = np.array([1, 3, np.inf])
 KEY = jax.random.key(7)
 BUILT_IN = {
     "linear": (dc.LinearBandit, {}),
@@ -46,21 +47,27 @@ def test_vmap_equals_a_loop_and_gradients_equal_differences(name):
     def make(sharpness):
         return kind(target_sharpness=sharpness, rounds=50, **fixed)
 
-    values = jnp.array([0.98, 1.0, 1.02])
-    batched, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda s: dc.simulate(KEY, make(s), total, 16).mean())))(
-        values
-    )
-    run = jax.jit(lambda environment: dc.simulate(KEY, environment, total, 16).mean())
-    looped = [run(make(value)) for value in values]
+    def value(environment):
+        return dc.simulate(KEY, environment, total, 16).mean()
+
+    sharpnesses = jnp.array([0.98, 1.0, 1.02])
+    value_and_slope = jax.value_and_grad(lambda sharpness: value(make(sharpness)))
+    batched, slopes = jax.jit(jax.vmap(value_and_slope))(sharpnesses)
+
+    compiled = jax.jit(value)
+    looped = [compiled(make(sharpness)) for sharpness in sharpnesses]
     np.testing.assert_allclose(batched, looped, rtol=1e-5)
     assert slopes[1] == pytest.approx(float(looped[2] - looped[0]) / 0.04, rel=5e-3)
 
 
 def test_the_grid_is_dcips_in_every_cell(log):
     for rounds in (400, 1700):
-        r, w = (np.resize(column, rounds) for column in log)
-        expected = [[np.mean(r * w.clip(1 / lower, upper)) for lower in LOWER] for upper in UPPER]
-        np.testing.assert_allclose(grid(r, w), expected, rtol=1e-5)
+        rewards, weights = (np.resize(column, rounds) for column in log)
+        estimates = grid(rewards, weights)
+        for upper, row in zip(UPPER, estimates, strict=True):
+            expected = [np.mean(rewards * weights.clip(1 / lower, upper)) for lower in LOWER]
+            np.testing.assert_allclose(row, expected, rtol=1e-5)
+
     with pytest.raises(dc.InputError, match="1-D grid"):
         dc.dcips_grid(*log, 2, [1])
 
@@ -70,21 +77,26 @@ def test_population_moments_are_differentiable(reference):
         return dc.dcips_moments(KEY, environment, upper, lower).mse
 
     row = reference("paper_moments.csv").filter(upper=5, lower=2).row(0, named=True)
-    value, (by_upper, by_lower, by_field) = jax.jit(jax.value_and_grad(mse, (0, 1, 2)))(5.0, 2.0, dc.LinearBandit())
+    value_and_slopes = jax.jit(jax.value_and_grad(mse, argnums=(0, 1, 2)))
+    value, (by_upper, by_lower, by_field) = value_and_slopes(5.0, 2.0, dc.LinearBandit())
     assert value == pytest.approx(row["mse"], rel=0.05)
+
+    compiled = jax.jit(mse)
+
+    def mse_at(upper=5.0, lower=2.0, **fields):
+        return compiled(upper, lower, dc.LinearBandit(**fields))
 
     def slope(function, step=0.01):
         return pytest.approx(float(function(step) - function(-step)) / (2 * step), rel=0.02)
 
-    run, second = jax.jit(mse), np.eye(8)[1]
-    assert by_upper == slope(lambda h: run(5 + h, 2.0, dc.LinearBandit()))
-    assert by_lower == slope(lambda h: run(5.0, 2 + h, dc.LinearBandit()))
-    assert by_field.logging_sharpness == slope(lambda h: run(5.0, 2.0, dc.LinearBandit(logging_sharpness=1 + h)))
-    assert by_field.reward_threshold == slope(lambda h: run(5.0, 2.0, dc.LinearBandit(reward_threshold=h)))
+    assert by_upper == slope(lambda step: mse_at(upper=5 + step))
+    assert by_lower == slope(lambda step: mse_at(lower=2 + step))
+    assert by_field.logging_sharpness == slope(lambda step: mse_at(logging_sharpness=1 + step))
+    assert by_field.reward_threshold == slope(lambda step: mse_at(reward_threshold=step))
+
     falling = np.array(dc.LinearBandit().target_weights)
-    assert by_field.target_weights[1] == slope(
-        lambda h: run(5.0, 2.0, dc.LinearBandit(target_weights=falling + h * second))
-    )
+    second_axis = np.eye(8)[1]
+    assert by_field.target_weights[1] == slope(lambda step: mse_at(target_weights=falling + step * second_axis))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -98,7 +110,7 @@ class Branching(dc.Environment):
     def sample(self, key, rounds):
         z = jax.random.normal(key, (self.parts, rounds)).sum(0) / np.sqrt(self.parts)
         spread = self.spread if self.spread > 0 and self.propensity_noise == "mine" else 0
-        return 1.0 * (z > 0), jnp.exp(spread * z - spread**2 / 2)
+        return (z > 0).astype(float), jnp.exp(spread * z - spread**2 / 2)
 
 
 def test_a_class_that_branches_on_its_fields_keeps_working():
@@ -118,18 +130,23 @@ def test_our_threefry_is_jaxs():
 
 def test_normals_are_the_inverse_cdf_to_rounding():
     words = np.concatenate([np.arange(0, 2**32, 2**16 + 1), [0, 300, 2**32 - 1]]).astype(np.uint32)
-    np.testing.assert_allclose(draws.normal(words), stats.norm.ppf((words >> 7 | 1) / 2**25), rtol=5e-4, atol=2e-6)
+    levels = ((words >> 7) | 1) / 2**25
+    np.testing.assert_allclose(draws.normal(words), stats.norm.ppf(levels), rtol=5e-4, atol=2e-6)
 
 
 def test_fast_normals_are_normal_to_the_tails_and_independent():
-    x, y = np.array(
-        jax.jit(lambda: draws.normal_pair(*threefry.word_pairs(jax.random.key_data(KEY), (4_000_000,))))(), float
-    )
+    @jax.jit
+    def draw():
+        first, second = threefry.word_pairs(jax.random.key_data(KEY), (4_000_000,))
+        return draws.normal_pair(first, second)
+
+    x, y = np.array(draw(), float)
     for z in (x, y, (x + y) / np.sqrt(2)):
         assert stats.kstest(z[:500_000], "norm").pvalue > 1e-3
         for edge in (2, 3, 4):
             expected = len(z) * stats.norm.sf(edge)
-            assert [np.sum(z > edge), np.sum(z < -edge)] == pytest.approx([expected] * 2, abs=4 * np.sqrt(expected))
+            assert np.sum(z > edge) == pytest.approx(expected, abs=4 * np.sqrt(expected))
+            assert np.sum(z < -edge) == pytest.approx(expected, abs=4 * np.sqrt(expected))
     assert abs(np.corrcoef(x**2, y**2)[0, 1]) < 4 / np.sqrt(len(x))
 
 
@@ -139,10 +156,13 @@ def test_the_fast_generator_has_the_same_law_and_its_own_runs(tmp_path, referenc
     both = reference("paper_moments.csv").join(fast.table, on=["upper", "lower"])
     assert len(both) > 5
     for name in ("bias", "variance", "mse"):
-        assert ((both[name] - both[f"{name}_right"]).abs() < 4 * both[f"{name}_se_right"]).all()
+        difference = both[name] - both[f"{name}_right"]
+        assert (difference.abs() < 4 * both[f"{name}_se_right"]).all()
+
     estimates = fast.estimates[:, 1, 1]
     for lag in (1, 2, 16, 432):
         assert abs(np.corrcoef(estimates[lag:], estimates[:-lag])[0, 1]) < 4 / np.sqrt(20_000)
+
     np.testing.assert_allclose(dc.sweep(chunk_size=777, **options).table, fast.table, rtol=1e-9)
     assert dc.sweep(**options | {"generator": None}).table["mean"][0] != fast.table["mean"][0]
     with pytest.raises(dc.InputError, match="generator is 'fast' there"):
@@ -162,3 +182,19 @@ def test_an_own_class_may_register_itself_and_branch(register):
 
     assert dc.sweep(Own(), upper=5, lower=2, repetitions=20).table["mean"][0] == 2
     assert dc.simulate(jax.random.key(0), Own(level=3.0), dc.ips, 2).tolist() == [3, 3]
+
+
+def test_a_pinned_copy_keeps_slots_and_leaves_the_original_alone():
+    @dataclasses.dataclass(frozen=True, kw_only=True, slots=True)
+    class Slotted(dc.Environment):
+        level: float = 2.0
+
+        def sample(self, key, rounds):
+            return jnp.full(rounds, self.level), jnp.ones(rounds)
+
+    original = Slotted(level=3.0, rounds=7)
+    pinned = streams.pin_own(original)
+
+    assert pinned == original
+    assert pytrees.pin_of(pinned) is not None
+    assert pytrees.pin_of(original) is None
