@@ -98,14 +98,14 @@ class Environment:
         >>> import dcips_jax as dc
         >>> @dataclasses.dataclass(frozen=True, kw_only=True)
         ... class LogNormal(dc.Environment):
-        ...     spread: float = 1.0
+        ...     spread: float = 0.5
         ...
         ...     def sample(self, key, rounds):
         ...         z = jax.random.normal(key, (rounds,))
         ...         return 1.0 * (z > 0), jnp.exp(self.spread * z - self.spread**2 / 2)
         >>> estimates = dc.simulate(jax.random.key(0), LogNormal(rounds=1000), dc.ips, 100)
         >>> round(float(estimates.mean()), 1)
-        0.8
+        0.7
     """
 
     rounds: int = 300
