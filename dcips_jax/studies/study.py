@@ -277,7 +277,7 @@ def _warn_of_weak_replays(settings: list[Setting]) -> None:
             notices += cautions(setting.environment)
 
     for notice in dict.fromkeys(notices):
-        warn("weak-replay", str(notice))
+        notice.announce()
 
 
 def _check_seed(seed: object) -> int:
