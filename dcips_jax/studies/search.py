@@ -15,7 +15,7 @@ from dcips_jax.estimators.soft import VARIANTS
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_grid
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, Problem, training_problem
-from dcips_jax.optimization.solver import STATUSES, Solution, solve, temperatures
+from dcips_jax.optimization.solver import STATUSES, SearchStatus, Solution, solve, temperatures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.settings import Setting
 from dcips_jax.studies.study import Seed, Study, StudySource, resolve
@@ -132,7 +132,7 @@ class _Answers(NamedTuple):
 
     uppers: np.ndarray
     lowers: np.ndarray
-    statuses: np.ndarray  # Indices into `STATUSES`.
+    statuses: np.ndarray  # Each is the number of a `SearchStatus`.
 
 
 def _search(study: Study, solver: _Solver, upper: Grid | None, start_lower: Grid | None) -> Result:
@@ -218,7 +218,7 @@ def _solve_with_second_attempt(problem: Problem, solver: _Solver, starts: _Start
     first = solver.solve(problem, starts.uppers, starts.lowers)
     first_trace = _trace(first, solver.schedule, attempt=1)
 
-    failed = np.asarray(first.status == STATUSES.index("not_converged"))
+    failed = np.asarray(first.status == SearchStatus.NOT_CONVERGED)
     if starts.are_defaults or not failed.any():
         answers = _Answers(
             uppers=np.asarray(first.upper),

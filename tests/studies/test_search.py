@@ -155,3 +155,11 @@ def test_no_cap_needs_no_floor():
 def test_bad_options_are_named(options, message):
     with pytest.raises(dc.InputError, match=message):
         dc.search(**options)
+
+
+def test_only_a_search_that_fails_from_the_users_start_is_tried_again():
+    options = {"upper": [1.5, 5, 20], "optimizer": optax.sgd(1e-9), "steps": 2}
+    assert dc.search(**options).trace["attempt"].max() == 1
+
+    trace = dc.search(start_lower=[1, 1e6, 1e6], **options).trace
+    assert set(trace.filter(attempt=2)["row"]) == {1, 2}
