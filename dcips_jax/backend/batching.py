@@ -1,60 +1,84 @@
 """Loops over many calls, in batches that suit the device."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr, subjaxprs
 
 from dcips_jax.backend import hardware
+from dcips_jax.backend.arrays import PyTree
 
 T = TypeVar("T")
 
-CPU_STEP_ROUNDS = 5000
+CPU_STEP_ROUNDS = 5000  # A step of this many rounds stays in the cache.
 
 
-def batch_size(function: Callable[..., Any], arguments: tuple[Any, ...], rounds: int) -> int:
+def divide_up(count: int, size: int) -> int:
+    """How many groups of `size` hold `count` things."""
+    return -(-count // size)
+
+
+def batch_size(function: Callable[..., object], arguments: tuple[object, ...], rounds: int) -> int:
     """How many calls of `function`, each on `rounds` rounds, to run side by side."""
-    fitting = hardware.budget() // largest_array(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return max(min(fitting, CPU_STEP_ROUNDS // rounds) if hardware.on_cpu() else fitting, 1)
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    size = hardware.budget() // largest_array(program)
+    if hardware.on_cpu():
+        size = min(size, CPU_STEP_ROUNDS // rounds)
+    return max(size, 1)
 
 
-def largest_array(program: Any) -> int:
+def largest_array(program: Jaxpr) -> int:
     """The bytes of the largest array that a jaxpr makes, as if the compiler fused nothing."""
-    made = (output.aval for equation in program.eqns for output in equation.outvars)
-    sizes = [array.size * array.dtype.itemsize for array in made if hasattr(array, "dtype")]
-    return max([1, *sizes, *map(largest_array, jax.extend.core.subjaxprs(program))])
+    largest = 1
+    for equation in program.eqns:
+        for output in equation.outvars:
+            if isinstance(output.aval, jax.core.ShapedArray):
+                largest = max(largest, output.aval.size * output.aval.dtype.itemsize)
+    for inner in subjaxprs(program):
+        largest = max(largest, largest_array(inner))
+    return largest
 
 
 def map_in_batches(function: Callable[[Array], T], count: int, rounds: int) -> T:
     """`function(i)` for each i below `count`, stacked. Each call works on about `rounds` rounds."""
     function = jax.jit(function)
-    steps = -(-count // batch_size(function, (jnp.int32(0),), rounds))
+    steps = divide_up(count, batch_size(function, (jnp.int32(0),), rounds))
     if steps == 1:
         return jax.vmap(function)(jnp.arange(count, dtype=jnp.int32))
-    lanes = -(-count // steps)
-    indices = jnp.minimum(jnp.arange(steps * lanes, dtype=jnp.int32), count - 1).reshape(steps, lanes)
-    stacked = lax.map(jax.vmap(function), indices)
-    return jax.tree.map(lambda leaf: leaf.reshape(steps * lanes, *leaf.shape[2:])[:count], stacked)
+
+    # The last step is filled up by repeating the last call.
+    lanes = divide_up(count, steps)
+    indices = jnp.minimum(jnp.arange(steps * lanes, dtype=jnp.int32), count - 1)
+    by_step = lax.map(jax.vmap(function), indices.reshape(steps, lanes))
+
+    def flatten(leaf: Array) -> Array:
+        return leaf.reshape(steps * lanes, *leaf.shape[2:])[:count]
+
+    return jax.tree.map(flatten, by_step)
 
 
-def sum_blocks(function: Callable[..., Any], *arrays: Any, size: int) -> Any:
+def sum_blocks(function: Callable[..., T], *arrays: PyTree, size: int) -> T:
     """Add up `function` over blocks of `size` rounds, which bounds its memory and that of its gradient."""
-    count, left_over = divmod(len(jax.tree.leaves(arrays)[0]), size)
+    rounds = len(jax.tree.leaves(arrays)[0])
+    count, left_over = divmod(rounds, size)
     if count < 2:
         return function(*arrays)
 
     @jax.checkpoint
-    def block(index: Array) -> Any:
-        return function(*jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * size, size), arrays))
+    def on_block(index: Array) -> T:
+        block = jax.tree.map(lambda array: lax.dynamic_slice_in_dim(array, index * size, size), arrays)
+        return function(*block)
 
-    def add(sums: Any, index: Array) -> tuple[Any, None]:
-        return jax.tree.map(jnp.add, sums, block(index)), None
+    def add(sums: T, index: Array) -> tuple[T, None]:
+        return jax.tree.map(jnp.add, sums, on_block(index)), None
 
     if left_over:
-        start = function(*jax.tree.map(lambda array: array[count * size :], arrays))
+        rest = jax.tree.map(lambda array: array[count * size :], arrays)
+        start = function(*rest)
     else:
-        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, 0))
-    return jax.lax.scan(add, start, jnp.arange(count))[0]
+        start = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, 0))
+    sums, _ = lax.scan(add, start, jnp.arange(count))
+    return sums

@@ -2,28 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.extend
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from dcips_jax.backend import hardware, numerics
 
 T = TypeVar("T")
 
-_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512  # XLA stops at 256 bits unless asked.
 
-_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters", False  # They compile twice as fast, but draw four times as slowly.
+class Option(NamedTuple):
+    name: str
+    value: str | int | bool
 
-# Each sum in one loop with its terms. XLA would store the terms first, and hand them to a library.
-_FUSED_SUMS = (
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
-    ("xla_cpu_enable_fast_min_max", True),  # Vectorises maxima, which may then skip a NaN.
-)
+
+WIDE_VECTORS = Option("xla_cpu_prefer_vector_width", 512)  # XLA stops at 256 bits unless asked.
+OLDER_EMITTERS = Option("xla_cpu_use_fusion_emitters", False)  # They compile faster, but draw more slowly.
+
+# XLA would store a sum's terms first, and hand them to a library or add them up in a tree. With these two it takes
+# each sum in one loop with its terms.
+NO_LIBRARY_SUMS = Option("xla_cpu_experimental_ynn_fusion_type", "")
+NO_TREE_SUMS = Option("xla_disable_hlo_passes", "tree_reduction_rewriter")
+FAST_MAXIMA = Option("xla_cpu_enable_fast_min_max", True)  # Vectorises maxima, which may then skip a NaN.
 
 
 def materialise(arrays: T) -> T:
@@ -45,30 +47,37 @@ def jit(
     `draws` marks a function that samples logs, where running fast matters more than compiling fast.
     `sums` marks one that takes many float64 sums of a block that has no NaN.
     """
+    wanted = [WIDE_VECTORS]
+    if not draws:
+        wanted.append(OLDER_EMITTERS)
+    if sums:
+        wanted += [NO_LIBRARY_SUMS, NO_TREE_SUMS, FAST_MAXIMA]
     plain = jax.jit(function, static_argnames=static)
 
     @functools.cache
-    def tuned() -> Callable[..., T]:
-        options = filter(_is_known, [_WIDE_VECTORS, *[_OLDER_EMITTERS] * (not draws), *_FUSED_SUMS * sums])
-        return jax.jit(function, static_argnames=static, compiler_options=dict(options))
+    def with_options() -> Callable[..., T]:
+        options = {option.name: option.value for option in wanted if is_supported(option)}
+        return jax.jit(function, static_argnames=static, compiler_options=options)
 
     @functools.wraps(function)
-    def call(*arguments: Any, **named: Any) -> T:
-        return (tuned() if numerics.namespace(arguments) is np and hardware.on_cpu() else plain)(*arguments, **named)
+    def call(*arguments: object, **named: object) -> T:
+        if numerics.is_known(arguments) and hardware.on_cpu():
+            return with_options()(*arguments, **named)
+        return plain(*arguments, **named)
 
     return call
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def is_supported(option: Option) -> bool:
     """XLA's options come and go between releases."""
     try:
-        _nothing().compile(dict([option]))
+        _empty_program().compile({option.name: option.value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 @functools.cache
-def _nothing() -> Any:
+def _empty_program() -> jax.stages.Lowered:
     return jax.jit(lambda: None).lower()

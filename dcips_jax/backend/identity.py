@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 
 from dcips_jax.backend import numerics
 
@@ -26,6 +26,8 @@ _COPIED_BYTES = 1024  # Compiled code holds its own copy of an array up to this 
 # A program's text names the routines that it calls, and does not show what they do. These are JAX's own.
 _CALLED = re.compile(r'custom_call @"?([\w.]+)')
 _JAX_ROUTINES = ("lapack_", "blas_", "cusolver", "cublas", "hipsolver", "mhlo.", "stablehlo.", "ApproxTopK", "Sharding")
+
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")  # In a default repr. It differs between processes.
 
 _TRACE_NUMBER = jax.make_user_context()
 _trace_numbers = itertools.count()
@@ -37,7 +39,7 @@ Json = Any
 Digests = dict[str, str | None]
 
 
-def identify(value: Any) -> Any:
+def identify(value: object) -> Json:
     """JSON that names a parameter, or an estimator, in any process."""
     if isinstance(value, functools.partial):
         return identify([value.func, value.args, value.keywords])
@@ -45,12 +47,14 @@ def identify(value: Any) -> Any:
         return {str(key): identify(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = as_numpy(value)
-        return array.tolist() if array.size <= _LISTED_ENTRIES else f"sha256:{checksum(array.tobytes())}"
+        if array.size <= _LISTED_ENTRIES:
+            return array.tolist()
+        return f"sha256:{checksum(array.tobytes())}"
     if isinstance(value, list | tuple):
         return [identify(item) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
-    return getattr(value, "__qualname__", None) or re.sub(" at 0x[0-9a-fA-F]+", "", repr(value))
+    return getattr(value, "__qualname__", None) or _ADDRESS.sub("", repr(value))
 
 
 def as_numpy(array: jax.typing.ArrayLike | np.generic) -> np.ndarray:
@@ -126,15 +130,15 @@ def traced_afresh() -> Iterator[None]:
 
 def _inner_constants(program: Jaxpr) -> Iterator[jax.typing.ArrayLike]:
     """The arrays that a program's steps hold, at any depth. Its lowered text may leave their values out."""
-    operands = [operand for equation in program.eqns for operand in equation.invars]
-    for operand in [*operands, *program.outvars]:
+    operands = itertools.chain(*(equation.invars for equation in program.eqns), program.outvars)
+    for operand in operands:
         if isinstance(operand, Literal):
             yield operand.val
 
     for equation in program.eqns:
         for parameter in jax.tree.leaves(equation.params):
             yield from getattr(parameter, "consts", ())
-    for inner in jax.extend.core.subjaxprs(program):
+    for inner in subjaxprs(program):
         yield from _inner_constants(inner)
 
 

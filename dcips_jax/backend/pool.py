@@ -1,17 +1,20 @@
 """Threads that keep the devices busy."""
 
+import collections
 import contextlib
+import functools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
-import jax.extend
 
 from dcips_jax.backend import hardware
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 # JAX keeps these for each thread, so work that is handed to a pool has to take them along.
 _THREAD_SETTINGS = (
@@ -28,35 +31,54 @@ _THREAD_SETTINGS = (
 
 
 def threads() -> int:
-    """How many calls to keep in flight. Two keep an accelerator busy while the host adds up."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return -(-cores // len(hardware.devices())) if hardware.on_cpu() else 2
+    """How many calls to keep in flight on each device. Two keep an accelerator busy while the host adds up."""
+    if not hardware.on_cpu():
+        return 2
+    return math.ceil(_cores() / len(hardware.devices()))
 
 
 def with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, to be run by another thread under the JAX contexts that are open in this one."""
-    settings: list[tuple[Any, Any]] = [(context, context.value) for context in _THREAD_SETTINGS]
-    settings.append((jax.disable_jit, jax.config.jax_disable_jit))  # type: ignore[attr-defined, unused-ignore]
+    openers = [functools.partial(context, context.value) for context in _THREAD_SETTINGS]
+    is_jit_disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined, unused-ignore]
 
-    def run(*arguments: Any) -> T:
+    def run(*arguments: object) -> T:
         with contextlib.ExitStack() as stack:
-            for context, value in settings:
-                stack.enter_context(context(value))
+            for open_context in openers:
+                stack.enter_context(open_context())
+            stack.enter_context(jax.disable_jit(is_jit_disabled))
             return function(*arguments)
 
     return run
 
 
-def map_on_threads(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+def map_on_threads(function: Callable[[Item], T], items: Iterable[Item]) -> Iterator[T]:
     """`map`, working a few items ahead on a pool."""
-    run, pending, count = with_this_threads_settings(function), [], threads()
+    run = with_this_threads_settings(function)
+    count = threads()
+    pending: collections.deque[Future[T]] = collections.deque()
     pool = ThreadPoolExecutor(count)
     try:
         for item in items:
             pending.append(pool.submit(run, item))
             if len(pending) > count:
-                yield pending.pop(0).result()
+                yield pending.popleft().result()
         while pending:
-            yield pending.pop(0).result()
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], Item]) -> tuple[T, Item]:
+    """The results of two tasks, run at once where there are threads for that."""
+    with ThreadPoolExecutor(threads()) as pool:
+        first_result = pool.submit(with_this_threads_settings(first))
+        second_result = pool.submit(with_this_threads_settings(second))
+        return first_result.result(), second_result.result()
