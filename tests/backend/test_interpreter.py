@@ -6,35 +6,66 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import dcips_jax as dc
-from dcips_jax.backend import interpreter
+from dcips_jax.backend import interpreter, operations
+from tests.reference import pinned
+
+PASSES = ("first_pass", "_block_totals", "_spreads_of_rows", "_influences_of_rows", "_corner_totals", "_clipped_total")
 
 
 def awkward(x, index, matrix):
-    slope = jax.grad(lambda x: jnp.where(x > 0, jnp.sqrt(jnp.abs(x)), x**3).sum() / jnp.clip(x, -1, 2).max())(x)
+    def rough(x):
+        return jnp.where(x > 0, jnp.sqrt(jnp.abs(x)), x**3).sum() / jnp.clip(x, -1, 2).max()
+
+    stack = jnp.stack([matrix, 2 * matrix - 1, matrix.T])
     return {
-        "slope": slope,
+        "slope": jax.grad(rough)(x),
         "picked": x[index] + x[::-2].sum(),
         "root": jnp.linalg.cholesky(matrix) @ x[:2].reshape(2, 1),
+        "batched": jnp.einsum("bij,kb,bjk->bik", stack, jnp.stack([x[:3], x[2:]]), stack),
         "halved": jax.lax.div(index, 2 * jnp.ones_like(index)),
-        "unknown": jnp.cumsum(jnp.tanh(x)),
         "infinite": jnp.maximum(1 / (x - x), x.argmin()),
     }
 
 
-@pytest.mark.parametrize("index", [0, -3, 99])
-@pytest.mark.parametrize("matrix", [[[2.0, 1], [1, 2]], [[1.0, 3], [3, 1]]])
-def test_awkward_programs(index, matrix, x64):
-    arguments = np.array([-2.0, 0.5, 2.0, 3.0, -0.1]), np.int64(index), np.array(matrix)
-    found, expected = interpreter.small(awkward)(*arguments), jax.jit(awkward)(*arguments)
-    assert {type(value) for value in found.values()} == {np.ndarray}
+def assert_like_jit(function, *arguments):
+    found = interpreter.small(function)(*arguments)
+    expected = jax.jit(function)(*arguments)
+    assert {type(leaf) for leaf in jax.tree.leaves(found)} == {np.ndarray}
     chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
     chex.assert_trees_all_close(found, expected, rtol=1e-12)
 
 
-def test_an_evaluation_compiles_only_its_passes_over_rows(log, compilations):
+@pytest.mark.parametrize("index", [0, -3, 99])
+@pytest.mark.parametrize("matrix", [[[2.0, 1], [1, 2]], [[1.0, 3], [3, 1]]])
+def test_awkward_programs(index, matrix, x64, compilations):
+    arguments = (np.array([-2.0, 0.5, 2.0, 3.0, -0.1]), np.int64(index), np.array(matrix))
+    interpreter.small(awkward)(*arguments)
+    assert not compilations
+    assert_like_jit(awkward, *arguments)
+
+
+def test_an_unknown_primitive_is_compiled(x64):
+    assert_like_jit(lambda x: jnp.cumsum(jnp.tanh(x)), np.arange(4.0))
+
+
+def test_an_unknown_parameter_is_compiled(x64, monkeypatch):
+    """As if JAX had given a primitive a parameter that changes what it does."""
+    monkeypatch.setitem(operations.WITH_PARAMETERS, "integer_pow", lambda x: x**2)
+    assert_like_jit(lambda x: x**3, np.arange(4.0))
+    for primitive, parameters in [("exp", {"base": 2}), ("exp", {"accuracy": "low"}), ("rev", {"shift": 1})]:
+        with pytest.raises(operations.UnknownOperationError):
+            operations.find(primitive, parameters)
+
+
+@pytest.mark.parametrize("name", ["tuned model", "reward model", "rare clicks", "segments", "clusters", "slate"])
+def test_an_evaluation_is_the_same_both_ways(name, compilations, monkeypatch):
+    """By NumPy it compiles only its passes over the rows."""
     jax.clear_caches()
-    dc.evaluate(*log, estimators="tuned,capped_snips", constant_model=0.5)
-    passes = ("first_pass", "_block_totals", "spreads", "_corner_totals", "_clipped_total", "<lambda>")
-    assert {event["fun_name"] for event in compilations} <= {f"jit({name})" for name in passes}
+    by_numpy = pinned.evaluation(name)
     assert compilations
+    assert {event["fun_name"] for event in compilations} <= {f"jit({name})" for name in (*PASSES, "<lambda>")}
+
+    monkeypatch.setattr(interpreter, "trace", lambda *_: None)
+    by_jit = pinned.evaluation(name)
+    assert "jit(_report)" in {event["fun_name"] for event in compilations}
+    pinned.assert_alike(by_jit, by_numpy, relative=1e-7, absolute=1e-10)
