@@ -6,5 +6,6 @@ from jax.typing import ArrayLike
 
 
 def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """`top / bottom`, or `otherwise` where `bottom` is zero, with finite gradients."""
-    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1), otherwise)
+    """`top / bottom`, or `otherwise` where `bottom` is zero."""
+    safe_bottom = jnp.where(bottom != 0, bottom, 1)
+    return jnp.where(bottom != 0, top / safe_bottom, otherwise)

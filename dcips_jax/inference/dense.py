@@ -1,10 +1,9 @@
-"""A log that is held whole, as a `Source` of blocks. It works under `jit`, `vmap` and `grad`."""
+"""The `Blocks` of a log that is held whole. They work under `jit`, `vmap` and `grad`."""
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,86 +11,113 @@ from jax import Array, lax
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.batching import sum_blocks
-from dcips_jax.inference.blocks import Block, Columns, Summary, first_pass, merge_first_passes, summarise
-from dcips_jax.inference.fitting import Procedure, spreads_of
+from dcips_jax.inference.blocks import Block, Columns
+from dcips_jax.inference.influences import Influences
 from dcips_jax.inference.intervals import Spread
+from dcips_jax.inference.summary import FirstPass, Summary, first_pass, merge_first_passes, summarise
+
+T = TypeVar("T")
+
+_CPU_BLOCK_ROWS = 2**16
+# A block can be nearly twice its size, and the float64 influences of a few statistics are stacked in one array.
+_BYTES_PER_ROW = 256
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class DenseBlocks:
-    rows: Columns  # Arrays shaped (rounds, positions).
+    columns: Columns  # Arrays shaped (rounds, positions).
     present: Array | None = None  # False where a short list is padded.
-    units: Array | None = None  # Each round's cluster, numbered from 0 in order.
+    units: Array | None = None  # (rounds,): each round's cluster, numbered from 0 in order.
+    summary: Summary = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
-        self.has_model = self.rows.predicted is not None
-        self.scale = self._first_pass()
-
-    def _first_pass(self) -> Summary:
-        count = len(self.rows.weights) if self.units is None else self.units[-1] + 1
-        return summarise(*first_pass(_block(self.rows, self.present)), count)
-
-    def with_weights(self, weights: Array) -> Self:
-        return dataclasses.replace(self, rows=Columns(self.rows.rewards, weights))
+        self.summary = self._summarise()
 
     @classmethod
     def of_bandit(cls, rewards: Array, weights: Array) -> Self:
-        return cls(Columns(rewards[:, None], weights[:, None]))
+        return cls(columns=Columns(rewards=rewards[:, None], weights=weights[:, None]))
 
-    def without_gradient(self) -> Self:
-        fixed = copy.copy(self)
-        fixed.rows, fixed.scale = lax.stop_gradient((self.rows, self.scale))
-        return fixed
+    @property
+    def has_model(self) -> bool:
+        return self.columns.predicted is not None
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        # A block can be nearly twice this size, and the parts of a few statistics are stacked in one array.
-        cells = 2**16 if hardware.on_cpu() else hardware.budget() // 256
-        size = max(cells // self.rows.weights.shape[1], 1)
-        return sum_blocks(lambda *arrays: function(_block(*arrays), *arguments), self.rows, self.present, size=size)
+    def with_weights(self, weights: Array) -> Self:
+        """The same rewards, with other weights and no reward model."""
+        return dataclasses.replace(self, columns=Columns(rewards=self.columns.rewards, weights=weights))
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
+    def total(self, function: Callable[..., T], *arguments: object) -> T:
+        rows = _CPU_BLOCK_ROWS if hardware.on_cpu() else hardware.budget() // _BYTES_PER_ROW
+        positions = self.columns.weights.shape[1]
+
+        def on_slice(columns: Columns, present: Array | None) -> T:
+            return function(_as_block(columns, present), *arguments)
+
+        return sum_blocks(on_slice, self.columns, self.present, size=max(rows // positions, 1))
+
+    def spreads(self, influences: Influences) -> list[Spread]:
         if self.units is None:
-            return self.total(lambda block: spreads_of(function(block, estimators, *arguments), estimators, 1))
-        parts = function(_block(self.rows, self.present), estimators, *arguments)
-        by_unit = [jax.ops.segment_sum(each.T, self.units, len(self.units)).T for each in parts]
-        return spreads_of(by_unit, estimators, 1)
+            return self.total(lambda block: influences.spreads(influences.in_block(block)))
+        by_round = influences.in_block(_as_block(self.columns, self.present))
+        by_unit = [jax.ops.segment_sum(each.T, self.units, len(self.units)).T for each in by_round]
+        return influences.spreads(by_unit)
 
-    repeat = staticmethod(lax.while_loop)
+    def repeat(self, is_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(is_going, step, state)
+
+    def _summarise(self) -> Summary:
+        units = len(self.columns.weights) if self.units is None else self.units[-1] + 1
+        return summarise(first_pass(_as_block(self.columns, self.present)), units)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class BufferedBlocks(DenseBlocks):
-    """A log that starts at tile `first` of arrays shaped (tiles, rounds of a tile, positions).
+    """A log that lies in a buffer of blocks, whose arrays are shaped (blocks, rounds of a block, positions).
 
-    Its length is traced, so one compilation serves all lengths.
+    Its place and its length are traced, so one compilation serves all lengths.
     """
 
-    first: Any = 0
-    rounds: Any = 0
+    first_block: Array
+    rounds: Array
 
-    def _first_pass(self) -> Summary:
-        totals, extremes = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: first_pass(self._tile(0))))
-        start = totals, jax.tree.map(lambda zeros: zeros - jnp.inf, extremes)
-        return summarise(*self._fold(first_pass, merge_first_passes, start), self.rounds)
+    def total(self, function: Callable[..., T], *arguments: object) -> T:
+        on_block = jax.jit(lambda block: function(block, *arguments))
+        add = functools.partial(jax.tree.map, jnp.add)
+        return self._fold(on_block, add, self._zeros_like(on_block))
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        apply = jax.jit(lambda block: function(block, *arguments))
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(lambda: apply(self._tile(0))))
-        return self._fold(apply, functools.partial(jax.tree.map, jnp.add), zeros)
+    def _summarise(self) -> Summary:
+        zeros = self._zeros_like(first_pass)
+        start = FirstPass(zeros.totals, jax.tree.map(lambda zero: zero - jnp.inf, zeros.extremes))
+        return summarise(self._fold(first_pass, merge_first_passes, start), self.rounds)
 
-    def _fold(self, function: Callable[[Block], Any], merge: Callable[[Any, Any], Any], start: Any) -> Any:
-        tiles = -(-self.rounds // self.rows.weights.shape[1])
-        return lax.fori_loop(0, tiles, lambda index, state: merge(state, function(self._tile(index))), start)
+    def _zeros_like(self, function: Callable[[Block], T]) -> T:
+        shapes = jax.eval_shape(lambda: function(self._block(0)))
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    def _tile(self, index: Any) -> Block:
-        size = self.rows.weights.shape[1]
-        take = functools.partial(lax.dynamic_index_in_dim, index=self.first + index, keepdims=False)
-        block = _block(*jax.tree.map(take, (self.rows, self.present)))
-        inside = (index * size + jnp.arange(size) < self.rounds)[None]
-        return dataclasses.replace(block, mass=block.mass * inside, round_mass=block.round_mass * inside)
+    def _fold(self, function: Callable[[Block], T], merge: Callable[[T, T], T], start: T) -> T:
+        def step(index: Array, state: T) -> T:
+            return merge(state, function(self._block(index)))
+
+        size = self.columns.weights.shape[1]
+        return lax.fori_loop(0, (self.rounds + size - 1) // size, step, start)
+
+    def _block(self, index: Array | int) -> Block:
+        """Rounds past the log's end get no mass."""
+        take = functools.partial(lax.dynamic_index_in_dim, index=self.first_block + index, keepdims=False)
+        block = _as_block(jax.tree.map(take, self.columns), jax.tree.map(take, self.present))
+
+        size = self.columns.weights.shape[1]
+        is_inside = (index * size + jnp.arange(size) < self.rounds)[None]
+        return dataclasses.replace(block, mass=block.mass * is_inside, round_mass=block.round_mass * is_inside)
 
 
-def _block(rows: Columns, present: Array | None) -> Block:
-    rows = jax.tree.map(jnp.transpose, rows)
-    ones = jnp.ones_like(rows.weights)
-    return Block(rows, ones if present is None else present.T * ones, ones / len(ones), ones)
+def _as_block(columns: Columns, present: Array | None) -> Block:
+    """From arrays shaped (rounds, positions)."""
+    columns = jax.tree.map(jnp.transpose, columns)
+    ones = jnp.ones_like(columns.weights)
+    positions = len(ones)
+    return Block(
+        columns=columns,
+        mass=ones if present is None else present.T * ones,
+        round_mass=ones / positions,
+        copies=ones,
+    )

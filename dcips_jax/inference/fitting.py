@@ -1,17 +1,13 @@
-"""One definition of each estimator, for a log in a `vmap` and for one too large to hold.
+"""One definition of a statistic gives its value and its standard error, in a `vmap` or on a log too large to hold.
 
-A statistic is a function of a `Rounds` that touches rows only through `log.mean(...)`, as in
-`log.mean(log.weights * log.rewards) / log.mean(log.weights)`. What it averages must not depend on another
-mean; `log.scale` has what a first pass found. The statistic is traced in two ways: on a block of rows, to
-learn the terms to add up, and on the finished sums, for its value.
-
-Its gradient in those sums gives each row's part of the error, which is the infinitesimal jackknife. Parts are
-added within each independent unit, and their squares then add up to the variance.
+1. The statistic is traced on a block of rows, to learn the terms that it averages. A pass adds these up.
+2. It is traced on the finished sums, which gives its value, and its slope in each sum.
+3. A row's terms, times those slopes, are the row's influence on the value. This is the infinitesimal jackknife.
+   A second pass adds the influences within each unit, and their squares then add up to the variance.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,126 +15,92 @@ from jax import Array
 
 from dcips_jax.backend import interpreter
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Block, Columns, Summary
-from dcips_jax.inference.intervals import Estimate, Fit, Spread, normal_interval
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.blocks import Block, Columns
+from dcips_jax.inference.influences import Influences, Sums, terms_of
+from dcips_jax.inference.intervals import Estimate, Fit, Spread
+from dcips_jax.inference.procedures import Detailed, Procedure, Rounds, Statistic
+from dcips_jax.inference.student import Quantiles
+from dcips_jax.inference.summary import Summary
 
+T = TypeVar("T")
 
-class Rounds(NamedTuple):
-    rewards: Array
-    weights: Array
-    predicted: Array
-    predicted_target: Array
-    scale: Summary
-    mean: Callable[[Array], Array]  # Over each position's own rows, shaped (positions, 1).
-    per_round: Callable[[Array], Array]  # Adds up the positions, each by the share of rounds that have it.
-
-    def mean_term(self, terms: Array) -> Array:
-        """The mean over rounds of `terms`, summed over each round's positions."""
-        return self.per_round(self.mean(terms))
-
-
-#: Returns its value, or its value and a dict of by-products, such as the constants that it used.
-Statistic = Callable[[Rounds, Tuning], Any]
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Procedure:
-    statistics: Statistic | Callable[[Tuning], Sequence[Any]]
-    report: Callable[[Fit, Summary, Tuning], Estimate] = normal_interval
-    several: bool = False  # `statistics` makes a list of them from the tuning.
-    skewness: bool = False  # The report needs the third and fourth powers of the parts.
-    needs_model: bool = False
-    parameters: tuple[str, ...] = ()  # The fields of `Tuning` that move its value.
-
-    def listed(self, tuning: Tuning) -> Sequence[Statistic]:
-        statistics: Any = self.statistics
-        return statistics(tuning) if self.several else [statistics]
+_TermTotals = list[list[Array]]  # For each statistic of a procedure, the sum of each term that it averages.
 
 
 class Blocks(Protocol):
-    """A log's blocks, and ways to pass over them. Each `function` takes a block, then the `arguments`."""
+    """A log's blocks, and ways to pass over them."""
 
-    scale: Summary
-    has_model: bool
+    summary: Summary
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum of `function` over the blocks."""
+    @property
+    def has_model(self) -> bool:
+        """Whether the blocks have a reward model's columns."""
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
-        """`function(block, estimators, *arguments)` gives each estimator's parts; these are their powers' sums."""
+    def total(self, function: Callable[..., T], *arguments: object) -> T:
+        """The sum of `function(block, *arguments)` over the blocks."""
 
-    def repeat(self, going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    def spreads(self, influences: Influences) -> list[Spread]:
+        """For each procedure, the sums over units of the powers of their influences."""
+
+    def repeat(self, is_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         """A while loop whose steps may pass over the blocks."""
 
 
-class Sums(NamedTuple):
-    terms: list[Array]
-    mass: Array
-    round_mass: Array
+class _Values(NamedTuple):
+    """Of one procedure."""
+
+    values: Array  # (statistics,)
+    details: dict[str, Array]
 
 
-def fit(source: Blocks, estimators: Sequence[Procedure], tuning: Tuning) -> list[Estimate]:
-    """Each estimator's value and interval, from two passes that they all share."""
-    estimators = tuple(estimators)
-    totals = source.total(_block_totals, estimators, source.scale, tuning)
-    values, notes, slopes = _linearise(estimators, totals, source.scale, tuning, _blank_rows(source))
-    spreads = source.spreads(_block_parts, estimators, slopes, source.scale, tuning)
-    return _report(estimators, values, notes, spreads, source.scale, tuning)
+def fit(blocks: Blocks, procedures: Sequence[Procedure], quantiles: Quantiles) -> list[Estimate]:
+    """Each procedure's estimate, from two passes that they all share."""
+    procedures = tuple(procedures)
+    summary = blocks.summary
+    totals = blocks.total(_block_totals, procedures, summary)
+    values, slopes = _linearise(procedures, totals, summary, _stand_in_columns(blocks))
+    spreads = blocks.spreads(Influences(procedures, slopes, summary))
+    return _report(procedures, values, spreads, summary, quantiles)
 
 
-def value_of(source: Blocks, statistic: Statistic, tuning: Tuning) -> Array:
+def value_of(blocks: Blocks, statistic: Statistic) -> Array:
     """A statistic's value alone, from one pass."""
-    estimators = (Procedure(statistic),)
-    ((terms,),) = source.total(_block_totals, estimators, source.scale, tuning)
-    sums = Sums(terms, source.scale.mass, source.scale.round_mass)
-    return _value(sums, statistic, source.scale, tuning, _blank_rows(source))[0]
+    summary = blocks.summary
+    totals = blocks.total(_block_totals, (Procedure.of(statistic),), summary)
+    sums = Sums(terms=totals[0][0], mass=summary.mass, round_mass=summary.round_mass)
+    return _evaluate(sums, statistic, summary, _stand_in_columns(blocks)).value
 
 
-def part_unit(scale: Summary) -> Array:
-    """Parts are measured in this unit, so that their fourth powers neither overflow nor vanish."""
-    return jnp.where(scale.largest_reward > 0, scale.largest_reward, 1) * jnp.maximum(scale.max_weight.max(), 1)
+def _block_totals(block: Block, procedures: Sequence[Procedure], summary: Summary) -> list[_TermTotals]:
+    def totals(statistic: Statistic) -> list[Array]:
+        return [block.total(term) for term in _checked_terms(statistic, block, summary)]
+
+    return [list(map(totals, procedure.statistics)) for procedure in procedures]
 
 
-def _blank_rows(source: Blocks) -> Columns:
-    return Columns(*[source.scale.mass] * (4 if source.has_model else 2))
-
-
-def _terms(
-    statistic: Statistic, block: Block, scale: Summary, tuning: Tuning, stand_in: Array | None = None
-) -> list[Array]:
-    """What the statistic averages, on this block. The compiler discards the rest of its work.
-
-    The means are not known yet, so the statistic gets `stand_in` for each, or else the first term.
-    """
-    terms = []
-
-    def record(values: Array) -> Array:
-        terms.append(values)
-        return values[:, :1] if stand_in is None else stand_in
-
-    statistic(Rounds(*block.rows, block.at_rows(scale), record, jnp.sum), tuning)
-    return terms
-
-
-def _checked_terms(statistic: Statistic, block: Block, scale: Summary, tuning: Tuning) -> list[Array]:
-    """`_terms`, unless one depends on a mean. The stand-ins are mapped, and `vmap` refuses a result that used one."""
-    stand_ins = jnp.zeros_like(block.rows.weights[None, :, :1])
+def _checked_terms(statistic: Statistic, block: Block, summary: Summary) -> list[Array]:
+    """The terms, unless one depends on a mean. The stand-in is mapped, and `vmap` refuses a result that used it."""
+    stand_ins = jnp.zeros_like(block.columns.weights[None, :, :1])
     try:
-        return jax.vmap(lambda stand_in: _terms(statistic, block, scale, tuning, stand_in), out_axes=None)(stand_ins)
+        return jax.vmap(lambda stand_in: terms_of(statistic, block, summary, stand_in), out_axes=None)(stand_ins)
     except ValueError as error:
         if "out_axes" not in str(error):
             raise
         raise ValueError(
             "A statistic has one log.mean inside another, but all its means are summed in one pass. Expand the "
-            "product, or use a mean that log.scale has."
+            "product, or use a mean that log.summary has."
         ) from error
 
 
-def _value(
-    sums: Sums, statistic: Statistic, scale: Summary, tuning: Tuning, blank: Columns
-) -> tuple[Array, dict[str, Any]]:
+def _stand_in_columns(blocks: Blocks) -> Columns:
+    """Once the sums are known, a statistic's rows are never used. Any array of a shape that fits will do."""
+    stand_in = blocks.summary.mass
+    of_model = stand_in if blocks.has_model else None
+    return Columns(rewards=stand_in, weights=stand_in, predicted=of_model, predicted_target=of_model)
+
+
+def _evaluate(sums: Sums, statistic: Statistic, summary: Summary, columns: Columns) -> Detailed:
+    """The statistic, when each of its calls of `mean` is answered from the next of the sums."""
     totals = iter(sums.terms)
     divisor = jnp.where(sums.mass > 0, sums.mass, 1)
 
@@ -148,67 +110,67 @@ def _value(
     def per_round(by_position: Array) -> Array:
         return (by_position * sums.mass).sum() / sums.round_mass
 
-    result = statistic(Rounds(*blank, scale, mean, per_round), tuning)
-    return result if isinstance(result, tuple) else (result, {})
+    result = statistic(Rounds(columns=columns, summary=summary, mean=mean, per_round=per_round))
+    if isinstance(result, Detailed):
+        return result
+    return Detailed(result, {})
 
 
-def _block_totals(block: Block, estimators: Sequence[Procedure], scale: Summary, tuning: Tuning) -> Any:
-    return [
-        [
-            list(map(block.total, _checked_terms(statistic, block, scale, tuning)))
-            for statistic in estimator.listed(tuning)
-        ]
-        for estimator in estimators
-    ]
+def _influence_size(summary: Summary) -> Array:
+    """Influences are counted in multiples of this, so that their fourth powers neither overflow nor vanish."""
+    return summary.reward_size * jnp.maximum(summary.max_weight.max(), 1)
 
 
 @interpreter.small
-def _linearise(estimators: Sequence[Procedure], totals: Any, scale: Summary, tuning: Tuning, blank: Columns) -> Any:
-    """Each estimator's values, by-products, and slopes in its sums."""
-    values, notes, slopes = [], [], []
-    for estimator, each in zip(estimators, totals, strict=True):
-        found = [
-            jax.value_and_grad(_value, has_aux=True)(
-                Sums(terms, scale.mass, scale.round_mass), statistic, scale, tuning, blank
-            )
-            for statistic, terms in zip(estimator.listed(tuning), each, strict=True)
-        ]
-        values.append(jnp.stack([value for (value, _), _ in found]))
-        notes.append({name: note for (_, named), _ in found for name, note in named.items()})
-        slopes.append([slope for _, slope in found])
-    return values, notes, jax.tree.map(lambda slope: ratio(slope, part_unit(scale)), slopes)
+def _linearise(
+    procedures: Sequence[Procedure], totals: list[_TermTotals], summary: Summary, columns: Columns
+) -> tuple[list[_Values], list[list[Sums]]]:
+    """Each procedure's values, and each of its statistics' slopes."""
 
+    def evaluate(sums: Sums, statistic: Statistic) -> tuple[Array, dict[str, Array | float]]:
+        value, details = _evaluate(sums, statistic, summary, columns)
+        return value, details
 
-def _block_parts(block: Block, estimators: Sequence[Procedure], slopes: Any, scale: Summary, tuning: Tuning) -> Any:
-    """For each estimator, an array (statistics, rounds of the block) or (statistics, rows of the block)."""
+    all_values = []
+    all_slopes = []
+    for procedure, term_totals in zip(procedures, totals, strict=True):
+        values = []
+        slopes = []
+        all_details = {}
+        for statistic, terms in zip(procedure.statistics, term_totals, strict=True):
+            sums = Sums(terms=terms, mass=summary.mass, round_mass=summary.round_mass)
+            (value, details), slope = jax.value_and_grad(evaluate, has_aux=True)(sums, statistic)
+            values.append(value)
+            slopes.append(slope)
+            all_details.update(details)
+        all_values.append(_Values(jnp.stack(values), all_details))
+        all_slopes.append(slopes)
 
-    def parts(statistic: Statistic, slope: Sums) -> Array:
-        slope, terms = block.at_rows(slope), _terms(statistic, block, scale, tuning)
-        by_row = sum((weight * term for weight, term in zip(slope.terms, terms, strict=True)), slope.mass)
-        by_row = by_row * block.mass + slope.round_mass * block.round_mass
-        return by_row.sum(0) if block.position is None else by_row[:, 0]
-
-    return [
-        jnp.stack(list(map(parts, estimator.listed(tuning), each)))
-        for estimator, each in zip(estimators, slopes, strict=True)
-    ]
-
-
-def spreads_of(parts: Sequence[Any], estimators: Sequence[Procedure], copies: Any) -> list[Spread]:
-    """Sums of powers of units' parts, in NumPy or JAX. A unit that was seen `copies` times counts that often."""
-    spreads = []
-    for totals, estimator in zip(parts, estimators, strict=True):
-        each = totals / copies
-        second = (each * totals).sum(1)[:, None] if len(each) == 1 else each @ totals.T
-        higher = ((each**2 * totals).sum(1), (each**2 * (each * totals)).sum(1)) if estimator.skewness else ()
-        spreads.append(Spread(second, *higher))
-    return spreads
+    size = _influence_size(summary)
+    return all_values, jax.tree.map(lambda slope: ratio(slope, size), all_slopes)
 
 
 @interpreter.small
-def _report(estimators: Any, values: Any, notes: Any, spreads: Any, scale: Summary, tuning: Tuning) -> list[Estimate]:
-    correction = jnp.where(scale.units > 1, scale.units / (scale.units - 1), jnp.nan)
-    return [
-        estimator.report(Fit(value, note, spread, part_unit(scale) * jnp.sqrt(correction)), scale, tuning)
-        for estimator, value, note, spread in zip(estimators, values, notes, spreads, strict=True)
-    ]
+def _report(
+    procedures: Sequence[Procedure],
+    values: list[_Values],
+    spreads: list[Spread],
+    summary: Summary,
+    quantiles: Quantiles,
+) -> list[Estimate]:
+    # Bessel's correction. One unit has no standard error.
+    correction = jnp.where(summary.units > 1, summary.units / (summary.units - 1), jnp.nan)
+    influence_size = _influence_size(summary) * jnp.sqrt(correction)
+
+    estimates = []
+    for procedure, found, spread in zip(procedures, values, spreads, strict=True):
+        fitted = Fit(
+            values=found.values,
+            details=found.details,
+            spread=spread,
+            influence_size=influence_size,
+            summary=summary,
+            quantiles=quantiles,
+        )
+        estimates.append(procedure.report(fitted))
+    return estimates

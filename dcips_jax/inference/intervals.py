@@ -1,75 +1,103 @@
-"""Confidence intervals from the units' parts of an estimate's error, and a finite-sample lower bound."""
+"""Confidence intervals from the units' influences, and a finite-sample lower bound.
 
-from typing import Any, NamedTuple
+A unit's influence is its share of an estimate's error. Influences have mean 0, and the sum of their squares is the
+estimate's variance.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Summary
-from dcips_jax.inference.student import student_quantile
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.student import Quantiles, student_quantile
+from dcips_jax.inference.summary import Summary
 
 
 class Estimate(NamedTuple):
     """A value, its interval, and the constants behind it (NaN where it has none)."""
 
-    value: Any
-    low: Any
-    high: Any
-    upper: Any = jnp.nan
-    lower: Any = jnp.nan
-    parameter: Any = jnp.nan
+    value: Array | float
+    low: Array | float
+    high: Array | float
+    upper: Array | float = math.nan
+    lower: Array | float = math.nan
+    parameter: Array | float = math.nan
 
 
 class Spread(NamedTuple):
-    """Sums over units of the powers of their parts, for an estimator's statistics."""
+    """Sums over units of the powers of their influences, for the statistics of one procedure."""
 
-    second: Any  # (statistics, statistics)
-    third: Any = None
-    fourth: Any = None
+    second: AnyArray  # (statistics, statistics): the products of every two.
+    third: AnyArray | None = None  # (statistics,), if the procedure asks for skewness.
+    fourth: AnyArray | None = None
 
 
 class Fit(NamedTuple):
-    values: Array  # One for each statistic.
-    notes: dict[str, Any]
+    """All that a procedure's report is made from."""
+
+    values: Array  # (statistics,)
+    details: dict[str, Array]  # What the statistics gave beside their values.
     spread: Spread
-    unit: Array  # The size of a part of 1.
+    influence_size: Array  # `spread` counts influences in multiples of this.
+    summary: Summary
+    quantiles: Quantiles
 
     @property
     def errors(self) -> Array:
-        return self.unit * jnp.sqrt(jnp.where(np.eye(len(self.values), dtype=bool), self.spread.second, 0).sum(0))
+        """The standard errors, shaped (statistics,)."""
+        is_diagonal = np.eye(len(self.values), dtype=bool)
+        variances = jnp.where(is_diagonal, self.spread.second, 0).sum(0)
+        return self.influence_size * jnp.sqrt(variances)
 
 
-def normal_interval(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
-    value, reach = fit.values.squeeze(), tuning.z * fit.errors.squeeze()
-    return Estimate(value, value - reach, value + reach, **fit.notes)
+def normal_interval(fit: Fit) -> Estimate:
+    """The value of one statistic, z standard errors either way. Its details are further fields of `Estimate`."""
+    value = fit.values.squeeze()
+    reach = fit.quantiles.z * fit.errors.squeeze()
+    return Estimate(value=value, low=value - reach, high=value + reach, **fit.details)
 
 
-def skewed_interval(fit: Fit, index: int, unseen: Array, z: Any) -> tuple[Array, Array]:
-    """A Student interval for one statistic that reaches further on the side of the longer tail.
+def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:
+    """A Student interval for statistic `index` that reaches further on the side of the longer tail.
 
-    `unseen` holds two variances, one to add below and one above, for what the log may have missed.
+    Each side reaches t sqrt(error^2 + unseen). `unseen` holds two variances, for below and for above, that stand for
+    what the log may have missed. The degrees of freedom are Satterthwaite's, 2 (sum x^2)^2 / sum x^4 over the
+    influences x, so they are few when few units carry the variance.
     """
-    value, error = fit.values[index], fit.errors[index]
-    second, third, fourth = fit.spread.second[index, index], fit.spread.third[index], fit.spread.fourth[index]
-    # Satterthwaite's degrees of freedom are few when few units carry the variance.
-    quantile = student_quantile(z, 2 * jnp.maximum(ratio(second**2, fourth), 1))
-    below, above = (quantile * jnp.sqrt(error**2 + extra) for extra in unseen)
-    shift = skewness_shift(z, second, third) * fit.unit
+    assert fit.spread.third is not None
+    assert fit.spread.fourth is not None
+    second = jnp.asarray(fit.spread.second[index, index])
+    third = jnp.asarray(fit.spread.third[index])
+    fourth = jnp.asarray(fit.spread.fourth[index])
+
+    freedom = 2 * jnp.maximum(ratio(second**2, fourth), 1)
+    t = student_quantile(fit.quantiles.z, freedom)
+    variance = fit.errors[index] ** 2
+    below = t * jnp.sqrt(variance + unseen[0])
+    above = t * jnp.sqrt(variance + unseen[1])
+
+    value = fit.values[index]
+    shift = skewness_shift(fit.quantiles.z, second, third) * fit.influence_size
     return value - below + jnp.minimum(shift, 0), value + above + jnp.maximum(shift, 0)
 
 
-def skewness_shift(z: Any, second: Array, third: Array) -> Array:
+def skewness_shift(z: Array | float, second: Array, third: Array) -> Array:
     """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion."""
     return (2 * z**2 + 1) / 6 * ratio(third, second)
 
 
-def bernstein_lower_bound(mean: Any, error: Any, rounds: float, span: Any, risk: float) -> Any:
-    """Below the expectation with chance at least 1 - risk, if each round's term lies in a range of width `span`.
+def bernstein_lower_bound(
+    mean: np.ndarray, error: np.ndarray, rounds: float, span: np.ndarray, risk: float
+) -> np.ndarray:
+    """Below the expectation with probability at least 1 - risk, if each round's term lies in a range of width `span`.
 
-    The empirical Bernstein bound of Maurer and Pontil (2009), from the terms' mean and its standard error.
+    It is the empirical Bernstein bound of Maurer and Pontil (2009), from the terms' mean and its standard error.
     """
     log_term = np.log(2 / risk)
-    return mean - error * np.sqrt(2 * log_term) - 7 * span * log_term / (3 * (rounds - 1))
+    for_variance = error * np.sqrt(2 * log_term)
+    for_range = 7 * span * log_term / (3 * (rounds - 1))
+    return mean - for_variance - for_range

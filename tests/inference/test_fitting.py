@@ -4,13 +4,15 @@ import jax.numpy as jnp
 import pytest
 
 from dcips_jax.inference.dense import DenseBlocks
-from dcips_jax.inference.fitting import Procedure, fit
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.fitting import fit
+from dcips_jax.inference.procedures import Procedure
+from dcips_jax.inference.student import Quantiles
 
 
 def value(statistic, log):
-    source = DenseBlocks.of_bandit(*map(jnp.asarray, log))
-    return fit(source, [Procedure(lambda log, tuning: log.per_round(statistic(log)))], Tuning())[0].value
+    blocks = DenseBlocks.of_bandit(*map(jnp.asarray, log))
+    procedure = Procedure.of(lambda rounds: rounds.per_round(statistic(rounds)))
+    return fit(blocks, [procedure], Quantiles())[0].value
 
 
 @pytest.mark.parametrize(

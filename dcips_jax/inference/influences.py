@@ -1,0 +1,81 @@
+"""Each row's influence on a statistic: its share of the statistic's error, to first order."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.inference.blocks import Block
+from dcips_jax.inference.intervals import Spread
+from dcips_jax.inference.procedures import Procedure, Rounds, Statistic
+from dcips_jax.inference.summary import Summary
+
+
+class Sums(NamedTuple):
+    """All that a statistic's value depends on. Its slopes in them have the same form."""
+
+    terms: list[Array]  # One for each of its calls of `mean`, shaped (positions, 1).
+    mass: Array
+    round_mass: Array
+
+
+class Influences(NamedTuple):
+    """What it takes to find the influences in any block."""
+
+    procedures: Sequence[Procedure]
+    slopes: list[list[Sums]]  # For each statistic of each procedure.
+    summary: Summary
+
+    def in_block(self, block: Block) -> list[Array]:
+        """For each procedure, an array (statistics, rounds of the block) or (statistics, rows of the block)."""
+
+        def influence(statistic: Statistic, slopes: Sums) -> Array:
+            slopes = block.at_rows(slopes)
+            per_mass = slopes.mass
+            for slope, term in zip(slopes.terms, terms_of(statistic, block, self.summary), strict=True):
+                per_mass = per_mass + slope * term
+            by_row = per_mass * block.mass + slopes.round_mass * block.round_mass
+            return by_row.sum(0) if block.position is None else by_row[:, 0]
+
+        return [
+            jnp.stack(list(map(influence, procedure.statistics, slopes)))
+            for procedure, slopes in zip(self.procedures, self.slopes, strict=True)
+        ]
+
+    def spreads(self, by_unit: Sequence[AnyArray], copies: AnyArray | int = 1) -> list[Spread]:
+        """From each procedure's influences shaped (statistics, units), in NumPy or in JAX.
+
+        An entry that holds the influence of several `copies` of a unit counts as that many units.
+        """
+        return [
+            _spread(totals, copies, procedure.needs_skewness)
+            for procedure, totals in zip(self.procedures, by_unit, strict=True)
+        ]
+
+
+def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Array | None = None) -> list[Array]:
+    """What the statistic averages, on this block. The compiler discards the rest of its work.
+
+    The means are not known yet, so the statistic gets `stand_in` for each, or else the first of the terms.
+    """
+    terms = []
+
+    def record(values: Array) -> Array:
+        terms.append(values)
+        return values[:, :1] if stand_in is None else stand_in
+
+    statistic(Rounds(columns=block.columns, summary=block.at_rows(summary), mean=record, per_round=jnp.sum))
+    return terms
+
+
+def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> Spread:
+    """The sum over units of x^k is the sum over entries of x^(k - 1) times the entry, as an entry is copies times x."""
+    each = totals / copies
+    squares = each * totals
+    # For one statistic, a plain sum fuses with its terms, and a matrix product does not.
+    second = squares.sum(1)[:, None] if len(each) == 1 else each @ totals.T
+    if not needs_skewness:
+        return Spread(second=second)
+    return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**2 * squares).sum(1))

@@ -1,0 +1,145 @@
+"""The summary of a log: what a first pass over its blocks finds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from dcips_jax.backend import interpreter, numerics
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.blocks import Block
+
+
+class Summary(NamedTuple):
+    """What estimators know of a log before they take their own means. They treat it as fixed."""
+
+    # For each position, shaped (positions, 1).
+    mass: Array
+    rows: Array  # The mass, in rows of the smallest sample weight.
+    low: Array  # The smallest reward.
+    high: Array  # The largest.
+    mean_reward: Array
+    mean_weight: Array
+    mean_square_weight: Array
+    max_weight: Array
+    effective_size: Array  # Kish's (sum w)^2 / sum w^2.
+    # For the whole log.
+    round_mass: Array
+    rounds: Array  # The mass of all rounds, counted as `rows` is.
+    units: Array  # Independent rounds, lists or clusters.
+    largest_reward: Array  # In size.
+    worst_square_weight: Array  # The largest `mean_square_weight`.
+
+    @property
+    def share(self) -> Array:
+        """The share of rounds that have each position."""
+        return self.mass / self.round_mass
+
+    @property
+    def reward_size(self) -> Array:
+        """A size to measure rewards in: the largest, or 1 if all are 0."""
+        return jnp.where(self.largest_reward > 0, self.largest_reward, 1)
+
+    @property
+    def weight_variance(self) -> Array:
+        variance = self.mean_square_weight - self.mean_weight**2
+        return numerics.namespace(variance).maximum(variance, 0)
+
+    def unexplained_gap(self, standard_errors: float, design_effect: Array | float = 1.0) -> Array:
+        """The one test of E[w] = 1. It is positive at a position whose mean weight misses 1 beyond chance.
+
+        It is (mean weight - 1)^2 less the square of that many standard errors, and is shaped (positions, 1).
+        `design_effect` is the factor by which clusters or sample weights raise the variance of a mean weight.
+        """
+        variance_of_mean = design_effect * self.weight_variance / self.rows
+        return (self.mean_weight - 1) ** 2 - standard_errors**2 * variance_of_mean
+
+
+class Totals(NamedTuple):
+    """Sums by mass, for each position but for the first."""
+
+    round_mass: Array
+    mass: Array
+    reward: Array
+    weight: Array
+    square_weight: Array
+    square_sampled_weight: Array  # Of w^2 times the sample weight.
+
+
+class Extremes(NamedTuple):
+    """Maxima, for each position."""
+
+    minus_low: Array
+    high: Array
+    weight: Array
+    sampling_rate: Array  # 1 / sample weight.
+
+
+class FirstPass(NamedTuple):
+    totals: Totals
+    extremes: Extremes
+
+
+def first_pass(block: Block) -> FirstPass:
+    rewards = block.columns.rewards
+    weights = block.columns.weights
+    sample_weight = block.mass / block.copies
+
+    if block.mass is block.copies:
+        # XLA would take the maximum of a long constant while it compiles, in minutes and gigabytes.
+        sampling_rate = jnp.ones_like(weights[:, :1])
+    else:
+        sampling_rate = block.largest(1 / sample_weight)
+
+    totals = Totals(
+        round_mass=block.round_mass.sum(),
+        mass=block.total(jnp.ones_like(weights)),
+        reward=block.total(rewards),
+        weight=block.total(weights),
+        square_weight=block.total(weights**2),
+        square_sampled_weight=block.total(sample_weight * weights**2),
+    )
+    extremes = Extremes(
+        minus_low=block.largest(-rewards),
+        high=block.largest(rewards),
+        weight=block.largest(jnp.abs(weights)),
+        sampling_rate=sampling_rate,
+    )
+    return FirstPass(totals, extremes)
+
+
+def merge_first_passes(first: FirstPass, second: FirstPass) -> FirstPass:
+    xp = numerics.namespace(first, second)
+    return FirstPass(
+        totals=jax.tree.map(xp.add, first.totals, second.totals),
+        extremes=jax.tree.map(xp.maximum, first.extremes, second.extremes),
+    )
+
+
+@interpreter.small
+def summarise(found: FirstPass, units: ArrayLike) -> Summary:
+    """A position that has no row gets zeros."""
+    totals = found.totals
+    extremes = jax.tree.map(lambda extreme: jnp.where(totals.mass > 0, extreme, 0), found.extremes)
+    mean_square_weight = ratio(totals.square_weight, totals.mass)
+
+    # Sample weights have no natural size, so the smallest counts as one round.
+    rounds_per_mass = extremes.sampling_rate.max()
+    return Summary(
+        mass=totals.mass,
+        rows=jnp.maximum(totals.mass * rounds_per_mass, 1),
+        low=-extremes.minus_low,
+        high=extremes.high,
+        mean_reward=ratio(totals.reward, totals.mass),
+        mean_weight=ratio(totals.weight, totals.mass),
+        mean_square_weight=mean_square_weight,
+        max_weight=extremes.weight,
+        effective_size=ratio(totals.weight**2, totals.square_sampled_weight),
+        round_mass=totals.round_mass,
+        rounds=totals.round_mass * rounds_per_mass,
+        units=jnp.asarray(units, totals.mass.dtype),
+        largest_reward=jnp.maximum(extremes.minus_low, extremes.high).max(),
+        worst_square_weight=mean_square_weight.max(),
+    )
