@@ -15,7 +15,6 @@ from dcips_jax.environments import Recommender
 from dcips_jax.estimators.tuned import Rule, tuned
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import value_of
-from dcips_jax.inference.tuning import Tuning
 
 
 def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
@@ -74,7 +73,8 @@ def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
 
 
 def estimate(rewards: Array, weights: Array, **constants: Array) -> Array:
-    return value_of(DenseBlocks.of_bandit(rewards, weights), functools.partial(tuned, Rule(**constants)), Tuning())
+    statistic = functools.partial(tuned, rule=Rule(**constants))
+    return value_of(DenseBlocks.of_bandit(rewards, weights), statistic)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
-"""Array plumbing for estimators: checks of shapes and constants, and two numerical helpers."""
+"""The arguments of the public estimators, checked and in one floating type."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dcips_jax.backend.numerics import is_known
 from dcips_jax.errors import InputError
 from dcips_jax.grids import check_constants
 
@@ -16,7 +14,8 @@ MAX_WEIGHT = 1e30  # Simulated ratios are held here, so that float32 sums stay f
 
 def as_log(rewards: ArrayLike, weights: ArrayLike, ranks: tuple[int, ...] = (1,)) -> tuple[Array, Array]:
     """Both arrays in one floating type of at least 32 bits, after checking their shapes."""
-    rewards, weights = jnp.asarray(rewards), jnp.asarray(weights)
+    rewards = jnp.asarray(rewards)
+    weights = jnp.asarray(weights)
     if rewards.shape != weights.shape or weights.ndim not in ranks or not weights.size:
         raise InputError(
             f"rewards has shape {rewards.shape} and weights {weights.shape}; give two non-empty arrays of "
@@ -49,7 +48,3 @@ def as_grid(name: str, values: ArrayLike, like: Array) -> Array:
     if is_known(values):
         check_constants(name, values)
     return grid
-
-
-def is_known(value: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -1,6 +1,7 @@
 """IPS and its hard-clipped forms: equations 1, 2 and 4 of Lichtenberg et al. (2023)."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +11,66 @@ from jax.typing import ArrayLike
 from dcips_jax.backend import hardware
 from dcips_jax.backend.batching import sum_blocks
 from dcips_jax.estimators.arrays import as_columns, as_constant, as_grid, as_log
+from dcips_jax.inference.procedures import Detailed, Rounds
+
+_CPU_BLOCK_ROWS = 512
 
 
 def ips(rewards: ArrayLike, weights: ArrayLike) -> Array:
-    """The mean of `rewards * weights`, where a weight is target over logging propensity.
+    """Inverse propensity scoring: the mean of `rewards * weights`.
 
-    >>> float(ips([1, 0, 1, 1], [8, 1, 0.125, 1.5]))
-    2.40625
+    Args:
+        rewards: One log's rewards, shaped (rounds,).
+        weights: The target's propensity of each logged action over the logging policy's, shaped (rounds,).
+
+    Returns:
+        The estimate, a scalar.
+
+    Example:
+        >>> float(ips([1, 0, 1, 1], [8, 1, 0.125, 1.5]))
+        2.40625
     """
     rewards, weights = as_log(rewards, weights)
     return jnp.mean(rewards * weights)
 
 
 def cips(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike) -> Array:
-    """IPS with weights capped at `upper`.
+    """Clipped IPS: the mean of `rewards * min(weights, upper)`.
 
-    >>> float(cips([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=2))
-    0.90625
+    Args:
+        rewards: One log's rewards, shaped (rounds,).
+        weights: The target's propensity of each logged action over the logging policy's, shaped (rounds,).
+        upper: The cap U, at least 1.
+
+    Returns:
+        The estimate, a scalar.
+
+    Example:
+        >>> float(cips([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=2))
+        0.90625
     """
     return dcips(rewards, weights, upper, jnp.inf)
 
 
 def dcips(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: ArrayLike) -> Array:
-    """IPS with weights capped at `upper` and floored at `1 / lower`; `inf` switches a side off.
+    """Double-clipped IPS, with weights capped at `upper` and floored at `1 / lower`. `inf` switches a side off.
 
-    >>> float(dcips([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=2, lower=2))
-    1.0
+    Args:
+        rewards: One log's rewards, shaped (rounds,).
+        weights: The target's propensity of each logged action over the logging policy's, shaped (rounds,).
+        upper: The cap U, at least 1.
+        lower: L, at least 1. The floor is 1 / L.
+
+    Returns:
+        The estimate, a scalar.
+
+    Example:
+        >>> float(dcips([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=2, lower=2))
+        1.0
     """
     rewards, weights = as_log(rewards, weights)
-    upper, lower = as_constant("upper", upper, weights), as_constant("lower", lower, weights)
+    upper = as_constant("upper", upper, weights)
+    lower = as_constant("lower", lower, weights)
     return jnp.mean(rewards * clip(weights, upper, lower))
 
 
@@ -49,39 +81,72 @@ def clip(weights: Array, upper: ArrayLike, lower: ArrayLike) -> Array:
 
 
 def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: ArrayLike) -> Array:
-    """`dcips` for every pair from two 1-D grids, shaped (len(upper), len(lower)).
+    """`dcips` for every pair of constants from two grids.
 
-    It costs len(upper) + len(lower) operations a round, not their product. It also takes a log of lists,
-    shaped (rounds, positions).
+    It costs len(upper) + len(lower) operations a round, not their product.
 
-    >>> dcips_grid([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=[2, jnp.inf], lower=[2, jnp.inf]).tolist()
-    [[1.0, 0.90625], [2.5, 2.40625]]
+    Args:
+        rewards: One log's rewards, shaped (rounds,), or (rounds, positions) for a log of lists.
+        weights: Its weights, of the same shape.
+        upper: The values of U, a 1-D array.
+        lower: The values of L, a 1-D array.
+
+    Returns:
+        The estimates, shaped (len(upper), len(lower)).
+
+    Example:
+        >>> dcips_grid([1, 0, 1, 1], [8, 1, 0.125, 1.5], upper=[2, jnp.inf], lower=[2, jnp.inf]).tolist()
+        [[1.0, 0.90625], [2.5, 2.40625]]
     """
     rewards, weights = as_columns(rewards, weights)
-    upper, lower = as_grid("upper", upper, weights), as_grid("lower", lower, weights)
-    terms = max(hardware.budget() // (2 * weights.dtype.itemsize * (len(upper) + len(lower))), 1)
-    size = max((min(terms, 512) if hardware.on_cpu() else terms) // weights.shape[1], 1)
-    parts = sum_blocks(functools.partial(grid_sums, upper=upper, lower=lower), rewards, weights, size=size) / len(
-        rewards
-    )
-    return parts[: len(upper), None] + parts[None, len(upper) :]
+    upper = as_grid("upper", upper, weights)
+    lower = as_grid("lower", lower, weights)
+
+    bytes_per_row = 2 * weights.dtype.itemsize * (len(upper) + len(lower))
+    rows = hardware.budget() // bytes_per_row
+    if hardware.on_cpu():
+        rows = min(rows, _CPU_BLOCK_ROWS)
+    block_rounds = max(rows // weights.shape[1], 1)
+
+    on_block = functools.partial(grid_sums, upper=upper, lower=lower)
+    means = sum_blocks(on_block, rewards, weights, size=block_rounds) / len(rewards)
+    return means[: len(upper), None] + means[None, len(upper) :]
 
 
 def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
     """Sums of `r * min(w, U)` for each U, followed by sums of `r * max(1 / L - w, 0)` for each L.
 
-    The clip is the sum of these two parts. On a CPU, stepping through the rounds keeps the grid in vector
-    registers; `vmap` over logs to amortise the loop.
+    The double clip is the sum of the two. Both are `r * clip(sign * w + offset, 0, ceiling)`, so one vector holds
+    them. On a CPU, stepping through the rounds keeps it in registers; `vmap` over logs to amortise the loop.
     """
     sign = jnp.concatenate([jnp.ones_like(upper), -jnp.ones_like(lower)])
     offset = jnp.concatenate([jnp.zeros_like(upper), 1 / lower])
     ceiling = jnp.concatenate([upper, jnp.full_like(lower, jnp.inf)])
 
     def terms(reward: Array, weight: Array) -> Array:
-        part = sign * weight + offset
-        return reward * jnp.where(part > ceiling, ceiling, jnp.where(part > 0, part, 0))
+        shifted = sign * weight + offset
+        positive = jnp.where(shifted > 0, shifted, 0)
+        return reward * jnp.where(shifted > ceiling, ceiling, positive)
 
-    pairs = rewards.ravel(), weights.ravel()
+    def add_row(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + terms(*row), None
+
+    rows = (rewards.ravel(), weights.ravel())
     if not hardware.on_cpu():
-        return jax.vmap(terms)(*pairs).sum(0)
-    return lax.scan(lambda sums, pair: (sums + terms(*pair), None), jnp.zeros_like(sign), pairs, unroll=4)[0]
+        return jax.vmap(terms)(*rows).sum(0)
+    sums, _ = lax.scan(add_row, jnp.zeros_like(sign), rows, unroll=4)
+    return sums
+
+
+def clipped(log: Rounds, *, upper: Array | float, lower: Array | float) -> Detailed:
+    """`dcips` as a statistic."""
+    value = log.mean_term(log.rewards * clip(log.weights, upper, lower))
+    return Detailed(value, {"upper": upper, "lower": lower})
+
+
+def capped(log: Rounds, *, upper: Array | float) -> Detailed:
+    return clipped(log, upper=upper, lower=math.inf)
+
+
+def unclipped(log: Rounds) -> Detailed:
+    return capped(log, upper=math.inf)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.student import Z_95
 
 _HALVINGS = 40
 
@@ -11,24 +12,37 @@ _HALVINGS = 40
 def empirical_likelihood(rewards: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The estimate and a normal 95% interval, for weights that may be anywhere from 0 to infinity.
 
-    Rounds get the most likely chances under which the mean weight is 1: each 1 / (n (1 + tilt (w - 1))). Weight
-    that they cannot make up is priced at the mean reward.
+    Rounds get the most likely probabilities under which the mean weight is 1: each 1 / (n (1 + tilt (w - 1))).
+    Weight that they cannot make up is priced at the mean reward. Both arrays are shaped (rounds,).
     """
-    rounds, excess = len(weights), weights - 1
+    rounds = len(weights)
+    excess = weights - 1
+    stretch = 1 + _tilt(excess) * excess
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        too_heavy = (excess / (1 + middle * excess)).sum() > 0
-        return jnp.where(too_heavy, middle, bracket[0]), jnp.where(too_heavy, bracket[1], middle)
+    shares = weights / stretch / rounds
+    missing = jnp.maximum(1 - shares.sum(), 0)
+    value = shares @ rewards + missing * rewards.mean()
 
-    # No round's chance may exceed 1.
-    largest = jnp.minimum(ratio((rounds - 1) / rounds, jnp.maximum(-excess.min(), 0), 1.0), 1)
-    tilt = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(largest), largest))[0]
-    shares = weights / (1 + tilt * excess) / rounds
-    value = shares @ rewards + jnp.maximum(1 - shares.sum(), 0) * rewards.mean()
-
+    # The error is what is left of IPS's terms once they are regressed on w - 1.
     terms = weights * rewards - value
     residuals = terms - ratio(terms @ excess, excess @ excess) * excess
-    reach = 1.959963984540054 * jnp.sqrt((residuals**2 / (1 + tilt * excess)).sum()) / rounds
+    reach = Z_95 * jnp.sqrt((residuals**2 / stretch).sum()) / rounds
     reach = jnp.where(rounds > 1, reach, jnp.nan)
     return value, value - reach, value + reach
+
+
+def _tilt(excess: Array) -> Array:
+    """By bisection, the tilt in [0, 1] at which the sum of excess / (1 + tilt excess) is 0, or the nearest."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        is_too_heavy = (excess / (1 + middle * excess)).sum() > 0
+        return jnp.where(is_too_heavy, middle, low), jnp.where(is_too_heavy, high, middle)
+
+    # No round's probability may exceed 1.
+    rounds = len(excess)
+    largest_deficit = jnp.maximum(-excess.min(), 0)
+    largest_tilt = jnp.minimum(ratio((rounds - 1) / rounds, largest_deficit, 1.0), 1)
+    low, _ = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(largest_tilt), largest_tilt))
+    return low

@@ -1,9 +1,17 @@
-"""Clipping constants from one log: those at which dcIPS equals `auto`."""
+"""Clipping constants from one log: those at which dcIPS equals `auto`.
 
-import functools
-from typing import Any, NamedTuple
+The search moves along an edge between two of five corners in the plane of (cap, floor). `start` is n^(1/4), and
+`largest` is the largest weight:
 
-import jax
+    floor 1:               2 ------ 3
+                           |
+    floor 0:    1 -------- 0 ------ 4
+    cap:        1        start   largest
+"""
+
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,30 +19,39 @@ from jax.typing import ArrayLike
 
 from dcips_jax.backend import interpreter
 from dcips_jax.estimators.arrays import as_log
-from dcips_jax.estimators.auto import auto, starting_cap
-from dcips_jax.estimators.rivals import Reported, corrected
+from dcips_jax.estimators.auto import auto
+from dcips_jax.estimators.capping import starting_cap
+from dcips_jax.estimators.modelled import corrected
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.blocks import Block, Summary
+from dcips_jax.inference.blocks import Block
 from dcips_jax.inference.dense import DenseBlocks
-from dcips_jax.inference.fitting import Blocks, Rounds, value_of
-from dcips_jax.inference.tuning import Tuning, given_or
+from dcips_jax.inference.fitting import Blocks, value_of
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.procedures import Detailed, Rounds
+from dcips_jax.inference.summary import Summary
 
+_EDGES = np.array([[0, 2], [0, 1], [2, 3], [0, 4]], np.int32)  # In the order in which they are tried.
 _MOST_STEPS = 40
+_LAST_STEP = 1e-5  # Newton's error is about the square of its last step.
 _TIE = 1e-12  # A corner this close to the goal is on it. Otherwise rounding would choose the edge.
-# Between the corners (cap, floor) 0: (start, 0), 1: (1, 0), 2: (start, 1), 3: (largest, 1) and 4: (largest, 0).
-# Rewards of one sign need only the first three.
-_EDGES = np.array([[0, 2], [0, 1], [2, 3], [0, 4]], np.int32)
 
 
 class Constants(NamedTuple):
-    cap: Any
-    floor: Any  # 1 / L
+    cap: Array
+    floor: Array  # 1 / L
 
 
 class Choice(NamedTuple):
     constants: Constants
     direction: Constants  # How they move along the edge on which they were found.
-    value: Array  # dcIPS at them.
+    total: Array  # The sum of dcIPS's terms at them.
+    given_lower: ArrayLike | None  # L, if it was not chosen.
+
+    @property
+    def reported(self) -> dict[str, Array | float]:
+        """U and L. An L that was given is reported as it was, and not as 1 / (1 / L)."""
+        lower = 1 / self.constants.floor if self.given_lower is None else jnp.asarray(self.given_lower)
+        return {"upper": self.constants.cap, "lower": lower}
 
 
 class _Search(NamedTuple):
@@ -43,131 +60,179 @@ class _Search(NamedTuple):
     start: Constants
     end: Constants
     goal: Array
-    sign_at_start: Array
-    low: Array
+    sign_at_start: Array  # Of dcIPS less the goal.
+    low: Array  # The bracket.
     high: Array
     along: Array
     steps_left: Array
 
 
 def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Array]:
-    """`(upper, lower)` for `dcips`, from the log alone. It relies on E[w] = 1.
+    """Choose the constants of `dcips` from the log alone. The choice relies on E[w] = 1.
 
     The cap starts at n ** (1 / 4), and the floor rises until it gives back what the removed weight is worth
     at `auto_estimate`'s price. The cap moves only if no floor can do that.
 
-    >>> from dcips_jax import auto_estimate, dcips
-    >>> log = [1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5]
-    >>> bool(jnp.isclose(dcips(*log, *select_constants(*log)), auto_estimate(*log)))
-    True
-    """
-    log = DenseBlocks.of_bandit(*as_log(rewards, weights))
-    goal = value_of(log, auto, Tuning())
-    found = choose(log.without_gradient(), lax.stop_gradient(goal), Tuning())
+    Args:
+        rewards: One log's rewards, shaped (rounds,).
+        weights: The target's propensity of each logged action over the logging policy's, shaped (rounds,).
 
-    # A step of length zero, which carries the constants' gradient in the log.
-    value, slope = log.total(_clipped_total, found.constants, found.direction)
-    step = ratio(goal * log.scale.round_mass - value, lax.stop_gradient(slope))
+    Returns:
+        `(upper, lower)`, two scalars that are differentiable in the log.
+
+    Example:
+        >>> from dcips_jax import auto_estimate, dcips
+        >>> log = [1, 0, 1, 1, 0, 1], [3.0, 0.5, 0.2, 1.5, 0.3, 0.5]
+        >>> bool(jnp.isclose(dcips(*log, *select_constants(*log)), auto_estimate(*log)))
+        True
+    """
+    blocks = DenseBlocks.of_bandit(*as_log(rewards, weights))
+    goal = value_of(blocks, auto)
+    held_fixed = DenseBlocks(columns=lax.stop_gradient(blocks.columns))
+    choice = choose(held_fixed, lax.stop_gradient(goal))
+
+    # A Newton step of length zero, which carries the constants' gradient in the log.
+    total, slope = blocks.total(_clipped_total, choice.constants, choice.direction)
+    step = ratio(goal * blocks.summary.round_mass - total, lax.stop_gradient(slope))
     step -= lax.stop_gradient(step)
-    cap, floor = (constant + step * rate for constant, rate in zip(found.constants, found.direction, strict=True))
+
+    cap = choice.constants.cap + step * choice.direction.cap
+    floor = choice.constants.floor + step * choice.direction.floor
     return cap, 1 / floor
 
 
-def choose(source: Blocks, goal: Array, tuning: Tuning) -> Choice:
-    """The constants at which dcIPS equals `goal`, keeping any that the tuning gives.
+def choose(blocks: Blocks, goal: ArrayLike, upper: ArrayLike | None = None, lower: ArrayLike | None = None) -> Choice:
+    """The constants at which dcIPS equals `goal`, keeping any that is given.
 
-    The search follows the first edge of `_EDGES` whose ends lie on either side of the goal, and takes the
-    closest corner if there is none.
+    The search follows the first edge whose ends lie on either side of the goal, and takes the closest corner if
+    there is none.
     """
-    corners = _corners(source.scale, tuning)
-    totals = source.total(_corner_totals, corners)
 
     def step(search: _Search) -> _Search:
-        return _advance(search, *source.total(_clipped_total, *_position(search)), source.scale)
+        total, slope = blocks.total(_clipped_total, *_position(search))
+        return _advance(search, total, slope, blocks.summary)
 
-    search = source.repeat(_is_going, step, _begin(corners, totals, goal, source.scale))
+    corners = _corners(blocks.summary, upper, lower)
+    corner_totals = blocks.total(_corner_totals, corners)
+    search = blocks.repeat(_is_going, step, _begin(corners, corner_totals, goal, blocks.summary))
+
     constants, direction = _position(search)
-    return Choice(constants, direction, _mean(source.total(_clipped_total, constants, direction)[0], source.scale))
+    total, _ = blocks.total(_clipped_total, constants, direction)
+    return Choice(constants=constants, direction=direction, total=total, given_lower=lower)
 
 
-def doubly_robust_clipped(log: Rounds, tuning: Tuning) -> Reported:
-    """The doubly robust estimate with the weights of dcIPS."""
-    if tuning.chosen is None:
-        constants = {"upper": tuning.upper, "lower": tuning.lower}
-        return corrected(log, jnp.clip(log.weights, 1 / tuning.lower, tuning.upper)), constants
-    (cap, floor), direction, _ = tuning.chosen
-    weights, rate = _clip_and_rate(log.weights, Constants(cap, floor), direction)
+@interpreter.small
+def chosen_dcips(choice: Choice, auto: Estimate, summary: Summary) -> Estimate:
+    """Chosen constants aim at auto's value, so they inherit its noise and its interval."""
+    value = choice.total / summary.round_mass
+    return Estimate(
+        value=value,
+        low=jnp.minimum(auto.low, value),
+        high=jnp.maximum(auto.high, value),
+        **choice.reported,
+    )
 
-    # A step of length zero, so that the interval counts how the constants follow `auto`.
+
+def chosen_doubly_robust(log: Rounds, choice: Choice) -> Detailed:
+    """The doubly robust estimate, with the weights of dcIPS at the chosen constants."""
+    weights, rate = _clip_and_rate(log.weights, choice.constants, choice.direction)
+
+    # A Newton step of length zero, so that the interval counts how the constants follow `auto`.
     slope = lax.stop_gradient(log.mean_term(log.rewards * rate))
-    step = ratio(auto(log, tuning)[0] - log.mean_term(log.rewards * weights), slope)
-    moved = log.mean_term((log.rewards - log.predicted) * rate) * (step - lax.stop_gradient(step))
-    return corrected(log, weights) + moved, {"upper": cap, "lower": given_or(tuning.lower, 1 / floor)}
+    step = ratio(auto(log).value - log.mean_term(log.rewards * weights), slope)
+    step -= lax.stop_gradient(step)
+
+    moved = log.mean_term((log.rewards - log.predicted) * rate) * step
+    return Detailed(corrected(log, weights) + moved, choice.reported)
 
 
 def _clip_and_rate(weights: Array, at: Constants, direction: Constants) -> tuple[Array, Array]:
-    rate = jnp.where(weights > at.cap, direction.cap, jnp.where(weights < at.floor, direction.floor, 0))
+    """The clipped weights, and how fast each moves with the constants."""
+    rate = jnp.where(weights < at.floor, direction.floor, 0)
+    rate = jnp.where(weights > at.cap, direction.cap, rate)
     return jnp.clip(weights, at.floor, at.cap), rate
 
 
 def _clipped_total(block: Block, at: Constants, direction: Constants) -> tuple[Array, Array]:
     """The sum of dcIPS's terms, and its slope in the given direction."""
-    weights, rate = _clip_and_rate(block.rows.weights, at, direction)
-    return block.total(block.rows.rewards * weights).sum(), block.total(block.rows.rewards * rate).sum()
+    rewards = block.columns.rewards
+    weights, rate = _clip_and_rate(block.columns.weights, at, direction)
+    return block.total(rewards * weights).sum(), block.total(rewards * rate).sum()
 
 
 def _corner_totals(block: Block, corners: list[Constants]) -> list[Array]:
-    return [_clipped_total(block, corner, corner)[0] for corner in corners]
+    return [_clipped_total(block, at=corner, direction=corner)[0] for corner in corners]
 
 
 @interpreter.small
-def _mean(total: Array, scale: Summary) -> Array:
-    return total / scale.round_mass
+def _corners(summary: Summary, upper: Array | None, lower: Array | None) -> list[Constants]:
+    """A constant that is given is the same at every corner."""
+
+    def corner(cap: ArrayLike, floor: ArrayLike) -> Constants:
+        return Constants(
+            cap=jnp.asarray(cap if upper is None else upper, summary.rounds.dtype),
+            floor=jnp.asarray(floor if lower is None else 1 / lower, summary.rounds.dtype),
+        )
+
+    start = starting_cap(summary.rounds)
+    largest = jnp.maximum(summary.max_weight.max(), start)
+    return [corner(start, 0), corner(1, 0), corner(start, 1), corner(largest, 1), corner(largest, 0)]
 
 
 @interpreter.small
-def _corners(scale: Summary, tuning: Tuning) -> list[Constants]:
-    start, number = starting_cap(scale.rounds), functools.partial(jnp.asarray, dtype=scale.rounds.dtype)
-    largest = jnp.maximum(scale.max_weight.max(), start)
-    return [
-        Constants(number(given_or(tuning.upper, cap)), number(floor if tuning.lower is None else 1 / tuning.lower))
-        for cap, floor in ((start, 0), (1, 0), (start, 1), (largest, 1), (largest, 0))
-    ]
-
-
-@interpreter.small
-def _begin(corners: list[Constants], totals: list[Array], goal: Array, scale: Summary) -> _Search:
-    gaps = jnp.stack(totals) / scale.round_mass - goal
+def _begin(corners: list[Constants], totals: list[Array], goal: Array, summary: Summary) -> _Search:
+    gaps = jnp.stack(totals) / summary.round_mass - goal
     gaps = jnp.where(jnp.abs(gaps) <= _TIE * jnp.abs(goal), 0, gaps)
-    crossed = jnp.stack([jnp.sign(gaps[one]) * jnp.sign(gaps[other]) < 0 for one, other in _EDGES.tolist()])
-    edge = jnp.where(crossed.any(), jnp.asarray(_EDGES)[crossed.argmax()], jnp.abs(gaps).argmin())
-    start, end = (jax.tree.map(lambda *values, i=i: jnp.stack(values)[i], *corners) for i in edge)
-    first, last = (gaps[corner] for corner in edge)
-    zero, steps = jnp.zeros_like(goal), jnp.where(crossed.any(), _MOST_STEPS, 0)
-    return _Search(start, end, goal, jnp.sign(first), zero, zero + 1, ratio(first, first - last), steps)
+
+    # Without an edge that crosses the goal, the search starts and ends at the closest corner.
+    signs = jnp.sign(gaps)
+    crosses = jnp.stack([signs[one] * signs[other] < 0 for one, other in _EDGES.tolist()])
+    first, last = jnp.where(crosses.any(), jnp.asarray(_EDGES)[crosses.argmax()], jnp.abs(gaps).argmin())
+
+    caps = jnp.stack([corner.cap for corner in corners])
+    floors = jnp.stack([corner.floor for corner in corners])
+    return _Search(
+        start=Constants(caps[first], floors[first]),
+        end=Constants(caps[last], floors[last]),
+        goal=goal,
+        sign_at_start=signs[first],
+        low=jnp.zeros_like(goal),
+        high=jnp.ones_like(goal),
+        along=ratio(gaps[first], gaps[first] - gaps[last]),
+        steps_left=jnp.where(crosses.any(), _MOST_STEPS, 0),
+    )
 
 
 @interpreter.small
 def _position(search: _Search) -> tuple[Constants, Constants]:
-    """The constants and their direction. The cap moves on a log scale."""
-    start, end = search.start, search.end
-    log_ratio = jnp.where(start.cap == end.cap, 0, jnp.log(end.cap / start.cap))
-    cap, rise = jnp.maximum(start.cap * jnp.exp(log_ratio * search.along), 1), end.floor - start.floor
-    return Constants(cap, start.floor + rise * search.along), Constants(jnp.where(log_ratio, cap, 0) * log_ratio, rise)
+    """The constants, and their slopes along the edge. The cap moves on a log scale."""
+    start = search.start
+    end = search.end
+    growth = jnp.where(start.cap == end.cap, 0, jnp.log(end.cap / start.cap))
+    rise = end.floor - start.floor
+
+    cap = jnp.maximum(start.cap * jnp.exp(growth * search.along), 1)
+    constants = Constants(cap=cap, floor=start.floor + rise * search.along)
+    cap_slope = jnp.where(growth != 0, cap, 0) * growth  # A cap that stays put may be infinite.
+    return constants, Constants(cap=cap_slope, floor=rise)
 
 
 @interpreter.small
-def _advance(search: _Search, total: Array, slope: Array, scale: Summary) -> _Search:
-    gap = total - search.goal * scale.round_mass
-    short = jnp.sign(gap) == search.sign_at_start
-    low, high = jnp.where(short, search.along, search.low), jnp.where(short, search.high, search.along)
-    newton = search.along - ratio(gap, slope, jnp.where(gap == 0, 0, jnp.inf))
-    inside = (low <= newton) & (newton <= high)
-    along = jnp.where(inside, newton, (low + high) / 2)
+def _advance(search: _Search, total: Array, slope: Array, summary: Summary) -> _Search:
+    """Narrow the bracket, and take Newton's step if it stays inside. Otherwise halve the bracket."""
+    gap = total - search.goal * summary.round_mass
+    is_short = jnp.sign(gap) == search.sign_at_start
+    low = jnp.where(is_short, search.along, search.low)
+    high = jnp.where(is_short, search.high, search.along)
 
-    # Newton's error is about the square of its last step.
-    done = inside & (jnp.abs(along - search.along) < 1e-5)
-    return search._replace(low=low, high=high, along=along, steps_left=jnp.where(done, 0, search.steps_left - 1))
+    step_if_flat = jnp.where(gap == 0, 0, math.inf)
+    newton = search.along - ratio(gap, slope, step_if_flat)
+    is_inside = (low <= newton) & (newton <= high)
+    along = jnp.where(is_inside, newton, (low + high) / 2)
+
+    is_done = is_inside & (jnp.abs(along - search.along) < _LAST_STEP)
+    steps_left = jnp.where(is_done, 0, search.steps_left - 1)
+    return search._replace(low=low, high=high, along=along, steps_left=steps_left)
 
 
 @interpreter.small

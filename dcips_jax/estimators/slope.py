@@ -1,52 +1,76 @@
-"""SLOPE (Su et al. 2020): choose cIPS's cap by Lepski's method, as the Open Bandit Pipeline does."""
+"""SLOPE (Su et al. 2020): choose cIPS's cap by Lepski's method, as the Open Bandit Pipeline does.
 
-import functools
+Each candidate cap has an estimate and a width c, its 80% half-interval. SLOPE goes from the widest to the narrowest,
+and stops before the first candidate i that has |estimate_i - estimate_j| > c_i + (sqrt(6) - 1) c_j for an earlier j.
+"""
+
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from dcips_jax.inference.blocks import Summary
-from dcips_jax.inference.fitting import Procedure, Rounds, Statistic
 from dcips_jax.inference.intervals import Estimate, Fit
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.procedures import Procedure, Rounds
 
-MAX_CANDIDATES = 64
 _REDRAWS = 64
+_TIE = 1e-12  # Widths this close differ by rounding alone.
 
 
-def _candidates(tuning: Tuning) -> list[Statistic]:
-    def capped(index: int, log: Rounds, tuning: Tuning) -> Array:
-        return log.mean_term(log.rewards * jnp.minimum(log.weights, tuning.candidates[index]))
-
-    return [functools.partial(capped, index) for index in range(len(tuning.candidates))]
+def procedure(*, slope_candidates: Sequence[float]) -> Procedure:
+    statistics = [Partial(_capped, cap=cap) for cap in slope_candidates]
+    return Procedure.of(*statistics, report=Partial(_report, caps=np.array(slope_candidates)))
 
 
-def _choose(fit: Fit, scale: Summary, tuning: Tuning) -> Estimate:
+def _capped(log: Rounds, cap: Array) -> Array:
+    return log.mean_term(log.rewards * jnp.minimum(log.weights, cap))
+
+
+def _report(fit: Fit, caps: Array) -> Estimate:
     """The choice is discrete, so its noise comes from repeating it on normal redraws of the candidates."""
+    widths = fit.quantiles.t_80 * jnp.nan_to_num(fit.errors)
+    is_chosen = _choose(fit.values, widths)
+
+    redrawn = _redraw(fit)
+    rechosen = jax.vmap(_choose, in_axes=(0, None))(redrawn, widths)
+    error_of_choice = (rechosen * redrawn).sum(1).std(ddof=1)
+
+    value = is_chosen @ fit.values
+    reach = fit.quantiles.z * jnp.maximum(error_of_choice, is_chosen @ fit.errors)
+    cap = jnp.where(is_chosen, caps, 0).sum()
+    return Estimate(value=value, low=value - reach, high=value + reach, upper=cap, lower=jnp.inf)
+
+
+def _choose(estimates: Array, widths: Array) -> Array:
+    """A mask of the chosen candidate. The arguments and the result are shaped (candidates,)."""
+    count = len(estimates)
+    index = jnp.arange(count)
+
+    # In each matrix, candidate i is a row and j a column. Of equally wide candidates the later one comes first.
+    wider_by = widths[None] - widths[:, None]
+    is_tied = jnp.abs(wider_by) <= _TIE * widths[None]
+    is_earlier = jnp.where(is_tied, index[None] > index[:, None], wider_by > 0)
+    rank = is_earlier.sum(1)
+
+    gaps = jnp.abs(estimates[:, None] - estimates[None])
+    allowance = widths[:, None] + (6**0.5 - 1) * widths[None]
+    clashes = (is_earlier & (gaps > allowance)).any(1)
+
+    first_clash = jnp.where(clashes, rank, count).min()
+    return index == jnp.where(rank < first_clash, rank, -1).argmax()
+
+
+def _redraw(fit: Fit) -> Array:
+    """Normal draws around the candidates' estimates, with their covariance, shaped (redraws, candidates)."""
     count = len(fit.values)
-    widths = tuning.slope_quantile * jnp.nan_to_num(fit.errors)
+    covariance = fit.spread.second
 
-    # Rank from widest to narrowest; of equally wide candidates the later one comes first.
-    index, difference = jnp.arange(count), widths[None] - widths[:, None]
-    tied = jnp.abs(difference) <= 1e-12 * widths[None]
-    earlier = jnp.where(tied, index[None] > index[:, None], difference > 0)
-    rank, allowance = earlier.sum(1), widths[:, None] + (6**0.5 - 1) * widths[None]
+    # Caps above the largest weight give equal estimates, so the matrix needs a little help to be factorised.
+    jitter = 1e-9 * covariance + jnp.finfo(covariance.dtype).tiny
+    covariance += jnp.where(np.eye(count, dtype=bool), jitter, 0)
+    root = fit.influence_size * jnp.nan_to_num(jnp.linalg.cholesky(covariance))
 
-    def choose(estimates: Array) -> Array:
-        clash = (earlier & (jnp.abs(estimates[:, None] - estimates[None]) > allowance)).any(1)
-        return index == jnp.where(rank < jnp.where(clash, rank, count).min(), rank, -1).argmax()
-
-    chosen, products = choose(fit.values), fit.spread.second
-    jitter = jnp.where(np.eye(count, dtype=bool), 1e-9 * products + jnp.finfo(products.dtype).tiny, 0)
-    root = fit.unit * jnp.nan_to_num(jnp.linalg.cholesky(products + jitter))
-    redrawn = fit.values[None] + np.random.RandomState(0).standard_normal((_REDRAWS, count)) @ root.T
-    spread = (jax.vmap(choose)(redrawn) * redrawn).sum(1).std(ddof=1)
-
-    value, reach = chosen @ fit.values, tuning.z * jnp.maximum(spread, chosen @ fit.errors)
-    cap = jnp.where(chosen, jnp.asarray(tuning.candidates), 0).sum()
-    return Estimate(value, value - reach, value + reach, cap, jnp.inf)
-
-
-SLOPE = Procedure(_candidates, _choose, several=True)
+    noise = np.random.RandomState(0).standard_normal((_REDRAWS, count))
+    return fit.values[None] + noise @ root.T

@@ -4,34 +4,39 @@ Where few rounds are rewarded, noise dwarfs the bias of a cap, so a lower cap pa
 gives the constants.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators.auto import split_at, starting_cap, uncapped, union_interval, with_unseen
+from dcips_jax.estimators.auto import capped_and_priced, with_guarded_interval
+from dcips_jax.estimators.capping import starting_cap
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.fitting import Procedure, Rounds
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
 
 
 class Rule(NamedTuple):
-    cap_factor: Any = 1.24  # The cap is this, times n^(1/4), times the rewards' balance to
-    balance_power: Any = 0.44  # this power.
-    boldness: Any = 0.94  # How far the baseline goes from the self-normalised estimate to the one of least variance.
-    evidence: Any = 2.0  # The squared t statistic beyond which the tail starts to be given back.
+    """The cap is cap_factor * n^(1/4) * balance^balance_power. `capping` explains the other two."""
+
+    cap_factor: Array | float = 1.24
+    balance_power: Array | float = 0.44
+    boldness: Array | float = 0.94
+    evidence: Array | float = 2.0
 
 
-def tuned(rule: Rule, log: Rounds, tuning: Tuning) -> tuple[Array, dict[str, Array]]:
+_FOUND = Rule()
+
+
+def tuned(log: Rounds, rule: Rule = _FOUND) -> Detailed:
+    summary = log.summary
+
     # The balance is 1 if the mean reward is midway between the extremes, and 4 p (1 - p) for clicks at rate p.
-    scale = log.scale
-    place = ratio(scale.mean_reward - scale.low, scale.high - scale.low, 0.5)
+    place = ratio(summary.mean_reward - summary.low, summary.high - summary.low, 0.5)
     balance = jnp.maximum(4 * place * (1 - place), 1e-12)
 
-    capped = split_at(log, jnp.maximum(rule.cap_factor * starting_cap(scale.rows) * balance**rule.balance_power, 1))
-    share = capped.share_to_give_back(capped.price(0.0, rule.boldness).baseline, rule.evidence)
-    return with_unseen(log, capped.in_rewards(capped.price(share, rule.boldness)))
+    cap = rule.cap_factor * starting_cap(summary.rows) * balance**rule.balance_power
+    return capped_and_priced(log, cap=jnp.maximum(cap, 1), boldness=rule.boldness, evidence=rule.evidence)
 
 
-TUNED = Procedure(lambda _: [functools.partial(tuned, Rule()), uncapped], union_interval, several=True, skewness=True)
+def procedure() -> Procedure:
+    return with_guarded_interval(tuned)

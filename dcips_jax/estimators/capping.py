@@ -1,0 +1,141 @@
+"""The three steps of `auto` and `tuned`: cap the weights, price what is missing, and give the tail back on evidence.
+
+Arrays here are shaped (positions, 1). Rewards are standardised, so that nothing overflows or depends on their origin.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.procedures import Rounds
+from dcips_jax.inference.summary import Summary
+
+SIGNIFICANT = 3.0  # Standard errors between the mean weight and 1 that chance does not explain.
+_LARGEST_FLAW = 0.01  # The baseline is guarded against an error this large in the mean weight, and no larger.
+_TINY = 1e-18  # Dividing by less would overflow a float32 gradient.
+
+
+def starting_cap(rounds: Array) -> Array:
+    return rounds**0.25
+
+
+class Priced(NamedTuple):
+    """An estimate, and the baseline at which it priced the missing weight."""
+
+    value: Array
+    baseline: Array
+
+
+class WeightMeans(NamedTuple):
+    """Means of some weights q and the standardised reward r."""
+
+    weight: Array  # q
+    weighted_reward: Array  # q r
+    square: Array  # q^2
+    square_reward: Array  # q^2 r
+
+
+class CapSplit(NamedTuple):
+    """A log's weights, split at a cap: w = kept + largest_excess * excess."""
+
+    summary: Summary
+    cap: Array
+    reward_reach: Array  # Rewards are standardised as (reward - mean) / reward_reach.
+    largest_excess: Array
+    reward: Array  # Their mean, which is 0. It is here for its slope.
+    kept: WeightMeans
+    kept_about_one: Array  # The mean of (kept - 1)^2.
+    excess: WeightMeans
+    square_excess_reward: Array  # The mean of (excess * reward)^2.
+
+    def price(self, share: Array | float, boldness: Array | float = 1.0) -> Priced:
+        """The estimate mean(q r) + b (1 - mean(q)), for the weights q that get `share` of their excess back.
+
+        With c the self-normalised estimate, the baseline is b = c + boldness mean(q^2 (r - c)) / mean((q - 1)^2).
+        A boldness of 1 gives the least variance.
+        """
+        means, about_one = self._with_excess(share)
+        centre = ratio(means.weighted_reward, means.weight, self.reward)
+
+        # A baseline multiplies any error in E[w] = 1, so it is held back by a ridge and by the rewards' range.
+        ridge = _ridge(self.summary) + 16 * jnp.finfo(centre.dtype).eps
+        baseline = centre + boldness * (means.square_reward - centre * means.square) / (about_one + ridge)
+        low = ratio(self.summary.low - self.summary.mean_reward, self.reward_reach)
+        high = ratio(self.summary.high - self.summary.mean_reward, self.reward_reach)
+        baseline = jnp.clip(baseline, low, high)
+
+        value = means.weighted_reward + baseline * (1 - means.weight)
+        return Priced(value=jnp.clip(value, low, high), baseline=baseline)
+
+    def share_to_give_back(self, baseline: Array, evidence: Array | float) -> Array:
+        """James and Stein's share, max(1 - evidence / t^2, 0).
+
+        t is the t statistic of the terms that the cap ignores, excess (r - baseline).
+        """
+        excess = self.excess
+        signal = self.summary.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
+        mean_square = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
+        noise = jnp.maximum(mean_square, 0) * evidence
+        return ratio(signal - noise, jnp.where(signal > noise + _TINY, signal, 0))
+
+    def in_rewards(self, standardised: Priced) -> Priced:
+        origin = self.summary.mean_reward
+        return Priced(
+            value=origin + self.reward_reach * standardised.value,
+            baseline=origin + self.reward_reach * standardised.baseline,
+        )
+
+    def _with_excess(self, share: Array | float) -> tuple[WeightMeans, Array]:
+        """The means of q = kept + given * excess, and that of (q - 1)^2. Wherever there is excess, kept is the cap."""
+        kept = self.kept
+        excess = self.excess
+        given = share * self.largest_excess
+
+        added_square = 2 * self.cap * excess.weight + given * excess.square
+        added_square_reward = 2 * self.cap * excess.weighted_reward + given * excess.square_reward
+        added_about_one = 2 * (self.cap - 1) * excess.weight + given * excess.square
+        means = WeightMeans(
+            weight=kept.weight + given * excess.weight,
+            weighted_reward=kept.weighted_reward + given * excess.weighted_reward,
+            square=kept.square + given * added_square,
+            square_reward=kept.square_reward + given * added_square_reward,
+        )
+        return means, self.kept_about_one + given * added_about_one
+
+
+def split_at(log: Rounds, cap: Array) -> CapSplit:
+    summary = log.summary
+    reward_reach = jnp.maximum(summary.high - summary.mean_reward, summary.mean_reward - summary.low)
+    reward = (log.rewards - summary.mean_reward) * ratio(1.0, reward_reach)
+
+    largest_excess = jnp.maximum(summary.max_weight - cap, 0)
+    kept = jnp.minimum(log.weights, cap)
+    excess = jnp.maximum(log.weights - cap, 0) * ratio(1.0, largest_excess)
+
+    def means(weights: Array) -> WeightMeans:
+        return WeightMeans(
+            weight=log.mean(weights),
+            weighted_reward=log.mean(weights * reward),
+            square=log.mean(weights**2),
+            square_reward=log.mean(weights**2 * reward),
+        )
+
+    return CapSplit(
+        summary=summary,
+        cap=cap,
+        reward_reach=reward_reach,
+        largest_excess=largest_excess,
+        reward=log.mean(reward),
+        kept=means(kept),
+        kept_about_one=log.mean((kept - 1) ** 2),
+        excess=means(excess),
+        square_excess_reward=log.mean((excess * reward) ** 2),
+    )
+
+
+def _ridge(summary: Summary) -> Array:
+    """n times the squared error in the mean weight that chance cannot explain: what a baseline's size costs."""
+    unexplained = summary.unexplained_gap(SIGNIFICANT)  # NaN if float32 squares overflow.
+    return summary.rows * jnp.where(unexplained > 0, jnp.minimum(unexplained, _LARGEST_FLAW**2), 0)

@@ -1,0 +1,39 @@
+"""The estimators that use a reward model, as statistics. A parameter of None is chosen from the log."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.inference.procedures import Detailed, Rounds
+
+
+def corrected(log: Rounds, weights: Array) -> Array:
+    """The model's value of the target, plus the mean of its residuals at the given weights."""
+    return log.mean_term(log.predicted_target + weights * (log.rewards - log.predicted))
+
+
+def direct(log: Rounds) -> Array:
+    return log.mean_term(log.predicted_target)
+
+
+def doubly_robust(log: Rounds) -> Array:
+    return corrected(log, log.weights)
+
+
+def doubly_robust_clipped(log: Rounds, *, upper: Array, lower: Array) -> Detailed:
+    """Doubly robust, with the weights of dcIPS."""
+    weights = jnp.clip(log.weights, 1 / lower, upper)
+    return Detailed(corrected(log, weights), {"upper": upper, "lower": lower})
+
+
+def switch(log: Rounds, *, switch_threshold: Array | None) -> Detailed:
+    """Doubly robust, without the residuals whose weight is above the threshold. That is sqrt(n) by default."""
+    threshold = log.summary.rounds**0.5 if switch_threshold is None else switch_threshold
+    weights = jnp.where(log.weights <= threshold, log.weights, 0)
+    return Detailed(corrected(log, weights), {"parameter": threshold})
+
+
+def shrinkage(log: Rounds, *, shrinkage_lambda: Array | None) -> Detailed:
+    """Doubly robust, with the weights lambda w / (w^2 + lambda). By default lambda is n."""
+    strength = log.summary.rounds if shrinkage_lambda is None else shrinkage_lambda
+    weights = log.weights / (1 + log.weights**2 / strength)
+    return Detailed(corrected(log, weights), {"parameter": strength})
