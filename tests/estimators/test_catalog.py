@@ -1,0 +1,66 @@
+"""An estimator is declared once, and cannot be half declared."""
+
+import inspect
+
+import pytest
+
+import dcips_jax as dc
+from dcips_jax.estimators import catalog, modelled, rivals
+from dcips_jax.estimators.estimator import Estimator
+from dcips_jax.estimators.parameters import EVALUATE_PARAMETERS, Form, Parameter
+
+NUMBERS = [parameter for parameter in EVALUATE_PARAMETERS if parameter.value.form is Form.NUMBER]
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({}, "needs a statistic"),
+        ({"statistic": rivals.subgaussian}, "declares the parameters"),
+        ({"statistic": rivals.snips, "parameters": (Parameter.UPPER,)}, "declares the parameters"),
+        ({"function": dc.cips}, "declares the parameters"),
+        ({"function": dc.ips, "needs_model": True}, "only a statistic"),
+    ],
+)
+def test_a_half_declared_estimator_is_refused(fields, message):
+    with pytest.raises(TypeError, match=message):
+        Estimator(name="new", **fields)
+
+
+def test_the_catalogue_refuses_a_spare_parameter_and_a_repeated_name():
+    entries = list(catalog.ESTIMATORS.values())
+    with pytest.raises(TypeError, match="SWITCH_THRESHOLD"):
+        catalog.by_name(each for each in entries if each.name != "switch")
+    with pytest.raises(TypeError, match="two estimators called ips"):
+        catalog.by_name([*entries, entries[0]])
+
+
+def test_an_undeclared_reward_model_is_named(log, monkeypatch):
+    monkeypatch.setitem(catalog.ESTIMATORS, "new", Estimator(name="new", statistic=modelled.direct))
+    with pytest.raises(TypeError, match="needs_model=True"):
+        dc.evaluate(*log, estimators="new")
+
+
+@pytest.mark.parametrize("parameter", NUMBERS, ids=lambda parameter: parameter.keyword)
+def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter, cli, data):
+    assert parameter.keyword in inspect.signature(dc.evaluate).parameters
+    names = [name for name, each in catalog.ESTIMATORS.items() if parameter in each.parameters]
+    command = [
+        "evaluate",
+        data / "clean.csv",
+        "--constant-model=0.5",
+        "--format=csv",
+        f"--estimators={','.join(names)}",
+    ]
+    flag = "--" + parameter.keyword.replace("_", "-")
+    value = min(max(0.37, parameter.value.low), parameter.value.high)
+
+    by_default = cli(*command).out.splitlines()
+    given = cli(*command, flag, value).out.splitlines()
+    assert [line.partition(",")[0] for line in given if line not in by_default] == names
+
+
+def test_an_unknown_keyword_is_a_type_error(log):
+    for keyword in ("temperature", "uper"):
+        with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'"):
+            dc.evaluate(*log, **{keyword: 2})
