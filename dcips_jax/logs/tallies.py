@@ -3,22 +3,14 @@
 import numpy as np
 import polars as pl
 
+from dcips_jax.decision import contradiction
 from dcips_jax.errors import Notice
-from dcips_jax.logs.differences import Differences
 from dcips_jax.logs.roles import Role
 from dcips_jax.tables.source import as_choices, as_names, holds_names
 
-__all__ = ["ActionTally", "Differences"]
-
-_RISK = 0.002  # The probability of blaming any action of a right log.
-_TOLERATED = 1.05  # Rounded propensities can raise an action's mean this far.
-
 
 class ActionTally:
-    """For each action, mean(1[action] / propensity) is at most 1 in expectation. Far more proves a fault.
-
-    In a log with positions, each position is tallied apart.
-    """
+    """The sums that `decision.contradiction` judges. In a log with positions, each position is tallied apart."""
 
     def __init__(self) -> None:
         self._sums: pl.DataFrame | None = None  # A row for each action and position.
@@ -41,8 +33,7 @@ class ActionTally:
             mass=mass,
             square_mass=square_mass,
             inverse=mass * inverse,
-            # This is (inverse - tolerated)^2 without tolerated^2, which every row of the position adds alike.
-            spread=square_mass * inverse * (inverse - 2 * _TOLERATED),
+            spread=square_mass * np.asarray(contradiction.spread_term(inverse)),
         )
         if positions is None:
             sums = terms.group_by("action").sum().with_columns(position=pl.lit(""))
@@ -70,39 +61,18 @@ class ActionTally:
             position_mass=pl.col("mass").sum().over("position"),
             position_square_mass=pl.col("square_mass").sum().over("position"),
         ).drop_nulls("action")
-        evidence = evidence_of_excess(
+        by_action = contradiction.ActionSums(
             inverse=sums["inverse"].to_numpy(),
             spread=sums["spread"].to_numpy(),
             mass=sums["position_mass"].to_numpy(),
             square_mass=sums["position_square_mass"].to_numpy(),
-            design_effect=design_effect,
         )
+        with np.errstate(all="ignore"):
+            evidence = np.asarray(contradiction.evidence(by_action, design_effect))
 
-        # Each action and position has an equal share of the risk.
-        threshold = np.log(max(len(sums), 1) / _RISK)
+        threshold = float(contradiction.threshold(len(sums)))
         blamed = sums.with_columns(evidence=evidence).filter(pl.col("evidence") > threshold)
         return None if blamed.is_empty() else _contradiction_notice(blamed)
-
-
-def evidence_of_excess(
-    inverse: np.ndarray, spread: np.ndarray, mass: np.ndarray, square_mass: np.ndarray, design_effect: float
-) -> np.ndarray:
-    """The evidence that each action is logged more often than its propensities allow.
-
-    Let S and V be the sum and the sum of squares, over independent rounds, of 1[action] / propensity - t, where t is
-    the tolerated mean. The evidence is S - V log(1 + S / V). Whatever the propensities, if they are right it reaches
-    x with a probability of about exp(-x) at most (Fan et al. 2015).
-
-    All arrays are shaped (actions,). With p a round's propensity and m its mass, `inverse` and `spread` are the sums
-    of m / p and m^2 (1 / p)(1 / p - 2t) over the action's own rounds. `mass` and `square_mass` are the sums of m and
-    m^2 over the rounds of all actions.
-    """
-    with np.errstate(all="ignore"):
-        excess = np.maximum(inverse - _TOLERATED * mass, 0)
-        squares = (spread + _TOLERATED**2 * square_mass) * design_effect
-        unit_mass = square_mass / mass * design_effect
-        evidence = excess / unit_mass - squares / unit_mass**2 * np.log1p(excess * unit_mass / squares)
-    return np.where(np.isnan(evidence), 0, evidence)
 
 
 def _contradiction_notice(blamed: pl.DataFrame) -> Notice:

@@ -1,0 +1,81 @@
+"""Whether a log's actions contradict their propensities.
+
+Let x be 1 / propensity in a row that logged a given action, and 0 in any other. If the propensities are right, x has
+a mean of at most 1. With S and V the sum and the sum of squares of x - 1, the probability that S - V log(1 + S / V)
+reaches e is at most about exp(-e), whatever the propensities (Fan et al. 2015). That quantity is the evidence.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.backend import numerics
+from dcips_jax.backend.arrays import AnyArray
+
+_RISK = 0.002  # The probability of blaming any action of a right log.
+_TOLERATED = 1.05  # It stands for the 1 above, since rounded propensities can raise an action's mean this far.
+
+
+class ActionSums(NamedTuple):
+    """For each action at each position. A row's square mass is its count times the square of its sample weight."""
+
+    inverse: AnyArray  # Over the action's rows: x, by mass.
+    spread: AnyArray  # Over the action's rows: `spread_term(x)`, by square mass.
+    mass: AnyArray  # Over all rows at that position.
+    square_mass: AnyArray
+
+
+def spread_term(inverse: AnyArray) -> AnyArray:
+    """What a row adds to V by logging the action, beyond what it adds by logging another."""
+    return inverse * (inverse - 2 * _TOLERATED)
+
+
+def evidence(sums: ActionSums, rounds_per_cluster: Array | float) -> AnyArray:
+    """The evidence against each action, in NumPy or JAX. Users who keep their action count as one round each."""
+    xp = numerics.namespace(sums, rounds_per_cluster)
+    excess = xp.maximum(sums.inverse - _TOLERATED * sums.mass, 0)
+    variance = (sums.spread + _TOLERATED**2 * sums.square_mass) * rounds_per_cluster
+
+    # The bound is for rows of mass 1.
+    row_mass = sums.square_mass / sums.mass * rounds_per_cluster
+    s = excess / row_mass
+    v = variance / row_mass**2
+    return xp.nan_to_num(s - v * xp.log1p(s / v), posinf=xp.inf)
+
+
+def threshold(actions: Array | int) -> Array:
+    """The evidence beyond which an action is blamed, when this many share the risk (Bonferroni)."""
+    xp = numerics.namespace(actions)
+    return xp.log(xp.maximum(actions, 1) / _RISK)
+
+
+def is_contradicted(actions: Array, propensities: Array, action_count: int, units: Array | None) -> Array:
+    """For a simulated log, shaped (rounds, positions). A propensity of 0 marks a row that is no action.
+
+    `units` numbers each round's cluster, if there are any.
+    """
+    rounds, positions = actions.shape
+    is_action = propensities > 0
+    inverse = jnp.where(is_action, 1 / propensities.astype(float), 0)
+    cells = jnp.arange(positions)[None] * action_count + jnp.where(is_action, actions, 0)
+
+    def by_action(terms: Array) -> Array:
+        sums = jax.ops.segment_sum(terms.ravel(), cells.ravel(), positions * action_count)
+        return sums.reshape(positions, action_count)
+
+    rows = is_action.sum(0)[:, None]
+    sums = ActionSums(
+        inverse=by_action(inverse),
+        spread=by_action(jnp.asarray(spread_term(inverse))),
+        mass=rows,
+        square_mass=rows,
+    )
+
+    rounds_per_cluster: Array | float = 1.0
+    if units is not None:
+        sizes = jnp.bincount(units, length=rounds).astype(float)
+        rounds_per_cluster = sizes @ sizes / rounds
+    logged_actions = jnp.count_nonzero(sums.inverse)
+    return jnp.any(evidence(sums, rounds_per_cluster) > threshold(logged_actions))

@@ -1,0 +1,89 @@
+"""The one verdict, which `evaluate` gives in NumPy and `compare` under `vmap`."""
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax import Array
+
+from dcips_jax.backend import numerics
+from dcips_jax.decision.overlap import Overlap
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.summary import Summary
+
+# A verdict needs this many.
+MIN_ROUNDS = 30
+MIN_UNITS = 10
+
+
+class Verdict(enum.IntEnum):
+    """Run folders count the verdicts by these numbers."""
+
+    UNDECIDED = 0
+    BETTER = 1
+    WORSE = 2
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()
+
+
+class Reason(enum.StrEnum):
+    """Why a verdict is undecided. All but the last hold whatever the interval says."""
+
+    EQUAL = "the two policies are equal, up to rounding"
+    CONTRADICTED = "the log contradicts its propensities"
+    THIN = "it is thin"
+    POOR_OVERLAP = "overlap is poor"
+    MEAN_WEIGHT = "the mean weight is far from 1"
+    SAME_REWARD = "every reward is the same"
+    INCLUDES_ZERO = "the deciding interval includes 0"
+
+
+class Checks(NamedTuple):
+    """What a log's rows show, and its sums cannot."""
+
+    policies_differ: Array | bool  # On some row, by more than rounding.
+    is_contradicted: Array | bool  # The logged actions belie their propensities.
+
+
+class Decision(NamedTuple):
+    verdict: Array  # A `Verdict`.
+    applies: Array  # For each `Reason` in order, whether it applies. The verdict is undecided if any does.
+    low: Array  # The deciding interval.
+    high: Array
+
+    @property
+    def reasons(self) -> list[Reason]:
+        return [reason for reason, applies in zip(Reason, self.applies, strict=True) if applies]
+
+
+def decide(lift: Estimate, summary: Summary, overlaps: Sequence[Overlap], checks: Checks) -> Decision:
+    """The verdict on a lift whose interval has the verdict's own level. `overlaps` has one for each target in it."""
+    xp = numerics.namespace(lift, summary, overlaps, checks)
+    low, high = allow_for_rounding(lift, checks)
+    is_better = xp.greater(low, 0)
+    is_worse = xp.less(high, 0)
+
+    found = {
+        Reason.EQUAL: xp.logical_not(checks.policies_differ),
+        Reason.CONTRADICTED: checks.is_contradicted,
+        Reason.THIN: (summary.rounds < MIN_ROUNDS) | (summary.units < MIN_UNITS),
+        Reason.POOR_OVERLAP: xp.array([overlap.is_poor for overlap in overlaps]).any(),
+        Reason.MEAN_WEIGHT: xp.array([overlap.is_far_from_one for overlap in overlaps]).any(),
+        Reason.SAME_REWARD: (summary.low == summary.high).all(),
+        Reason.INCLUDES_ZERO: ~(is_better | is_worse),  # An interval of NaN excludes nothing.
+    }
+    applies = xp.array([found[reason] for reason in Reason])
+
+    direction = xp.where(is_better, Verdict.BETTER.value, Verdict.WORSE.value)
+    verdict = xp.where(applies.any(), Verdict.UNDECIDED.value, direction)
+    return Decision(verdict=verdict, applies=applies, low=low, high=high)
+
+
+def allow_for_rounding(lift: Estimate, checks: Checks) -> tuple[Array, Array]:
+    """The lift's interval, stretched to hold 0 if the policies differ by rounding alone."""
+    xp = numerics.namespace(lift, checks)
+    low = xp.where(checks.policies_differ, lift.low, xp.minimum(lift.low, 0))
+    high = xp.where(checks.policies_differ, lift.high, xp.maximum(lift.high, 0))
+    return low, high
