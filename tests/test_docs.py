@@ -71,5 +71,6 @@ def test_the_manual_lists_the_keys_of_an_evaluation():
 
     of_a_lift = documented_keys("Lifts")
     assert set(several.lift.columns) == of_a_lift
+    assert set(several.decisions.columns) == of_a_lift | documented_keys("Decisions")
     for entry in several.diagnostics["comparisons"]:
         assert set(entry) == of_a_lift | documented_keys("An entry of `comparisons`")

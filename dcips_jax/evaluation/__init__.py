@@ -1,1 +1,1 @@
-"""A log's arrays to estimates, lifts and diagnostics."""
+"""A checked log to a report: estimates, lifts, decisions and diagnostics."""

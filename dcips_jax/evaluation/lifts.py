@@ -4,65 +4,29 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import cast
 
 import jax
 import numpy as np
-import polars as pl
 
 from dcips_jax.backend import pool
 from dcips_jax.decision import lift
-from dcips_jax.decision.overlap import Overlap, overlap
-from dcips_jax.evaluation.diagnostics import logging_value, relative_lift
-from dcips_jax.evaluation.streamed import StreamedBlocks, View
-from dcips_jax.inference.blocks import Summary
+from dcips_jax.decision.overlap import Overlap, judge_overlap
+from dcips_jax.decision.verdict import Checks, Reason, Verdict, allow_for_rounding, decide
+from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.rows import LOGGING, View
+from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.evaluation.values import logging_value, relative_lift
 from dcips_jax.inference.fitting import fit
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import exact_student_quantile
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.student import Quantiles, exact_student_quantile
+from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
+from dcips_jax.logs.roles import Role
 
-SCHEMA = {
-    "metric": pl.String,
-    "segment": pl.String,
-    "target": pl.String,
-    "versus": pl.String,
-    "lift": pl.Float64,
-    "ci_low": pl.Float64,
-    "ci_high": pl.Float64,
-    "relative_lift": pl.Float64,
-    "verdict": pl.String,
-}
-THIN, EQUAL = "it is thin", "the two policies are equal, up to rounding"
-_LOGGING = -1
-_POWER = NormalDist().inv_cdf(0.8)
-
-
-class Comparison(NamedTuple):
-    """A row of the lift table, then what explains its verdict."""
-
-    metric: str
-    segment: str | None
-    target: str
-    versus: str
-    lift: float
-    ci_low: float
-    ci_high: float
-    relative_lift: float
-    verdict: str
-    reason: str | None  # Why no verdict can be given, whatever the interval says.
-    detectable_lift: float  # This log would give a verdict on a lift of this size four times in five.
-    rows_to_settle: float  # So would this many rows, on the lift that was seen.
-
-
-class Doubts(NamedTuple):
-    """What the whole log's diagnostics found."""
-
-    overlaps: Mapping[int, Overlap]  # By target.
-    design_effects: Mapping[int, float]
-    contradicted: bool
+_FOR_POWER = NormalDist().inv_cdf(0.8)  # A lift this many standard errors past the threshold is found 4 times in 5.
 
 
 def quantile(confidence: float, log: CheckedLog, units: float) -> float:
@@ -71,98 +35,141 @@ def quantile(confidence: float, log: CheckedLog, units: float) -> float:
     return z if log.clusters is None else exact_student_quantile(z, units - 1)
 
 
-def shares_of_risk(log: CheckedLog) -> tuple[float, float]:
-    """Bonferroni's share for a whole-log comparison and for one in a segment. Segments take half in all."""
-    whole = len(log.metrics) * math.comb(len(log.targets) + 1, 2)
-    return (0.5 / whole, 0.5 / whole / len(log.segments)) if log.segments else (1 / whole, 0.0)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Comparer:
+    """It holds what was found in the whole log, which every comparison needs."""
 
+    log: CheckedLog
+    confidence: float
+    summaries: Sequence[Summary]  # By metric.
+    overlaps: Sequence[Overlap]  # By target.
+    design_effects: Sequence[float]  # By target.
+    is_contradicted: bool
 
-def compare_policies(
-    log: CheckedLog, scales: Sequence[Summary], confidence: float, doubts: Doubts
-) -> Iterator[Comparison]:
-    """`scales` has the whole log's for each metric."""
-    for metric, scale in enumerate(scales):
-        compare = functools.partial(_compare_in, log, metric, scale, confidence, doubts)
-        yield from compare(None)
-        segments = sorted(range(len(log.segments)), key=lambda code: _natural(log.segments[code]))
-        for comparisons in pool.map_on_threads(compare, segments):
-            yield from comparisons
+    def compare_all(self) -> Iterator[Comparison]:
+        names = self.log.segments
+        segments = sorted(range(len(names)), key=lambda segment: _natural_order(names[segment]))
+        for metric in range(len(self.log.metrics)):
+            yield from self._compare_in(metric, segment=None)
+            for comparisons in pool.map_on_threads(functools.partial(self._compare_in, metric), segments):
+                yield from comparisons
 
+    def _compare_in(self, metric: int, segment: int | None) -> list[Comparison]:
+        """Every pair of policies in one segment, or in the whole log."""
+        targets = range(len(self.log.targets))
+        if segment is None:
+            log = self.log
+            overlaps = self.overlaps
+        else:
+            log = dataclasses.replace(self.log, spool=self.log.spool.of_segment(segment))
+            summaries = [StreamedBlocks(log, View(metric=metric, target=target)).summary for target in targets]
+            overlaps = list(map(judge_overlap, summaries, self.design_effects))
 
-def _compare_in(
-    log: CheckedLog, metric: int, whole: Summary, confidence: float, doubts: Doubts, segment: int | None
-) -> list[Comparison]:
-    """Every pair of policies in one segment, or in the whole log."""
-    targets, overlaps = range(len(log.targets)), doubts.overlaps
-    if segment is not None:
-        log = dataclasses.replace(log, spool=log.spool.of_segment(segment))
-        overlaps = {x: overlap(StreamedBlocks(log, View(metric, x)).scale, doubts.design_effects[x]) for x in targets}
+        comparisons = []
+        values = []  # Of the targets. A lift over one of them is also given relative to its value.
+        for target in targets:
+            blocks = self._differences(log, View(metric=metric, target=target, versus=LOGGING))
+            base = logging_value(blocks.summary)
+            comparison = self._compare(blocks, segment, [overlaps[target]], base)
+            comparisons.append(comparison)
+            values.append(base + comparison.lift)
 
-    pairs = [(target, _LOGGING) for target in targets] + [pair[::-1] for pair in itertools.combinations(targets, 2)]
-    values, comparisons = dict[int, float](), []
-    for target, versus in pairs:
-        source = StreamedBlocks(log, View(metric, target, versus))
+        for versus, target in itertools.combinations(targets, 2):
+            blocks = self._differences(log, View(metric=metric, target=target, versus=versus))
+            comparisons.append(self._compare(blocks, segment, [overlaps[target], overlaps[versus]], values[versus]))
+        return comparisons
+
+    def _differences(self, log: CheckedLog, view: View) -> StreamedBlocks:
+        blocks = StreamedBlocks(log, view)
+
         # A segment may by chance lack a reward that the whole log shows to be possible.
-        source.scale = source.scale._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
-        values.setdefault(_LOGGING, logging_value(source.scale))
-        judged = [overlaps[policy] for policy in (target, versus) if policy != _LOGGING]
-        reason = _reason(source, segment, judged, doubts.contradicted)
-        comparisons.append(_compare(source, segment, confidence, values[versus], reason))
-        values.setdefault(target, values[_LOGGING] + comparisons[-1].lift)
-    return comparisons
+        whole = self.summaries[view.metric]
+        blocks.summary = blocks.summary._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
+        return blocks
+
+    def _compare(self, blocks: StreamedBlocks, segment: int | None, overlaps: list[Overlap], base: float) -> Comparison:
+        log = self.log
+        view = blocks.view
+        summary = blocks.summary
+        assert view.versus is not None
+
+        # The interval that is reported stands alone. The one that decides has its share of the risk.
+        deciding_risk = (1 - self.confidence) * self._share_of_risk(segment)
+        z = quantile(self.confidence, log, float(summary.units))
+        deciding_z = quantile(1 - deciding_risk, log, float(summary.units))
+        reported, deciding = _fit_lift(blocks, z, deciding_z)
+
+        checks = Checks(
+            policies_differ=self._policies_differ(view.versus, view.target, segment),
+            is_contradicted=self.is_contradicted,
+        )
+        decision = decide(deciding, summary, overlaps, checks)
+        low, high = map(float, allow_for_rounding(reported, checks))
+        value = float(reported.value)
+        if value == 0 or abs(value) <= 1e-12 * (high - low):
+            value = 0.0  # It is rounding noise, and is given no sign.
+
+        obstacles = [str(reason) for reason in decision.reasons if reason is not Reason.INCLUDES_ZERO]
+        detectable_lift = math.nan
+        rows_to_settle = math.nan
+        if not obstacles:
+            standard_error = (high - low) / (2 * z)
+            detectable_lift = float(decision.high - decision.low) / 2 + _FOR_POWER * standard_error
+            if value:
+                rows_to_settle = self._rows(summary, segment) * min(detectable_lift / abs(value), 1e100) ** 2
+
+        return Comparison(
+            metric=log.metrics[view.metric],
+            segment=None if segment is None else log.segments[segment],
+            target=log.targets[view.target],
+            versus="logging" if view.versus == LOGGING else log.targets[view.versus],
+            lift=value,
+            ci_low=low,
+            ci_high=high,
+            relative_lift=relative_lift(value, base, summary),
+            verdict=Verdict(int(decision.verdict)).word,
+            reason=obstacles[0] if obstacles else None,
+            detectable_lift=detectable_lift,
+            rows_to_settle=rows_to_settle,
+            deciding_low=float(decision.low),
+            deciding_high=float(decision.high),
+            reasons=decision.reasons,
+        )
+
+    def _share_of_risk(self, segment: int | None) -> float:
+        """Bonferroni's equal shares. If there are segments, they take half in all, and the whole log the other half."""
+        pairs = math.comb(len(self.log.targets) + 1, 2)
+        comparisons = len(self.log.metrics) * pairs
+        if not self.log.segments:
+            return 1 / comparisons
+        if segment is None:
+            return 0.5 / comparisons
+        return 0.5 / comparisons / len(self.log.segments)
+
+    def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:
+        by_segment = self.log.differences.found[versus - LOGGING, target - LOGGING]  # It numbers the policies from 0.
+        return bool(by_segment.any() if segment is None else by_segment[segment])
+
+    def _rows(self, summary: Summary, segment: int | None) -> float:
+        """How many rows the comparison rests on. A row with a count is that many."""
+        if segment is None and not self.log.spool.has(Role.COUNT):
+            return self.log.rows
+        return float(summary.share.sum() * summary.rounds)
 
 
-def _natural(name: str) -> tuple[Any, ...]:
-    return (0, len(name), name) if name.isdigit() else (1, 0, name)
-
-
-def _reason(source: StreamedBlocks, segment: int | None, overlaps: list[Overlap], contradicted: bool) -> str | None:
-    view, scale = source.view, source.scale
-    assert view.versus is not None
-    differs = source.log.differences.found[view.versus + 1, view.target + 1]
-    checks = {
-        EQUAL: not (differs.any() if segment is None else differs[segment]),
-        "the log contradicts its propensities": contradicted,
-        THIN: lift.is_thin(scale),
-        "overlap is poor": any(judged.poor for judged in overlaps),
-        "the mean weight is far from 1": any(judged.doubtful for judged in overlaps),
-        "every reward is the same": (scale.low == scale.high).all(),
-    }
-    return next((reason for reason, applies in checks.items() if applies), None)
-
-
-def _compare(
-    source: StreamedBlocks, segment: int | None, confidence: float, base: float, reason: str | None
-) -> Comparison:
-    log, view, scale = source.log, source.view, source.scale
-    assert view.versus is not None
-    risk = (1 - confidence) * shares_of_risk(log)[segment is not None]
-    z = np.array([quantile(level, log, float(scale.units)) for level in (confidence, 1 - risk)])
-    found: Estimate = jax.device_get(fit(source, [lift.LIFT], Tuning(z, between_targets=view.versus != _LOGGING))[0])
-    (low, strict_low), (high, strict_high) = lift.allow_for_rounding(found, np.bool_(reason != EQUAL))
-    value = 0.0 if abs(found.value) <= 1e-12 * (high - low) else float(found.value) + 0.0
-
-    detectable = float((strict_high - strict_low) / 2 + _POWER * (high - low) / (2 * z[0]))
-    rows = log.rows if segment is None and not log.spool.has("count") else _rows(scale)
-    return Comparison(
-        log.metrics[view.metric],
-        None if segment is None else log.segments[segment],
-        log.targets[view.target],
-        "logging" if view.versus == _LOGGING else log.targets[view.versus],
-        value,
-        float(low),
-        float(high),
-        relative_lift(value, base, scale),
-        lift.VERDICTS[lift.verdict(strict_low, strict_high, np.bool_(reason is not None))],
-        reason,
-        math.nan if reason else detectable,
-        rows * min(detectable / abs(value), 1e100) ** 2 if value and not reason else math.nan,
+def _fit_lift(blocks: StreamedBlocks, z: float, deciding_z: float) -> tuple[Estimate, Estimate]:
+    """The lift with its interval at two levels, from one fit."""
+    procedure = lift.procedure(between_targets=blocks.view.versus != LOGGING)
+    quantiles = Quantiles(z=cast(jax.Array, np.array([z, deciding_z])))  # A JAX array would be compiled for.
+    found = jax.device_get(fit(blocks, [procedure], quantiles)[0])
+    return (
+        Estimate(value=found.value, low=found.low[0], high=found.high[0]),
+        Estimate(value=found.value, low=found.low[1], high=found.high[1]),
     )
 
 
-def _rows(scale: Summary) -> float:
-    return float((scale.mass / scale.round_mass).sum() * scale.rounds)
-
-
-def as_table(comparisons: list[Comparison]) -> pl.DataFrame:
-    return pl.DataFrame([row[: len(SCHEMA)] for row in comparisons], SCHEMA, orient="row").fill_nan(None)
+def _natural_order(name: str) -> tuple[int, int, str]:
+    """Whole numbers by size, and then other names."""
+    if name.isdigit():
+        return 0, len(name), name
+    return 1, 0, name

@@ -1,65 +1,85 @@
 """An evaluation's verdicts in plain words."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from dcips_jax.evaluation.lifts import THIN
+from dcips_jax.decision.verdict import Reason, Verdict
+from dcips_jax.errors import Notice
+from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.tables.markup import cell
 
-Row = Mapping[str, Any]  # A `Comparison`, by field.
+_MOST_ROWS_TO_SETTLE = 1e15
+_MOST_LISTED_SEGMENTS = 5
 
 
-def headline(comparisons: Sequence[Row], confidence: float, unit: str) -> list[str]:
+def headline(comparisons: Sequence[Comparison], confidence: float, structure: str) -> list[str]:
     """For each metric, a sentence on each target against the logging policy."""
-    rows = [row for row in comparisons if row["segment"] is None and row["versus"] == "logging"]
-    several_targets, several_metrics = (len({row[name] for row in rows}) > 1 for name in ("target", "metric"))
+    leading = [each for each in comparisons if each.segment is None and each.versus == "logging"]
+    has_several_targets = len({each.target for each in leading}) > 1
+    has_several_metrics = len({each.metric for each in leading}) > 1
+
     sentences = []
-    for row in rows:
-        subject = cell(row["target"]) if several_targets else "The target policy"
-        metric = f" on {cell(row['metric'])}" * several_metrics
-        relative = "" if math.isnan(row["relative_lift"]) else f" ({row['relative_lift']:+.1%})"
-        size = f"{row['lift']:+.3g} a {unit}{relative}"
-        if not math.isnan(row["ci_low"]):
-            size += f", {100 * confidence:g}% interval {row['ci_low']:+.3g} to {row['ci_high']:+.3g}"
-        if row["verdict"] != "undecided":
-            sentences.append(f"{subject} is {row['verdict']} than the logging policy{metric}: {size}.")
+    for comparison in leading:
+        than = "than the logging policy"
+        if has_several_metrics:
+            than += f" on {cell(comparison.metric)}"
+        size = _size(comparison, confidence, structure)
+
+        if comparison.verdict == Verdict.UNDECIDED.word:
+            subject = cell(comparison.target) if has_several_targets else "the target policy"
+            sentences.append(f"It is undecided whether {subject} is better {than}: {size}. {_why(comparison)}")
         else:
-            subject = subject if several_targets else subject.lower()
-            sentences.append(
-                f"It is undecided whether {subject} is better than the logging policy{metric}: {size}. {_why(row)}"
-            )
+            subject = cell(comparison.target) if has_several_targets else "The target policy"
+            sentences.append(f"{subject} is {comparison.verdict} {than}: {size}.")
     return sentences
 
 
-def _why(row: Row) -> str:
-    if row["reason"]:
-        return f"No verdict is given, as {'the log is thin' if row['reason'] == THIN else row['reason']}."
-    text = f"This log could have detected a lift of about {row['detectable_lift']:.2g}"
-    if row["rows_to_settle"] < 1e15:
-        text += f"; about {float(format(row['rows_to_settle'], '.2g')):,.0f} rows would settle the one seen"
+def _size(comparison: Comparison, confidence: float, structure: str) -> str:
+    text = f"{comparison.lift:+.3g} a {word_for_round(structure)}"
+    if not math.isnan(comparison.relative_lift):
+        text += f" ({comparison.relative_lift:+.1%})"
+    if not math.isnan(comparison.ci_low):
+        text += f", {100 * confidence:g}% interval {comparison.ci_low:+.3g} to {comparison.ci_high:+.3g}"
+    return text
+
+
+def _why(comparison: Comparison) -> str:
+    if comparison.reason == Reason.THIN:
+        return "No verdict is given, as the log is thin."
+    if comparison.reason:
+        return f"No verdict is given, as {comparison.reason}."
+
+    text = f"This log could have detected a lift of about {comparison.detectable_lift:.2g}"
+    if comparison.rows_to_settle < _MOST_ROWS_TO_SETTLE:
+        two_digits = float(f"{comparison.rows_to_settle:.2g}")
+        text += f"; about {two_digits:,.0f} rows would settle the one seen"
     return text + "."
 
 
-def multiplicity(comparisons: Sequence[Row], confidence: float) -> str | None:
+def multiplicity(comparisons: Sequence[Comparison], confidence: float) -> str | None:
     if len(comparisons) == 1:
         return None
-    shared = (
-        "shared equally"
-        if all(row["segment"] is None for row in comparisons)
-        else "split in half between the whole log and the segments, and shared equally within each"
-    )
+    if all(comparison.segment is None for comparison in comparisons):
+        shared = "shared equally"
+    else:
+        shared = "split in half between the whole log and the segments, and shared equally within each"
     return (
         f"Each interval stands alone. The verdicts allow for all {len(comparisons):,} comparisons: a "
         f"{100 * (1 - confidence):.3g}% risk of any false one is {shared} (Bonferroni)."
     )
 
 
-def thin_segments(comparisons: Sequence[Row]) -> list[str]:
-    thin = list(dict.fromkeys(row["segment"] for row in comparisons if row["segment"] and row["reason"] == THIN))
-    listed = ", ".join(map(repr, thin[:5])) + f" and {len(thin) - 5} more" * (len(thin) > 5)
-    return [f"Thin segments, with too few rounds or clusters for a verdict: {listed}."] * bool(thin)
+def thin_segments(comparisons: Sequence[Comparison]) -> list[Notice]:
+    thin = [each.segment for each in comparisons if each.segment and each.reason == Reason.THIN]
+    segments = list(dict.fromkeys(thin))
+    if not segments:
+        return []
+
+    listed = ", ".join(map(repr, segments[:_MOST_LISTED_SEGMENTS]))
+    if len(segments) > _MOST_LISTED_SEGMENTS:
+        listed += f" and {len(segments) - _MOST_LISTED_SEGMENTS} more"
+    return [Notice("thin-segments", f"Thin segments, with too few rounds or clusters for a verdict: {listed}.")]
 
 
-def unit(diagnostics: Mapping[str, Any]) -> str:
-    return "round" if diagnostics["structure"] == "bandit" else "list"
+def word_for_round(structure: str) -> str:
+    return "round" if structure == "bandit" else "list"

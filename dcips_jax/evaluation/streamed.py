@@ -1,179 +1,201 @@
-"""A user's log as a `Source`: blocks of a fixed shape, so that a new length of log compiles nothing."""
+"""The `Blocks` of a checked log. They have a fixed shape, so that a new length of log compiles nothing."""
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from dcips_jax.backend import compiling, hardware, pool
-from dcips_jax.backend.arrays import Packed, aligned
-from dcips_jax.inference.blocks import Block, Columns, first_pass, merge_first_passes, summarise
-from dcips_jax.inference.fitting import Procedure, spreads_of
+from dcips_jax.backend.arrays import Packed
+from dcips_jax.evaluation.rows import View, ViewRows, read_stored, resolve, slices
+from dcips_jax.inference.blocks import Block, Columns
+from dcips_jax.inference.influences import Influences
 from dcips_jax.inference.intervals import Spread
+from dcips_jax.inference.summary import FirstPass, first_pass, merge_first_passes, summarise
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Arrays
 
-_PIECE = 2**19  # Rows in a thread's task, and in an accelerator's block.
-_SHORT_BLOCK, _LONG_BLOCK = 2**13, 2**18  # A CPU's, for a small log and for a large one.
-_DESIGN = ("count", "sample_weight", Role.CLUSTER, "list", "position", "share", "span")
-_IN_BLOCKS = (*Columns._fields, "count", "sample_weight", "position", "share")
+T = TypeVar("T")
 
-
-class View(NamedTuple):
-    """Which of a log's columns to look at."""
-
-    metric: int
-    target: int
-    versus: int | None = None  # The weights are then differences: from this target's, or from 1 if it is -1.
-    model: bool = False
-    floor: float | None = None  # A model that predicts this reward on every row.
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stored:
-    """A block as it goes to the device: the columns that the log has, padded after `count` rows."""
-
-    columns: dict[str, Any]
-    count: Any
-    positions: int = dataclasses.field(metadata={"static": True})
-
-    def as_block(self) -> Block:
-        position = self.columns.get("position")
-        shape = (1, -1) if position is None else (-1, 1)
-        columns = {name: values.reshape(shape) for name, values in self.columns.items()}
-        ones = jnp.ones_like(columns["weights"])
-        present = jnp.arange(ones.size).reshape(shape) < self.count
-        copies = jnp.where(present, columns["count"], 1) if "count" in columns else ones
-        mass = jnp.where(present, copies * columns.get("sample_weight", 1), 0)
-        rows = Columns(*map(columns.get, Columns._fields))
-        return Block(rows, mass, mass * columns.get("share", 1), copies, position, self.positions)
+_TASK_ROWS = 2**19  # In one thread's task, and in an accelerator's block.
+_SHORT_BLOCK = 2**13  # A CPU's, for a small log.
+_LONG_BLOCK = 2**18
 
 
 class StreamedBlocks:
     def __init__(self, log: CheckedLog, view: View) -> None:
-        self.log, self.view = log, view
-        self.has_model = view.model or view.floor is not None
-        self.rows = log.spool.count()
-        self.size = _PIECE if not hardware.on_cpu() else _LONG_BLOCK if self.rows > _LONG_BLOCK // 2 else _SHORT_BLOCK
-        self.unit = next(filter(log.spool.has, (Role.CLUSTER, "list")), None)
-        self.slots = (log.clusters or (log.lists.number if log.lists else 0)) if self.unit else 0
-        # Room for a slate's constant, rounded up so that few numbers of positions compile apart.
-        self.positions = max(16, 4 ** math.ceil(math.log(len(log.lists.positions) + 1, 4))) if log.lists else 0
+        self.log = log
+        self.view = view
+        self.has_model = view.has_model
+        self._rows = log.spool.count()
+        self._block_rows = _block_rows(self._rows)
+        self._positions = _position_bound(log)
+        self._unit_copies = _unit_copies(log)
 
-        units, self.copies = self._count_units()
-        passes = self._map(lambda block, _: _packed(first_pass, block).unpack(), merge_first_passes)
-        self.scale = jax.device_get(summarise(*passes, float(units)))
+        def on_block(rows: ViewRows) -> FirstPass:
+            return _packing(first_pass)(self._padded(rows)).unpack()
 
-    def pieces(self) -> Iterator[Arrays]:
-        """The view's columns, under the names of `Columns` and of `_DESIGN`."""
-        return map(self._resolve, self._stored())
+        found = functools.reduce(merge_first_passes, self._map(on_block))
+        self.summary = jax.device_get(summarise(found, self._count_units()))
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        arguments = jax.device_put(arguments) if self.rows > self.size else arguments
-        return self._map(lambda block, _: jax.tree.map(np.asarray, _packed(function, block, *arguments)), _add).unpack()
+    def rows(self) -> Iterator[ViewRows]:
+        """The rows that the log really has. A slate's constant is a column of the estimator, and is left out."""
+        for stored in read_stored(self.log, self.view, _TASK_ROWS):
+            rows = resolve(stored, self.view)
+            if self.log.structure == "slate" and rows.span is not None:
+                rows = rows.take(rows.span > 0)
+            if len(rows.weights):
+                yield rows
 
-    def spreads(self, function: Callable[..., Any], estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
-        if self.unit is None:
-            return self.total(_spreads_by_row(function), estimators, *arguments)
-        arguments, totals = jax.device_put(arguments), list[np.ndarray]()
+    def total(self, function: Callable[..., T], *arguments: object) -> T:
+        if self._rows > self._block_rows:
+            arguments = jax.device_put(arguments)
 
-        def parts(block: Stored, rows: Arrays) -> list[tuple[np.ndarray, Any]]:
-            return [(rows[self.unit or ""], jax.device_get(_compiled(function)(block, estimators, *arguments)))]
+        def on_block(rows: ViewRows) -> Packed:
+            return jax.tree.map(np.asarray, _packing(function)(self._padded(rows), *arguments))
 
-        for units, found in (block for piece in self._each(parts, list.__add__) for block in piece):
-            totals = totals or [np.zeros((len(each), self.slots)) for each in found]
-            for by_unit, by_row in zip(itertools.chain(*totals), itertools.chain(*found), strict=True):
-                np.add.at(by_unit, units, by_row[: len(units)])
-        return spreads_of(totals, estimators, self.copies)
+        add = functools.partial(jax.tree.map, np.add)
+        return functools.reduce(add, self._map(on_block)).unpack()
 
-    @staticmethod
-    def repeat(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
-        while going(state):
+    def spreads(self, influences: Influences) -> list[Spread]:
+        if self._unit_copies is None:
+            return self.total(_spreads_of_rows, influences)
+
+        # A unit's rows may be in any block, so their influences are added up on the host.
+        on_device = jax.device_put(influences)
+
+        def on_block(rows: ViewRows) -> tuple[np.ndarray, list[np.ndarray]]:
+            assert rows.unit is not None
+            return rows.unit, jax.device_get(_influences_of_rows(self._padded(rows), on_device))
+
+        by_unit = [np.zeros((len(each.statistics), len(self._unit_copies))) for each in influences.procedures]
+        for units, by_row in self._map(on_block):
+            for totals, found in zip(by_unit, by_row, strict=True):
+                for statistic in range(len(totals)):
+                    np.add.at(totals[statistic], units, found[statistic, : len(units)])
+        return influences.spreads(by_unit, np.maximum(self._unit_copies, 1))
+
+    def repeat(self, is_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while is_going(state):
             state = step(state)
         return state
 
-    def _count_units(self) -> tuple[float, Any]:
-        """How many independent units there are, and how many copies of each list were seen."""
-        pieces = self.log.spool.read([(Role.REWARD, 0), "count", self.unit or ""])
-        if self.unit is None:
-            return sum(rows["count"].sum() if "count" in rows else len(rows[Role.REWARD, 0]) for rows in pieces), 1
-        copies = np.zeros(self.slots)
-        for rows in pieces:
-            copies[rows[self.unit]] = rows.get("count", 1) if self.unit == "list" else 1
-        return copies.sum(), np.maximum(copies, 1)
+    def _count_units(self) -> float:
+        if self._unit_copies is not None:
+            return float(self._unit_copies.sum())
+        if self.log.spool.has(Role.COUNT):
+            return float(sum(stored[Role.COUNT].sum() for stored in self.log.spool.read([Role.COUNT])))
+        return float(self._rows)
 
-    def _stored(self) -> Iterator[Arrays]:
-        view = self.view
-        names = [(Role.REWARD, view.metric), (Role.WEIGHT, view.target), (Role.WEIGHT, view.versus), *_DESIGN]
-        for piece in self.log.spool.read([*names, *["predicted", "predicted_target"] * view.model]):
-            for start in range(0, len(piece[names[0]]), _PIECE):
-                yield {name: values[start : start + _PIECE] for name, values in piece.items()}
+    def _map(self, function: Callable[[ViewRows], T]) -> Iterator[T]:
+        """`function` of each block's rows, in order. A large log is shared among threads."""
 
-    def _resolve(self, stored: Arrays) -> Arrays:
-        view, rows = self.view, dict(stored)
-        rows["rewards"], rows["weights"] = stored[Role.REWARD, view.metric], stored[Role.WEIGHT, view.target]
-        if view.versus is not None:
-            other = stored.get((Role.WEIGHT, view.versus), 1.0)
-            rows["weights"] = np.subtract(rows["weights"], other, out=aligned(len(rows["weights"]), float))
-        if view.floor is not None:
-            rows["predicted"] = rows["predicted_target"] = view.floor * rows.get("span", np.ones(len(rows["rewards"])))
-        return rows
+        def run_task(stored: Arrays) -> list[T]:
+            return [function(resolve(block, self.view)) for block in slices(stored, self._block_rows)]
 
-    def _each(self, function: Callable[[Stored, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Iterator[Any]:
-        def over_piece(stored: Arrays) -> Any:
-            starts = range(0, len(next(iter(stored.values()))), self.size)
-            slices = (
-                self._resolve({name: x[start : start + self.size] for name, x in stored.items()}) for start in starts
-            )
-            return functools.reduce(merge, (function(self._block(rows), rows) for rows in slices))
+        tasks = read_stored(self.log, self.view, _TASK_ROWS)
+        finished = pool.map_on_threads(run_task, tasks) if self._rows > _TASK_ROWS else map(run_task, tasks)
+        for results in finished:
+            yield from results
 
-        return (pool.map_on_threads if self.rows > _PIECE else map)(over_piece, self._stored())
+    def _padded(self, rows: ViewRows) -> "_Padded":
+        count = len(rows.weights)
+        rows = rows._replace(span=None, unit=None)  # The device does not read these.
 
-    def _map(self, function: Callable[[Stored, Arrays], Any], merge: Callable[[Any, Any], Any]) -> Any:
-        return functools.reduce(merge, self._each(function, merge))
+        def pad(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([values, np.zeros(self._block_rows - count, values.dtype)])
 
-    def _block(self, rows: Arrays) -> Stored:
-        count = len(rows["weights"])
-
-        def padded(values: np.ndarray) -> np.ndarray:
-            return values if count == self.size else np.concatenate([values, np.zeros(self.size - count, values.dtype)])
-
-        return Stored({name: padded(rows[name]) for name in _IN_BLOCKS if name in rows}, count, self.positions)
+        if count < self._block_rows:
+            rows = jax.tree.map(pad, rows)
+        return _Padded(rows=rows, count=count, positions=self._positions)
 
 
-def _add(first: Any, second: Any) -> Any:
-    return jax.tree.map(np.add, first, second)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Padded:
+    """A block as it goes to the device: the columns that the log has, with zeros after `count` rows."""
+
+    rows: ViewRows
+    count: int
+    positions: int = dataclasses.field(metadata={"static": True})
+
+    def as_block(self) -> Block:
+        shape = (1, -1) if self.rows.position is None else (-1, 1)
+        rows = jax.tree.map(lambda column: column.reshape(shape), self.rows)
+        ones = jnp.ones_like(rows.weights)
+        is_present = jnp.arange(ones.size).reshape(shape) < self.count
+
+        copies = ones if rows.copies is None else jnp.where(is_present, rows.copies, 1)
+        mass = copies if rows.sample_weight is None else copies * rows.sample_weight
+        mass = jnp.where(is_present, mass, 0)
+        return Block(
+            columns=Columns(
+                rewards=rows.rewards,
+                weights=rows.weights,
+                predicted=rows.predicted,
+                predicted_target=rows.predicted_target,
+            ),
+            mass=mass,
+            round_mass=mass if rows.share is None else mass * rows.share,
+            copies=copies,
+            position=None if rows.position is None else rows.position.ravel(),
+            positions=self.positions,
+        )
+
+
+def _block_rows(rows: int) -> int:
+    if not hardware.on_cpu():
+        return _TASK_ROWS
+    return _LONG_BLOCK if rows > _LONG_BLOCK // 2 else _SHORT_BLOCK
+
+
+def _position_bound(log: CheckedLog) -> int:
+    """It has room for a slate's constant, and is a power of 4, so that few numbers of positions compile apart."""
+    if log.lists is None:
+        return 0
+    power = math.ceil(math.log(len(log.lists.positions) + 1, 4))
+    return 4 ** max(power, 2)
+
+
+def _unit_copies(log: CheckedLog) -> np.ndarray | None:
+    """How often each cluster or list was seen: 0 if it lies in another segment. None if each row is a unit."""
+    if log.clusters:
+        copies = np.zeros(log.clusters)
+        for stored in log.spool.read([Role.CLUSTER]):
+            copies[stored[Role.CLUSTER]] = 1
+        return copies
+
+    if log.lists and log.spool.has(Role.LIST):
+        copies = np.zeros(log.lists.number)
+        for stored in log.spool.read([Role.LIST, Role.COUNT]):
+            copies[stored[Role.LIST]] = stored.get(Role.COUNT, 1)
+        return copies
+    return None
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return compiling.jit(lambda stored, *arguments: function(stored.as_block(), *arguments))
+def _packing(function: Callable[..., object]) -> Callable[..., Packed]:
+    """`function` of a block, compiled, with its results in one array."""
 
-
-@functools.cache
-def _packing(function: Callable[..., Any]) -> Callable[..., Packed]:
     @functools.wraps(function)
-    def packing(stored: Stored, *arguments: Any) -> Packed:
-        return Packed.of(function(stored.as_block(), *arguments))
+    def on_padded(padded: _Padded, *arguments: object) -> Packed:
+        return Packed.of(function(padded.as_block(), *arguments))
 
-    return compiling.jit(packing, sums=True)
-
-
-def _packed(function: Callable[..., Any], *arguments: Any) -> Packed:
-    return _packing(function)(*arguments)
+    return compiling.jit(on_padded, sums=True)
 
 
-@functools.cache
-def _spreads_by_row(function: Callable[..., Any]) -> Callable[..., list[Spread]]:
-    def spreads(block: Block, estimators: Sequence[Procedure], *arguments: Any) -> list[Spread]:
-        return spreads_of(function(block, estimators, *arguments), estimators, block.copies)
+def _spreads_of_rows(block: Block, influences: Influences) -> list[Spread]:
+    """Where each row is a unit, or several copies of one."""
+    return influences.spreads(influences.in_block(block), block.copies)
 
-    return spreads
+
+@compiling.jit
+def _influences_of_rows(padded: _Padded, influences: Influences) -> list[Array]:
+    return influences.in_block(padded.as_block())

@@ -1,0 +1,101 @@
+"""What is counted on the host, in passes over a log's rows: clipped weights, odd rewards, and the weights' tail."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcips_jax.evaluation.rows import ViewRows
+from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.logs.reading import CheckedLog
+from dcips_jax.logs.roles import Derived, Role
+
+_SHORTEST_TAIL = 10
+_RECURRING = 5  # A largest weight that is seen this often is a bound.
+
+
+class Census(NamedTuple):
+    """Counts over the rows that clipping acts on. A row with a count is that many rows."""
+
+    rows: float
+    zero_weights: float
+    negative_rewards: float
+    rewarded: float  # Rows whose reward and weight are both other than 0.
+    # By mass.
+    mass: float
+    weight: float
+    capped: float
+    floored: float
+
+
+def take_census(blocks: StreamedBlocks, upper: float, lower: float) -> Census:
+    each = [_count(rows, upper, lower) for rows in blocks.rows()]
+    return Census._make(np.sum(each, axis=0).tolist())
+
+
+def _count(rows: ViewRows, upper: float, lower: float) -> Census:
+    weights = rows.weights
+    mass = rows.mass
+
+    def total(marked: np.ndarray, by: np.ndarray | None) -> float:
+        return float(np.count_nonzero(marked) if by is None else by[marked].sum())
+
+    return Census(
+        rows=len(weights) if rows.copies is None else rows.copies.sum(),
+        zero_weights=total(weights == 0, rows.copies),
+        negative_rewards=total(rows.rewards < 0, rows.copies),
+        rewarded=total((rows.rewards != 0) & (weights > 0), rows.copies),
+        mass=len(weights) if mass is None else mass.sum(),
+        weight=weights.sum() if mass is None else (weights * mass).sum(),
+        capped=total(weights > upper, mass),
+        floored=total(weights < 1 / lower, mass),
+    )
+
+
+def tail_index(blocks: StreamedBlocks, census: Census) -> float:
+    """Hill's estimate: k / sum log(w / the next largest weight), over the k largest weights.
+
+    Of n positive weights, k is min(n / 5, 3 sqrt(n)); the index is NaN if k is below 10. Weights whose maximum
+    recurs, as with tabular policies, are bounded, and their index is infinite.
+    """
+    positive = census.rows - census.zero_weights
+    length = int(min(positive / 5, 3 * positive**0.5))
+    if length < _SHORTEST_TAIL:
+        return np.nan
+
+    weights, copies = _largest_weights(blocks, length + 1)
+    if copies[weights == weights[0]].sum() >= _RECURRING:
+        return np.inf
+
+    reached = copies.cumsum()
+    copies_in_tail = np.diff(np.minimum(reached, length), prepend=0)
+    next_largest = weights[np.searchsorted(reached, length + 1)]
+    return float(length / (copies_in_tail @ np.log(weights / next_largest)))
+
+
+def _largest_weights(blocks: StreamedBlocks, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of up to `count` rows, in falling order, and each row's copies."""
+    largest = np.zeros(0)
+    copies = np.zeros(0)
+    for rows in blocks.rows():
+        threshold = largest.min() if len(largest) >= count else 0
+        above = np.flatnonzero(rows.weights > threshold)
+        largest = np.append(largest, rows.weights[above])
+        copies = np.append(copies, np.ones(len(above)) if rows.copies is None else rows.copies[above])
+        if len(largest) > count:
+            kept = np.argpartition(largest, -count)[-count:]
+            largest = largest[kept]
+            copies = copies[kept]
+
+    order = np.argsort(-largest)
+    return largest[order], copies[order]
+
+
+def rounds_per_cluster(log: CheckedLog) -> float:
+    """The size of a typical round's cluster: the sum of the squared sizes over the sum of the sizes."""
+    if not log.clusters:
+        return 1.0
+    sizes = np.zeros(log.clusters)
+    for stored in log.spool.read([Role.CLUSTER, Role.COUNT, Derived.SHARE]):
+        rounds = stored.get(Role.COUNT, 1.0) * stored.get(Derived.SHARE, 1.0)
+        np.add.at(sizes, stored[Role.CLUSTER], rounds)
+    return float(sizes @ sizes / sizes.sum())

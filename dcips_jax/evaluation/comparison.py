@@ -1,0 +1,58 @@
+"""One comparison of two policies, and the tables that list them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from dcips_jax.decision.verdict import Reason
+
+_LIFT_SCHEMA = pl.Schema(
+    {
+        "metric": pl.String,
+        "segment": pl.String,
+        "target": pl.String,
+        "versus": pl.String,
+        "lift": pl.Float64,
+        "ci_low": pl.Float64,
+        "ci_high": pl.Float64,
+        "relative_lift": pl.Float64,
+        "verdict": pl.String,
+    }
+)
+_DECISION_SCHEMA = pl.Schema(
+    {"deciding_low": pl.Float64(), "deciding_high": pl.Float64(), "reasons": pl.List(pl.String)}
+)
+
+
+class Comparison(NamedTuple):
+    metric: str
+    segment: str | None
+    target: str
+    versus: str
+    lift: float
+    ci_low: float
+    ci_high: float
+    relative_lift: float
+    verdict: str
+    reason: str | None  # The first reason why no verdict can be given, whatever the interval says.
+    detectable_lift: float  # This log would give a verdict on a lift of this size four times in five.
+    rows_to_settle: float  # So would this many rows, on the lift that was seen.
+    deciding_low: float
+    deciding_high: float
+    reasons: list[Reason]
+
+    def as_diagnostics(self) -> dict[str, object]:
+        """Its entry in `diagnostics["comparisons"]`."""
+        return {name: value for name, value in self._asdict().items() if name not in _DECISION_SCHEMA}
+
+
+def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:
+    schema = {**_LIFT_SCHEMA, **_DECISION_SCHEMA}
+    columns = {name: [getattr(comparison, name) for comparison in comparisons] for name in schema}
+    columns["reasons"] = [list(map(str, reasons)) for reasons in columns["reasons"]]
+    return pl.DataFrame(columns, schema).fill_nan(None)
+
+
+def lift_table(decisions: pl.DataFrame) -> pl.DataFrame:
+    return decisions.drop(_DECISION_SCHEMA.names())

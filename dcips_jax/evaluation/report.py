@@ -1,0 +1,211 @@
+"""From a checked log to its `Evaluation`: the findings of each metric and target, and then the comparisons."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, cast
+
+import polars as pl
+
+from dcips_jax.decision.overlap import Overlap, judge_overlap
+from dcips_jax.decision.verdict import MIN_UNITS
+from dcips_jax.errors import Notice, option
+from dcips_jax.estimators.estimator import Given
+from dcips_jax.evaluation import bound, sentences
+from dcips_jax.evaluation.census import rounds_per_cluster
+from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
+from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
+from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
+from dcips_jax.evaluation.lifts import Comparer, quantile
+from dcips_jax.evaluation.result import Evaluation, Records
+from dcips_jax.evaluation.rows import View
+from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.student import Quantiles
+from dcips_jax.inference.summary import Summary
+from dcips_jax.logs.reading import CheckedLog
+from dcips_jax.logs.roles import Role
+
+_COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
+_FEW_CLUSTERS = 30
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Question:
+    """What the user asks of a log."""
+
+    log: CheckedLog
+    names: list[str]  # Of the table's estimators.
+    given: Given
+    confidence: float
+    reward_range: bound.Range | None
+
+    @property
+    def chosen(self) -> list[str]:
+        """The constants that are left to the log."""
+        return [name for name in ("upper", "lower") if name not in self.given]
+
+
+class Findings(NamedTuple):
+    """For one metric and one target."""
+
+    labels: dict[str, str]  # Their names.
+    table: pl.DataFrame
+    diagnostics: Diagnostics
+    notices: list[Notice]
+    summary: Summary
+    overlap: Overlap
+    design_effect: float
+    z: float
+
+
+def report(question: Question, notices: Sequence[Notice], say: Callable[[str], None]) -> Evaluation:
+    """`notices` are those of reading the log. `say` is told what is being done."""
+    log = question.log
+    metrics = range(len(log.metrics))
+    targets = range(len(log.targets))
+    findings = {}
+    for metric, target in itertools.product(metrics, targets):
+        say(f"Estimating {log.targets[target]} on {log.rows:,} rows")
+        view = View(metric=metric, target=target, uses_model=log.spool.has(Role.PREDICTED))
+        findings[metric, target] = _find(question, view)
+
+    # Users who keep their action make its count as noisy as that of the users themselves.
+    contradiction = log.contradiction(rounds_per_cluster(log))
+    comparer = Comparer(
+        log=log,
+        confidence=question.confidence,
+        summaries=[findings[metric, 0].summary for metric in metrics],
+        overlaps=[findings[0, target].overlap for target in targets],
+        design_effects=[findings[0, target].design_effect for target in targets],
+        is_contradicted=contradiction is not None,
+    )
+    comparisons = []
+    for comparison in comparer.compare_all():
+        comparisons.append(comparison)
+        say(f"Compared {len(comparisons):,} pairs of policies on {log.rows:,} rows")
+
+    all_notices = list(notices)
+    if contradiction is not None:
+        all_notices.append(contradiction)
+    all_notices += _of_design(question)
+    all_notices += sentences.thin_segments(comparisons)
+    all_notices += _each_once(list(findings.values()))
+    return _assemble(question, list(findings.values()), comparisons, all_notices)
+
+
+def _assemble(
+    question: Question, findings: list[Findings], comparisons: list[Comparison], notices: list[Notice]
+) -> Evaluation:
+    first = findings[0]
+    table = first.table
+    diagnostics = first.diagnostics._asdict() | {
+        "confidence": question.confidence,
+        "chosen": question.chosen,
+        "comparisons": [comparison.as_diagnostics() for comparison in comparisons],
+        "multiplicity": sentences.multiplicity(comparisons, question.confidence),
+    }
+    if len(findings) > 1:
+        table = pl.concat(map(_labelled_table, findings))
+        diagnostics["each"] = [each.labels | each.diagnostics._asdict() for each in findings]
+
+    decisions = decisions_table(comparisons)
+    return Evaluation(
+        table=table,
+        diagnostics=diagnostics,
+        warnings=[str(notice) for notice in notices],
+        lower_bound=first.diagnostics.lower_bound,
+        lift=lift_table(decisions),
+        decisions=decisions,
+        _log=question.log,
+        _z=first.z,
+        _records=Records(comparisons=comparisons, notices=notices),
+    )
+
+
+def _labelled_table(findings: Findings) -> pl.DataFrame:
+    labels = [pl.lit(label).alias(column) for column, label in findings.labels.items()]
+    return findings.table.select(*labels, pl.all())
+
+
+def _find(question: Question, view: View) -> Findings:
+    log = question.log
+    blocks = StreamedBlocks(log, view)
+    units = float(blocks.summary.units)
+    z = quantile(question.confidence, log, units)
+
+    estimates, design_effect = estimate_all(blocks, question.names, question.given, Quantiles.for_units(units, z))
+    overlap = judge_overlap(blocks.summary, design_effect)
+    diagnostics, notices = diagnose(blocks, estimates, overlap)
+    notices += _of_chosen_constants(question.chosen, estimates["dcips"], estimates["auto"])
+
+    rows = [(name, *estimate) for name, estimate in estimates.items()]
+    table = pl.DataFrame(rows, _COLUMNS, orient="row").fill_nan(None)
+    if question.reward_range:
+        table = _trim_intervals(table, bound.value_range(log, question.reward_range))
+        if has_simple_design(log):
+            upper = cast(float | None, question.given.get("upper"))
+            lower_bound = bound.lower_bound(log, view, question.reward_range, upper, risk=1 - question.confidence)
+            diagnostics = diagnostics._replace(lower_bound=lower_bound)
+
+    return Findings(
+        labels={"metric": log.metrics[view.metric], "target": log.targets[view.target]},
+        table=table,
+        diagnostics=diagnostics,
+        notices=notices,
+        summary=blocks.summary,
+        overlap=overlap,
+        design_effect=design_effect,
+        z=z,
+    )
+
+
+def _trim_intervals(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
+    """To the possible values. An interval still holds its estimate."""
+    return table.with_columns(
+        pl.col("ci_low").clip(lower_bound=pl.min_horizontal("estimate", values.low)),
+        pl.col("ci_high").clip(upper_bound=pl.max_horizontal("estimate", values.high)),
+    )
+
+
+def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> Iterator[Notice]:
+    tolerance = (auto.high - auto.low) / 10
+    gap = float(dcips.value - auto.value)
+    if chosen and tolerance > 0 and abs(gap) > tolerance:
+        yield Notice(
+            "unmatched-constants",
+            f"No choice of {' and '.join(chosen)} brings dcips to auto's estimate. Its row is the closest clip, and "
+            "its interval is auto's, stretched if need be to hold it.",
+        )
+
+
+def _of_design(question: Question) -> Iterator[Notice]:
+    clusters = question.log.clusters
+    if clusters is not None and clusters < _FEW_CLUSTERS:
+        text = f"There are only {clusters} clusters, so the intervals are rough"
+        if clusters < MIN_UNITS:
+            text += f", and a verdict needs {MIN_UNITS}"
+        yield Notice("few-clusters", text + ".")
+
+    if question.reward_range and not has_simple_design(question.log):
+        yield Notice(
+            "no-bound",
+            f"{option('reward_bound')} only trims the intervals here: its bound needs rounds that are independent and "
+            "unweighted.",
+        )
+
+
+def _each_once(findings: list[Findings]) -> Iterator[Notice]:
+    """Each notice is led by the targets and the metrics that it is about, unless it is about them all."""
+
+    def names(column: str, among: list[Findings]) -> list[str]:
+        return list(dict.fromkeys(each.labels[column] for each in among))
+
+    all_notices = itertools.chain.from_iterable(each.notices for each in findings)
+    for notice in dict.fromkeys(all_notices):
+        concerned = [each for each in findings if notice in each.notices]
+        subjects = []
+        for column in ("target", "metric"):
+            if len(names(column, concerned)) < len(names(column, findings)):
+                subjects += names(column, concerned)
+        yield notice.about(", ".join(subjects)) if subjects else notice

@@ -1,0 +1,31 @@
+"""The logging policy's value, and lifts relative to a value, where a value may be zero but for rounding."""
+
+import math
+
+from dcips_jax.inference.summary import Summary
+
+# Relative errors.
+_SUM_ROUNDING = 1e-14  # Of float64 sums.
+_STORED_ROUNDING = 1e-7  # Of float32 rewards.
+
+
+def logging_value(summary: Summary) -> float:
+    value = float((summary.mean_reward * summary.mass).sum() / summary.round_mass)
+    if abs(value) <= _SUM_ROUNDING * _cancelling(summary):
+        return 0.0
+    return value
+
+
+def relative_lift(lift: float, base: float, summary: Summary) -> float:
+    """NaN where the base is zero but for rounding: that of the stored rewards, or that of our sums."""
+    rounding = _STORED_ROUNDING * _cancelling(summary) + _SUM_ROUNDING * float(summary.largest_reward)
+    if abs(base) > rounding:
+        return lift / abs(base)
+    return math.nan
+
+
+def _cancelling(summary: Summary) -> float:
+    """The size of the rewards that can cancel each other. It is 0 where all have one sign."""
+    most_negative = -float(summary.low.min())
+    most_positive = float(summary.high.max())
+    return max(min(most_negative, most_positive), 0)
