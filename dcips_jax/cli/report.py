@@ -1,118 +1,189 @@
 """An evaluation for people: the decision first, then what it rests on."""
 
+import math
 import sys
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-import dcips_jax as dc
 from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import for_programs, grid, save, say
+from dcips_jax.decision.verdict import Reason
+from dcips_jax.errors import Severity, no_effect
 from dcips_jax.evaluation import sentences
-from dcips_jax.evaluation.lifts import EQUAL, THIN
-from dcips_jax.logs.vowpal.events import COST_NOTICE
+from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.result import Evaluation, records_of
 from dcips_jax.tables.markup import cell
 
 _MOST_COMPARISONS = 200
+_GRID_POINTS = 48
 
 
-def show_evaluation(result: "dc.Evaluation", output: Format, lift: bool) -> None:
-    facts = result.diagnostics
+def show_evaluation(result: Evaluation, output: Format, lift: bool) -> None:
+    """`lift` asks for the lifts in place of the estimates, in a format that has room for one table."""
+    table = result.table
     if lift and output in (Format.table, Format.json):
-        print(f"Warning: --lift has no effect: the {output} format has the lifts anyway.", file=sys.stderr)
-    extras = {"lift": result.lift, "diagnostics": facts, "warnings": result.warnings, "lower_bound": result.lower_bound}
-    if not for_programs(result.lift if lift and output is not Format.json else result.table, output, **extras):
-        _decision(result)
-        _estimates(result)
+        no_effect("--lift", f"the {output} format has the lifts anyway").announce()
+    elif lift:
+        table = result.lift
+
+    is_printed = for_programs(
+        table,
+        output,
+        lift=result.lift,
+        decisions=result.decisions,
+        diagnostics=result.diagnostics,
+        warnings=result.warnings,
+        lower_bound=result.lower_bound,
+    )
+    if not is_printed:
+        _show_decision(result)
+        if "each" in result.diagnostics:
+            _show_recommended_estimates(result)
+        else:
+            _show_estimates(result)
+
     sys.stdout.flush()
-    print(*_diagnostics(facts), *(f"Warning: {warning}" for warning in result.warnings), sep="\n", file=sys.stderr)
+    for line in _diagnostics(result.diagnostics):
+        print(line, file=sys.stderr)
+    for warning in result.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
 
 
-def _decision(result: "dc.Evaluation") -> None:
-    facts = result.diagnostics
-    for sentence in sentences.headline(facts["comparisons"], facts["confidence"], sentences.unit(facts)):
+def _show_decision(result: Evaluation) -> None:
+    diagnostics = result.diagnostics
+    comparisons, notices = records_of(result)
+    for sentence in sentences.headline(comparisons, diagnostics["confidence"], diagnostics["structure"]):
         say(sentence)
-    if set(result.warnings) - {str(COST_NOTICE)}:
+    if any(notice.severity is Severity.WARNING for notice in notices):
         say("Read the warnings on stderr before relying on this.")
-    if facts["multiplicity"]:
-        # In place of "undecided", the reason where there is one.
-        words = {THIN: "too thin", EQUAL: "equal"}
-        verdicts = [words.get(x["reason"], "doubtful") if x["reason"] else x["verdict"] for x in facts["comparisons"]]
-        labels = [name for name in ("metric", "segment", "target", "versus") if result.lift[name].n_unique() > 1]
-        shown = result.lift.select(
-            pl.col(labels).fill_null("(all)"), "lift", "ci_low", "ci_high", verdict=pl.Series(verdicts)
-        )
-        grid(shown.columns, shown, keys=len(labels), most=_MOST_COMPARISONS)
-        print()
-        for word in dict.fromkeys(verdicts):
-            reasons = {
-                x["reason"] for x, shown_as in zip(facts["comparisons"], verdicts, strict=True) if shown_as == word
-            }
-            if None not in reasons:
-                say(f'"{word}" means undecided, as {", or ".join(sorted(reasons))}.')
-        say(facts["multiplicity"])
+    if diagnostics["multiplicity"]:
+        _show_comparisons(result.lift, comparisons)
+        say(diagnostics["multiplicity"])
     print()
 
 
-def _estimates(result: "dc.Evaluation") -> None:
-    facts, table = result.diagnostics, result.table
-    level, unit = f"{100 * facts['confidence']:g}%", sentences.unit(facts)
-    if "each" in facts:
-        say(f"Recommended estimates (auto) a {unit}, with {level} intervals; --format csv has every estimator.")
-        shown = table.filter(estimator="auto").select("metric", "target", "estimate", "ci_low", "ci_high")
-        shown = shown.with_columns(logging=pl.Series([part["logging_value"] for part in facts["each"]]))
-        grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
-        return
-    name = "tuned" if facts["rare_rewards"] and "tuned" in table["estimator"] else "auto"
-    best = table.row(by_predicate=pl.col("estimator") == name, named=True)
-    value, low, high = (cell(best[column]) or "unknown" for column in ("estimate", "ci_low", "ci_high"))
-    say(f"Recommended estimate ({name}): {value} a {unit}, {level} interval {low} to {high}")
-    if facts["rare_rewards"] and name == "auto":
-        say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
-    say(f"The logging policy earned {facts['logging_value']:.4g} a {unit}.")
-    grid(
-        table.columns,
-        table.with_columns(pl.col("estimator").replace({name: f"{name} (!)" for name in facts["flagged"]})),
+def _show_comparisons(lifts: pl.DataFrame, comparisons: Sequence[Comparison]) -> None:
+    words = [_verdict_word(comparison) for comparison in comparisons]
+    labels = [name for name in ("metric", "segment", "target", "versus") if lifts[name].n_unique() > 1]
+    shown = lifts.select(pl.col(labels).fill_null("(all)"), "lift", "ci_low", "ci_high", verdict=pl.Series(words))
+    grid(shown.columns, shown, keys=len(labels), most=_MOST_COMPARISONS)
+    print()
+
+    meanings: dict[str, set[str]] = {}
+    for word, comparison in zip(words, comparisons, strict=True):
+        if comparison.reason:
+            meanings.setdefault(word, set()).add(comparison.reason)
+    for word, reasons in meanings.items():
+        say(f'"{word}" means undecided, as {", or ".join(sorted(reasons))}.')
+
+
+def _verdict_word(comparison: Comparison) -> str:
+    """In place of "undecided", a word for the reason where there is one."""
+    if comparison.reason == Reason.THIN:
+        return "too thin"
+    if comparison.reason == Reason.EQUAL:
+        return "equal"
+    return "doubtful" if comparison.reason else comparison.verdict
+
+
+def _show_recommended_estimates(result: Evaluation) -> None:
+    """For several targets or metrics."""
+    diagnostics = result.diagnostics
+    say(
+        f"Recommended estimates (auto) a {sentences.word_for_round(diagnostics['structure'])}, with "
+        f"{_level(diagnostics)} intervals; --format csv has every estimator."
     )
+    logging_values = pl.Series([each["logging_value"] for each in diagnostics["each"]])
+    recommended = result.table.filter(estimator="auto")
+    shown = recommended.select("metric", "target", "estimate", "ci_low", "ci_high", logging=logging_values)
+    grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
 
 
-def _diagnostics(facts: dict[str, Any]) -> list[str]:
-    units = f" in {facts['units']:,} clusters" if "cluster" in facts["columns"] else f" in {facts['units']:,} lists"
-    units = units * ("cluster" in facts["columns"] or "list" in facts["columns"])
-    units += f" ({facts['structure']})" * (facts["structure"] != "bandit")
-    columns = [name for named in facts["columns"].values() for name in (named if isinstance(named, list) else [named])]
-    lines = [f"Read {facts['rows']:,} rows{units}, columns {', '.join(map(repr, columns))}."]
-    for part in facts.get("each", [facts]):
-        label = f"{cell(part['target'])} on {cell(part['metric'])}: " if "each" in facts else ""
-        tail = "" if np.isnan(part["tail_index"]) else f", tail index {part['tail_index']:.3g}"
-        lines.append(
-            f"{label}Effective sample size {part['effective_sample_size']:,.1f}; mean "
-            f"weight {part['mean_weight']:.4g}, "
-            f"largest {part['max_weight']:.4g}{tail}."
-        )
-        if part["lower_bound"] is not None:
-            lines.append(
-                f"{label}With {100 * facts['confidence']:g}% confidence, at any sample size, the value is at least "
-                f"{part['lower_bound']:.4g}."
-            )
-    if "each" not in facts:
-        lines.append(f"dcips caps {facts['share_capped']:.1%} of the weights and floors {facts['share_floored']:.1%}.")
-        if facts["chosen"]:
-            slope = "; SLOPE chose the cap of cips" * ("upper" in facts["chosen"])
-            lines.append(f"dcips chose its {' and '.join(facts['chosen'])} to match auto{slope}.")
-    return lines
+def _show_estimates(result: Evaluation) -> None:
+    diagnostics = result.diagnostics
+    table = result.table
+    a_round = f"a {sentences.word_for_round(diagnostics['structure'])}"
+
+    name = "tuned" if diagnostics["rare_rewards"] and "tuned" in table["estimator"] else "auto"
+    numbers = table.filter(estimator=name).select("estimate", "ci_low", "ci_high").row(0)
+    value, low, high = (cell(number) or "unknown" for number in numbers)
+    say(f"Recommended estimate ({name}): {value} {a_round}, {_level(diagnostics)} interval {low} to {high}")
+    if diagnostics["rare_rewards"] and name == "auto":
+        say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
+    say(f"The logging policy earned {diagnostics['logging_value']:.4g} {a_round}.")
+
+    marked = {flagged: f"{flagged} (!)" for flagged in diagnostics["flagged"]}
+    grid(table.columns, table.with_columns(pl.col("estimator").replace(marked)))
 
 
-def draw(result: "dc.Evaluation", path: Path) -> None:
+def _diagnostics(diagnostics: Mapping[str, Any]) -> Iterator[str]:
+    yield _what_was_read(diagnostics)
+    if "each" in diagnostics:
+        for each in diagnostics["each"]:
+            for line in _of_weights(each, _level(diagnostics)):
+                yield f"{cell(each['target'])} on {cell(each['metric'])}: {line}"
+        return
+
+    yield from _of_weights(diagnostics, _level(diagnostics))
+    yield f"dcips caps {diagnostics['share_capped']:.1%} of the weights and floors {diagnostics['share_floored']:.1%}."
+    chosen = diagnostics["chosen"]
+    if chosen:
+        line = f"dcips chose its {' and '.join(chosen)} to match auto"
+        if "upper" in chosen:
+            line += "; SLOPE chose the cap of cips"
+        yield line + "."
+
+
+def _what_was_read(diagnostics: Mapping[str, Any]) -> str:
+    line = f"Read {diagnostics['rows']:,} rows"
+    if "cluster" in diagnostics["columns"]:
+        line += f" in {diagnostics['units']:,} clusters"
+    elif "list" in diagnostics["columns"]:
+        line += f" in {diagnostics['units']:,} lists"
+    if diagnostics["structure"] != "bandit":
+        line += f" ({diagnostics['structure']})"
+
+    columns = []
+    for of_role in diagnostics["columns"].values():
+        columns += of_role if isinstance(of_role, list) else [of_role]
+    return f"{line}, columns {', '.join(map(repr, columns))}."
+
+
+def _of_weights(diagnostics: Mapping[str, Any], level: str) -> Iterator[str]:
+    line = (
+        f"Effective sample size {diagnostics['effective_sample_size']:,.1f}; "
+        f"mean weight {diagnostics['mean_weight']:.4g}, largest {diagnostics['max_weight']:.4g}"
+    )
+    if not math.isnan(diagnostics["tail_index"]):
+        line += f", tail index {diagnostics['tail_index']:.3g}"
+    yield line + "."
+    if diagnostics["lower_bound"] is not None:
+        yield f"With {level} confidence, at any sample size, the value is at least {diagnostics['lower_bound']:.4g}."
+
+
+def _level(diagnostics: Mapping[str, Any]) -> str:
+    return f"{100 * diagnostics['confidence']:g}%"
+
+
+def draw(result: Evaluation, path: Path) -> None:
     """Every lift, above the estimates and weights of the first target."""
     from dcips_jax.plots.evaluation import WeightPanels, overview
 
-    facts = result.diagnostics
-    widest = max(value for value in (facts["max_weight"], facts["upper"], 2) if value < float("inf"))
-    caps, floors = f"1:{1.2 * widest}:48", f"1:{max(100, min(facts['lower'], 1e4))}:48"
-    first = result.table.head(len(result.table) // len(facts.get("each", [facts])))
-    curves = result.path(caps), result.path(caps, facts["lower"])
-    weights = WeightPanels(first, *curves, result.surface(caps, floors), result.histogram(), facts["zero_weights"])
-    save(overview(result.lift, weights, facts["confidence"]), path)
+    diagnostics = result.diagnostics
+    widest = max(value for value in (diagnostics["max_weight"], diagnostics["upper"], 2) if value < math.inf)
+    deepest = min(max(diagnostics["lower"], 100), 1e4)
+    uppers = f"1:{1.2 * widest}:{_GRID_POINTS}"
+    lowers = f"1:{deepest}:{_GRID_POINTS}"
+
+    panels = WeightPanels(
+        table=result.table.head(result.table["estimator"].n_unique()),
+        capped=result.path(uppers),
+        clipped=result.path(uppers, diagnostics["lower"]),
+        surface=result.surface(uppers, lowers),
+        histogram=result.histogram(),
+        zeros=diagnostics["zero_weights"],
+    )
+    save(overview(result.lift, panels, diagnostics["confidence"]), path)

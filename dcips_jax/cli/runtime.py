@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable, Iterator
 from types import FrameType
 
-from dcips_jax.cli.cache import enable_compilation_cache as enable_compilation_cache
 from dcips_jax.engine.interrupts import never_lost
 
 _INTERRUPTED_STATUS = 130  # What a shell reports after Ctrl-C.
