@@ -1,7 +1,7 @@
 """Estimators, built-in or a user's own, on one simulated log."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,64 +13,101 @@ from dcips_jax.environments import Environment, flaws
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler, as_arguments
 from dcips_jax.errors import InputError
-from dcips_jax.estimators import catalog
+from dcips_jax.estimators import catalog, functions
+from dcips_jax.estimators.estimating import estimate
+from dcips_jax.estimators.functions import Function
 from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.tuning import Tuning
+from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies.description import Missing
 
+T = TypeVar("T")
+
+#: A built-in estimator's name, or a user's own function.
+NameOrFunction = str | Function
 OnLog = Callable[[Draw], Estimate]
 
 
-def rows_of(environment: Environment, log: Draw) -> Columns:
-    return Columns(log.rewards, log.weights, *flaws.model_predictions(environment, log))
+def columns_of(environment: Environment, log: Draw) -> Columns:
+    predicted, predicted_target = flaws.model_predictions(environment, log)
+    return Columns(rewards=log.rewards, weights=log.weights, predicted=predicted, predicted_target=predicted_target)
 
 
-def in_float64(arrays: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(jnp.float64) if jnp.issubdtype(x.dtype, jnp.floating) else x, arrays)
+def blocks_of(environment: Environment, log: Draw) -> DenseBlocks:
+    return DenseBlocks(columns=in_float64(columns_of(environment, log)), present=log.present, units=log.units)
 
 
-def blank_log(logs: Sampler) -> Draw:
+def in_float64(arrays: T) -> T:
+    def widen(array: Array) -> Array:
+        return array.astype(jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    return jax.tree.map(widen, arrays)
+
+
+def blank_log(sampler: Sampler) -> Draw:
     """The shapes of a whole log."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((logs.rounds, *x.shape[1:]), x.dtype), logs.shape())
+
+    def lengthen(block: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((sampler.rounds, *block.shape[1:]), block.dtype)
+
+    return jax.tree.map(lengthen, sampler.shape())
 
 
-def call_function(estimator: Any, log: Draw, parameters: dict[str, Any]) -> Estimate:
-    """A function of whole arrays, given as itself or by its name in the catalogue."""
+def call_function(estimator: NameOrFunction, log: Draw, parameters: Mapping[str, object]) -> Estimate:
+    """An estimator that is a function of whole arrays."""
     if isinstance(estimator, str):
-        return catalog.call_by_position(estimator, log.rewards, log.weights, **parameters)
+        return catalog.ESTIMATORS[estimator].call_function(log.rewards, log.weights, parameters)
     return call_own(estimator, *as_arguments(log), parameters)
 
 
-def call_own(estimator: Callable[..., Any], rewards: Array, weights: Array, parameters: dict[str, Any]) -> Estimate:
+def call_own(estimator: Function, rewards: Array, weights: Array, parameters: Mapping[str, object]) -> Estimate:
     with traced_afresh():
-        return catalog.call(estimator, rewards, weights, **parameters)
+        return functions.call(estimator, rewards, weights, **parameters)
 
 
-def in_full_precision(estimator: str | Callable[..., Any], parameters: dict[str, Any]) -> OnLog:
+def in_full_precision(estimator: NameOrFunction, parameters: Mapping[str, object]) -> OnLog:
     """A function of whole arrays as comparisons and tunings call it, in float64."""
     return lambda log: call_function(estimator, in_float64(log), parameters)
 
 
-def gives_interval(apply: OnLog, logs: Sampler) -> bool:
-    def low_end(log: Draw) -> Array | None:
+def gives_interval(apply: OnLog, sampler: Sampler) -> bool:
+    def low_end(log: Draw) -> Array | float | None:
         low = apply(log).low
-        return None if low is catalog.NO_INTERVAL else low
+        return None if low is functions.NO_INTERVAL else low
 
     with numerics.fixed_numerics():
-        return jax.eval_shape(low_end, blank_log(logs)) is not None
+        return jax.eval_shape(low_end, blank_log(sampler)) is not None
 
 
-def estimate_one(estimator: Any, environment: Environment, log: Draw, parameters: dict[str, Any]) -> Array:
-    if not isinstance(estimator, str) or estimator in catalog.FUNCTIONS:
-        return jnp.asarray(call_function(estimator, log, parameters).value)
-    source = DenseBlocks(in_float64(rows_of(environment, log)), log.present, log.units)
-    tuning = Tuning.for_units(len(log.weights), **in_float64(parameters))
-    return catalog.estimate(source, [estimator], tuning)[estimator].value
+def has_function(estimator: NameOrFunction) -> bool:
+    """Whether it can be called on whole arrays. Sweeps prefer that form."""
+    return not isinstance(estimator, str) or catalog.ESTIMATORS[estimator].function is not None
 
 
-def check_given(estimator: Any) -> None:
+def is_made_of_means(estimator: NameOrFunction) -> bool:
+    """Comparisons prefer this form, which has an interval."""
+    return isinstance(estimator, str) and catalog.ESTIMATORS[estimator].is_made_of_means
+
+
+def needs_model(estimator: NameOrFunction) -> bool:
+    return isinstance(estimator, str) and catalog.ESTIMATORS[estimator].needs_model
+
+
+def estimate_one(
+    estimator: NameOrFunction, environment: Environment, log: Draw, parameters: Mapping[str, object]
+) -> Array:
+    """The value alone, as a sweep wants it."""
+    if isinstance(estimator, str) and not has_function(estimator):
+        given = {name: x if isinstance(x, str) else in_float64(jnp.asarray(x)) for name, x in parameters.items()}
+        quantiles = Quantiles.for_units(len(log.weights))
+        found = estimate(blocks_of(environment, log), [estimator], given, quantiles)[estimator]
+    else:
+        found = call_function(estimator, log, parameters)
+    return jnp.asarray(found.value)
+
+
+def check_given(estimator: object) -> None:
     if isinstance(estimator, Missing):
         raise InputError(
             f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "
@@ -78,18 +115,15 @@ def check_given(estimator: Any) -> None:
         )
 
 
-def needs_model(estimator: Any) -> bool:
-    return isinstance(estimator, str) and estimator in catalog.WITH_MODEL
-
-
-def check_suited(estimators: Sequence[Any], logs: Sampler) -> None:
-    """Refuse an estimator that needs what these logs lack."""
-    kind = logs.environment.kind_name
-    for name in (estimator for estimator in estimators if isinstance(estimator, str)):
-        if needs_model(name) and logs.shape().expected is None:
+def check_suited(estimators: Iterable[NameOrFunction], sampler: Sampler) -> None:
+    """Refuse an estimator that needs what this sampler's logs lack."""
+    built_in = [catalog.ESTIMATORS[name] for name in estimators if isinstance(name, str)]
+    for estimator in built_in:
+        if estimator.needs_model and sampler.shape().expected is None:
             raise InputError(
-                f"{name} needs a reward model, and this {kind} environment has none. Set model_quality, from 0 to 1, "
-                "on a linear, classification, recommender or item-position ranking environment."
+                f"{estimator.name} needs a reward model, and this {sampler.environment.kind_name} environment has "
+                "none. Set model_quality, from 0 to 1, on a linear, classification, recommender or item-position "
+                "ranking environment."
             )
-        if name in catalog.NEED_FULL_LISTS and logs.shape().present is not None:
-            raise InputError(f"{name} needs lists of one length, and this log's differ; leave it out.")
+        if estimator.needs_full_lists and sampler.shape().present is not None:
+            raise InputError(f"{estimator.name} needs lists of one length, and this log's differ; leave it out.")

@@ -58,7 +58,7 @@ def _is_midway(middle: np.ndarray, between: tuple[np.ndarray, np.ndarray]) -> bo
 def _first_triples(apply: applying.OnLog, sampler: Sampler) -> np.ndarray:
     """What the estimator returns on the first logs, shaped (logs, 3)."""
 
-    def triple(rewards: Array, weights: Array) -> tuple[Array, ...]:
+    def triple(rewards: Array, weights: Array) -> tuple[Array | float, ...]:
         rewards, weights = as_columns(rewards, weights)
         estimate = apply(Draw(rewards=rewards, weights=weights))
         return estimate.value, estimate.low, estimate.high

@@ -5,14 +5,15 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import numerics
 from dcips_jax.errors import InputError, check_choice, check_number
-from dcips_jax.estimators import catalog
 from dcips_jax.estimators.clipping import clip
+from dcips_jax.estimators.functions import Function, parameters_of
 from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.optimization.objective import LIMIT
 from dcips_jax.studies.applying import call_own
@@ -94,7 +95,7 @@ def own_space(estimator: object, start: object, bounds: object) -> Space:
     low, high = _check_bounds(bounds or {}, first_values)
 
     def apply(rewards: Array, weights: Array, parameters: Mapping[str, ArrayLike], temperature: Array | None) -> Array:
-        return call_own(estimator, rewards, weights, dict(parameters)).value
+        return jnp.asarray(call_own(estimator, rewards, weights, parameters).value)
 
     return Space(
         names=tuple(first_values),
@@ -132,9 +133,9 @@ def _mean_over_rounds(terms: Array) -> Array:
     return terms.sum() / len(terms)
 
 
-def _check_parameters(estimator: Callable[..., object], first_values: Mapping[str, float]) -> None:
+def _check_parameters(estimator: Function, first_values: Mapping[str, float]) -> None:
     """Check that there is a value for all that the estimator needs, and for nothing that it does not take."""
-    required, accepted = catalog.parameters_of(estimator)
+    required, accepted = parameters_of(estimator)
 
     if not first_values or any(name not in first_values for name in required):
         example = dict.fromkeys(_names_for_example(required, accepted), 0.5)

@@ -1,7 +1,7 @@
 """Tune an estimator's parameters for all the settings of a study at once, and judge them on fresh draws."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import optax
@@ -11,6 +11,7 @@ from dcips_jax.backend.identity import identify
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
+from dcips_jax.estimators.functions import Function
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT
@@ -32,7 +33,7 @@ _OPTIONS_OF_LOGS = ("repetitions", "generator")  # Only a tuning on simulated lo
 def tune(
     study: StudySource = None,
     *,
-    estimator: Callable[..., object] | None = None,
+    estimator: Function | None = None,
     start: Mapping[str, float] | None = None,
     objective: str = "mean",
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -89,9 +90,7 @@ def tune(
     return _tune(resolve(study, rounds, seed=seed, repetitions=repetitions), method, estimator, start, bounds)
 
 
-def _tune(
-    study: Study, method: TuningMethod, estimator: Callable[..., object] | None, start: object, bounds: object
-) -> Result:
+def _tune(study: Study, method: TuningMethod, estimator: Function | None, start: object, bounds: object) -> Result:
     check_integer("The number of settings to tune for", len(study.settings), 1, MAX_TUNED_SETTINGS)
 
     with never_lost():
@@ -129,9 +128,7 @@ def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object
     return tune_on_populations(study, start, method)
 
 
-def _tune_own(
-    study: Study, method: TuningMethod, estimator: Callable[..., object], start: object, bounds: object
-) -> TuningOutcome:
+def _tune_own(study: Study, method: TuningMethod, estimator: Function, start: object, bounds: object) -> TuningOutcome:
     study.warn_of_unused("tune", used=_OPTIONS_OF_LOGS)
     space = own_space(estimator, start, bounds)
 

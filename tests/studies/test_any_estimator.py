@@ -13,6 +13,8 @@ from scipy import stats
 import dcips_jax as dc
 from dcips_jax.environments import KINDS
 from dcips_jax.estimators import catalog
+from dcips_jax.estimators.estimator import Estimator
+from dcips_jax.estimators.parameters import Parameter
 
 GRID = {"upper": [1.5, 5, np.inf], "lower": [1, 3, np.inf]}
 
@@ -158,8 +160,8 @@ NEW_FILE = """
 import dataclasses, jax, jax.numpy as jnp
 import dcips_jax as dc
 
-def power(rewards, weights, alpha=0.5):
-    return jnp.mean(rewards * weights**alpha)
+def power(rewards, weights, temperature=0.5):
+    return jnp.mean(rewards * weights**temperature)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Fours(dc.Environment, kind="fours"):
@@ -175,10 +177,11 @@ def test_a_new_estimator_and_a_new_environment_take_one_file_and_one_line(tmp_pa
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(KINDS, "fours", None)  # So that it is gone afterwards.
     monkeypatch.delitem(sys.modules, "newcomers", raising=False)
-    monkeypatch.setitem(catalog.FUNCTIONS, "power", __import__("newcomers").power)
+    power = Estimator(name="power", function=__import__("newcomers").power, parameters=(Parameter.TEMPERATURE,))
+    monkeypatch.setitem(catalog.ESTIMATORS, "power", power)
 
     study = {"environment": {"kind": "fours", "prize": 2}, "repetitions": 200}
-    swept = dc.sweep(study, estimator="power", grid={"alpha": [0.5, 1]}).table
+    swept = dc.sweep(study, estimator="power", grid={"temperature": [0.5, 1]}).table
     assert (np.abs(swept["mean"] - np.array([1, 2])) < 4 * swept["mean_se"]).all()
     assert dc.compare(study, estimators=["power"]).table["bias"][1] == pytest.approx(swept["bias"][0], rel=1e-5)
     assert dc.evaluate(*log, estimators=["power"]).table["estimate"][-1] == pytest.approx(

@@ -1,0 +1,63 @@
+"""The axes of a sweep's grid, checked against what its estimator takes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dcips_jax.errors import InputError, check_choice, check_number
+from dcips_jax.estimators import catalog, functions
+from dcips_jax.estimators.estimator import Estimator
+from dcips_jax.estimators.functions import Function, Signature
+from dcips_jax.estimators.parameters import Form, Parameter
+from dcips_jax.grids import DEFAULT_GRID, Grid, check_cells, parse_axis, parse_grid
+from dcips_jax.studies.applying import NameOrFunction
+
+#: By parameter, its values.
+Axes = dict[str, np.ndarray]
+
+
+def parse_axes(estimator: NameOrFunction, grid: Mapping[str, Grid]) -> Axes:
+    if isinstance(estimator, str):
+        name = check_choice("estimator", estimator, catalog.ESTIMATORS)
+        axes = _of_built_in(catalog.ESTIMATORS[name], grid)
+    else:
+        axes = _of_own(estimator, grid)
+    check_cells(axes.values())
+    return axes
+
+
+def _of_built_in(estimator: Estimator, grid: Mapping[str, Grid]) -> Axes:
+    """A clipping constant that it cannot do without has the default grid."""
+    parameters = {each.keyword: each for each in estimator.parameters if each.value.form is not Form.CAPS}
+    required = estimator.required_by_function
+    defaults = {keyword: DEFAULT_GRID for keyword in required if parameters[keyword].is_clip}
+
+    given = {**defaults, **grid}
+    _check_keys(estimator.name, given, Signature(required=required, known=list(parameters)))
+    return {keyword: _values(parameters[keyword], values) for keyword, values in given.items()}
+
+
+def _values(parameter: Parameter, given: Grid) -> np.ndarray:
+    if parameter.is_clip:
+        return parse_grid(parameter.keyword, given)
+    meaning = parameter.value
+    values = parse_axis(parameter.keyword, given)
+    if meaning.form is not Form.NUMBER:
+        return values
+    return np.array([check_number(parameter.keyword, value, meaning.low, meaning.high) for value in values.tolist()])
+
+
+def _of_own(function: Function, grid: Mapping[str, Grid]) -> Axes:
+    _check_keys(getattr(function, "__name__", str(function)), grid, functions.parameters_of(function))
+    return {keyword: parse_axis(keyword, values) for keyword, values in grid.items()}
+
+
+def _check_keys(name: str, grid: Mapping[str, Grid], signature: Signature) -> None:
+    for keyword in grid:
+        if signature.known == []:
+            raise InputError(f"The grid has {keyword}, but {name} takes no parameter; leave it out.")
+        if signature.known is not None:
+            check_choice(f"parameter of {name}:", keyword, signature.known)
+    for keyword in signature.required:
+        if keyword not in grid:
+            raise InputError(f"{name} needs {keyword}; give its values in the grid.")

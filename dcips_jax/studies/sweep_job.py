@@ -1,0 +1,117 @@
+"""The sums behind one setting of a sweep, and the table that they give."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+from jax import Array
+
+from dcips_jax.backend import compiling, numerics
+from dcips_jax.backend.identity import Digests
+from dcips_jax.engine import repetitions
+from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.environments.streams import Sampler
+from dcips_jax.studies import moments
+from dcips_jax.studies.axes import Axes
+from dcips_jax.studies.cells import Cells, ClipCells, FunctionCells
+from dcips_jax.studies.measures import Measures, saved_truth
+from dcips_jax.studies.study import grid_table
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SweepJob:
+    """A `Job` of the engine."""
+
+    sampler: Sampler
+    cells: Cells
+    measures: Measures
+    fixed: dict[str, np.ndarray]  # The "truth", the "centre" that rows are measured from, and a histogram's bins.
+    cell_count: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def rounds(self) -> int:
+        return self.sampler.rounds
+
+    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
+        return dataclasses.replace(self, fixed=fixed)
+
+    def own_code(self) -> Digests:
+        digests = self.sampler.own_code()
+        if isinstance(self.cells, FunctionCells) and callable(self.cells.estimator.value):
+            digests["estimator"] = self.cells.pinned(self.sampler).estimator.digest
+        return digests
+
+    def capacity(self) -> int:
+        outputs = self.cells.width + 1
+        if self.measures.names:
+            outputs = max(outputs, self.cell_count)  # Measures need every cell's estimate.
+        return repetitions.capacity(self.rounds, outputs)
+
+    def held_cells(self) -> int:
+        if isinstance(self.cells, ClipCells):
+            return 1  # It draws a block at a time.
+        return self.rounds * self.sampler.shape().weights.shape[1]
+
+    def sums(self, start: int, stop: int) -> dict[str, Array]:
+        return _sums(self.cells, self.measures, self.fixed, self.rows(start, stop), stop - start)
+
+    def telling_sums(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return sums
+
+    def rows(self, start: int, stop: int) -> Array:
+        """Always `capacity()` of them, so that no other count compiles. Those past `stop` are zeros."""
+        with_reward = bool(self.measures.names)
+        return _rows(self.sampler, self.cells, start, stop, count=self.capacity(), with_reward=with_reward)
+
+    def leading_rows(self, count: int) -> np.ndarray:
+        """Those of the first repetitions, shaped (count, width)."""
+        capacity = self.capacity()
+        with numerics.fixed_numerics():
+            tables = [self.rows(start, min(start + capacity, count)) for start in range(0, count, capacity)]
+        return np.concatenate(tables)[:count, : self.cells.width]
+
+    def estimates(self, count: int) -> np.ndarray:
+        """Those of the first repetitions, shaped (count, cells)."""
+        return self.cells.estimates(self.leading_rows(count))
+
+
+@functools.partial(compiling.jit, static=("count", "with_reward"), draws=True)
+def _rows(sampler: Sampler, cells: Cells, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+    return cells.rows(sampler, start, stop, count, with_reward)
+
+
+@compiling.jit
+def _sums(cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array) -> dict[str, Array]:
+    """Over the first `count` rows."""
+    is_live = jnp.arange(len(rows)) < count
+    values = rows[:, : cells.width]
+    centred = jnp.where(is_live[:, None], values - fixed["centre"][None], 0)
+
+    sums = cells.sums(centred)
+    if measures.names:
+        mean_rewards = rows[:, -1]
+        sums |= measures.sums(cells.estimates(values), mean_rewards, is_live, fixed)
+    return sums
+
+
+def setting_table(axes: Axes, measures: Measures, state: Checkpoint) -> pl.DataFrame:
+    """One setting's rows. Standard errors include that of the true value."""
+    truth = saved_truth(state.fixed)
+    centre = state.fixed["centre"]
+    with np.errstate(invalid="ignore"):
+        if "powers" in state.sums:
+            shape = tuple(map(len, axes.values()))
+            central = moments.central_moments(state.sums["powers"], state.done, centre, truth)
+            by_cell = moments.summarise(central, state.done, truth)
+            columns = {name: values.reshape(shape) for name, values in by_cell.items()}
+        else:
+            columns = moments.clip_statistics(state.sums, state.done, centre, truth)
+        columns |= measures.columns(state.sums, state.done, state.fixed, columns["mse"])
+
+    constants = {"target_value": truth.target_value, "logging_value": truth.logging_value, "repetitions": state.done}
+    return grid_table(axes, columns | constants)

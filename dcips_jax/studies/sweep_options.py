@@ -1,0 +1,170 @@
+"""A study's options for a sweep, checked, and the jobs and the run record that follow from them."""
+
+import dataclasses
+import math
+from typing import Self
+
+import numpy as np
+
+from dcips_jax.backend import pool
+from dcips_jax.backend.identity import Digests, Json, identify, joint_digest
+from dcips_jax.engine import repetitions
+from dcips_jax.engine.folder import RunRecord
+from dcips_jax.environments.streams import Sampler
+from dcips_jax.errors import InputError, check_number
+from dcips_jax.estimators import catalog
+from dcips_jax.studies import applying, description, moments
+from dcips_jax.studies.applying import NameOrFunction
+from dcips_jax.studies.axes import Axes, parse_axes
+from dcips_jax.studies.cells import Cells, ClipCells, function_cells
+from dcips_jax.studies.interval_order import check_interval_order
+from dcips_jax.studies.measures import PILOT, Measures, parse_measures
+from dcips_jax.studies.study import Study
+from dcips_jax.studies.sweep_job import SweepJob
+from dcips_jax.studies.truth_checks import checked_truth
+
+MAX_KEPT_ESTIMATES = 2**27
+PRECISION_CAP = 10**7  # The most repetitions that a precision runs, unless `repetitions` says otherwise.
+_USED_OPTIONS = ("estimator", "grid", "measures", "repetitions", "precision", "generator")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sweep:
+    study: Study
+    estimator: NameOrFunction
+    axes: Axes
+    measures: Measures
+    repetitions: int
+    precision: float | None
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        estimator = _check_estimator(study.options.get("estimator", "dcips"))
+        if estimator == "dcips":
+            uppers, lowers = study.clip_grids()
+            axes = {"upper": uppers, "lower": lowers}
+        else:
+            axes = parse_axes(estimator, study.grid)
+
+        precision = study.options.get("precision")
+        if precision is not None:
+            precision = check_number("precision", precision, 1e-5, 0.5)
+        sweep = cls(
+            study=study,
+            estimator=estimator,
+            axes=axes,
+            measures=Measures(parse_measures(study.options.get("measures"))),
+            repetitions=study.repetitions(PRECISION_CAP) if precision else study.repetitions(),
+            precision=precision,
+        )
+        sweep._check_table()
+        study.warn_of_unused("sweep", _USED_OPTIONS, applying.needs_model(estimator))
+        return sweep
+
+    @property
+    def is_hard_clip(self) -> bool:
+        """It has a fast path, and a run record of its own form."""
+        return self.estimator == "dcips"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def cell_count(self) -> int:
+        return math.prod(self.shape)
+
+    def record(self) -> RunRecord:
+        grid = {name: values.tolist() for name, values in self.axes.items()}
+        details: dict[str, Json]
+        if self.is_hard_clip:
+            details = grid
+            definitions = {}  # With both constants given, dcIPS has never changed.
+        else:
+            details = {"estimator": identify(self.estimator), "grid": grid, "parameters": list(grid)}
+            definitions = catalog.revisions([self.estimator])
+        if self.measures.names:
+            details["measures"] = self.measures.names
+
+        return RunRecord(
+            study=self.study.describe("sweep", **details),
+            repetitions=self.repetitions,
+            precision=self.precision,
+            definitions=definitions,
+            code=self._digests,
+            arrays=description.long_arrays(self.study.settings),
+        )
+
+    def job(self, index: int) -> SweepJob:
+        """That of one setting."""
+        setting = self.study.settings[index]
+        sampler = Sampler.of(setting.environment, self.study.seed)
+        repetitions.check_size(sampler, whole=not self.is_hard_clip)
+        applying.check_suited([self.estimator], sampler)
+
+        cells: Cells
+        if self.is_hard_clip:
+            cells = ClipCells(upper=self.axes["upper"], lower=self.axes["lower"])
+        else:
+            cells = function_cells(self.estimator, self.axes, sampler, self.study.occasion)
+            if index == 0 and callable(self.estimator):
+                check_interval_order(self.estimator, cells.in_middle_cell, sampler)
+        job = SweepJob(sampler=sampler, cells=cells, measures=self.measures, fixed={}, cell_count=self.cell_count)
+
+        # The true value and the sampler each compile for seconds, so they do it side by side.
+        truth, rows = pool.side_by_side(
+            lambda: checked_truth(setting, sampler.environment),
+            lambda: job.leading_rows(PILOT if self.measures.quantiles else 1),
+        )
+        fixed = {"truth": np.array(truth), "centre": np.nan_to_num(rows[0], posinf=0, neginf=0)}
+        if self.measures.quantiles:
+            fixed |= self.measures.place_bins(cells.estimates(rows) - truth.target_value)
+        return job.with_fixed(fixed)
+
+    def check_estimates_can_be_kept(self) -> None:
+        if self.precision:
+            raise InputError("keep_estimates needs a known number of repetitions; give repetitions, not precision.")
+        kept = len(self.study.settings) * self.repetitions * self.cell_count
+        if kept > MAX_KEPT_ESTIMATES:
+            raise InputError(
+                f"keep_estimates would hold {kept:,} numbers and the limit is {MAX_KEPT_ESTIMATES:,}; use fewer "
+                "repetitions or a smaller grid."
+            )
+
+    def _check_table(self) -> None:
+        self.study.check_table_size(self.cell_count)
+        self.measures.check_size(self.cell_count)
+
+        taken = {*moments.COLUMNS, *self.measures.names}
+        for setting in self.study.settings:
+            taken.update(setting.labels)
+        for name in self.axes:
+            if name in taken:
+                raise InputError(f"The table already has a column called {name}; rename that parameter.")
+
+    def _digests(self) -> Digests:
+        """Of the user's own environments, and of an estimator that is a function of whole arrays."""
+        digests = description.own_environments(self.study.settings)
+        if self.is_hard_clip or not applying.has_function(self.estimator):
+            return digests
+
+        by_setting = []
+        for setting in self.study.settings:
+            cells = function_cells(self.estimator, self.axes, Sampler.of(setting.environment, seed=0))
+            by_setting.append(cells.estimator.digest)
+        label = self.estimator if isinstance(self.estimator, str) else "estimator"
+        digests[label] = joint_digest(by_setting)
+        return digests
+
+
+def _check_estimator(estimator: object) -> NameOrFunction:
+    """A built-in function, such as `dc.cips`, is known by its name."""
+    applying.check_given(estimator)
+    if isinstance(estimator, str):
+        return estimator
+    if not callable(estimator):
+        raise InputError(f"estimator is {estimator!r}; give one name, or a function of (rewards, weights, ...).")
+    for name, built_in in catalog.ESTIMATORS.items():
+        if built_in.function is estimator:
+            return name
+    return estimator
