@@ -52,6 +52,9 @@ class Job(Protocol):
     def sums(self, start: int, stop: int) -> Mapping[str, AnyArray]:
         """Return the sums over the repetitions in [start, stop)."""
 
+    def telling_sums(self, sums: Sums) -> Sums:
+        """Return those of its sums that tell whether the user's own code is what it was."""
+
 
 def add(first: Sums, second: Sums) -> Sums:
     """Merge two sums. The first may be empty, which stands for no repetitions."""

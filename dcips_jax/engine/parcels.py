@@ -66,7 +66,7 @@ def _is_same_code(parcel: Parcel) -> bool:
 
     if sameness is Sameness.UNKNOWN:
         sums = run_range(parcel.job, 0, parcel.probe_repetitions)
-        return sums_agree(parcel.probe, sums)
+        return sums_agree(parcel.job.telling_sums(parcel.probe), parcel.job.telling_sums(sums))
     return sameness is Sameness.SAME
 
 

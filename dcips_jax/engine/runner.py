@@ -142,7 +142,7 @@ class Runner:
         inform("verifying", f"Checking that the code still gives the {saved.done:,} saved repetitions.")
 
         sums = self._total(job_as_saved, saved.done)
-        if not sums_agree(saved.sums, sums):
+        if not sums_agree(job.telling_sums(saved.sums), job.telling_sums(sums)):
             return None
 
         # The comparison had to measure from the saved arrays. What is kept measures from the job's own.

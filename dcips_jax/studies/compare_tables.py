@@ -1,63 +1,107 @@
-"""A comparison's sums to its tables."""
+"""A comparison's sums to its tables. Each array here has an entry for every estimator, and the first is IPS's."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.decision.lift import VERDICTS
+from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.studies.measures import saved_truth
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 
+Means = dict[str, np.ndarray]  # Over the repetitions, of the terms that `CompareJob` sums.
 
-def setting_tables(names: list[str], state: Checkpoint, rounds: int) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """One setting's row for each estimator, and for each pair of them. The first estimator is IPS."""
-    truth, mean = Truth(*state.fixed["truth"]), {name: total / state.done for name, total in state.sums.items()}
-    bias, mse = mean["error"], mean["square"]
 
-    def error(variance: Any, truth_slope: Any = 0) -> np.ndarray:
-        return standard_error(variance, state.done, truth_slope * truth.target_value_se)
+class CompareTables(NamedTuple):
+    estimators: pl.DataFrame
+    pairs: pl.DataFrame
 
+
+def setting_tables(names: list[str], state: Checkpoint, rounds: int) -> CompareTables:
+    """One setting's row for each estimator, and for each pair of them."""
+    truth = saved_truth(state.fixed)
+    means = {name: total / state.done for name, total in state.sums.items()}
     with np.errstate(all="ignore"):
-        covariance = mean["crossed"] - np.outer(mse, mse)
-        variance, relative = np.diag(covariance), mse / mse[0]
-        coverage = np.where(np.isnan(mean["width"]), np.nan, mean["covered"])
-        table = {
+        columns = {
             "estimator": names,
-            "bias": bias,
-            "bias_se": error(mse - bias**2, 1),
-            "mse": mse,
-            "mse_se": error(variance, 2 * bias),
-            "relative_mse": relative,
-            "relative_mse_se": error(variance - 2 * relative * covariance[0] + relative**2 * variance[0]) / mse[0],
-            "coverage": coverage,
-            "coverage_se": error(coverage * (1 - coverage)),
-            "width": mean["width"],
-            "width_se": error(mean["width_square"] - mean["width"] ** 2),
+            **_error_columns(means, state.done, truth),
+            **_interval_columns(means, state.done),
             "failures": state.sums["failures"],
-            "overlap_warning_rate": mean["warned"],
+            "overlap_warning_rate": means["warned"],
             "effective_sample_size": truth.effective_share * rounds,
             "target_value": truth.target_value,
             "repetitions": state.done,
         }
-        if "verdicts" in mean:
-            covered, (width, width_square, plain_width) = mean["lift_covered"], mean["lift_width"]
-            lift = {
-                "true_lift": truth.target_value - truth.logging_value,
-                "lift_coverage": covered,
-                "lift_coverage_se": error(covered * (1 - covered)),
-                "lift_width": width,
-                "lift_width_se": error(width_square - width**2),
-                "plain_lift_width": plain_width,
-            } | {f"{verdict}_rate": rate for verdict, rate in zip(VERDICTS, mean["verdicts"], strict=True)}
-            table |= {name: float(value) for name, value in lift.items()}
+        if "verdicts" in means:
+            columns |= _lift_columns(means, state.done, truth)
+        return CompareTables(estimators=pl.DataFrame(columns), pairs=_pairs(names, means, state.done, truth))
 
-        i, j = np.nonzero(~np.eye(len(names), dtype=bool))
-        pairs = {
-            "estimator": pl.Series(names).gather(i),
-            "versus": pl.Series(names).gather(j),
-            "mse_difference": mse[i] - mse[j],
-            "mse_difference_se": error(variance[i] + variance[j] - 2 * covariance[i, j], 2 * (bias[i] - bias[j])),
+
+def _covariance(means: Means) -> np.ndarray:
+    """Of the estimators' squared errors."""
+    return means["crossed"] - np.outer(means["square"], means["square"])
+
+
+def _error_columns(means: Means, count: int, truth: Truth) -> dict[str, np.ndarray]:
+    """An error e in the true value moves a bias by e, and an MSE by 2 bias e."""
+    bias = means["error"]
+    mse = means["square"]
+    covariance = _covariance(means)
+    variance = np.diag(covariance)
+
+    # By the delta method, the ratio varies as (square - ratio * IPS's square) / IPS's MSE.
+    relative = mse / mse[0]
+    paired_variance = variance - 2 * relative * covariance[0] + relative**2 * variance[0]
+    return {
+        "bias": bias,
+        "bias_se": standard_error(mse - bias**2, count, truth.target_value_se),
+        "mse": mse,
+        "mse_se": standard_error(variance, count, 2 * bias * truth.target_value_se),
+        "relative_mse": relative,
+        "relative_mse_se": standard_error(paired_variance, count) / mse[0],
+    }
+
+
+def _interval_columns(means: Means, count: int) -> dict[str, np.ndarray]:
+    width = means["width"]
+    coverage = np.where(np.isnan(width), np.nan, means["covered"])
+    return {
+        "coverage": coverage,
+        "coverage_se": standard_error(coverage * (1 - coverage), count),
+        "width": width,
+        "width_se": standard_error(means["width_square"] - width**2, count),
+    }
+
+
+def _lift_columns(means: Means, count: int, truth: Truth) -> dict[str, float]:
+    """They are the same on every estimator's row."""
+    coverage = means["lift_covered"]
+    width, square_width, plain_width = means["lift_width"]
+    columns = {
+        "true_lift": float(truth.target_value - truth.logging_value),
+        "lift_coverage": float(coverage),
+        "lift_coverage_se": float(standard_error(coverage * (1 - coverage), count)),
+        "lift_width": float(width),
+        "lift_width_se": float(standard_error(square_width - width**2, count)),
+        "plain_lift_width": float(plain_width),
+    }
+    for verdict in Verdict:
+        columns[f"{verdict.word}_rate"] = float(means["verdicts"][verdict])
+    return columns
+
+
+def _pairs(names: list[str], means: Means, count: int, truth: Truth) -> pl.DataFrame:
+    one, other = np.nonzero(~np.eye(len(names), dtype=bool))
+    covariance = _covariance(means)
+    variance = covariance[one, one] + covariance[other, other] - 2 * covariance[one, other]
+    from_truth = 2 * (means["error"][one] - means["error"][other]) * truth.target_value_se
+    return pl.DataFrame(
+        {
+            "estimator": pl.Series(names).gather(one),
+            "versus": pl.Series(names).gather(other),
+            "mse_difference": means["square"][one] - means["square"][other],
+            "mse_difference_se": standard_error(variance, count, from_truth),
         }
-    return pl.DataFrame(table), pl.DataFrame(pairs)
+    )

@@ -1,7 +1,5 @@
 """The accelerator's form of each program: lowered for CUDA, and run on the CPU for equal results."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +8,11 @@ import pytest
 import dcips_jax as dc
 from dcips_jax.backend import batching, hardware, numerics
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.inference.tuning import Tuning
-from dcips_jax.studies import compare_job
+from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies.cells import ClipCells, function_cells
+from dcips_jax.studies.compare_logs import Wanted, on_whole_logs
 from dcips_jax.studies.measures import Measures
-
-sweep = importlib.import_module("dcips_jax.studies.sweep")
+from dcips_jax.studies.sweep_job import SweepJob
 
 
 @pytest.fixture
@@ -29,15 +26,27 @@ def as_accelerator(monkeypatch):
 
 
 def traced_sweep(environment, cells):
-    job = sweep.SweepJob(Sampler.of(environment, 0), cells, Measures(()), {}, 1)
+    job = SweepJob(sampler=Sampler.of(environment, 0), cells=cells, measures=Measures(()), fixed={}, cell_count=1)
     with numerics.fixed_numerics():
         return job, jax.jit(job.rows).trace(0, 1)
 
 
+def traced_comparison(environment):
+    wanted = Wanted(names=("ips", "cips", "dcips", "auto"), lift=True)
+
+    def results(sampler, stop):
+        return on_whole_logs(sampler, (), wanted, Quantiles(), 0, stop, count=2**14)
+
+    with numerics.fixed_numerics():
+        return jax.jit(results).trace(Sampler.of(environment, 0), 1)
+
+
 def loops(program):
-    """The trip counts of all scans, and None for each while loop."""
-    own = [x.params.get("length") for x in program.eqns if x.primitive.name in ("scan", "while", "cond")]
-    return own + [count for inner in jax.extend.core.subjaxprs(program) for count in loops(inner)]
+    """The trip counts of all scans, and None for each while loop and each branch."""
+    counts = [each.params.get("length") for each in program.eqns if each.primitive.name in ("scan", "while", "cond")]
+    for inner in jax.extend.core.subjaxprs(program):
+        counts += loops(inner)
+    return counts
 
 
 def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
@@ -47,12 +56,13 @@ def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
     assert loops(traced.jaxpr.jaxpr) == [None]
     lanes = batching.largest_array(traced.jaxpr.jaxpr) // (300 * 128 * 4)
     assert job.capacity() >= 10_000
-    assert -(-10_000 // lanes) <= 2
+    assert 2 * lanes >= 10_000
 
 
 def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
     as_accelerator()
-    wide, tiny = ClipCells(np.geomspace(1, 9, 2048), np.geomspace(1, 9, 1024)), ClipCells(np.ones(1), np.ones(1))
+    wide = ClipCells(upper=np.geomspace(1, 9, 2048), lower=np.geomspace(1, 9, 1024))
+    tiny = ClipCells(upper=np.ones(1), lower=np.ones(1))
     corners = [
         (dc.LinearBandit(actions=1000, rounds=10**9), tiny),
         (dc.LinearBandit(rounds=1), wide),
@@ -60,22 +70,15 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
         (dc.Ranking(items=1000, positions=2, rounds=512), tiny),
     ]
     programs = [traced_sweep(*corner)[1] for corner in corners]
-    logs = Sampler.of(dc.LinearBandit(actions=1000, rounds=2 * 10**7), 0)
+
+    longest = dc.LinearBandit(actions=1000, rounds=2 * 10**7)
     axes = {"upper": wide.upper, "lower": wide.lower, "temperature": np.ones(1)}
-    programs.append(
-        traced_sweep(dc.LinearBandit(actions=1000, rounds=logs.rounds), function_cells("soft_dcips", axes, logs))[1]
-    )
-    wanted = compare_job.Wanted(("ips", "cips", "dcips", "auto"), True)
+    soft_cells = function_cells("soft_dcips", axes, Sampler.of(longest, 0))
+    programs.append(traced_sweep(longest, soft_cells)[1])
+
+    programs.append(traced_comparison(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000)))
+    programs.append(traced_comparison(dc.LinearBandit()))
     with numerics.fixed_numerics():
-        for logs in (
-            Sampler.of(dc.Slate(slots=32, actions=1000, contexts=100, rounds=600_000), 0),
-            Sampler.of(dc.LinearBandit(), 0),
-        ):
-            programs.append(
-                jax.jit(
-                    lambda logs, stop: compare_job._estimate_logs(logs, (), wanted, Tuning(), 0, stop, rows=2**14)
-                ).trace(logs, 1)
-            )
         for traced in programs:
             assert batching.largest_array(traced.jaxpr.jaxpr) <= hardware.ACCELERATOR_BUDGET
             assert "stablehlo.while" in traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -84,18 +87,12 @@ def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
 def test_products_ask_for_full_precision(as_accelerator):
     as_accelerator()
 
+    def estimators(rewards, weights):
+        grid = dc.dcips_grid(rewards, weights, jnp.ones(2), jnp.ones(2))
+        return dc.auto_estimate(rewards, weights), dc.select_constants(rewards, weights), grid
+
     def program(key, environment):
-        estimates = dc.simulate(
-            key,
-            environment,
-            lambda *log: (
-                dc.auto_estimate(*log),
-                dc.select_constants(*log),
-                dc.dcips_grid(*log, jnp.ones(2), jnp.ones(2)),
-            ),
-            9,
-        )
-        return estimates, dc.dcips_moments(key, environment, 2, 2)
+        return dc.simulate(key, environment, estimators, 9), dc.dcips_moments(key, environment, 2, 2)
 
     text = jax.jit(program).trace(jax.random.key(0), dc.LinearBandit()).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]

@@ -32,6 +32,9 @@ class Counting:
     def held_cells(self):
         return 1
 
+    def telling_sums(self, sums):
+        return sums
+
     def sums(self, start, stop):
         count = stop - start
         return {"value": np.array([self.value * count]), "verdicts": np.array([self.verdicts * count])}

@@ -1,13 +1,22 @@
-"""A built-in whose definition has changed never extends a folder, and no change goes without a new revision."""
+"""A built-in whose definition has changed never adds to a folder's sums, and no change goes without a new revision."""
 
+import dataclasses
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
+from polars.testing import assert_frame_equal
 
 import dcips_jax as dc
+from dcips_jax.engine.folder import RunFolder
 from dcips_jax.estimators import catalog
+from dcips_jax.studies.compare_options import definitions
+
+
+def redefine(monkeypatch, name, **changes):
+    monkeypatch.setitem(catalog.ESTIMATORS, name, dataclasses.replace(catalog.ESTIMATORS[name], **changes))
 
 
 def test_a_changed_function_does_not_extend_a_folder(tmp_path, monkeypatch):
@@ -17,20 +26,54 @@ def test_a_changed_function_does_not_extend_a_folder(tmp_path, monkeypatch):
     ]
     for run in runs:
         run(5)
-    monkeypatch.setitem(catalog.FUNCTIONS, "psis", lambda rewards, weights: rewards.mean())
+    redefine(monkeypatch, "psis", function=lambda rewards, weights: rewards.mean())
     for run in runs:
         with pytest.raises(dc.InputError, match="psis computes something else"):
             run(9)
 
 
-@pytest.mark.parametrize(("fixture", "name"), [("format_2_sweep", "soft_dcips"), ("format_2_compare", "lift")])
+@pytest.mark.parametrize(("fixture", "name"), [("format_2_sweep", "soft_dcips"), ("format_2_compare", "ips")])
 def test_a_new_revision_lets_a_folder_open_but_not_extend(fixture, name, data, tmp_path, monkeypatch, caplog):
     folder = shutil.copytree(data / fixture, tmp_path / "run")
-    monkeypatch.setitem(catalog.REVISIONS, name, 99)
+    redefine(monkeypatch, name, revision=99)
     command = dc.load(folder).study["command"]
     assert f"earlier definition of {name}" in caplog.text
     with pytest.raises(dc.InputError, match=f"another definition of {name}"):
         getattr(dc, command)(folder, repetitions=60, out=folder)
+
+
+def test_a_released_folder_of_the_earlier_verdict_extends_to_todays_table(data, tmp_path, caplog):
+    folder = shutil.copytree(data / "format_2_compare", tmp_path / "run")
+    dc.load(folder)
+    assert "earlier definition of lift" in caplog.text
+
+    fresh = dc.compare(folder, repetitions=60).table
+    assert_frame_equal(dc.compare(folder, repetitions=60, out=folder).table, fresh, rel_tol=1e-9)
+    caplog.clear()
+    dc.load(folder)
+    assert not caplog.text
+
+
+def test_a_verified_folder_is_not_refused_for_the_rounding_of_our_own_intervals(tmp_path):
+    """The width of `auto` can move with rounding, and so with the release. A user's own interval may not move."""
+
+    def run(repetitions, reach):
+        def mine(rewards, weights):
+            terms = (rewards * weights).astype(np.float32)
+            value = jax.pure_callback(np.mean, terms[0], terms, vmap_method="sequential")
+            return value, value - reach, value + reach
+
+        return dc.compare(dc.LinearBandit(), estimators=["auto", mine], repetitions=repetitions, out=tmp_path)
+
+    run(4, reach=0.1)
+    folder = RunFolder(tmp_path)
+    saved = folder.read_checkpoint(0)
+    saved.sums["width"][1] *= 1.05
+    folder.replace_checkpoint(0, saved)
+
+    assert run(8, reach=0.1).table["repetitions"][0] == 8
+    with pytest.raises(dc.InputError, match="other code"):
+        run(12, reach=0.2)
 
 
 def todays_results():
@@ -45,7 +88,10 @@ def todays_results():
 
 
 def test_a_definition_gives_what_its_revision_gave(data):
-    """If this fails, raise the revision in `catalog.REVISIONS`, and add its numbers to the file."""
-    recorded, results = json.loads((data / "revisions.json").read_text()), todays_results()
-    for name, revision in catalog.revisions([*catalog.ESTIMATORS, *catalog.FUNCTIONS], lift=True).items():
-        np.testing.assert_allclose(results[name], recorded[f"{name} {revision}"], rtol=1e-4, atol=1e-6, err_msg=name)
+    recorded = json.loads((data / "revisions.json").read_text())
+    results = todays_results()
+    for name, revision in definitions(catalog.ESTIMATORS, with_lift=True).items():
+        key = f"{name} {revision}"
+        assert key in recorded, f"Add this to tests/data/revisions.json: {json.dumps(key)}: {results[name]}"
+        advice = f"If {name} was meant to change, raise its revision."
+        np.testing.assert_allclose(results[name], recorded[key], rtol=1e-4, atol=1e-6, err_msg=advice)

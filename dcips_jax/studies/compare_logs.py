@@ -1,0 +1,112 @@
+"""What a comparison finds on each simulated log, as one vector: `own_results`, and then `built_in_results`."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.backend import compiling
+from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.backend.identity import Pinned
+from dcips_jax.decision import contradiction, lift
+from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
+from dcips_jax.decision.verdict import Checks, decide
+from dcips_jax.engine import repetitions
+from dcips_jax.environments import Environment
+from dcips_jax.environments.base import Draw
+from dcips_jax.environments.streams import Sampler
+from dcips_jax.estimators.estimating import estimate
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.fitting import fit
+from dcips_jax.inference.intervals import Estimate
+from dcips_jax.inference.student import Quantiles, student_quantile
+from dcips_jax.studies import applying
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Wanted:
+    names: tuple[str, ...]  # Of the estimators that are made of means.
+    lift: bool
+
+
+class Judgement(NamedTuple):
+    """The end of a log's vector. All but the first are 0 unless the lift is wanted."""
+
+    is_poor: AnyArray | float  # Its overlap is.
+    verdict: AnyArray | float = 0.0
+    lift_low: AnyArray | float = 0.0
+    lift_high: AnyArray | float = 0.0
+    plain_width: AnyArray | float = 0.0  # Of the textbook's interval for the lift.
+
+
+def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
+    """The value, low and high of each function of whole arrays."""
+    return _flatten([applying.in_full_precision(function.value, {})(log) for function in functions])
+
+
+def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, checks: Checks | None) -> Array:
+    """The value, low and high of each named estimator, and then a `Judgement`. The lift needs the `checks`."""
+    extra = {}
+    if blocks.units is not None:
+        freedom = jnp.maximum(blocks.summary.units - 1, 1)
+        quantiles = quantiles._replace(z=student_quantile(jnp.asarray(quantiles.z), freedom))
+        extra["design effect"] = DESIGN_EFFECT
+    found = estimate(blocks, wanted.names, {}, quantiles, extra)
+    overlap = judge_overlap(blocks.summary, found["design effect"].value if extra else 1.0)
+
+    judgement = Judgement(is_poor=overlap.is_poor)
+    if checks is not None:
+        differences = blocks.with_weights(blocks.columns.weights - 1)
+        paired, plain = fit(differences, [lift.procedure(between_targets=False), lift.PLAIN], quantiles)
+        decision = decide(paired, blocks.summary, [overlap], checks)
+        judgement = Judgement(
+            is_poor=overlap.is_poor,
+            verdict=decision.verdict,
+            lift_low=decision.low,
+            lift_high=decision.high,
+            plain_width=plain.high - plain.low,
+        )
+    return jnp.concatenate([_flatten([found[name] for name in wanted.names]), jnp.array(judgement, float)])
+
+
+def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | None:
+    """What `evaluate` would find while it read this log. None unless the lift is wanted."""
+    if not wanted.lift:
+        return None
+    rounding = lift.ROUNDING if log.rounding is None else log.rounding
+    policies_differ = (jnp.abs(log.weights - 1) > rounding).any()
+
+    is_contradicted = jnp.asarray(False)
+    if log.actions is not None and log.propensities is not None:
+        action_count = environment.action_count()
+        assert action_count is not None
+        is_contradicted = contradiction.is_contradicted(log.actions, log.propensities, action_count, log.units)
+    return Checks(policies_differ=policies_differ, is_contradicted=is_contradicted)
+
+
+@functools.partial(compiling.jit, static=("count",), draws=True)
+def on_whole_logs(
+    sampler: Sampler,
+    functions: tuple[Pinned, ...],
+    wanted: Wanted,
+    quantiles: Quantiles,
+    start: Array,
+    stop: Array,
+    count: int,
+) -> Array:
+    """`count` vectors, for the repetitions from `start` to `stop`. Each length of log compiles apart."""
+
+    def results(log: Draw) -> Array:
+        blocks = applying.blocks_of(sampler.environment, log)
+        checks = check_rows(sampler.environment, log, wanted)
+        return jnp.concatenate([own_results(functions, log), built_in_results(blocks, wanted, quantiles, checks)])
+
+    return repetitions.map_logs(sampler, results, start, stop, count)
+
+
+def _flatten(estimates: list[Estimate]) -> Array:
+    return jnp.array([(each.value, each.low, each.high) for each in estimates], float).ravel()

@@ -1,0 +1,149 @@
+"""A study's options for a comparison, checked, and the jobs and the run record that follow from them."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Self
+
+import numpy as np
+
+from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
+from dcips_jax.decision import lift
+from dcips_jax.engine import repetitions
+from dcips_jax.engine.folder import RunRecord
+from dcips_jax.environments import Environment, Ranking, Slate
+from dcips_jax.environments.base import is_built_in, option
+from dcips_jax.environments.streams import Sampler
+from dcips_jax.errors import InputError, check_integer
+from dcips_jax.estimators import catalog
+from dcips_jax.estimators.estimator import Shown
+from dcips_jax.studies import applying, description
+from dcips_jax.studies.applying import NameOrFunction
+from dcips_jax.studies.compare_job import CompareJob, pin_function
+from dcips_jax.studies.interval_order import check_interval_order
+from dcips_jax.studies.study import Study
+from dcips_jax.studies.truth_checks import checked_truth
+
+MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
+_LONG = 10**5  # The size of a longer log is checked before any setting runs.
+_USED_OPTIONS = ("repetitions", "estimators", "lift", "generator")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Contest:
+    study: Study
+    estimators: dict[str, NameOrFunction]  # By their names in the table. The first is IPS.
+    with_lift: bool
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        environments = study.environments
+        given = study.options.get("estimators")
+        estimators = _name_estimators(_defaults(environments) if given is None else given)
+
+        with_lift = study.options.get("lift", False)
+        if not isinstance(with_lift, bool):
+            raise InputError(f"lift is {with_lift!r}; give true or false.")
+        study.warn_of_unused("compare", _USED_OPTIONS, any(map(applying.needs_model, estimators.values())))
+
+        for environment in environments:
+            check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
+            if environment.rounds > _LONG:
+                repetitions.check_size(Sampler.of(environment, study.seed), whole=True)
+        return cls(study=study, estimators=estimators, with_lift=with_lift)
+
+    @property
+    def has_own_code(self) -> bool:
+        has_own_estimator = any(map(callable, self.estimators.values()))
+        return has_own_estimator or not all(is_built_in(setting.environment) for setting in self.study.settings)
+
+    def record(self) -> RunRecord:
+        details = {"estimators": identify(list(self.estimators.items()))}
+        if self.with_lift:
+            details["lift"] = True
+        return RunRecord(
+            study=self.study.describe("compare", **details),
+            repetitions=self.study.repetitions(),
+            precision=None,
+            definitions=definitions(self.estimators.values(), self.with_lift),
+            code=self._digests,
+            arrays=description.long_arrays(self.study.settings),
+            recomputable=["lift"],
+        )
+
+    def job(self, index: int) -> CompareJob:
+        """That of one setting."""
+        setting = self.study.settings[index]
+        sampler = Sampler.of(setting.environment, self.study.seed)
+        repetitions.check_size(sampler, whole=True)
+        applying.check_suited(self.estimators.values(), sampler)
+
+        estimators: list[str | Pinned] = []
+        with_interval = []
+        for estimator in self.estimators.values():
+            if isinstance(estimator, str) and applying.is_made_of_means(estimator):
+                estimators.append(estimator)
+                with_interval.append(True)
+                continue
+            apply = applying.in_full_precision(estimator, {})
+            estimators.append(pin_function(estimator, sampler, self.study.occasion))
+            with_interval.append(applying.gives_interval(apply, sampler))
+            if index == 0 and callable(estimator):
+                check_interval_order(estimator, apply, sampler)
+
+        return CompareJob(
+            sampler=sampler,
+            estimators=tuple(estimators),
+            with_interval=np.array(with_interval),
+            with_lift=self.with_lift,
+            truth=checked_truth(setting, sampler.environment),
+            positions=sampler.shape().weights.shape[1],
+        )
+
+    def _digests(self) -> Digests:
+        """Of the user's own environments, and of the estimators that are functions of whole arrays."""
+        digests = description.own_environments(self.study.settings)
+        for name, estimator in self.estimators.items():
+            if applying.is_made_of_means(estimator):
+                continue
+            samplers = (Sampler.of(setting.environment, seed=0) for setting in self.study.settings)
+            label = estimator if isinstance(estimator, str) else f"estimator {name!r}"
+            digests[label] = joint_digest(pin_function(estimator, sampler).digest for sampler in samplers)
+        return digests
+
+
+def definitions(estimators: Iterable[object], with_lift: bool) -> dict[str, int]:
+    """Today's revision of each built-in estimator, and of the lift if it is wanted."""
+    revisions = catalog.revisions(estimators)
+    if with_lift:
+        revisions["lift"] = lift.REVISION
+    return revisions
+
+
+def _defaults(environments: list[Environment]) -> list[str]:
+    """The estimators that suit every setting."""
+    occasions = []
+    if all(isinstance(environment, Ranking) for environment in environments):
+        occasions.append(Shown.FOR_RANKINGS)
+    if all(isinstance(environment, Slate) for environment in environments):
+        occasions.append(Shown.FOR_SLATES)
+    has_model = all(option(environment, "model_quality") is not None for environment in environments)
+    return catalog.defaults(*occasions, has_model=has_model)
+
+
+def _name_estimators(given: object) -> dict[str, NameOrFunction]:
+    if isinstance(given, Mapping):
+        named = list(given.items())
+    elif isinstance(given, str | list | tuple):
+        named = [(getattr(each, "__name__", str(each)), each) for each in catalog.expand(given)]
+    else:
+        raise InputError(f"estimators is {given!r}; give a list of names, such as ['snips', 'auto'].")
+
+    estimators: dict[str, NameOrFunction] = {"ips": "ips"}
+    for name, estimator in named:
+        applying.check_given(estimator)
+        if not callable(estimator):
+            catalog.find(estimator)
+        if name in estimators and estimators[name] != estimator:
+            raise InputError(f"Two estimators are called {name!r}; pass a dict that gives each its own name.")
+        estimators[name] = estimator
+    return estimators
