@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 
 import dcips_jax as dc
 
@@ -53,6 +54,11 @@ def list_log(lengths):
 
 def slate_log():
     return list_log([3] * 400).with_columns(pl.col("reward").sum().over("list_id"))
+
+
+def unlogged_log():
+    """The target has a fifth of its probability on an action that is never logged."""
+    return bandit_log(sharpness=0.3).with_columns(pl.col("target_propensity") * 0.8)
 
 
 def _softmax(scores):
@@ -100,7 +106,7 @@ LOGS = {
     "rounded": ("rounded_propensity.csv", {}),
     "rounded thirds": ("rounded_thirds.csv", {"columns": _COUNTED}),
     "skipped events": ("skipped_events.dsjson", {"target": "uniform"}),
-    "unlogged": ("unlogged_item.csv", {}),
+    "unlogged": (unlogged_log, {}),
     "split by user": ("users_split.csv", {"columns": _COUNTED | {"cluster": "user", "target": "always_b"}}),
     "vectors": ("probability_vectors.jsonl", {"columns": {"reward": "outcome.reward"}}),
 }
@@ -112,7 +118,7 @@ ENVIRONMENTS = {
     "slate": {"kind": "slate"},
     "recommender": {"kind": "recommender", "click_rate": 0.2},
     "log": {"kind": "log", "table": str(DATA / "two_candidates.csv"), "target_column": "new_b"},
-    "users": {"kind": "recommender", "user_rounds": 3},
+    "users": {"kind": "recommender", "user_rounds": 3, "click_rate": 0.3},
 }
 
 COMMANDS = {
@@ -144,6 +150,22 @@ def study(environment, command):
     description = {"environment": {"rounds": 50, **ENVIRONMENTS[environment]}}
     result = getattr(dc, command)(description, **COMMANDS[command])
     return _as_json(result.table.to_dict(as_series=False))
+
+
+def assert_alike(found, expected, relative, absolute, where=""):
+    """The same keys in the same order, the same text, and numbers within rounding."""
+    if isinstance(expected, dict):
+        assert list(found) == list(expected), where
+        for key in expected:
+            assert_alike(found[key], expected[key], relative, absolute, f"{where}/{key}")
+    elif isinstance(expected, list):
+        assert len(found) == len(expected), where
+        for index, item in enumerate(expected):
+            assert_alike(found[index], item, relative, absolute, f"{where}/{index}")
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=relative, abs=absolute), where
+    else:
+        assert found == expected, where
 
 
 def _as_json(value):
