@@ -85,7 +85,7 @@ def streamed_gap(path: str) -> Figures:
     """The largest relative gap between the estimates and intervals of a file and of its rows held in memory."""
     from dcips_jax.logs import spool
 
-    def numbers(log: Any, memory: float) -> np.ndarray:
+    def numbers(log: str | pl.DataFrame, memory: float) -> np.ndarray:
         spool.MEMORY_BYTES = memory
         return dc.evaluate(log).table.select("estimate", "ci_low", "ci_high").to_numpy()
 

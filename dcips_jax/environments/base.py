@@ -269,7 +269,7 @@ def owns_option(environment: Environment | type[Environment], name: str) -> bool
     return owner is Environment
 
 
-def option(environment: Environment, name: str) -> Any:  # noqa: ANN401, RUF100 - The type depends on the name.
+def option(environment: Environment, name: str) -> Any:  # noqa: ANN401 - The type depends on the name.
     """The value of one of `OPTIONS`. It is the default if a subclass uses the name for something else."""
     if owns_option(environment, name):
         return getattr(environment, name)

@@ -118,7 +118,7 @@ def _whole_clusters(key: Array, rounds: int, starts: Array, recorded_rounds: int
     return begins[unit] + place - unit_start, unit
 
 
-def cautions(replay: Replay) -> list[Notice]:
+def replay_notices(replay: Replay) -> list[Notice]:
     """Say where the recorded log cannot stand for the population, at the number of rounds asked."""
     _, _, observed = replay.recording.values
     notices = []

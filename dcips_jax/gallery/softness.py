@@ -83,6 +83,7 @@ def best_lower(seed: int) -> pl.DataFrame:
     with jax.enable_x64():
         key_data = jax.random.key_data(jax.random.key(seed))
         population = dc.LinearBandit().sample_population(key_data, _POPULATION_ROUNDS)
+    assert population is not None
     weights = np.asarray(population.weights, float)
     reward_mass = np.asarray(population.mass, float) * np.asarray(population.rewards, float)
 

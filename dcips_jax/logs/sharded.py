@@ -11,6 +11,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError, Notice
 from dcips_jax.logs.shards import find_shards
+from dcips_jax.tables.formats import may_be_text
 from dcips_jax.tables.source import Chunk, Source
 
 _MOST_NOTICES = 10
@@ -43,7 +44,7 @@ def open_shards(log: Paths, open_one: Callable[[Path], Source], is_optional: Cal
     name = str(entries[0])
     if len(entries) > 1:
         name += f" (and {len(paths) - 1:,} more)"
-    is_text = any(path.suffix != ".parquet" for path in paths)
+    is_text = any(may_be_text(path) for path in paths)
     return dataclasses.replace(shards.first, name=name, chunks=shards.chunks, is_text=is_text, notices=shards.notices)
 
 

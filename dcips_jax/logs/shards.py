@@ -3,17 +3,15 @@
 import filecmp
 import functools
 import os
-import re
 from pathlib import Path
 
 from dcips_jax.errors import InputError, Notice
 from dcips_jax.tables.files import reading
 from dcips_jax.tables.folders import is_glob, is_marker, list_files
+from dcips_jax.tables.formats import without_endings
 from dcips_jax.tables.lakes import Lake, find_lake
 
 MAX_SHARDS = 100_000
-
-_FORMAT_ENDINGS = re.compile(r"(\.(csv|tsv|jsonl?|parquet|arrow|feather|xlsx|gz|zst))+$", re.IGNORECASE)
 
 
 def find_shards(entries: list[Path]) -> tuple[list[Path], list[Notice]]:
@@ -138,7 +136,7 @@ def _copy_notice(shards: list[Path]) -> Notice | None:
     for path in shards:
         if not path.is_file():
             continue
-        bare_name = _FORMAT_ENDINGS.sub("", path.name)
+        bare_name = without_endings(path.name)
         same_name = first_of_name.setdefault((path.parent, bare_name), path)
         same_size = first_of_size.setdefault((path.parent, path.stat().st_size), path)
 

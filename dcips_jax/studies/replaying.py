@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import DTypeLike
 
 from dcips_jax.backend.identity import checksum, identify
@@ -165,14 +166,21 @@ def _as_draw(log: _PaddedLog) -> Draw:
     if np.abs(rewards * np.maximum(weights, 1)).max() > _LARGEST_TERM:
         raise InputError("The log's weighted rewards are too large for float32; rescale the rewards.")
 
+    def padded(values: np.ndarray | bool, padding: float = 0, dtype: type = np.float32) -> Array:
+        return cast(Array, log.padded(values, padding, dtype))  # It stays on the host until a study draws from it.
+
     model = None
     if Role.PREDICTED in log.arrays:
-        model = Expected(log.padded(log.arrays[Role.PREDICTED]), log.padded(log.arrays[Role.PREDICTED_TARGET]), None)
+        model = Expected(
+            logged=padded(log.arrays[Role.PREDICTED]),
+            target=padded(log.arrays[Role.PREDICTED_TARGET]),
+            uniform=None,
+        )
 
     present = None
     if log.rows != log.rounds * log.positions:
-        present = log.padded(True, padding=False, dtype=bool)
-    return Draw(rewards=log.padded(rewards), weights=log.padded(weights, padding=1), expected=model, present=present)
+        present = padded(True, padding=False, dtype=bool)
+    return Draw(rewards=padded(rewards), weights=padded(weights, padding=1), expected=model, present=present)
 
 
 def _values_of_whole_log(log: _PaddedLog, mass: np.ndarray) -> np.ndarray:
