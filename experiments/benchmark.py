@@ -1,9 +1,10 @@
-"""Speed and memory, beside an earlier release and the baselines.
+"""Speed and memory, beside the baselines.
 
-Usage: python experiments/benchmark.py [--turns N] [case ...]
+Usage: python experiments/benchmark.py [--turns N] [--against COMMIT] [case ...]
 
 A case's contenders take turns, so that a drifting machine slows all of them alike, and each figure is the median
 over the turns. Every run is a new process with no compilation cache, so first calls and peak memory are its own.
+With --against, each case's first contender races itself at that commit, in place of the others.
 """
 
 import argparse
@@ -23,20 +24,19 @@ from importlib.metadata import version
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-RELEASE = "2d123a6"
 C_FLAGS = ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp"]
 
 Figures = dict[str, float]
-Contender = Callable[[], Figures]
+Contender = Callable[[Path], Figures]  # It is given the folder that holds the package.
 
 
 class UnavailableError(Exception):
     """A contender cannot run on this machine, for the reason given."""
 
 
-def python(*arguments: str | Path, old: bool = False, cache: bool = False) -> str:
+def python(tree: Path, *arguments: str | Path, cache: bool = False) -> str:
     variables = {
-        "PYTHONPATH": str(release() if old else HERE.parent),
+        "PYTHONPATH": str(tree),
         "JAX_ENABLE_COMPILATION_CACHE": str(cache),
         "JAX_COMPILATION_CACHE_DIR": str(Path("cache").resolve()),
     }
@@ -46,82 +46,95 @@ def python(*arguments: str | Path, old: bool = False, cache: bool = False) -> st
     return done.stdout
 
 
-@functools.cache
-def release() -> Path:
-    command = ["git", "-C", HERE.parent, "archive", "-o", Path("release.tar").resolve(), RELEASE]
-    if not shutil.which("git") or subprocess.run(command, capture_output=True).returncode:
-        raise UnavailableError(f"it needs git, and a clone that has commit {RELEASE}")
-    shutil.unpack_archive("release.tar", "release")
-    compileall.compile_dir("release/dcips_jax", quiet=1)
-    return Path("release").resolve()
+def check_out(commit: str) -> Path:
+    archive = Path("other.tar").resolve()
+    subprocess.run(["git", "-C", HERE.parent, "archive", "-o", archive, commit], check=True)
+    shutil.unpack_archive(archive, "other")
+    return Path("other").resolve()
 
 
 def write_inputs(arguments: tuple[str, ...]) -> None:
-    if missing := [x for x in arguments if x.endswith((".csv", ".parquet", ".json")) and not Path(x).exists()]:
-        python(HERE / "inputs.py", *missing)
+    files = [argument for argument in arguments if argument.endswith((".csv", ".parquet", ".json"))]
+    missing = [file for file in files if not Path(file).exists()]
+    if missing:
+        python(HERE.parent, HERE / "inputs.py", *missing)
 
 
-def workload(*arguments: str, old: bool = False) -> Contender:
-    def run() -> Figures:
+def workload(*arguments: str) -> Contender:
+    """A function of workloads.py."""
+
+    def run(tree: Path) -> Figures:
         write_inputs(arguments)
-        return json.loads(python(HERE / "workloads.py", *arguments, old=old))
+        return json.loads(python(tree, HERE / "workloads.py", *arguments))
 
     return run
 
 
-def both(*arguments: str) -> dict[str, Contender]:
-    return {"now": workload(*arguments), RELEASE: workload(*arguments, old=True)}
+def process(*arguments: str, cache: bool = False) -> Contender:
+    def run(tree: Path) -> Figures:
+        write_inputs(arguments)
+        start = time.perf_counter()
+        python(tree, *arguments, cache=cache)
+        return {"whole process s": time.perf_counter() - start}
+
+    return run
 
 
-def process(*arguments: str, **options: bool) -> Figures:
-    write_inputs(arguments)
-    start = time.perf_counter()
-    python(*arguments, **options)
-    return {"whole process s": time.perf_counter() - start}
-
-
-def c_program() -> Figures:
+def c_program(_: Path) -> Figures:
     command = ["cc", *C_FLAGS, HERE / "sweep_simd.c", "-lm", "-o", "simd"]
     if not shutil.which("cc") or subprocess.run(command, capture_output=True).returncode:
         raise UnavailableError("it needs a C compiler with OpenMP")
-    return {"warm s": statistics.median(float(subprocess.check_output(["./simd"]).split()[0]) for _ in range(15))}
+    outputs = [subprocess.check_output(["./simd"]) for _ in range(15)]
+    return {"warm s": statistics.median(float(output.split()[0]) for output in outputs)}
 
 
-def command_on_new_length(old: bool) -> Contender:
+def command_on_new_length(tree: Path) -> Figures:
     """After an earlier run on another length, which fills the cache."""
-    lengths = itertools.count(2000)
+    process("-m", "dcips_jax", "evaluate", "log-1999.csv", cache=True)(tree)
+    return process("-m", "dcips_jax", "evaluate", f"log-{next(NEW_LENGTHS)}.csv", cache=True)(tree)
 
-    def run() -> Figures:
-        evaluate = functools.partial(process, "-m", "dcips_jax", "evaluate", old=old, cache=True)
-        evaluate("log-1999.csv")
-        return evaluate(f"log-{next(lengths)}.csv")
 
-    return run
+def with_and_without(tricks: list[str], *arguments: str) -> dict[str, Contender]:
+    """A workload as it is, and with each trick in turn replaced by what JAX provides."""
+    contenders = {"as it is": workload(*arguments)}
+    for trick in tricks:
+        contenders[f"without {trick}"] = workload("without", trick, *arguments)
+    return contenders
 
+
+NEW_LENGTHS = itertools.count(2000)
 
 CASES: dict[str, dict[str, Contender]] = {
-    "sweep": both("sweep") | {"fast generator": workload("sweep", "fast"), "C": c_program},
-    "baselines": {"now": workload("sweep")}
-    | {x: workload("sweep_baseline", x) for x in ("tuned_numba", "plain_numpy")},
+    "sweep": {"ours": workload("sweep"), "fast generator": workload("sweep", "fast"), "C": c_program},
+    "baselines": {
+        "ours": workload("sweep"),
+        "Numba": workload("sweep_baseline", "tuned_numba"),
+        "NumPy": workload("sweep_baseline", "plain_numpy"),
+    },
     "repetitions": {count: workload("sized_sweep", count) for count in ("1e4", "1e5", "1e6")},
     "rounds": {count: workload("sized_sweep", "100", count) for count in ("1e5", "1e6")},
     "large_grid": {"1,024 x 1,024": workload("sized_sweep", "1e4", "300", "1024")},
-    "own_function": {"fast path": workload("sized_sweep", "1e4"), "own": workload("own_function", "64")},
-    **{kind: both("other_sweep", kind) for kind in ("ranking", "whole-list", "slate", "digits")},
-    "small_logs": both("small_logs"),
-    "small_command": {
-        "now": command_on_new_length(old=False),
-        RELEASE: command_on_new_length(old=True),
-        "import jax, polars": functools.partial(process, "-c", "import jax, polars"),
+    "own_function": {"own": workload("own_function", "64"), "fast path": workload("sized_sweep", "1e4")},
+    "ranking": {"ours": workload("other_sweep", "ranking")},
+    "whole-list": {"ours": workload("other_sweep", "whole-list")},
+    "slate": {"ours": workload("other_sweep", "slate")},
+    "digits": {"ours": workload("other_sweep", "digits")},
+    "small_logs": {"ours": workload("small_logs")},
+    "small_command": {"ours": command_on_new_length, "import jax, polars": process("-c", "import jax, polars")},
+    "parquet": {
+        "ours": workload("evaluate", "log-1e7.parquet"),
+        "polars scan": workload("polars_scan", "log-1e7.parquet"),
     },
-    "parquet": both("evaluate", "log-1e7.parquet") | {"polars scan": workload("polars_scan", "log-1e7.parquet")},
-    "csv": both("evaluate", "log-1e7.csv") | {"polars scan": workload("polars_scan", "log-1e7.csv")},
-    "arrays": both("arrays"),
-    "streaming": {rows: workload("evaluate", f"log-{rows}.parquet", "1") for rows in ("1e7", "1e8")}
-    | {"from disk and from memory": workload("streamed_gap", "log-1e7.parquet")},
+    "csv": {"ours": workload("evaluate", "log-1e7.csv"), "polars scan": workload("polars_scan", "log-1e7.csv")},
+    "arrays": {"ours": workload("arrays")},
+    "streaming": {
+        "1e8": workload("evaluate", "log-1e8.parquet", "1"),
+        "1e7": workload("evaluate", "log-1e7.parquet", "1"),
+        "from disk and from memory": workload("streamed_gap", "log-1e7.parquet"),
+    },
     "candidates": {
-        "one": workload("candidates", "candidates-1e7.parquet", "1"),
         "5 x 20 segments": workload("candidates", "candidates-1e7.parquet", "5"),
+        "one": workload("candidates", "candidates-1e7.parquet", "1"),
     },
     "dsjson": {
         "1e6": workload("read_events", "events-1e6.json"),
@@ -129,50 +142,87 @@ CASES: dict[str, dict[str, Contender]] = {
         "1e5": workload("read_events", "events-1e5.json"),
         "1e5, ten times the features": workload("read_events", "wide-1e5.json"),
     },
-    "search": both("search"),
-    "compare": both("compare") | {"tune": workload("tune")},
-    "figures": {
-        name: functools.partial(process, "-m", "dcips_jax", "figures", old=name != "now") for name in ("now", RELEASE)
-    },
+    "search": {"ours": workload("search")},
+    "compare": {"ours": workload("compare")},
+    "tune": {"ours": workload("tune")},
+    "figures": {"ours": process("-m", "dcips_jax", "figures")},
     "memory": {
+        "longest ranking allowed": workload("longest_lists"),
+        "longest bandit allowed": workload("longest_bandit"),
         "ragged log": workload("evaluate", "ragged.csv", "0"),
         "ranking of 1e7 rounds": workload("long_lists", "ranking"),
         "slate of 32 x 1e6": workload("long_lists", "slate"),
-        "longest ranking allowed": workload("longest_lists"),
-        "longest bandit allowed": workload("longest_bandit"),
         "summary of 2^24 rows": workload("largest_table"),
     },
+    "sweep_tricks": with_and_without(["threefry", "WIDE_VECTORS"], "sweep"),
+    "small_tricks": with_and_without(["interpreter", "OLDER_EMITTERS"], "small_logs"),
+    "search_tricks": with_and_without(["OLDER_EMITTERS"], "search"),
+    "sum_tricks": with_and_without(["NO_LIBRARY_SUMS", "NO_TREE_SUMS", "FAST_MAXIMA"], "arrays"),
 }
 
 
-def race(contenders: dict[str, Contender], turns: int) -> None:
-    """Print each contender's figures and, in brackets, their ratios to those of the first."""
-    runs: dict[str, list[Figures]] = {name: [] for name in contenders}
-    for name in list(contenders) * turns:
-        try:
-            if name in runs:
-                runs[name].append(contenders[name]())
-        except UnavailableError as reason:
-            print(f"{name}: skipped, as {reason}")
-            del runs[name]
-    medians = {name: {key: statistics.median(x[key] for x in each) for key in each[0]} for name, each in runs.items()}
+def race(runners: dict[str, Callable[[], Figures]], turns: int) -> dict[str, Figures]:
+    """The median figures of each runner that can run here."""
+    runs: dict[str, list[Figures]] = {name: [] for name in runners}
+    for _ in range(turns):
+        for name in list(runs):
+            try:
+                runs[name].append(runners[name]())
+            except UnavailableError as reason:
+                print(f"{name}: skipped, as {reason}")
+                del runs[name]
+
+    medians = {}
+    for name, each in runs.items():
+        medians[name] = {key: statistics.median(figures[key] for figures in each) for key in each[0]}
+    return medians
+
+
+def show(medians: dict[str, Figures]) -> None:
+    """Print each runner's figures and, in brackets, their ratios to those of the first."""
     first = next(iter(medians.values()))
     for name, figures in medians.items():
-        ratios = {key: f" ({figures[key] / first[key]:.2f}x)" for key in figures.keys() & first if figures is not first}
-        print(f"{name}: " + "; ".join(f"{key} {value:.4g}{ratios.get(key, '')}" for key, value in figures.items()))
+        entries = []
+        for key, value in figures.items():
+            entry = f"{key} {value:.4g}"
+            if figures is not first and key in first:
+                entry += f" ({value / first[key]:.2f}x)"
+            entries.append(entry)
+        print(f"{name}: {'; '.join(entries)}", flush=True)
+
+
+def run_cases(cases: list[str], turns: int, commit: str | None) -> None:
+    trees = {"now": HERE.parent}
+    if commit:
+        trees[commit] = check_out(commit)
+    for tree in trees.values():
+        compileall.compile_dir(tree / "dcips_jax", quiet=1)  # As pip does when it installs.
+
+    for case in cases:
+        print(f"\n[{case}]", flush=True)
+        if commit:
+            first = next(iter(CASES[case].values()))
+            runners = {name: functools.partial(first, tree) for name, tree in trees.items()}
+        else:
+            runners = {name: functools.partial(contender, HERE.parent) for name, contender in CASES[case].items()}
+        show(race(runners, turns))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--against", metavar="COMMIT")
+    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
+    options = parser.parse_args()
+    for case in options.cases:
+        if case not in CASES:
+            parser.error(f"there is no case {case!r}")
+
+    print(f"Python {sys.version.split()[0]}, jax {version('jax')}, {os.cpu_count()} cores")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        run_cases(options.cases or list(CASES), options.turns, options.against)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--turns", type=int, default=3)
-    parser.add_argument("cases", nargs="*", help=", ".join(CASES))
-    options = parser.parse_args()
-    if unknown := set(options.cases) - set(CASES):
-        parser.error(f"there is no case {unknown.pop()!r}")
-    print(f"Python {sys.version.split()[0]}, jax {version('jax')}, {os.cpu_count()} cores")
-    compileall.compile_dir(HERE.parent / "dcips_jax", quiet=1)  # As pip does when it installs.
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        for case in options.cases or CASES:
-            print(f"\n[{case}]", flush=True)
-            race(CASES[case], options.turns)
+    main()

@@ -2,7 +2,7 @@
 
 Usage: python experiments/workloads.py NAME [ARGUMENT ...]
 
-Those that also run on the earlier release use the public interface alone.
+Most use the public interface alone, so that they also run on another commit.
 """
 
 import contextlib
@@ -13,7 +13,6 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -26,30 +25,58 @@ GRID = np.geomspace(1, 100, 64)
 Figures = dict[str, float]
 
 
-def seconds(function: Callable[[], Any]) -> float:
+def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
 
 
-def timed(function: Callable[[], Any], turns: int = 3) -> Figures:
-    first = {"first s": seconds(function)}
-    return first | ({"warm s": np.median([seconds(function) for _ in range(turns)])} if turns else {})
+def timed(function: Callable[[], object], turns: int = 3) -> Figures:
+    """The first call, and the median of `turns` more."""
+    figures = {"first s": seconds(function)}
+    if turns:
+        figures["warm s"] = np.median([seconds(function) for _ in range(turns)])
+    return figures
 
 
-def sweep(generator: str = "") -> Figures:
-    seeds, options = itertools.count(), {"generator": generator} if generator else {}
-    return timed(lambda: dc.sweep(seed=next(seeds), **options), 15)
+def without(trick: str, workload: str, *arguments: str) -> Figures:
+    """Another workload, with what JAX provides in place of one of the package's tricks."""
+    from dcips_jax.backend import compiling, interpreter, threefry
+
+    def as_key(words: jax.Array) -> jax.Array:
+        return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
+
+    def word_pairs(key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+        words = jax.random.key_data(jax.random.split(as_key(key), shape))
+        return words[..., 0], words[..., 1]
+
+    if trick == "threefry":
+        threefry.word_pairs = word_pairs
+        threefry.fold_in = lambda key, number: jax.random.key_data(jax.random.fold_in(as_key(key), number))
+    elif trick == "interpreter":
+        interpreter.trace = lambda *_: None
+    else:
+        left_out = getattr(compiling, trick)
+        is_supported = compiling.is_supported
+        compiling.is_supported = lambda option: option != left_out and is_supported(option)
+    return globals()[workload](*arguments)
+
+
+def sweep(generator: str | None = None) -> Figures:
+    seeds = itertools.count()
+    return timed(lambda: dc.sweep(seed=next(seeds), generator=generator), 15)
 
 
 def sweep_baseline(name: str) -> Figures:
     import sweep_baselines
 
-    return timed(lambda: getattr(sweep_baselines, name)(10_000), 5 * (name == "tuned_numba"))
+    warm_turns = 5 if name == "tuned_numba" else 0
+    return timed(lambda: getattr(sweep_baselines, name)(10_000), warm_turns)
 
 
 def sized_sweep(repetitions: str, rounds: str = "300", cells: str = "64") -> Figures:
-    grid, size = f"1:100:{cells}", {"repetitions": int(float(repetitions)), "rounds": int(float(rounds))}
+    grid = f"1:100:{cells}"
+    size = {"repetitions": int(float(repetitions)), "rounds": int(float(rounds))}
     return timed(lambda: dc.sweep(upper=grid, lower=grid, **size), 1)
 
 
@@ -74,7 +101,7 @@ def other_sweep(kind: str) -> Figures:
 
 def small_logs() -> Figures:
     logs = [bandit_rows(rows) for rows in range(1500, 2300, 100)]
-    return timed(lambda: [dc.evaluate(log) for log in logs], 1)
+    return timed(lambda: [dc.evaluate(log) for log in logs], 3)
 
 
 def evaluate(path: str, turns: str = "2") -> Figures:
@@ -89,13 +116,15 @@ def streamed_gap(path: str) -> Figures:
         spool.MEMORY_BYTES = memory
         return dc.evaluate(log).table.select("estimate", "ci_low", "ci_high").to_numpy()
 
-    return {"gap": np.abs(numbers(path, 0) / numbers(pl.read_parquet(path), np.inf) - 1).max()}
+    from_disk = numbers(path, memory=0)
+    from_memory = numbers(pl.read_parquet(path), memory=np.inf)
+    return {"gap": np.abs(from_disk / from_memory - 1).max()}
 
 
 def arrays() -> Figures:
     rewards, logging, target = bandit_rows(3 * 10**6).cast(float).to_numpy().T.copy()
     weights = target / logging
-    return timed(lambda: dc.evaluate(rewards, weights), 1)
+    return timed(lambda: dc.evaluate(rewards, weights), 7)
 
 
 def polars_scan(path: str) -> Figures:
@@ -105,7 +134,9 @@ def polars_scan(path: str) -> Figures:
 
 
 def candidates(path: str, count: str) -> Figures:
-    columns = {"target": [f"new_{index}" for index in range(int(count))], "segment": "country" * (count != "1") or None}
+    columns = {"target": [f"new_{index}" for index in range(int(count))]}
+    if count != "1":
+        columns["segment"] = "country"
     return timed(lambda: dc.evaluate(path, columns=columns), 1)
 
 
@@ -163,13 +194,21 @@ def largest_table() -> Figures:
     from dcips_jax.cli.summaries import show
 
     study = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
+
+    def sweep_and_summarise() -> None:
+        show(dc.sweep(study, upper="1:99:1024", lower="1:99:1024", repetitions=10), Format.table)
+
     with contextlib.redirect_stdout(io.StringIO()):
-        return timed(
-            lambda: show(dc.sweep(study, upper="1:99:1024", lower="1:99:1024", repetitions=10), Format.table), 0
-        )
+        return timed(sweep_and_summarise, 0)
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    bytes_per_count = 1 if sys.platform == "darwin" else 1024
+    return peak * bytes_per_count / 1e6
 
 
 if __name__ == "__main__":
-    figures = globals()[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps(figures | {"peak MB": peak / 1e6}))
+    name, *arguments = sys.argv[1:]
+    found = globals()[name](*arguments)
+    print(json.dumps(found | {"peak MB": peak_megabytes()}))
