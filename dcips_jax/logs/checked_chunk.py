@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcips_jax.logs.spool import Arrays
-from dcips_jax.tables.source import Chunk
+from dcips_jax.tables.chunks import Chunk
 
 
 class CheckedChunk(NamedTuple):

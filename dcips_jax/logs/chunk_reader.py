@@ -18,8 +18,8 @@ from dcips_jax.logs.tallies import ActionTally
 from dcips_jax.logs.targets import ParsedChunk
 from dcips_jax.logs.treatment import TreatmentTally
 from dcips_jax.logs.vowpal.rounds import EventFilter
+from dcips_jax.tables.chunks import FILL_IN, Chunk
 from dcips_jax.tables.numbers import NumberReader
-from dcips_jax.tables.source import FILL_IN, Chunk
 
 MAX_SEGMENTS = 200  # Their codes are kept in one byte.
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.tables.source import Chunk
+from dcips_jax.tables.chunks import Chunk
 
 MAX_POSITIONS = 2**16
 

@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from dcips_jax.tables.source import normalise
+from dcips_jax.tables.names import normalise
 
 _ID_ENDINGS = "id|uuid|hash|key"
 _USERS = "user|customer|visitor|member|account|client|session|device|cookie|player|patient|subject|participant|person"

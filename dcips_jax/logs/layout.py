@@ -13,7 +13,8 @@ from dcips_jax.logs.roles import NAMED_ROLES, ColumnKey, ReadAs, Role
 from dcips_jax.logs.targets import Target, Uniform
 from dcips_jax.logs.treatment import names_a_treatment
 from dcips_jax.logs.vowpal import events
-from dcips_jax.tables.source import Source, normalise
+from dcips_jax.tables.names import normalise
+from dcips_jax.tables.source import Source
 
 MAX_METRICS = 20
 

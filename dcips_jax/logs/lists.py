@@ -15,8 +15,8 @@ from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Derived, Role, role_of
 from dcips_jax.logs.spool import Arrays
 from dcips_jax.logs.structures import ListStructure, check_list_propensities, choose_structure
-from dcips_jax.tables import source
-from dcips_jax.tables.source import Chunk
+from dcips_jax.tables import chunks
+from dcips_jax.tables.chunks import Chunk
 
 
 class Lists(NamedTuple):
@@ -154,11 +154,11 @@ class ListCollector:
         return joined
 
 
-def _join(chunks: list[CheckedChunk]) -> CheckedChunk:
-    propensities = [checked.logging for checked in chunks if checked.logging is not None]
+def _join(collected: list[CheckedChunk]) -> CheckedChunk:
+    propensities = [checked.logging for checked in collected if checked.logging is not None]
     return CheckedChunk(
-        chunk=source.join([checked.chunk for checked in chunks]),
-        arrays=spool.join([checked.arrays for checked in chunks]),
+        chunk=chunks.join([checked.chunk for checked in collected]),
+        arrays=spool.join([checked.arrays for checked in collected]),
         logging=np.concatenate(propensities) if propensities else None,
     )
 

@@ -9,7 +9,7 @@ from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.repeats import Repeats
 from dcips_jax.logs.roles import Role
-from dcips_jax.tables.source import normalise
+from dcips_jax.tables.names import normalise
 
 _FIRST_ROWS = 2**21  # These show how the log is kept.
 _LARGE_COUNT = 10

@@ -10,8 +10,9 @@ from dcips_jax.logs.roles import NAMED_ROLES, Role
 from dcips_jax.logs.sharded import is_paths, open_shards
 from dcips_jax.logs.treatment import names_a_treatment
 from dcips_jax.logs.vowpal import json_events, text
+from dcips_jax.tables.names import normalise
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import ExpectedColumns, Source, normalise
+from dcips_jax.tables.source import ExpectedColumns, Source
 from dcips_jax.tables.text import TextFile
 
 

@@ -14,9 +14,11 @@ from dcips_jax.errors import InputError, Notice
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.propensities import check_table_probabilities
 from dcips_jax.logs.roles import Role
+from dcips_jax.tables.chunks import Chunk
+from dcips_jax.tables.names import holds_names
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.read import open_table
-from dcips_jax.tables.source import Chunk, ExpectedColumns, Source, holds_names
+from dcips_jax.tables.source import ExpectedColumns, Source
 
 SUM_TOLERANCE = 1.001e-3  # It admits thirds written to three decimals.
 

@@ -6,8 +6,9 @@ import polars as pl
 from dcips_jax.errors import InputError, option
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Role
+from dcips_jax.tables.chunks import FILL_IN, Chunk
+from dcips_jax.tables.names import as_choices, as_names
 from dcips_jax.tables.numbers import NumberReader
-from dcips_jax.tables.source import FILL_IN, Chunk, as_choices, as_names
 
 _ROUNDING = 1e-6  # A probability may exceed 1 by this much, and its logarithm may exceed 0.
 _SUM_TOLERANCE = 0.02  # It admits a vector whose entries were rounded.

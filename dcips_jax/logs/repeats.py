@@ -15,7 +15,8 @@ from dcips_jax.logs import ids, likeness
 from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.layout import LogLayout
 from dcips_jax.logs.roles import Role
-from dcips_jax.tables.source import Chunk, as_names, holds_names
+from dcips_jax.tables.chunks import Chunk
+from dcips_jax.tables.names import as_names, holds_names
 
 # A glance shows which columns could be ids.
 _GLANCED_ROWS = 100

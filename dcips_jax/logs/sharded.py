@@ -11,8 +11,9 @@ import polars as pl
 
 from dcips_jax.errors import InputError, Notice
 from dcips_jax.logs.shards import find_shards
+from dcips_jax.tables.chunks import Chunk
 from dcips_jax.tables.formats import may_be_text
-from dcips_jax.tables.source import Chunk, Source
+from dcips_jax.tables.source import Source
 
 _MOST_NOTICES = 10
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"

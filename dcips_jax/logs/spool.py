@@ -10,8 +10,8 @@ import numpy as np
 
 from dcips_jax.backend.arrays import aligned
 from dcips_jax.logs.roles import Key, Role
+from dcips_jax.tables.chunks import CHUNK_ROWS
 from dcips_jax.tables.files import no_room
-from dcips_jax.tables.source import CHUNK_ROWS
 
 MEMORY_BYTES = 3 * 2**28
 

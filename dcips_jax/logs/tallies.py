@@ -6,7 +6,7 @@ import polars as pl
 from dcips_jax.decision import contradiction
 from dcips_jax.errors import Notice
 from dcips_jax.logs.roles import Role
-from dcips_jax.tables.source import as_choices, as_names, holds_names
+from dcips_jax.tables.names import as_choices, as_names, holds_names
 
 
 class ActionTally:

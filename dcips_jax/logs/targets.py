@@ -12,7 +12,7 @@ from dcips_jax.logs.policy_table import PolicyTable, unseen_actions_notices
 from dcips_jax.logs.propensities import PropensityReader, as_vectors, holds_vectors
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.vowpal.predictions import Predictions
-from dcips_jax.tables.source import Chunk
+from dcips_jax.tables.chunks import Chunk
 
 _MOST_ACTIONS = 10**12
 

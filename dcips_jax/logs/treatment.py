@@ -12,7 +12,7 @@ import polars as pl
 
 from dcips_jax.errors import Notice, option
 from dcips_jax.logs.roles import Role
-from dcips_jax.tables.source import as_choices, as_names, holds_names
+from dcips_jax.tables.names import as_choices, as_names, holds_names
 
 _LOGGED = ""  # A reading is named by its action, and no action has this name.
 _CACHED_ROWS = 2**14  # Arrays of this length stay in the processor's cache, which halves the time.

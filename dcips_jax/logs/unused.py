@@ -7,7 +7,7 @@ from dcips_jax.logs.columns import ColumnFinder
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.targets import Target
-from dcips_jax.tables.source import normalise
+from dcips_jax.tables.names import normalise
 
 _HAS_WEIGHTS = f"{Role.WEIGHT.option()} already gives the weights"
 _MODEL_OF_SEVERAL = "a model's columns are for one target and one reward, and there are several"

@@ -15,8 +15,9 @@ import polars as pl
 from dcips_jax.errors import InputError
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.vowpal import events
+from dcips_jax.tables.chunks import Chunk
 from dcips_jax.tables.json_records import SAMPLED_RECORDS, JsonChunk, JsonChunks, as_series, field_paths, line_chunks
-from dcips_jax.tables.source import Chunk, Source
+from dcips_jax.tables.source import Source
 from dcips_jax.tables.text import TextFile
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from dcips_jax.errors import Notice
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.targets import Predicted, Target
 from dcips_jax.logs.vowpal import events
-from dcips_jax.tables.source import Chunk
+from dcips_jax.tables.chunks import Chunk
 
 
 class EventFilter:

@@ -12,7 +12,8 @@ from dcips_jax.errors import InputError
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.vowpal import events
 from dcips_jax.logs.vowpal.text_lines import NUMBER, LabelLine, LabelWord, parse_line, read_lines
-from dcips_jax.tables.source import Chunk, Origin, Source
+from dcips_jax.tables.chunks import Chunk, Origin
+from dcips_jax.tables.source import Source
 from dcips_jax.tables.text import BLANK, TextFile
 
 _CHUNK_EVENTS = 2**16
