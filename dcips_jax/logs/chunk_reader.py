@@ -49,7 +49,7 @@ class ChunkReader:
         self._has_read_text = False
 
         self.rows = 0
-        self._events = EventFilter({role.value: column for role, column in layout.roles.items()}, layout.targets)
+        self._events = EventFilter(layout.roles, layout.targets)
         self.actions = ActionTally()
         self.treatment = TreatmentTally(layout.roles, self._logging_reader.declared_action)
         self.differences = Differences(policies=1 + len(layout.targets), segments=MAX_SEGMENTS)
@@ -90,7 +90,7 @@ class ChunkReader:
 
     def event_notices(self) -> list[Notice]:
         """What there is to say of the events of a Vowpal Wabbit log, such as why some are no rounds."""
-        return list(self._events.notes())
+        return self._events.notices()
 
     def notices(self) -> list[Notice]:
         """What there is to say once the last chunk is read."""

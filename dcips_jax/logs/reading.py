@@ -41,6 +41,7 @@ class CheckedLog:
         """A notice, if the logged actions belie their propensities.
 
         `design_effect` is the factor by which dependence between rows may raise the variance of a sum over them.
+        Users who keep their action raise it by the number of rounds in a typical cluster, so callers give that.
         """
         if self.actions is None:
             return None

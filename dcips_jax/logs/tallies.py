@@ -52,7 +52,7 @@ class ActionTally:
             return set()
         return set(self._sums["action"].drop_nulls().unique())
 
-    def contradiction(self, design_effect: float) -> Notice | None:
+    def contradiction(self, rounds_per_cluster: float) -> Notice | None:
         """A notice that names the worst action, if any is logged more often than its propensities allow."""
         if self._sums is None:
             return None
@@ -68,7 +68,7 @@ class ActionTally:
             square_mass=sums["position_square_mass"].to_numpy(),
         )
         with np.errstate(all="ignore"):
-            evidence = np.asarray(contradiction.evidence(by_action, design_effect))
+            evidence = np.asarray(contradiction.evidence(by_action, rounds_per_cluster))
 
         threshold = float(contradiction.threshold(len(sums)))
         blamed = sums.with_columns(evidence=evidence).filter(pl.col("evidence") > threshold)

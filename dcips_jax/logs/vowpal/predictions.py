@@ -42,7 +42,10 @@ def _find_form(file: TextFile) -> _LineForm | None:
 
 
 class Predictions:
-    """A file that `is_predictions` accepts. Call `chances` for each chunk of the log in order, and then `finish`."""
+    """Reads a file that `is_predictions` accepts, in step with the log.
+
+    Call `propensities` for each chunk of the log in order, and then `finish`.
+    """
 
     def __init__(self, file: TextFile) -> None:
         form = _find_form(file)
@@ -67,7 +70,7 @@ class Predictions:
         self._largest_predicted = 0
         self._largest_logged = 0
 
-    def chances(self, indices: np.ndarray, described: np.ndarray) -> np.ndarray:
+    def propensities(self, indices: np.ndarray, described: np.ndarray) -> np.ndarray:
         """The target's propensities for the next events.
 
         Args:

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator
 
 import polars as pl
 
@@ -16,7 +15,7 @@ from dcips_jax.tables.chunks import Chunk
 class EventFilter:
     """Takes a log's chunks in order, and counts the events that it leaves out of them."""
 
-    def __init__(self, roles: dict[str, str], targets: list[Target]) -> None:
+    def __init__(self, roles: dict[Role, str], targets: list[Target]) -> None:
         self._roles = roles
         self._predicted = [target for target in targets if isinstance(target, Predicted)]
         self._left_out = collections.Counter[str]()  # By reason.
@@ -40,20 +39,23 @@ class EventFilter:
             chunk = self._with_predictions(chunk.keep(has_prediction.to_numpy()))
         return chunk.keep(self._is_round(chunk).to_numpy())
 
-    def notes(self) -> Iterator[Notice]:
+    def notices(self) -> list[Notice]:
         """The notices about the events so far."""
+        notices = []
         for reason, count in self._left_out.items():
             if count == 1:
-                yield Notice("events-left-out", f"1 event is left out, as {reason}.")
+                text = f"1 event is left out, as {reason}."
             else:
-                yield Notice("events-left-out", f"{count:,} events are left out, each as {reason}.")
+                text = f"{count:,} events are left out, each as {reason}."
+            notices.append(Notice("events-left-out", text))
 
         if self._touching:
-            yield Notice(
-                "label-touches-bar",
+            text = (
                 f"A label touches the bar in {self._touching:,} of the events. It is read as a label here, but to vw "
-                "it is a tag, so vw learns nothing from it. Put a space before the |, and make any predictions again.",
+                "it is a tag, so vw learns nothing from it. Put a space before the |, and make any predictions again."
             )
+            notices.append(Notice("label-touches-bar", text))
+        return notices
 
     def _column(self, chunk: Chunk, role: Role) -> pl.Series:
         return chunk.frame[self._roles[role]]
@@ -68,7 +70,7 @@ class EventFilter:
 
         frame = chunk.frame
         for target in self._predicted:
-            propensities = target.predictions.chances(indices, described)
+            propensities = target.predictions.propensities(indices, described)
             frame = frame.with_columns(pl.Series(target.column, propensities))
         return dataclasses.replace(chunk, frame=frame)
 
