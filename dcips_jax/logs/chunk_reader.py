@@ -71,7 +71,8 @@ class ChunkReader:
         arrays |= self._numeric_arrays(chunk, numbers)
         arrays |= self._coded_arrays(chunk)
 
-        # Ready-made weights stand for the targets' propensities, against a logging propensity of 1.
+        # `policies` has the logging policy's propensities, and then each target's. Ready-made weights are treated as
+        # the targets' propensities, against a logging propensity of 1.
         if self._layout.has_weights:
             logging = None
             policies = [np.ones(len(chunk.frame)), *self._given_weights(chunk, numbers)]
@@ -82,7 +83,7 @@ class ChunkReader:
 
         checked = CheckedChunk(chunk=chunk, arrays=arrays, logging=logging)
         self.differences.add(policies, arrays.get(Role.SEGMENT), are_weights=self._layout.has_weights)
-        with np.errstate(over="ignore"):  # A propensity can be tiny where the target's is too.
+        with np.errstate(over="ignore"):  # 1 / propensity can overflow though the weight does not.
             self._tally_actions(checked)
             self._misreadings.add(checked)
         self.rows += len(chunk.frame)
@@ -116,7 +117,7 @@ class ChunkReader:
         return counts
 
     def _read_plain_columns(self, chunk: Chunk) -> _NumbersByColumn:
-        """Read every column that holds one number a row. They go together, as one may prove another's decimal mark."""
+        """Read every column that holds one number a row, all at once, as one may show another's decimal mark."""
         logarithms = []
         if self._layout.has_weights:
             policy_columns = self._layout.repeated_roles[Role.WEIGHT]

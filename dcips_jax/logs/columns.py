@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from dcips_jax.errors import InputError, check_choice, option
 from dcips_jax.logs.roles import NAMED_ROLES, Role, Sharing
+from dcips_jax.logs.structures import ListStructure
 from dcips_jax.tables.source import Source
 
 #: The columns that the user names, by role. Each role that is present has at least one.
@@ -12,6 +13,8 @@ NamedColumns = dict[Role, list[str]]
 
 # In obp's slates, `pscore` is the whole list's probability, repeated on each of its rows.
 _OBP_OF_WHOLE_LIST = ("pscore", "evaluation_policy_pscore")
+
+# These are each position's own probability, whatever is above it, so their product is not the whole list's.
 _OBP_OF_POSITION = ("pscore_item_position", "evaluation_policy_pscore_item_position")
 
 
@@ -78,7 +81,7 @@ class ColumnFinder:
         if self.source.find(names) is None:
             remedy += self._advice_on_unsuitable_column(role)
 
-        # The source raises the error if it has no such column at all.
+        # Either the log has no such column, and the source raises, or the column was named for another role.
         claimed = self.source.require(names, remedy)
         raise InputError(f"{self.source.name}: column {claimed!r} already has another role. {remedy}")
 
@@ -108,7 +111,7 @@ def _listed_names(given: object, log: object) -> list[str]:
 
 
 def _is_one_name(given: object, log: object) -> bool:
-    """A tuple can be one name, as it is in pandas' columns of several levels."""
+    """Whether a tuple is the name of one column, as it is where pandas' columns have several levels."""
     if type(given) is not tuple:
         return False
     names = log if isinstance(log, Mapping) else getattr(log, "columns", ())
@@ -116,10 +119,11 @@ def _is_one_name(given: object, log: object) -> bool:
 
 
 def _unsuitable_names(source: Source, structure: str | None) -> set[str]:
+    """The recognised names whose columns would be the wrong propensities for this log's lists."""
     names: set[str] = set()
     if source.find(["slate_id"]):
         names.update(_OBP_OF_WHOLE_LIST)
-    if structure == "whole-list":
+    if structure == ListStructure.WHOLE_LIST:
         names.update(_OBP_OF_POSITION)
     return names
 

@@ -10,7 +10,7 @@ _FIRST_ROWS = 1024  # These settle nearly every case, so the rest of a chunk is 
 _RELATIVE_NOISE = 1e-6  # Propensities that are closer than this share of the larger one are the same.
 _FLOAT32_NOISE = 1.2e-7
 _DECIMALS = range(2, 8)  # One decimal is taken to be exact, since nobody rounds so far.
-_HALF_A_DIGIT = 0.5001
+_HALF_A_DIGIT = 0.5001  # Rounding moves a number by at most this much of its last digit, with a margin.
 _LARGEST_ROUNDING = 0.00501  # It is half a digit at two decimals.
 
 
@@ -32,14 +32,16 @@ class Differences:
         for (first, second), found in self.found.items():
             for rows in (slice(0, _FIRST_ROWS), slice(_FIRST_ROWS, None)):
                 if segments is None and found[0]:
-                    break
+                    break  # The only segment is settled.
+
                 one = policies[first][rows]
                 other = policies[second][rows]
                 codes = np.zeros(len(one), int) if segments is None else segments[rows]
 
                 is_unsettled = ~found[codes]
+                unsettled_codes = codes[is_unsettled]
                 is_different = differ(one[is_unsettled], other[is_unsettled])
-                found[codes[is_unsettled][is_different]] = True
+                found[unsettled_codes[is_different]] = True
 
 
 def _weights_differ(one: np.ndarray, other: np.ndarray) -> np.ndarray:

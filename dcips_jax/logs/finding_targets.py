@@ -59,6 +59,7 @@ def is_uniform(policy: object) -> bool:
 
 
 def _given_policies(target: object) -> list[object]:
+    """The user's `target`, which may be one policy or several, as a list of policies."""
     if target is None:
         return []
     if not isinstance(target, list | tuple) or not target:
@@ -80,7 +81,8 @@ def _open_policy(policy: object, finder: ColumnFinder, options: ReadOptions) -> 
 
     path = Path(policy)
     file = open_file(path)
-    if finder.source.roles:
+    is_vowpal_log = bool(finder.source.roles)
+    if is_vowpal_log:
         text = TextFile(file, options.encoding)
         if is_predictions(text):
             return Predicted(path.stem, Predictions(text))

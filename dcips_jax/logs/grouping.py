@@ -54,7 +54,8 @@ class ListGrouping:
         return positions, names
 
     def _differs_from_first(self, values: np.ndarray) -> np.ndarray:
-        return values != values[self.first_rows][self.list_of_row]
+        first_values = values[self.first_rows]  # (lists,)
+        return values != first_values[self.list_of_row]
 
     def _positions_by_order(self) -> tuple[np.ndarray, list[str]]:
         rows = pl.DataFrame({"list": self.list_of_row})

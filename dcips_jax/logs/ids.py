@@ -1,4 +1,4 @@
-"""What a column's name and the form of its values say of whether it is the id of a user or of an event."""
+"""Guess, from its name and the form of its values, whether a column holds the ids of users or of events."""
 
 import re
 
@@ -43,7 +43,7 @@ def names_a_user(column: str) -> bool:
 
 
 def hints_at_a_user(column: str) -> bool:
-    """Whether the name could be that of a user's id. A subject, say, may be a person or the subject of an e-mail."""
+    """Whether the name could be that of a user's id. This is looser than `names_a_user`: it admits "subject"."""
     return _is_about(column, f"{_USERS}|household|respondent|student")
 
 
@@ -72,6 +72,9 @@ def is_time(column: str, values: pl.Series) -> bool:
 
 
 def _is_about(column: str, nouns: str) -> bool:
-    """Whether the name's last word, but for a suffix such as id, is one of the nouns: itemId is, item_view is not."""
+    """Whether the name ends in one of the nouns, or in one and a suffix such as id.
+
+    So itemId is about an item, and item_view is not. `nouns` is a pattern of alternatives, such as "ad|item".
+    """
     words = " ".join(_WORD.findall(column)).lower()
     return re.search(rf"\b({nouns})s? ?({_SUFFIXES})?$", words) is not None

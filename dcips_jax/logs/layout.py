@@ -64,9 +64,12 @@ class LogLayout:
         return columns
 
     def reported_roles(self) -> dict[str, str | list[str]]:
-        """The column of each named role that is in use, or a list if it has several, as the diagnostics show them."""
+        """The columns in use, for the diagnostics. A role with one column gives its name, and not a list."""
+        first_roles = [Role.REWARD, Role.WEIGHT]
+        other_roles = [role for role in NAMED_ROLES if role not in first_roles]
+
         reported: dict[str, str | list[str]] = {}
-        for role in dict.fromkeys([Role.REWARD, Role.WEIGHT, *NAMED_ROLES]):
+        for role in first_roles + other_roles:
             if role in self.roles:
                 reported[role.value] = self.roles[role]
             elif role in self.repeated_roles:
@@ -93,10 +96,12 @@ def find_layout(log: object, options: ReadOptions) -> LogLayout:
     repeated_roles = _find_repeated_roles(finder, metrics, targets)
     unused_columns = _unused_columns(source, _columns_in_use(roles, repeated_roles, targets), metrics[0])
 
-    # Two of the unused columns may serve a check.
+    # An unused column that is named like a treatment is read, but only to check the propensities against it.
     treatment = next(filter(names_a_treatment, unused_columns), None)
     if treatment is not None and Role.LOGGING in roles and Role.ACTION not in roles:
         roles[Role.TREATMENT] = treatment
+
+    # One that is named like a user's id is read to see whether users repeat.
     user_id = None
     if Role.CLUSTER not in roles:
         user_id = next(filter(ids.names_a_user, unused_columns), None)
@@ -126,9 +131,9 @@ def _find_single_roles(
     found: dict[Role, str | None] = {}
 
     if Role.WEIGHT not in finder.named:
-        logging = finder.require(Role.LOGGING, _OR_WEIGHTS)
-        found[Role.LOGGING] = logging
-        found[Role.ACTION] = _find_action(finder, options, targets, logging)
+        logging_column = finder.require(Role.LOGGING, _OR_WEIGHTS)
+        found[Role.LOGGING] = logging_column
+        found[Role.ACTION] = _find_action(finder, options, targets, logging_column)
 
     if any(target.needs_position for target in targets):
         found[Role.POSITION] = finder.require(Role.POSITION)
@@ -137,6 +142,7 @@ def _find_single_roles(
         found[Role.POSITION] = finder.find(Role.POSITION)
 
     if options.constant_model is None:
+        # Half a model is refused even where a whole one would be left out.
         model = _find_reward_model(finder)
         if len(targets) == 1 and len(metrics) == 1:
             found.update(model)
@@ -159,7 +165,8 @@ def _find_repeated_roles(finder: ColumnFinder, metrics: list[str], targets: list
     return {role: columns for role, columns in found.items() if columns}
 
 
-def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Target], logging: str) -> str | None:
+def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Target], logging_column: str) -> str | None:
+    """The column of actions. It is required only where a propensity depends on which action was logged."""
     if options.propensity_of is not None or options.target_propensity_of is not None:
         if not options.has_action_probabilities:
             raise InputError("One action's propensities are for a choice of two, not for densities or whole lists.")
@@ -173,12 +180,12 @@ def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Targe
     if options.densities:
         return None
 
-    # It is only wanted for a check, so an odd one, or two of that name, are no reason to refuse the log.
+    # Here the actions serve only a check, so a column that is ambiguous or unreadable is done without.
     try:
         action = finder.find(Role.ACTION)
     except InputError:
         return None
-    if Role.ACTION in finder.named or finder.source.can_accompany(action, logging):
+    if Role.ACTION in finder.named or finder.source.can_accompany(action, logging_column):
         return action
     return None
 
@@ -204,7 +211,7 @@ def _unused_columns(source: Source, in_use: list[str], reward: str) -> list[str]
     """The columns that have no role, and that could be read beside the rewards."""
     taken = set(in_use)
     if source.roles:
-        # Vowpal Wabbit's own fields are not the user's columns.
+        # Only Vowpal Wabbit's formats fix the roles, and their own fields are not the user's columns.
         taken.update(events.SCHEMA)
         taken.update(column for column in source.columns if column.startswith("_label"))
     return [column for column in source.columns if column not in taken and source.can_accompany(column, reward)]

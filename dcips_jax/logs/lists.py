@@ -23,7 +23,7 @@ class Lists(NamedTuple):
     """What a log's lists are like."""
 
     structure: str  # The value of a `ListStructure`.
-    number: int
+    number: int  # How many lists there are.
     lengths: tuple[int, int]  # Of the shortest and the longest list.
     positions: list[str]  # Their names. There are none where each list has become one row.
 
@@ -89,6 +89,7 @@ class ListCollector:
         return Chunk(frame=pl.DataFrame(columns), origins=chunk.origins)
 
     def _check_roles_of_the_list(self, grouping: ListGrouping, arrays: Arrays) -> None:
+        """Refuse a list whose rows disagree on something that it has only one of, such as its cluster."""
         for key, column in self._layout.keyed_columns.items():
             role = role_of(key)
             is_reward = role in (Role.REWARD, Role.PREDICTED, Role.PREDICTED_TARGET)
@@ -150,7 +151,8 @@ class ListCollector:
 
         arrays[Derived.SPAN] = np.ones(len(grouping.list_of_row))
         joined = spool.join([arrays, constants])
-        joined[Derived.SHARE] = 1 / (grouping.lengths + 1)[joined[Role.LIST]]
+        rows_of_slate = grouping.lengths + 1
+        joined[Derived.SHARE] = 1 / rows_of_slate[joined[Role.LIST]]
         return joined
 
 

@@ -11,10 +11,11 @@ from dcips_jax.logs.repeats import Repeats
 from dcips_jax.logs.roles import Role
 from dcips_jax.tables.names import normalise
 
-_FIRST_ROWS = 2**21  # These show how the log is kept.
+_FIRST_ROWS = 2**21  # Most checks stop after so many rows, which are enough to show what a row is.
 _LARGE_COUNT = 10
 _SHARED_REWARDS = 10  # Many rounds earn the very same reward only where there are few, such as ratings.
 _FEWEST_REWARDED = 6  # Among fewer rewards, the last may equal the sum of the others by accident.
+_TOTAL_TOLERANCE = 1e-6
 
 
 class Misreadings:
@@ -87,7 +88,9 @@ class _TotalRow:
     def notices(self) -> list[Notice]:
         if self._rewarded_rows < _FEWEST_REWARDED or self._last_reward == 0:
             return []
-        if not math.isclose(2 * self._last_reward, self._sum, rel_tol=1e-6):
+
+        # A total equals the rewards above it, so it is half of the sum that includes it.
+        if not math.isclose(2 * self._last_reward, self._sum, rel_tol=_TOTAL_TOLERANCE):
             return []
         text = f"{self._last_place} has the sum of the rewards above it. If it is a total and no round, delete it."
         return [Notice("total-row", text)]
@@ -108,7 +111,8 @@ class _InvertedSampleWeights:
             self._largest = max(self._largest, sample_weights.max())
 
     def notices(self) -> list[Notice]:
-        if not self._smallest < self._largest <= 1:
+        is_varying = self._smallest < self._largest
+        if not is_varying or self._largest > 1:
             return []
         text = (
             f"No value of {self._column!r} is above 1. If it is the chance that a row was kept, the result is wrong; "
@@ -118,7 +122,7 @@ class _InvertedSampleWeights:
 
 
 def _look_summarised(metric: str, rewards: np.ndarray, counts: np.ndarray) -> bool:
-    """Rows of identical rounds share a few rewards. Totals and averages differ from row to row."""
+    """Whether the rewards look like totals or averages, which differ from row to row as single rewards do not."""
     if normalise(metric) in ("click", "clicks") and not np.isin(rewards, (0, 1)).all():
         return True
 

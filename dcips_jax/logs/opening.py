@@ -25,7 +25,8 @@ def open_log(log: object, named: NamedColumns, options: ReadOptions) -> Source:
         return open_table(table, "The log", expected, options.encoding, open_text)
 
     if is_paths(log):
-        return open_shards(log, open_one, functools.partial(_is_only_for_a_check, named))
+        is_optional = functools.partial(_is_only_for_a_check, named)
+        return open_shards(log, open_one, is_optional)
     return open_one(log)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class ReadOptions(NamedTuple):
-    """The arguments of `evaluate` that decide how a log is read. Its docstring describes them."""
+    """The arguments of `evaluate` that decide how a log is read. They are documented there."""
 
     columns: Mapping[str, object] | None = None
     target: object = None

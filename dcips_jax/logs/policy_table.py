@@ -62,7 +62,7 @@ class PolicyTable:
         self._check_totals(chunk, probability)
 
     def look_up(self, chunk: Chunk, action: str, position: str | None) -> np.ndarray:
-        """The probability of each row of a log's chunk, whose columns `action` and `position` are named."""
+        """The target's propensity for each row of a log's chunk. `action` and `position` name the log's columns."""
         group_columns = self.context_columns
         if self.is_by_position:
             assert position is not None
@@ -85,8 +85,11 @@ class PolicyTable:
         That share is the largest of any position, or the mean over the contexts. Only groups that the log has count.
         """
         is_seen = pl.col("seen")
-        table = self._table.with_columns(seen=self._is_seen).filter(is_seen.any().over("group"))
-        is_never_seen = ~is_seen.any().over("action")
+        is_group_seen = is_seen.any().over("group")
+        table = self._table.with_columns(seen=self._is_seen).filter(is_group_seen)
+
+        is_action_seen = is_seen.any().over("action")
+        is_never_seen = ~is_action_seen
 
         # One context may have few rows, so an action that any context has logged counts as seen.
         is_unseen = is_never_seen if self.context_columns else ~is_seen
@@ -117,7 +120,7 @@ class PolicyTable:
         chunk.refuse(probability, is_off, problem, "List every action the target can play, with enough digits.")
 
     def _refuse_unknown_groups(self, chunk: Chunk, group_columns: list[str], groups: pl.Series) -> None:
-        """Raise an error if the table lacks a row's position or context, or has them only apart."""
+        """Raise an error if the table lacks a row's position, one of its contexts, or their combination."""
         for index, (label, column) in enumerate(zip(self._group_labels, group_columns, strict=True)):
             listed = self._table["group"].str.split(_SEPARATOR).list.get(index)
             logged = chunk.choices(column)
@@ -161,7 +164,7 @@ def _shared_columns(table: Source, log: Source, own_columns: list[str]) -> list[
 
 
 def _keys(chunk: Chunk, action: str, group_columns: list[str]) -> pl.DataFrame:
-    """Each row's `action` and `group`."""
+    """A frame of each row's `action` and `group`, by which the log and the table are joined."""
     group = pl.lit("")
     if group_columns:
         values = [pl.lit(chunk.choices(column)) for column in group_columns]
@@ -184,7 +187,7 @@ def _choose_contexts(
     """
     usable = [name for name in shared_columns if holds_names(chunk.frame[name]) and not chunk.frame[name].has_nulls()]
 
-    closest = None
+    first_without_repeats = None
     for size in range(len(usable) + 1):
         for contexts in itertools.combinations(usable, size):
             keys = _keys(chunk, action, [*position_columns, *contexts])
@@ -194,9 +197,9 @@ def _choose_contexts(
             totals = _group_totals(keys.with_columns(probability=probabilities))
             if (np.abs(totals - 1) <= SUM_TOLERANCE).all():
                 return list(contexts)
-            if closest is None:
-                closest = list(contexts)
-    return closest or []
+            if first_without_repeats is None:
+                first_without_repeats = list(contexts)
+    return first_without_repeats or []
 
 
 def _naming_advice(logged: pl.Series, listed: pl.Series, things: str) -> str | None:

@@ -23,7 +23,7 @@ class PropensityReader:
     """Reads the logged action's propensity from the columns of one side: the logging policy's, or the targets'.
 
     In a log of two actions, the user may declare that a column holds one action's probability in every row.
-    `option_name` is the field of `options` that does so for this side.
+    `option_name` is the field of `options` that names that action: "propensity_of" or "target_propensity_of".
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class PropensityReader:
         return np.where(self._is_declared_action(chunk), values, of_other_action)
 
     def _as_logged(self, action: object) -> str:
-        """An action that the user names, as the log's actions are spelt once they are read."""
+        """Spell an action that the user names in the way that `Chunk.choices` spells the log's."""
         name = as_choices(as_names(pl.Series([str(action)])))[0]
         if name is None:
             raise InputError(f"{self._option} is blank; name the action that the propensities are of, such as 1.")

@@ -1,8 +1,8 @@
 """Ids that repeat, where no cluster is named: the rows of one user, or copies of one event.
 
-A column that is named like a user's id needs only to repeat. Any other is judged on the log's first rounds, which are
-kept while the log is read. Its unused columns are then read for as many rounds, and put beside them. `likeness`
-judges the samples that this makes.
+A column that is named like a user's id gets a notice as soon as a value repeats. Any other unused column needs more
+evidence. The log's first rounds are kept while it is read, and afterwards each candidate column is read for those
+rounds. The rounds with that column as their `id` make a sample, which `likeness` judges.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ _NEARLY_DISTINCT = 0.99
 FOLLOWED_ROWS = 500_000
 _FOLLOWED_COLUMNS = 2
 
-_STANDARD_ERRORS = 3.5
+_STANDARD_ERRORS = 3.5  # A column gets a notice if its `likeness.dependence` is above this.
 
 _SamplesByColumn = dict[str, pl.DataFrame]
 
@@ -93,7 +93,7 @@ class Repeats:
         return users["user"].drop_nulls().is_duplicated().any()
 
     def _rounds(self, checked: CheckedChunk) -> pl.DataFrame:
-        """The columns of a sample, but for its id."""
+        """A chunk's rounds, with every column of a sample except `id`."""
         chunk = checked.chunk
         action: pl.Series | int = 0
         if Role.ACTION in self._roles:
@@ -112,8 +112,10 @@ class Repeats:
     def _mixed_weights(self, checked: CheckedChunk) -> np.ndarray:
         """The weights of a mixture of the targets. Its shares are unequal, so that opposite targets do not cancel."""
         ranks = np.arange(1, len(self._layout.targets) + 1)
+        shares = ranks / ranks.sum()
+
         weights = np.zeros(len(checked.chunk.frame))
-        for index, share in enumerate(ranks / ranks.sum()):
+        for index, share in enumerate(shares):
             weights += share * checked.arrays[Role.WEIGHT, index]
         return weights
 
@@ -142,15 +144,19 @@ class Repeats:
         """For each column, the first rounds with that column as their id. A list's first row stands for it."""
         samples = {}
         for values in self._first_values(columns, rows):
-            rounds = pl.concat(self._first_rounds).head(len(values))
-            sample = rounds.with_columns(id=values.head(len(rounds))).drop_nulls("id")
+            rounds = pl.concat(self._first_rounds)
+            length = min(len(rounds), len(values))
+            sample = rounds.head(length).with_columns(id=values.head(length)).drop_nulls("id")
             if Role.LIST in self._roles:
                 sample = sample.unique("list", keep="first", maintain_order=True).drop("list")
             samples[values.name] = sample
         return samples
 
     def _first_values(self, columns: list[str], rows: int) -> list[pl.Series]:
-        """Each column's ids in the rounds among the first rows. They end early where the columns cannot be read."""
+        """Read the log's first rows again, and give each column as ids, one for each round.
+
+        If the columns cannot be read to the end, the result is what was read until then.
+        """
         if not columns:
             return []
 
@@ -175,7 +181,7 @@ def _as_ids(values: pl.Series) -> pl.Series:
     if not holds_names(values):
         return pl.repeat(None, len(values), dtype=pl.String, eager=True).alias(values.name)
     if values.dtype.is_temporal():
-        # They go by their number, as dates such as infinity cannot be written out.
+        # A date such as infinity cannot be written out, so the number that stores it is used.
         numbers = values.to_physical().cast(pl.String)
         return (ids.TIME_MARK + numbers).alias(values.name)
     if values.dtype.is_float() or values.dtype == pl.Binary:

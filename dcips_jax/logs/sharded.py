@@ -50,6 +50,8 @@ def open_shards(log: Paths, open_one: Callable[[Path], Source], is_optional: Cal
 
 
 class _ShardReader:
+    """Reads shard after shard, and gathers their notices in `notices`. `first` is the first shard, opened."""
+
     def __init__(
         self,
         paths: list[Path],
@@ -126,8 +128,10 @@ def _partitions(source: Source, path: Path) -> dict[str, str | None]:
     """The values that the names of the folders give, for those columns that the file itself lacks."""
     partitions = {}
     for folder in path.parent.parts:
-        if "=" not in folder[1:]:
+        has_column_and_value = "=" in folder[1:]
+        if not has_column_and_value:
             continue
+
         column, value = map(urllib.parse.unquote, folder.split("=", 1))
         if source.find([column]) is None:
             partitions[column] = None if value == _HIVE_NULL else value

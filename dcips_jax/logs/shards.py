@@ -1,4 +1,8 @@
-"""Which files are the shards of a log: those that are named, and a folder's or a glob's that are in its table."""
+"""Find the files that are the shards of a log.
+
+A file that the user names is always one. So is each file of a folder or a glob, unless a data lake holds it as stale.
+A shell expands a glob into named files, so those can be stale or unfinished by mistake, and then they get a notice.
+"""
 
 import filecmp
 import functools
@@ -65,7 +69,7 @@ class _Lakes:
         return kept
 
     def stale_notice(self, named_files: list[Path]) -> Notice | None:
-        """A notice of the first named file that is or may be stale. A shell that expands a glob names those too."""
+        """A notice of the first named file that is or may be stale."""
         for file in named_files:
             lake, path = self._locate(file)
             if lake is None:
@@ -112,7 +116,7 @@ def _is_empty_file(path: Path) -> bool:
 
 
 def _unfinished_notice(entries: list[Path]) -> Notice | None:
-    """A notice of the first entry in a folder such as `_temporary`. A shell that expands a glob names those too."""
+    """A notice of the first entry that lies in a folder such as `_temporary`."""
     paths = [Path(os.path.abspath(entry)) for entry in entries]
 
     # A folder that holds every entry was chosen on purpose.
@@ -130,7 +134,10 @@ def _unfinished_notice(entries: list[Path]) -> Notice | None:
 
 
 def _copy_notice(shards: list[Path]) -> Notice | None:
-    """A notice of the first file that has another's name in a second format, or its bytes, in the same folder."""
+    """A notice of the first file that looks like a copy of another in its folder.
+
+    The two have the same bytes, or the same name but for its endings, as log.csv and log.parquet do.
+    """
     first_of_name: dict[tuple[Path, str], Path] = {}
     first_of_size: dict[tuple[Path, int], Path] = {}
     for path in shards:

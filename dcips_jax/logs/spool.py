@@ -33,7 +33,9 @@ class Piece(NamedTuple):
 
     columns: dict[Key, np.ndarray | OnDisk]
     rows: int
-    segment_starts: np.ndarray | None  # The rows are sorted by segment, and segment k ends where k + 1 starts.
+
+    # The rows are sorted by segment. This has the first row of each segment, and then the number of rows.
+    segment_starts: np.ndarray | None
 
     def rows_of_segment(self, segment: int) -> slice | None:
         """The rows of one segment, or None if there are none."""
@@ -93,7 +95,7 @@ class Spool:
         return sum(piece.rows for piece in self.pieces)
 
     def read(self, keys: Sequence[Key]) -> Iterator[Arrays]:
-        """The arrays of those keys that exist, a piece at a time."""
+        """The arrays under these keys, a piece at a time. A key that is not stored is left out."""
         for piece in self.pieces:
             yield {key: self._load(piece, key) for key in keys if key in piece.columns}
 

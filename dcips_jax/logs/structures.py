@@ -61,6 +61,7 @@ def check_list_propensities(
 
 
 def _look_like_totals(grouping: ListGrouping, rewards: np.ndarray) -> bool:
+    """Whether each list repeats one reward on all its rows, and some list of several rows has one other than 0."""
     return grouping.is_constant(rewards) and bool(grouping.of_long_lists(rewards).any())
 
 
@@ -71,4 +72,5 @@ def _look_like_whole_propensities(
         return False
 
     # Weights of 1 give the same result under either reading.
-    return any(grouping.is_constant(values) and (grouping.of_long_lists(values) != 1).any() for values in weights)
+    constant_weights = (values for values in weights if grouping.is_constant(values))
+    return any((grouping.of_long_lists(values) != 1).any() for values in constant_weights)

@@ -40,7 +40,7 @@ class ActionTally:
         else:
             sums = terms.with_columns(position=positions).group_by("action", "position").sum()
 
-        # The names are tidied only now, when there are few of them.
+        # Tidying the names is cheaper after grouping. It can make two of them equal, so they are grouped again.
         sums = sums.with_columns(action=as_choices(as_names(sums["action"])))
         if self._sums is not None:
             sums = pl.concat([self._sums, sums], how="diagonal")

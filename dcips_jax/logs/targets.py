@@ -29,7 +29,7 @@ class ParsedChunk(NamedTuple):
 class Target:
     """A policy to evaluate. A subclass says what it needs of the log, and how its propensities follow."""
 
-    role: Role | None = None  # Where the target is a column of the log, that column's role. `name` is the column.
+    role: Role | None = None  # If the target is a column of the log, this is its role, and `name` is its name.
     context_columns: Sequence[str] = ()  # The other columns that it reads, beyond the action and the position.
     needs_action = False
     needs_position = False
@@ -37,7 +37,7 @@ class Target:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.label = name  # It is made distinct from the other targets' labels.
+        self.label = name  # `find_targets` adds a number to it if it is taken.
 
     def propensities(self, parsed: ParsedChunk) -> np.ndarray:
         """The target's probability of each row's logged action, shaped (rows,)."""
@@ -122,7 +122,11 @@ class ActionColumn(Target):
 
 
 class Uniform(Target):
-    """It is uniform over `size` actions if given, else over those that each row offers, else over those in the log."""
+    """Every action is equally likely.
+
+    The number of actions is `size` if that is given. If not, it is the number that the row offers, or failing that
+    the number of distinct actions in the whole log.
+    """
 
     def __init__(self, size: int | None, count_logged_actions: Callable[[], int]) -> None:
         super().__init__("uniform")
@@ -201,7 +205,7 @@ class Predicted(Target):
     def __init__(self, name: str, predictions: Predictions) -> None:
         super().__init__(name)
         self.predictions = predictions
-        self.column = f"predicted by {id(self)}"
+        self.column = f"predicted by {id(self)}"  # Two targets can have the same name.
 
     def propensities(self, parsed: ParsedChunk) -> np.ndarray:
         return parsed.chunk.frame[self.column].to_numpy()

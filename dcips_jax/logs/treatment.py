@@ -16,7 +16,7 @@ from dcips_jax.tables.names import as_choices, as_names, holds_names
 
 _LOGGED = ""  # A reading is named by its action, and no action has this name.
 _CACHED_ROWS = 2**14  # Arrays of this length stay in the processor's cache, which halves the time.
-_EVIDENCE = 3.5  # For many rows, this is 2.6 standard errors.
+_EVIDENCE = 3.5  # It takes this much to reject a reading. For many rows, that is 2.6 standard errors.
 _BETTER = 3  # Another reading is suggested if the evidence against it is this many times smaller.
 _GLANCED_ROWS = 1000
 _MOST_SPELLINGS = 9  # Two actions may have several spellings each, such as 1, 1.0 and true.
@@ -66,7 +66,8 @@ class TreatmentTally:
             rows = slice(start, start + _CACHED_ROWS)
             terms = _terms(propensities[rows], _of_rows(copies, rows), _of_rows(mass, rows))
             for action, mask in masks.items():
-                self._sums[action] = self._sums.get(action, 0) + terms @ mask[rows].astype(float)
+                sums = terms @ mask[rows].astype(float)  # (fields,)
+                self._sums[action] = self._sums.get(action, 0) + sums
 
         self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
         self._largest_tilt = max(self._largest_tilt, propensities.max() - 0.5, 0.5 - propensities.min())
@@ -93,7 +94,8 @@ class TreatmentTally:
             return None
         spellings = actions.unique().drop_nulls()
         names = as_choices(as_names(spellings))
-        if len(self._sums.keys() | set(names.drop_nulls())) > 2:
+        names_so_far = {*self._sums, *names.drop_nulls()}
+        if len(names_so_far) > 2:
             return None
 
         masks = {name: np.zeros(len(actions), bool) for name in names.drop_nulls()}
@@ -104,7 +106,10 @@ class TreatmentTally:
         return masks
 
     def _evidence_against(self, reading: str, design_effect: float) -> float:
-        """The larger of the two means' Bernstein exponents. It reaches x with a probability of about exp(-x)."""
+        """How far the sums of a - e and of (a - e)(e - 1/2) are from 0, as the larger of their Bernstein exponents.
+
+        If the reading is true, this reaches x with a probability of about exp(-x) at most.
+        """
         total = 0.0  # Of a - e.
         variance = 0.0
         tilted_total = 0.0  # Of (a - e)(e - 1/2).
@@ -116,8 +121,8 @@ class TreatmentTally:
             is_flipped = _is_own_probability(action, reading) != _is_own_probability(action, self._declared)
             tilt = -sums.tilt if is_flipped else sums.tilt
 
-            # With q the logged action's probability under this reading, a - e is side (1 - q), and e - 1/2 is
-            # side (q - 1/2).
+            # `side` is 1 for the first action and -1 for the second. With q the logged action's probability under
+            # this reading, a - e = side * (1 - q), and e - 1/2 = side * (q - 1/2).
             total += side * (sums.mass / 2 - tilt)
             variance += sums.variance
             tilted_total += tilt / 2 - sums.square_tilt

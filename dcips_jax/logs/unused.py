@@ -6,6 +6,7 @@ from dcips_jax.errors import Notice, no_effect, option
 from dcips_jax.logs.columns import ColumnFinder
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Role
+from dcips_jax.logs.structures import ListStructure
 from dcips_jax.logs.targets import Target
 from dcips_jax.tables.names import normalise
 
@@ -19,8 +20,8 @@ def named_roles(finder: ColumnFinder, options: ReadOptions, in_use: set[Role]) -
         if role in finder.named and role not in in_use:
             yield no_effect(role.option(), _why_unused(role, options, in_use))
 
-    is_recognised = finder.find(Role.PREDICTED) is not None and Role.PREDICTED not in finder.named
-    if is_recognised and Role.PREDICTED not in in_use and options.constant_model is None:
+    has_unnamed_model = finder.find(Role.PREDICTED) is not None and Role.PREDICTED not in finder.named
+    if has_unnamed_model and Role.PREDICTED not in in_use and options.constant_model is None:
         yield Notice("model-left-out", f"The reward model is left out: {_MODEL_OF_SEVERAL}.")
 
 
@@ -38,7 +39,7 @@ def given_options(finder: ColumnFinder, options: ReadOptions, targets: list[Targ
     if options.target_propensity_of is not None and not has_target_column:
         yield no_effect(option("target_propensity_of"), "no target is a column of propensities")
 
-    if options.list_propensities is not None and options.structure in (None, "ranking"):
+    if options.list_propensities is not None and options.structure in (None, ListStructure.RANKING):
         yield no_effect(option("list_propensities"), f"it is for {option('structure', 'whole-list')} or slate")
 
     reads_text = finder.source.is_text or any(target.reads_text for target in targets)
