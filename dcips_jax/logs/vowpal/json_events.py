@@ -37,8 +37,10 @@ _Fields = dict[str, list["Json"]]
 
 
 class _JsonForm(NamedTuple):
-    is_plain: bool
-    names_actions: bool  # `_label_Action` varies. Beside `_multi`, vw ignores it, and it is often a constant.
+    is_plain: bool  # If not, it is DSJSON.
+
+    # Whether `_label_Action` tells the actions apart. vw ignores it beside `_multi`, so it is often a constant there.
+    names_actions: bool
 
 
 def recognise(file: TextFile) -> Source | None:
@@ -50,17 +52,20 @@ def recognise(file: TextFile) -> Source | None:
     paths = field_paths(chunks)
     form = _find_form(chunks, paths.keys())
 
-    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
-        others = [column for column in columns if column not in events.SCHEMA]
-        wanted = [(key,) for key in _KEYS] + [paths[column] for column in others]
+    def read(columns: list[str], most_rows: int | None) -> Iterator[Chunk]:
+        other_columns = [column for column in columns if column not in events.SCHEMA]
+        key_paths = [(key,) for key in _KEYS]
+        other_paths = [paths[column] for column in other_columns]
 
         for chunk in chunks():
-            chunk = chunk.head(most)
-            values = chunk.pick(wanted)
-            fields = dict(zip(_KEYS, values[: len(_KEYS)], strict=True))
+            chunk = chunk.head(most_rows)
+            values = chunk.pick([*key_paths, *other_paths])
+            key_values = values[: len(_KEYS)]
+            other_values = values[len(_KEYS) :]
 
+            fields = dict(zip(_KEYS, key_values, strict=True))
             frame = _read_events(chunk, fields, form)
-            frame = frame.with_columns(map(as_series, others, values[len(_KEYS) :]))
+            frame = frame.with_columns(map(as_series, other_columns, other_values))
             yield Chunk(frame=frame.select(columns), origins=[chunk.origin], complete=chunk.complete)
 
     other_fields = [name for name in paths if name not in events.SCHEMA]
@@ -75,14 +80,17 @@ def recognise(file: TextFile) -> Source | None:
 
 
 def _mark_checkpoint(line: bytes) -> bytes:
-    """vw skips a line that is no object. One that has a label is a damaged event, and is left to be refused."""
+    """Replace a line that is no JSON object, which vw skips, by an event that will be left out.
+
+    If such a line has a label, it is a damaged event. It stays as it is, and is refused later.
+    """
     if line.startswith(b"{") or _LABEL.search(line.decode()):
         return line
     return b'{"_checkpoint": true}'
 
 
 def _find_form(chunks: JsonChunks, keys: Set[str]) -> _JsonForm:
-    """DSJSON has `a` beside its other keys. In the plain form, `a` can only be a feature."""
+    """Tell DSJSON from the plain form. `a` alone proves nothing, as a plain event may have a feature of that name."""
     if "a" in keys and "_multi" not in keys and not keys.isdisjoint(_DSJSON_KEYS):
         return _JsonForm(is_plain=False, names_actions=True)
 
@@ -136,9 +144,10 @@ def _fill_in_other_forms(chunk: JsonChunk, fields: _Fields, form: _JsonForm) -> 
 
     Decoding an event whole is slow, so DSJSON's usual events are spared it.
     """
-    usual = zip(fields["_label_cost"], fields["_label_probability"], fields["a"], strict=True)
-    for index, values in enumerate(usual):
-        if form.is_plain or None in values:
+    usual_values = zip(fields["_label_cost"], fields["_label_probability"], fields["a"], strict=True)
+    for index, values in enumerate(usual_values):
+        is_usual = not form.is_plain and None not in values
+        if not is_usual:
             event = _as_dsjson(chunk.decode(index), chunk.origin.place(index), form)
             for key, value in event.items():
                 fields[key][index] = value
@@ -150,7 +159,7 @@ def _as_dsjson(record: dict[str, object], place: str, form: _JsonForm) -> dict[s
     actions = record.get("_multi")
     if not isinstance(actions, list):
         if form.is_plain:
-            event["a"] = None
+            event["a"] = None  # Here it could only be a feature.
         return event
 
     if "_label_cost" not in event:
@@ -162,7 +171,7 @@ def _as_dsjson(record: dict[str, object], place: str, form: _JsonForm) -> dict[s
 
 
 def _label(record: dict[str, object]) -> dict[str, object]:
-    """A record's label under DSJSON's keys, whether it is spread over keys, or is one object or text."""
+    """A record's label under DSJSON's keys. The record may have those keys, or a `_label` that is an object or text."""
     label = record.get("_label")
     if isinstance(label, dict):
         record = record | {f"_label_{key}": value for key, value in label.items()}
@@ -188,7 +197,8 @@ def _read_numbers(chunk: JsonChunk, fields: _Fields, offered: pl.Series, form: _
     """The checked floats of `_NUMBER_KEYS`, `a[0]` and `p[0]`. A field that is absent is null."""
     stored = {key: as_series(key, fields[key]) for key in _NUMBER_KEYS}
 
-    # The first of `a` and of `p` stand in for a missing label, and are looked at only if one is missing.
+    # The first entries of `a` and `p` stand in for a missing action or probability. Where a chunk misses none, they
+    # are not read, and the label's own values fill their place.
     stored["a[0]"] = stored["_label_Action"]
     if stored["a[0]"].has_nulls():
         stored["a[0]"] = _first_entries(fields["a"])

@@ -55,18 +55,23 @@ class Predictions:
         self._pattern = form.value
 
         head = [line.strip(BLANK) for line in file.head]
-        first = [self._parse(line, text) for line, text in enumerate(head, 1) if text]
+        first_predictions = [self._parse(line, text) for line, text in enumerate(head, 1) if text]
         self._holds_costs = form is _LineForm.PAIRS and self._are_costs(file)
 
         # vw numbers a bare action from 0 and follows it with a blank line, but its legacy modes do neither.
         second_is_blank = head[1:2] == [""]
-        is_spaced = second_is_blank and len(head) >= 2 * len(first) - 1
-        may_start_at_one = form is _LineForm.ACTION and not any(0 in prediction for prediction in first)
+        blank_lines = len(head) - len(first_predictions)
+        is_spaced = second_is_blank and blank_lines >= len(first_predictions) - 1
+
+        has_action_zero = any(0 in prediction for prediction in first_predictions)
+        may_start_at_one = form is _LineForm.ACTION and not has_action_zero
         self._first_action = 1 if may_start_at_one and not is_spaced else 0
         self._numbering_is_doubtful = may_start_at_one and is_spaced
 
         self._unread = self._read_probabilities(file)
-        self._taken = 0
+        self._taken = 0  # How many predictions have been matched with events.
+
+        # The largest index of an action so far, in this file and in the log.
         self._largest_predicted = 0
         self._largest_logged = 0
 
@@ -90,7 +95,7 @@ class Predictions:
         for (line, prediction), index, count in zip(found, indices.tolist(), described.tolist(), strict=True):
             smallest = min(prediction) - self._first_action
             largest = max(prediction) - self._first_action
-            if smallest < 0 or largest >= count:
+            if smallest < 0 or largest >= count:  # A count of NaN sets no limit.
                 raise InputError(
                     f"{self.name}, line {line}: an action that its event does not offer. Give the predictions that "
                     "vw made on this very log."
@@ -122,8 +127,9 @@ class Predictions:
         return InputError(f"{self.name} {problem}. Give the predictions that vw made on this very log, in one pass.")
 
     def _are_costs(self, file: TextFile) -> bool:
-        """`--rank_all` writes costs, the lowest first. Otherwise vw writes probabilities, the highest first.
+        """Whether the file's numbers are costs, and not probabilities.
 
+        With `--rank_all`, vw writes costs, the lowest first. Otherwise it writes probabilities, the highest first.
         The first line that can be only one of the two decides, and every other line is later held to it.
         """
         any_rises = False

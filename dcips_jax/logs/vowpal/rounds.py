@@ -19,7 +19,7 @@ class EventFilter:
         self._roles = roles
         self._predicted = [target for target in targets if isinstance(target, Predicted)]
         self._left_out = collections.Counter[str]()  # By reason.
-        self._touching = 0
+        self._touching = 0  # How many events have a label that touches the bar.
 
     def rounds(self, chunk: Chunk) -> Chunk:
         """The rows that are rounds, with a column of propensities for each target that is a file of predictions.
@@ -35,7 +35,7 @@ class EventFilter:
             self._touching += int(self._column(chunk, Role.TOUCHING).sum())
 
         if self._predicted:
-            has_prediction = reasons.is_in(events.PREDICTED_THOUGH_LEFT_OUT).fill_null(True)
+            has_prediction = reasons.is_null() | reasons.is_in(events.PREDICTED_THOUGH_LEFT_OUT)
             chunk = self._with_predictions(chunk.keep(has_prediction.to_numpy()))
         return chunk.keep(self._is_round(chunk).to_numpy())
 

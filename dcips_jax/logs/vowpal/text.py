@@ -47,7 +47,7 @@ class _TextEvent(NamedTuple):
 
 def recognise(file: TextFile) -> Source | None:
     """Open the file if it is in Vowpal Wabbit's text format, or else give None."""
-    _refuse_other_problems(file)
+    _refuse_lists_and_continuous_actions(file)
     head = [line.strip(BLANK) for line in file.head]
     has_label = any(_LABELLED_LINE.match(line) for line in head)
     if not has_label and not _UNLABELLED_LINE.match(file.first_filled_line):
@@ -55,14 +55,16 @@ def recognise(file: TextFile) -> Source | None:
 
     form = _find_form(file.name, head)
 
-    def read(columns: list[str], most: int | None) -> Iterator[Chunk]:
-        found = _read_events(file, form)
+    def read(columns: list[str], most_rows: int | None) -> Iterator[Chunk]:
+        unread = _read_events(file, form)
         is_first = True
-        while some := list(itertools.islice(found, _CHUNK_EVENTS)):
-            lines, *by_column = zip(*some, strict=True)
+        while next_events := list(itertools.islice(unread, _CHUNK_EVENTS)):
+            lines, *by_column = zip(*next_events, strict=True)
             frame = pl.DataFrame(by_column, events.SCHEMA, orient="col").select(columns)
             origin = Origin(name=file.name, noun="line", numbers=np.array(lines))
-            yield Chunk(frame=frame, origins=[origin], complete=is_first and len(some) < _CHUNK_EVENTS)
+
+            is_last = len(next_events) < _CHUNK_EVENTS
+            yield Chunk(frame=frame, origins=[origin], complete=is_first and is_last)
             is_first = False
 
     roles = events.ROLES | {Role.TOUCHING: "label touches bar"}
@@ -78,7 +80,7 @@ def recognise(file: TextFile) -> Source | None:
     )
 
 
-def _refuse_other_problems(file: TextFile) -> None:
+def _refuse_lists_and_continuous_actions(file: TextFile) -> None:
     first = file.first_filled_line
     if re.match(r"ccb (shared|action|slot)\b.*\|", first):
         raise events.unreadable_lists(file.name, "conditional contextual bandit (ccb)")
@@ -89,7 +91,10 @@ def _refuse_other_problems(file: TextFile) -> None:
 
 
 def _find_form(name: str, head: list[str]) -> _TextForm:
-    lines = [parse_line(name, number, text, spaceless=False) if text else None for number, text in enumerate(head, 1)]
+    lines = []
+    for number, text in enumerate(head, 1):
+        line = parse_line(name, number, text, spaceless=False) if text else None
+        lines.append(line)
     filled = [line for line in lines if line is not None]
     labelled = [line for line in filled if line.label is not None]
 
@@ -155,14 +160,16 @@ def _line_event(name: str, line: LabelLine, names_target: bool) -> _TextEvent:
 
 
 def _paragraph_event(name: str, paragraph: list[LabelLine]) -> _TextEvent:
-    """An action is known by its line's place in the paragraph; the number in its label means nothing."""
+    """The event of a paragraph. An action is known by its line's place, and the number in its label means nothing."""
     first = paragraph[0]
     actions = paragraph[1:] if first.is_shared else paragraph
     if not actions:
         raise InputError(f"{name}, line {first.number}: no action follows this shared line; is it cut off?")
 
     labelled = _labelled_indices(actions)
-    strays = [line for line in actions if line.is_shared] or [actions[index] for index in labelled[1:]]
+    shared_lines = [line for line in actions if line.is_shared]
+    later_labels = [actions[index] for index in labelled[1:]]
+    strays = shared_lines or later_labels
     if strays:
         raise InputError(f"{name}, line {strays[0].number}: a second event starts; put a blank line between events.")
     if not labelled:

@@ -18,7 +18,7 @@ _SHOWN_CHARACTERS = 40
 
 @dataclasses.dataclass(slots=True)
 class LabelWord:
-    """It is action:cost:probability, or less of that for an action that was offered and not taken."""
+    """One word of a label: action:cost:probability. An action that was offered but not taken may lack the numbers."""
 
     action: int
     cost: float | None
@@ -99,7 +99,10 @@ def _parse_word(text: str) -> LabelWord | None:
 
 
 def _ends_in_tag(texts: list[str], touches_bar: bool, spaceless: bool) -> bool:
-    """To vw, a word that touches the bar is always a tag. Here it is none if it was plainly meant for the label."""
+    """Whether the last word before the bar is a tag, and not a word of the label.
+
+    vw takes any word that touches the bar for a tag. Here such a word stays in the label if it plainly belongs there.
+    """
     if texts[-1].startswith("'"):
         return True
     if not touches_bar or texts == ["shared"]:
