@@ -14,7 +14,6 @@ from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies import applying, compare_buffer
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_logs import Judgement, Wanted, on_whole_logs, own_results
-from dcips_jax.studies.measures import saved_truth
 from dcips_jax.theory.values import Truth
 
 _JUDGED = len(Judgement._fields)
@@ -37,14 +36,14 @@ class CompareJob:
 
     @property
     def fixed(self) -> dict[str, np.ndarray]:
-        return {"truth": np.array(self.truth)}
+        return self.truth.as_fixed()
 
     @property
     def is_buffered(self) -> bool:
         return compare_buffer.fits(self.sampler, self.positions)
 
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
-        return dataclasses.replace(self, truth=saved_truth(fixed))
+        return dataclasses.replace(self, truth=Truth.from_fixed(fixed))
 
     def own_code(self) -> Digests:
         digests = self.sampler.own_code()
@@ -125,7 +124,7 @@ class CompareJob:
         low = np.asarray(judgement.lift_low)
         high = np.asarray(judgement.lift_high)
         return {
-            "lift_covered": self._covers(low, high, self.truth.target_value - self.truth.logging_value),
+            "lift_covered": self._covers(low, high, self.truth.lift),
             "lift_width": np.column_stack([high - low, (high - low) ** 2, judgement.plain_width]),
             "verdicts": np.column_stack([judgement.verdict == verdict for verdict in Verdict]),
         }

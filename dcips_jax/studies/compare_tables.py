@@ -7,7 +7,6 @@ import polars as pl
 
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.studies.measures import saved_truth
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 
@@ -21,7 +20,7 @@ class CompareTables(NamedTuple):
 
 def setting_tables(names: list[str], state: Checkpoint, rounds: int) -> CompareTables:
     """One setting's row for each estimator, and for each pair of them."""
-    truth = saved_truth(state.fixed)
+    truth = Truth.from_fixed(state.fixed)
     means = {name: total / state.done for name, total in state.sums.items()}
     with np.errstate(all="ignore"):
         columns = {
@@ -80,7 +79,7 @@ def _lift_columns(means: Means, count: int, truth: Truth) -> dict[str, float]:
     coverage = means["lift_covered"]
     width, square_width, plain_width = means["lift_width"]
     columns = {
-        "true_lift": float(truth.target_value - truth.logging_value),
+        "true_lift": float(truth.lift),
         "lift_coverage": float(coverage),
         "lift_coverage_se": float(standard_error(coverage * (1 - coverage), count)),
         "lift_width": float(width),

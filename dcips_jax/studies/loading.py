@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
@@ -80,7 +79,8 @@ def _from_checkpoints(run: RunFolder, study: Json) -> Result:
         if state is None:
             continue
         if "truth" not in state.fixed:  # Format 1 did not save it.
-            state.fixed["truth"] = np.array(truth(description.rebuild(setting, run).environment))
+            environment = description.rebuild(setting, run).environment
+            state.fixed.update(truth(environment).as_fixed())
 
         labels.append(description.restore_labels(setting))
         if study["command"] == "compare":

@@ -12,7 +12,6 @@ An error is an estimate less the target's true value. The measures are:
 
 import dataclasses
 import re
-import typing
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -85,7 +84,7 @@ class Measures:
 
         `estimates` is (repetitions, cells). `logged` is each log's mean reward; it and `live` are (repetitions,).
         """
-        truth = saved_truth(fixed)
+        truth = Truth.from_fixed(fixed)
         errors = estimates - truth.target_value
         terms = {
             "mae": jnp.abs(errors),
@@ -105,7 +104,7 @@ class Measures:
         self, sums: dict[str, np.ndarray], count: int, fixed: dict[str, np.ndarray], mse: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Each measure and its standard error, shaped like `mse`. They are NaN wherever the MSE is not finite."""
-        truth = saved_truth(fixed)
+        truth = Truth.from_fixed(fixed)
 
         columns = {}
         for name in self.names:
@@ -121,19 +120,6 @@ class Measures:
             columns[column] = _unless_failed(value, mse)
             columns[f"{column}_se"] = _unless_failed(error, mse)
         return columns
-
-
-def saved_truth(fixed: Mapping[str, AnyArray]) -> Truth:
-    """The true values that a run saves as one array."""
-    saved = typing.cast(Sequence[float], fixed["truth"])
-    target_value, target_value_se, logging_value, logging_value_se, effective_share = saved
-    return Truth(
-        target_value=target_value,
-        target_value_se=target_value_se,
-        logging_value=logging_value,
-        logging_value_se=logging_value_se,
-        effective_share=effective_share,
-    )
 
 
 def _saved_bins(fixed: Mapping[str, AnyArray]) -> histograms.ErrorBins:
@@ -160,9 +146,7 @@ def _is_quantile(name: str) -> bool:
 
 def _prefers_worse_policy(estimates: Array, mean_rewards: Array, truth: Truth) -> Array:
     estimated_lift = estimates - mean_rewards
-    true_lift = truth.target_value - truth.logging_value
-
-    margin = estimated_lift * jnp.sign(true_lift)
+    margin = estimated_lift * jnp.sign(truth.lift)
     is_tied = jnp.abs(margin) <= _ESTIMATE_ROUNDING * jnp.abs(mean_rewards)
     return (margin < 0) & ~is_tied
 
@@ -182,10 +166,9 @@ def _mean_and_error(
 
 
 def _policies_are_tied(truth: Truth) -> bool:
-    true_lift = truth.target_value - truth.logging_value
     lift_error = np.hypot(truth.target_value_se, truth.logging_value_se)
     tolerance = _TRUTH_ERRORS * lift_error + _TRUTH_ROUNDING * abs(truth.logging_value)
-    return abs(true_lift) <= tolerance
+    return abs(truth.lift) <= tolerance
 
 
 def _unless_failed(values: np.ndarray, mse: np.ndarray) -> np.ndarray:

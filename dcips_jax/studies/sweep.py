@@ -13,12 +13,13 @@ from dcips_jax.engine.runner import Execution, Progress, Runner, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.grids import Grid
 from dcips_jax.studies.applying import NameOrFunction
-from dcips_jax.studies.measures import Measures, saved_truth
+from dcips_jax.studies.measures import Measures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Seed, StudySource, resolve
 from dcips_jax.studies.sweep_job import SweepJob, setting_table
 from dcips_jax.studies.sweep_options import Sweep
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
+from dcips_jax.theory.values import Truth
 
 # With a precision, repetitions are run in stages. These bound how much each stage adds.
 _FIRST_STAGE = 200
@@ -111,7 +112,7 @@ def _run(checked: Sweep, execution: Execution, keep_estimates: bool) -> Result:
                 state = _run_to_precision(checked, checked.precision, runner, index, job, state)
 
             table = setting_table(checked.axes, checked.measures, state)
-            warn_of_rough_truth(settings[index], saved_truth(state.fixed), table["mse"].to_numpy())
+            warn_of_rough_truth(settings[index], Truth.from_fixed(state.fixed), table["mse"].to_numpy())
             tables.append(_sharing_memory(table, tables[0]) if tables else table)
             if keep_estimates:
                 estimates.append(job.estimates(state.done).reshape(state.done, *checked.shape))

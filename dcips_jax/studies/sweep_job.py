@@ -18,8 +18,9 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.studies import moments
 from dcips_jax.studies.axes import Axes
 from dcips_jax.studies.cells import Cells, ClipCells, FunctionCells
-from dcips_jax.studies.measures import Measures, saved_truth
+from dcips_jax.studies.measures import Measures
 from dcips_jax.studies.study import grid_table
+from dcips_jax.theory.values import Truth
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +102,7 @@ def _sums(cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array
 
 def setting_table(axes: Axes, measures: Measures, state: Checkpoint) -> pl.DataFrame:
     """One setting's rows. Standard errors include that of the true value."""
-    truth = saved_truth(state.fixed)
+    truth = Truth.from_fixed(state.fixed)
     centre = state.fixed["centre"]
     with np.errstate(invalid="ignore"):
         if "powers" in state.sums:

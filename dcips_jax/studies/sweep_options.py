@@ -116,7 +116,8 @@ class Sweep:
             lambda: checked_truth(setting, sampler.environment),
             lambda: job.leading_rows(PILOT if self.measures.quantiles else 1),
         )
-        fixed = {"truth": np.array(truth), "centre": np.nan_to_num(rows[0], posinf=0, neginf=0)}
+        fixed = truth.as_fixed()
+        fixed["centre"] = np.nan_to_num(rows[0], posinf=0, neginf=0)
         if self.measures.quantiles:
             fixed |= self.measures.place_bins(cells.estimates(rows) - truth.target_value)
         return job.with_fixed(fixed)

@@ -1,14 +1,15 @@
 """True policy values, and the population's effective sample size."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Self, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
 from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Pinned, array_checksum
 from dcips_jax.environments import Environment, Population, built_in, flaws, streams
 from dcips_jax.errors import InputError
@@ -28,6 +29,19 @@ class Truth(NamedTuple):
     logging_value: float
     logging_value_se: float
     effective_share: float  # 1 / E[w^2], at the worst position.
+
+    @property
+    def lift(self) -> float:
+        return self.target_value - self.logging_value
+
+    @classmethod
+    def from_fixed(cls, fixed: Mapping[str, AnyArray]) -> Self:
+        """Read the true values from `fixed`: the arrays that a run settles before its repetitions, and saves."""
+        return cls._make(cast(Sequence[float], fixed["truth"]))
+
+    def as_fixed(self) -> dict[str, np.ndarray]:
+        """The entry that `from_fixed` reads."""
+        return {"truth": np.array(self)}
 
 
 class Sample(NamedTuple):
