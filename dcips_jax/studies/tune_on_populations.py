@@ -17,6 +17,7 @@ from dcips_jax.studies.spaces import clip_space
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.studies.tune_method import TuningMethod, TuningOutcome
+from dcips_jax.theory.integration import mean_and_error
 from dcips_jax.theory.moments import batch_moments
 from dcips_jax.theory.values import Sample, Truth, sample_of
 
@@ -24,10 +25,6 @@ _BATCH_SIZE = 2**17
 _SHARED_BATCHES = 64  # The settings divide these among them.
 _LEAST_TRAINING_BATCHES = 4
 _LEAST_JUDGING_BATCHES = 8  # The standard errors come from their spread.
-
-# Places among the quantities that `batch_moments` stacks.
-_BIAS = 0
-_MSE = 2
 
 
 class _PreparedSetting(NamedTuple):
@@ -89,7 +86,7 @@ def _prepare(setting: Setting, sample: Sample) -> _PreparedSetting:
 
 
 def _true_value(truth: Truth | None) -> float:
-    """The theory does not read it for a log without a flaw, so any number will do for that."""
+    """The target's value. The theory reads it only for a flawed log, so any number will do for the others."""
     return 0.0 if truth is None else truth.target_value
 
 
@@ -104,10 +101,9 @@ def _judge(prepared: _PreparedSetting, sample: Sample, parameters: dict[str, flo
     lowers = np.array([parameters["lower"], np.inf])
 
     rounds = prepared.setting.environment.rounds
-    batches = batch_moments(sample, rounds, _true_value(prepared.truth), uppers, lowers, paired=True)
-    moments = np.array(list(batches))  # (batches, quantities, 2)
-    bias, _ = moments[:, _BIAS].T
-    mse, ips_mse = moments[:, _MSE].T
+    moments = batch_moments(sample, rounds, _true_value(prepared.truth), uppers, lowers, paired=True)
+    bias, _ = moments.bias.T  # (batches,), as are the MSEs.
+    mse, ips_mse = moments.mse.T
 
     if sample.flawed and prepared.truth is not None:
         warn_of_rough_truth(prepared.setting, prepared.truth, mse.mean())
@@ -115,8 +111,9 @@ def _judge(prepared: _PreparedSetting, sample: Sample, parameters: dict[str, flo
     by_batch = {"bias": bias, "mse": mse, "relative_mse": _linearised_ratio(mse, ips_mse)}
     row = {}
     for name, values in by_batch.items():
-        row[name] = values.mean()
-        row[f"{name}_se"] = values.std(ddof=1) / len(values) ** 0.5
+        mean, error = mean_and_error(values)
+        row[name] = mean
+        row[f"{name}_se"] = error
     return pl.DataFrame(row)
 
 

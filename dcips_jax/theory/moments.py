@@ -25,7 +25,6 @@ from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.theory.profile import Profile, make_knots, profile
 from dcips_jax.theory.values import Sample
 
-_QUANTITIES = ("bias", "variance", "mse", "upper_bias", "lower_bias")
 _MAX_SIZE = 2**28
 
 
@@ -41,6 +40,16 @@ class Moments(NamedTuple):
     bias: Array
     variance: Array
     mse: Array
+
+
+class BatchMoments(NamedTuple):
+    """The moments in each batch of a sample. Each is (batches, uppers, lowers), or (batches, uppers) if paired."""
+
+    bias: np.ndarray
+    variance: np.ndarray
+    mse: np.ndarray
+    upper_bias: np.ndarray
+    lower_bias: np.ndarray
 
 
 def dcips_moments(
@@ -113,8 +122,8 @@ def _true_value(environment: Environment, key: Array, size: int) -> Array:
 
 def batch_moments(
     sample: Sample, rounds: int, value: float, upper: np.ndarray, lower: np.ndarray, paired: bool
-) -> Iterator[np.ndarray]:
-    """For each batch of the sample, the bias, variance, MSE, upper bias and lower bias, stacked in that order.
+) -> BatchMoments:
+    """Integrate the moments of dcIPS over each batch of the sample.
 
     Args:
         sample: The population.
@@ -123,10 +132,16 @@ def batch_moments(
         upper: Values of U, shaped (uppers,).
         lower: Values of L, shaped (lowers,).
         paired: Whether to pair the i-th U with the i-th L alone, and not with every L.
-
-    Yields:
-        An array shaped (5, uppers, lowers), or (5, uppers) if paired.
     """
+    by_batch = list(_stacked_moments(sample, rounds, value, upper, lower, paired))
+    by_quantity = np.stack(by_batch, axis=1)
+    return BatchMoments._make(by_quantity)
+
+
+def _stacked_moments(
+    sample: Sample, rounds: int, value: float, upper: np.ndarray, lower: np.ndarray, paired: bool
+) -> Iterator[np.ndarray]:
+    """Yield an array for each batch, whose first axis runs over the fields of `BatchMoments`."""
     knots = make_knots(np.concatenate([upper, 1 / lower]))
     flawed_value = value if sample.flawed else None
 
@@ -150,7 +165,7 @@ def grid_moments(
     # A running mean and sum of squared deviations, so that the batches need not be kept.
     mean = np.zeros(())
     scatter = np.zeros(())
-    batches = batch_moments(sample, rounds, value, upper, lower, paired)
+    batches = _stacked_moments(sample, rounds, value, upper, lower, paired)
     for count, moments in enumerate(batches, 1):
         deviation = moments - mean
         mean = mean + deviation / count
@@ -158,7 +173,7 @@ def grid_moments(
     errors = np.sqrt(scatter / (sample.batches * (sample.batches - 1)))
 
     columns = {}
-    for name, estimate, error in zip(_QUANTITIES, mean, errors, strict=True):
+    for name, estimate, error in zip(BatchMoments._fields, mean, errors, strict=True):
         columns[name] = estimate
         columns[f"{name}_se"] = error
     return columns
@@ -166,7 +181,7 @@ def grid_moments(
 
 @compiling.jit
 def _moments(reduced: Profile, upper: Array, lower: Array, rounds: Array, value: Array | None) -> Array:
-    """The `_QUANTITIES`, shaped (5, uppers, lowers).
+    """The fields of `BatchMoments` in one batch, shaped (5, uppers, lowers).
 
     The clip is min(w, U) + max(1 / L - w, 0). The first summand depends on U alone and the second on L alone, so
     only their product's mean needs the whole grid. The upper bias is E[r (min(w, U) - w)], and the lower bias is
