@@ -91,7 +91,8 @@ def _bundled_study(name: Path) -> Path | None:
 
 
 def _refuse_log(path: Path) -> None:
-    if has_table_ending(path) and path.exists():
+    is_packed_study = path.stem.lower().endswith(".toml")  # Such as study.toml.gz.
+    if has_table_ending(path) and not is_packed_study and path.exists():
         quoted = json.dumps(str(path), ensure_ascii=False)
         raise InputError(
             f"{path} is named like a log, and a study is a TOML file. To simulate logs like this one, give a file of "

@@ -1,5 +1,7 @@
 """Reading a study's description."""
 
+import gzip
+
 import numpy as np
 import polars as pl
 import pytest
@@ -46,3 +48,9 @@ def test_a_file_that_is_named_like_a_log_is_no_study(name, tmp_path):
     (tmp_path / name).touch()
     with pytest.raises(dc.InputError, match="is named like a log"):
         resolve(tmp_path / name)
+
+
+def test_a_study_file_may_be_packed(tmp_path):
+    path = tmp_path / "study.toml.gz"
+    path.write_bytes(gzip.compress(b"[environment]\nrounds = 50\n"))
+    assert resolve(path).environments[0].rounds == 50
