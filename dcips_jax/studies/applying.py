@@ -26,19 +26,26 @@ T = TypeVar("T")
 
 #: A built-in estimator's name, or a user's own function.
 NameOrFunction = str | Function
+
+#: An estimator whose parameters are all given, so that it needs only a log.
 OnLog = Callable[[Draw], Estimate]
 
 
 def columns_of(environment: Environment, log: Draw) -> Columns:
+    """The arrays that the built-in estimators read, with the reward model's predictions if there is one."""
     predicted, predicted_target = flaws.model_predictions(environment, log)
     return Columns(rewards=log.rewards, weights=log.weights, predicted=predicted, predicted_target=predicted_target)
 
 
 def blocks_of(environment: Environment, log: Draw) -> DenseBlocks:
-    return DenseBlocks(columns=in_float64(columns_of(environment, log)), present=log.present, units=log.units)
+    """A whole log in float64, in the form that the estimators made of means take."""
+    columns = in_float64(columns_of(environment, log))
+    return DenseBlocks(columns=columns, present=log.present, units=log.units)
 
 
 def in_float64(arrays: T) -> T:
+    """Widen the floating arrays of a pytree, and leave its other arrays as they are."""
+
     def widen(array: Array) -> Array:
         return array.astype(jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
@@ -46,7 +53,7 @@ def in_float64(arrays: T) -> T:
 
 
 def blank_log(sampler: Sampler) -> Draw:
-    """The shapes of a whole log."""
+    """A whole log that has shapes and types but no values, for tracing."""
 
     def lengthen(block: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((sampler.rounds, *block.shape[1:]), block.dtype)
@@ -55,10 +62,11 @@ def blank_log(sampler: Sampler) -> Draw:
 
 
 def call_function(estimator: NameOrFunction, log: Draw, parameters: Mapping[str, object]) -> Estimate:
-    """An estimator that is a function of whole arrays."""
+    """Call an estimator that is a function of whole arrays, whether built in or the user's own."""
     if isinstance(estimator, str):
         return catalog.ESTIMATORS[estimator].call_function(log.rewards, log.weights, parameters)
-    return call_own(estimator, *as_arguments(log), parameters)
+    rewards, weights = as_arguments(log)
+    return call_own(estimator, rewards, weights, parameters)
 
 
 def call_own(estimator: Function, rewards: Array, weights: Array, parameters: Mapping[str, object]) -> Estimate:
@@ -67,11 +75,13 @@ def call_own(estimator: Function, rewards: Array, weights: Array, parameters: Ma
 
 
 def in_full_precision(estimator: NameOrFunction, parameters: Mapping[str, object]) -> OnLog:
-    """A function of whole arrays as comparisons and tunings call it, in float64."""
+    """Give a function of whole arrays its parameters, and have it see each log in float64."""
     return lambda log: call_function(estimator, in_float64(log), parameters)
 
 
 def gives_interval(apply: OnLog, sampler: Sampler) -> bool:
+    """Whether the estimator returns an interval on this sampler's logs. It is traced, and nothing is drawn."""
+
     def low_end(log: Draw) -> Array | float | None:
         low = apply(log).low
         return None if low is functions.NO_INTERVAL else low
@@ -86,7 +96,7 @@ def has_function(estimator: NameOrFunction) -> bool:
 
 
 def is_made_of_means(estimator: NameOrFunction) -> bool:
-    """Comparisons prefer this form, which has an interval."""
+    """Whether it is a built-in function of means. Comparisons prefer that form, which has an interval."""
     return isinstance(estimator, str) and catalog.ESTIMATORS[estimator].is_made_of_means
 
 
@@ -97,17 +107,22 @@ def needs_model(estimator: NameOrFunction) -> bool:
 def estimate_one(
     estimator: NameOrFunction, environment: Environment, log: Draw, parameters: Mapping[str, object]
 ) -> Array:
-    """The value alone, as a sweep wants it."""
-    if isinstance(estimator, str) and not has_function(estimator):
-        given = {name: x if isinstance(x, str) else in_float64(jnp.asarray(x)) for name, x in parameters.items()}
-        quantiles = Quantiles.for_units(len(log.weights))
-        found = estimate(blocks_of(environment, log), [estimator], given, quantiles)[estimator]
-    else:
-        found = call_function(estimator, log, parameters)
-    return jnp.asarray(found.value)
+    """One estimator's value on one log, without its interval."""
+    if not isinstance(estimator, str) or has_function(estimator):
+        return jnp.asarray(call_function(estimator, log, parameters).value)
+
+    given = dict(parameters)
+    for name, value in parameters.items():
+        if not isinstance(value, str):
+            given[name] = in_float64(jnp.asarray(value))
+
+    quantiles = Quantiles.for_units(len(log.weights))
+    estimates = estimate(blocks_of(environment, log), [estimator], given, quantiles)
+    return jnp.asarray(estimates[estimator].value)
 
 
 def check_given(estimator: object) -> None:
+    """Refuse a user's function that a run folder names, and that was not passed again."""
     if isinstance(estimator, Missing):
         raise InputError(
             f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "

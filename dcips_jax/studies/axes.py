@@ -12,7 +12,7 @@ from dcips_jax.estimators.parameters import Form, Parameter
 from dcips_jax.grids import DEFAULT_GRID, Grid, check_cells, parse_axis, parse_grid
 from dcips_jax.studies.applying import NameOrFunction
 
-#: By parameter, its values.
+#: The values of each parameter, by its keyword.
 Axes = dict[str, np.ndarray]
 
 
@@ -27,37 +27,45 @@ def parse_axes(estimator: NameOrFunction, grid: Mapping[str, Grid]) -> Axes:
 
 
 def _of_built_in(estimator: Estimator, grid: Mapping[str, Grid]) -> Axes:
-    """A clipping constant that it cannot do without has the default grid."""
-    parameters = {each.keyword: each for each in estimator.parameters if each.value.form is not Form.CAPS}
+    parameters = {}
+    for parameter in estimator.parameters:
+        if parameter.value.form is not Form.CAPS:  # A list of caps is one value, and cannot be an axis.
+            parameters[parameter.keyword] = parameter
+
+    # A clipping constant that the estimator requires gets the default grid.
     required = estimator.required_by_function
     defaults = {keyword: DEFAULT_GRID for keyword in required if parameters[keyword].is_clip}
 
     given = {**defaults, **grid}
     _check_keys(estimator.name, given, Signature(required=required, known=list(parameters)))
-    return {keyword: _values(parameters[keyword], values) for keyword, values in given.items()}
+    return {keyword: _parse_values(parameters[keyword], values) for keyword, values in given.items()}
 
 
-def _values(parameter: Parameter, given: Grid) -> np.ndarray:
+def _parse_values(parameter: Parameter, given: Grid) -> np.ndarray:
     if parameter.is_clip:
         return parse_grid(parameter.keyword, given)
-    meaning = parameter.value
+
     values = parse_axis(parameter.keyword, given)
+    meaning = parameter.value
     if meaning.form is not Form.NUMBER:
         return values
     return np.array([check_number(parameter.keyword, value, meaning.low, meaning.high) for value in values.tolist()])
 
 
 def _of_own(function: Function, grid: Mapping[str, Grid]) -> Axes:
-    _check_keys(getattr(function, "__name__", str(function)), grid, functions.parameters_of(function))
+    name = getattr(function, "__name__", str(function))
+    _check_keys(name, grid, functions.parameters_of(function))
     return {keyword: parse_axis(keyword, values) for keyword, values in grid.items()}
 
 
 def _check_keys(name: str, grid: Mapping[str, Grid], signature: Signature) -> None:
     for keyword in grid:
-        if signature.known == []:
+        if signature.known is None:  # It takes any keyword.
+            continue
+        if not signature.known:
             raise InputError(f"The grid has {keyword}, but {name} takes no parameter; leave it out.")
-        if signature.known is not None:
-            check_choice(f"parameter of {name}:", keyword, signature.known)
+        check_choice(f"parameter of {name}:", keyword, signature.known)
+
     for keyword in signature.required:
         if keyword not in grid:
             raise InputError(f"{name} needs {keyword}; give its values in the grid.")

@@ -30,21 +30,27 @@ Table = TypeVar("Table", Array, np.ndarray)  # It has a row for each log.
 Combination = tuple[tuple[str, object], ...]  # A value for each of some parameters.
 
 _MOST_UNTRACED = 256  # Combinations that each compile code of their own.
-_CELLS_PER_DRAW = 8  # Cells reuse their log from the cache, so a step holds this many times a step of draws.
+
+# Cells read their log from the processor's cache, so a batch of cells can be this many times a batch of new logs.
+_CELLS_PER_DRAW = 8
 
 
 class ClipCells(NamedTuple):
-    """A log's row is its capped estimate for every U, and then what the floor adds for every L."""
+    """The grid of dcIPS. A log's row is its capped estimate for every U, and then what the floor adds for every L."""
 
     upper: np.ndarray
     lower: np.ndarray
 
     @property
     def width(self) -> int:
+        """The length of a row."""
         return len(self.upper) + len(self.lower)
 
     def rows(self, sampler: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
-        """`count` rows, for the repetitions from `start` to `stop`. Each may end with its log's mean reward."""
+        """Compute `count` rows, for the repetitions from `start` to `stop`.
+
+        If `with_reward` is set, each row has one more entry at its end: its log's mean reward.
+        """
 
         def on_block(drawn: Draw) -> Array:
             upper = jnp.asarray(self.upper, drawn.weights.dtype)
@@ -55,21 +61,25 @@ class ClipCells(NamedTuple):
         return repetitions.block_sums(sampler, on_block, start, stop, count) / sampler.rounds
 
     def estimates(self, rows: Table) -> Table:
-        """Shaped (logs, cells)."""
+        """Each log's estimate in every cell, shaped (logs, cells)."""
         capped = rows[:, : len(self.upper)]
         added = rows[:, len(self.upper) :]
         return (capped[:, :, None] + added[:, None, :]).reshape(len(rows), -1)
 
     def sums(self, centred: Array) -> dict[str, Array]:
-        return moments.power_sums(centred[:, : len(self.upper)], centred[:, len(self.upper) :])
+        """The sums of powers that give the moments, from rows that have had their centre taken off."""
+        capped = centred[:, : len(self.upper)]
+        added = centred[:, len(self.upper) :]
+        return moments.power_sums(capped, added)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FunctionCells:
-    """A log's row is its estimate in every cell. Numbers are traced, and other values each compile apart.
+    """The grid of any other estimator. A log's row is its estimate in every cell.
 
-    The methods that `ClipCells` has too mean the same here.
+    One compiled function serves all the values of a traced axis. Each combination of the other axes, such as those
+    that hold text, is compiled by itself. `width`, `rows`, `estimates` and `sums` are as in `ClipCells`.
     """
 
     estimator: Pinned
@@ -95,13 +105,13 @@ class FunctionCells:
         return {"powers": moments.powers(centred)}
 
     def pinned(self, sampler: Sampler, occasion: str | None = None) -> "FunctionCells":
-        """These cells, with their estimator known by what it computes now on this sampler's logs."""
+        """These cells, with their estimator identified by what it computes on this sampler's logs; see `pin`."""
         blank = applying.blank_log(sampler)
         estimator = pin(self.estimator.value, FunctionCells._row, self, blank, sampler, occasion=occasion)
         return dataclasses.replace(self, estimator=estimator)
 
     def in_middle_cell(self, log: Draw) -> Estimate:
-        """All that a function returns, in a cell away from the grid's ends."""
+        """The estimate and its interval in the middle cell, where no parameter is at an extreme."""
         combination = self.untraced[len(self.untraced) // 2]
         parameters = self._parameters(combination, self._traced_count // 2, log)
         return applying.call_function(self.estimator.value, log, parameters)
@@ -111,7 +121,7 @@ class FunctionCells:
         return len(self.order) // len(self.untraced)
 
     def _parameters(self, combination: Combination, index: Array | int, log: Draw) -> dict[str, object]:
-        """Fractions have the log's floating type."""
+        """One cell's parameters: an untraced combination, and the traced one at `index`, in the log's precision."""
         parameters = dict(combination)
         for name, axis in self.traced.items():
             value = jnp.asarray(axis)[index]
@@ -142,6 +152,8 @@ def function_cells(
     """Trace as many axes as the function allows. It may branch on a number in Python, or use one as a shape."""
     numeric = [name for name, values in axes.items() if values.dtype.kind in "fi"]
     fractional = [name for name, values in axes.items() if values.dtype.kind == "f"]
+
+    # JAX has no one error for a value that cannot be traced. A real fault is raised again by the last attempt.
     for traced in (numeric, fractional):
         try:
             return _arrange(estimator, axes, traced).pinned(sampler, occasion)
@@ -160,16 +172,20 @@ def _arrange(estimator: NameOrFunction, axes: Axes, traced: list[str]) -> Functi
             f"{', '.join(untraced)} cannot be traced by JAX, so each of {count:,} combinations would compile apart, "
             f"and the limit is {_MOST_UNTRACED}. Use jnp.where in place of `if`, or fewer values."
         )
-    untraced_values = itertools.product(*(axes[name].tolist() for name in untraced))
+
+    combinations = []
+    for values in itertools.product(*(axes[name].tolist() for name in untraced)):
+        combinations.append(tuple(zip(untraced, values, strict=True)))
     traced_values = np.meshgrid(*(axes[name] for name in traced), indexing="ij")
 
     # Cells are computed with the untraced axes outermost, and then put back in the grid's order.
     computed = [*untraced, *traced]
     shape = [len(axes[name]) for name in computed]
     places = np.arange(math.prod(shape)).reshape(shape)
+    places_in_grid = places.transpose([computed.index(name) for name in axes])
     return FunctionCells(
         estimator=Pinned(estimator, key=None),
         traced={name: values.ravel() for name, values in zip(traced, traced_values, strict=True)},
-        untraced=tuple(tuple(zip(untraced, values, strict=True)) for values in untraced_values),
-        order=places.transpose([computed.index(name) for name in axes]).ravel(),
+        untraced=tuple(combinations),
+        order=places_in_grid.ravel(),
     )

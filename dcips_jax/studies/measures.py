@@ -79,17 +79,17 @@ class Measures:
         bins = histograms.place_bins(errors)
         return {"bin_location": np.asarray(bins.location), "bin_width": np.asarray(bins.width)}
 
-    def sums(self, estimates: Array, logged: Array, live: Array, fixed: dict[str, Array]) -> dict[str, Array]:
+    def sums(self, estimates: Array, mean_rewards: Array, live: Array, fixed: dict[str, Array]) -> dict[str, Array]:
         """Sum each measure's terms over the repetitions that are `live`.
 
-        `estimates` is (repetitions, cells). `logged` is each log's mean reward; it and `live` are (repetitions,).
+        `estimates` is (repetitions, cells). `mean_rewards`, one for each log, and `live` are (repetitions,).
         """
         truth = Truth.from_fixed(fixed)
         errors = estimates - truth.target_value
         terms = {
             "mae": jnp.abs(errors),
             "overestimate": errors > 0,
-            "misrank": _prefers_worse_policy(estimates, logged[:, None], truth),
+            "misrank": _prefers_worse_policy(estimates, mean_rewards[:, None], truth),
         }
 
         sums = {}

@@ -17,7 +17,7 @@ from dcips_jax.studies.measures import Measures
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Seed, StudySource, resolve
 from dcips_jax.studies.sweep_job import SweepJob, setting_table
-from dcips_jax.studies.sweep_options import Sweep
+from dcips_jax.studies.sweep_options import SweepOptions
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
 from dcips_jax.theory.values import Truth
 
@@ -25,6 +25,7 @@ from dcips_jax.theory.values import Truth
 _FIRST_STAGE = 200
 _LEAST_GROWTH = 1.02
 _MOST_GROWTH = 4
+_FAR_OFF = 1.5  # An error of more than this many times the precision.
 
 
 def sweep(
@@ -89,67 +90,74 @@ def sweep(
         precision=precision,
         generator=generator,
     )
-    checked = Sweep.of(resolved)
+    options = SweepOptions.of(resolved)
     if keep_estimates:
-        checked.check_estimates_can_be_kept()
+        options.check_estimates_can_be_kept()
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
-    return _run(checked, execution, keep_estimates)
+    return _run(options, execution, keep_estimates)
 
 
-def _run(checked: Sweep, execution: Execution, keep_estimates: bool) -> Result:
-    record = checked.record()
-    settings = checked.study.settings
-    lengths = [setting.environment.rounds for setting in settings]
+def _run(options: SweepOptions, execution: Execution, keep_estimates: bool) -> Result:
+    record = options.record()
+    settings = options.study.settings
+    lengths = [environment.rounds for environment in options.study.environments]
 
     tables: list[pl.DataFrame] = []
     estimates = []
-    with open_runner(record, lengths, execution, checked.job) as runner:
-        for index, job in enumerate(pool.map_on_threads(checked.job, range(len(settings)))):
+    with open_runner(record, lengths, execution, options.job) as runner:
+        jobs = pool.map_on_threads(options.job, range(len(settings)))
+        for index, job in enumerate(jobs):
             job, state = runner.resume(index, job)
-            if checked.precision is None:
-                state = runner.advance(index, job, state, checked.repetitions)
+            if options.precision is None:
+                state = runner.advance(index, job, state, options.repetitions)
             else:
-                state = _run_to_precision(checked, checked.precision, runner, index, job, state)
+                state = _run_to_precision(options, options.precision, runner, index, job, state)
 
-            table = setting_table(checked.axes, checked.measures, state)
+            table = setting_table(options.axes, options.measures, state)
             warn_of_rough_truth(settings[index], Truth.from_fixed(state.fixed), table["mse"].to_numpy())
-            tables.append(_sharing_memory(table, tables[0]) if tables else table)
-            if keep_estimates:
-                estimates.append(job.estimates(state.done).reshape(state.done, *checked.shape))
+            if tables:
+                table = _share_columns(table, first=tables[0])
+            tables.append(table)
 
-        table = checked.study.tidy(tables)
+            if keep_estimates:
+                estimates.append(job.estimates(state.done).reshape(state.done, *options.shape))
+
+        table = options.study.tidy(tables)
         if runner.claim:
             runner.claim.finish({"table": table})
 
     failed = table.height - table["mse"].is_finite().sum()
     if failed:
         warn("not-finite", f"the estimator gave NaN or inf on some logs, in {failed:,} of the cells.")
+
     if not keep_estimates:
         return Result(table=table, study=record.study)
-    return Result(
-        table=table, study=record.study, estimates=estimates[0] if len(settings) == 1 else np.stack(estimates)
-    )
+    kept = estimates[0] if len(settings) == 1 else np.stack(estimates)
+    return Result(table=table, study=record.study, estimates=kept)
 
 
-def _sharing_memory(table: pl.DataFrame, first: pl.DataFrame) -> pl.DataFrame:
-    """Columns that are alike in every setting, as the grid's are, are held once."""
-    return table.with_columns(column for column in first if column.equals(table[column.name]))
+def _share_columns(table: pl.DataFrame, first: pl.DataFrame) -> pl.DataFrame:
+    """Save memory by taking from the first setting's table each column that is the same there, as the grid's are."""
+    alike = [column for column in first if column.equals(table[column.name])]
+    return table.with_columns(alike)
 
 
 def _run_to_precision(
-    checked: Sweep, precision: float, runner: Runner, index: int, job: SweepJob, state: Checkpoint
+    options: SweepOptions, precision: float, runner: Runner, index: int, job: SweepJob, state: Checkpoint
 ) -> Checkpoint:
+    """Run one setting in growing stages, until every MSE is precise enough or the repetitions reach their cap."""
     # A stage that was interrupted is finished first, so that a resumed run stops where an unbroken one would.
     goal = max(int(state.fixed.get("goal", _FIRST_STAGE)), state.done)
     while True:
-        goal = min(goal, checked.repetitions)
+        goal = min(goal, options.repetitions)
         state = state._replace(fixed=state.fixed | {"goal": np.array(goal)})
         state = runner.advance(index, job, state, goal)
 
-        worst = _worst_relative_error(setting_table(checked.axes, Measures(()), state))
+        table = setting_table(options.axes, Measures(names=()), state)
+        worst = _worst_relative_error(table)
         if worst <= precision:
             return state
-        if goal == checked.repetitions:
+        if goal == options.repetitions:
             warn(
                 "imprecise",
                 f"at the cap of {goal:,} repetitions an MSE still has a relative standard error of {worst:.2g}, not "
@@ -161,12 +169,16 @@ def _run_to_precision(
 
 def _worst_relative_error(table: pl.DataFrame) -> float:
     with np.errstate(all="ignore"):
-        return np.nan_to_num(table["mse_se"].to_numpy() / table["mse"].to_numpy()).max()
+        relative_errors = table["mse_se"].to_numpy() / table["mse"].to_numpy()
+        return np.nan_to_num(relative_errors).max()
 
 
 def _growth(error: float, precision: float) -> float:
-    """Errors fall as 1 / sqrt(repetitions). While the precision is far off, a stage aims for half the way."""
+    """The factor by which the next stage multiplies the repetitions.
+
+    Errors fall as 1 / sqrt(repetitions). While the precision is far off, a stage aims for half of what that calls for.
+    """
     needed = (error / precision) ** 2
-    if error > 1.5 * precision:
+    if error > _FAR_OFF * precision:
         needed /= 2
     return min(max(needed, _LEAST_GROWTH), _MOST_GROWTH)

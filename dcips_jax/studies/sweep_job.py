@@ -26,7 +26,7 @@ from dcips_jax.theory.values import Truth
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SweepJob:
-    """A `Job` of the engine."""
+    """The engine's `Job` for one setting of a sweep. `cells` says what a log's row holds."""
 
     sampler: Sampler
     cells: Cells
@@ -48,7 +48,7 @@ class SweepJob:
         return digests
 
     def capacity(self) -> int:
-        outputs = self.cells.width + 1
+        outputs = self.cells.width + 1  # A row may end with the mean reward.
         if self.measures.names:
             outputs = max(outputs, self.cell_count)  # Measures need every cell's estimate.
         return repetitions.capacity(self.rounds, outputs)
@@ -65,19 +65,22 @@ class SweepJob:
         return sums
 
     def rows(self, start: int, stop: int) -> Array:
-        """Always `capacity()` of them, so that no other count compiles. Those past `stop` are zeros."""
+        """The rows from `start` to `stop`, padded with zeros to `capacity()`, so that only one shape compiles."""
         with_reward = bool(self.measures.names)
         return _rows(self.sampler, self.cells, start, stop, count=self.capacity(), with_reward=with_reward)
 
     def leading_rows(self, count: int) -> np.ndarray:
-        """Those of the first repetitions, shaped (count, width)."""
+        """The rows of the first `count` repetitions, shaped (count, width)."""
         capacity = self.capacity()
+        tables = []
         with numerics.fixed_numerics():
-            tables = [self.rows(start, min(start + capacity, count)) for start in range(0, count, capacity)]
+            for start in range(0, count, capacity):
+                stop = min(start + capacity, count)
+                tables.append(self.rows(start, stop))
         return np.concatenate(tables)[:count, : self.cells.width]
 
     def estimates(self, count: int) -> np.ndarray:
-        """Those of the first repetitions, shaped (count, cells)."""
+        """The estimates of the first `count` repetitions, shaped (count, cells)."""
         return self.cells.estimates(self.leading_rows(count))
 
 
@@ -88,7 +91,7 @@ def _rows(sampler: Sampler, cells: Cells, start: Array, stop: Array, count: int,
 
 @compiling.jit
 def _sums(cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array) -> dict[str, Array]:
-    """Over the first `count` rows."""
+    """Sum the powers and the measures over the first `count` rows. The others are padding."""
     is_live = jnp.arange(len(rows)) < count
     values = rows[:, : cells.width]
     centred = jnp.where(is_live[:, None], values - fixed["centre"][None], 0)
@@ -101,11 +104,11 @@ def _sums(cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array
 
 
 def setting_table(axes: Axes, measures: Measures, state: Checkpoint) -> pl.DataFrame:
-    """One setting's rows. Standard errors include that of the true value."""
+    """Turn one setting's sums into a row for each cell. Standard errors include that of the true value."""
     truth = Truth.from_fixed(state.fixed)
     centre = state.fixed["centre"]
     with np.errstate(invalid="ignore"):
-        if "powers" in state.sums:
+        if "powers" in state.sums:  # Only `FunctionCells` sums under this name.
             shape = tuple(map(len, axes.values()))
             central = moments.central_moments(state.sums["powers"], state.done, centre, truth)
             by_cell = moments.summarise(central, state.done, truth)

@@ -25,11 +25,15 @@ from dcips_jax.studies.truth_checks import checked_truth
 
 MAX_KEPT_ESTIMATES = 2**27
 PRECISION_CAP = 10**7  # The most repetitions that a precision runs, unless `repetitions` says otherwise.
+_FINEST_PRECISION = 1e-5
+_COARSEST_PRECISION = 0.5
 _USED_OPTIONS = ("estimator", "grid", "measures", "repetitions", "precision", "generator")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Sweep:
+class SweepOptions:
+    """What a sweep is to compute. `of` reads and checks it."""
+
     study: Study
     estimator: NameOrFunction
     axes: Axes
@@ -48,8 +52,9 @@ class Sweep:
 
         precision = study.options.get("precision")
         if precision is not None:
-            precision = check_number("precision", precision, 1e-5, 0.5)
-        sweep = cls(
+            precision = check_number("precision", precision, _FINEST_PRECISION, _COARSEST_PRECISION)
+
+        options = cls(
             study=study,
             estimator=estimator,
             axes=axes,
@@ -57,13 +62,13 @@ class Sweep:
             repetitions=study.repetitions(PRECISION_CAP) if precision else study.repetitions(),
             precision=precision,
         )
-        sweep._check_table()
-        study.warn_of_unused("sweep", _USED_OPTIONS, applying.needs_model(estimator))
-        return sweep
+        options._check_table()
+        study.warn_of_unused("sweep", _USED_OPTIONS, uses_model=applying.needs_model(estimator))
+        return options
 
     @property
     def is_hard_clip(self) -> bool:
-        """It has a fast path, and a run record of its own form."""
+        """Whether the estimator is dcIPS, which has a fast path, and a run record of its own form."""
         return self.estimator == "dcips"
 
     @property
@@ -75,6 +80,7 @@ class Sweep:
         return math.prod(self.shape)
 
     def record(self) -> RunRecord:
+        """What a run folder keeps to know this sweep again."""
         grid = {name: values.tolist() for name, values in self.axes.items()}
         details: dict[str, Json]
         if self.is_hard_clip:
@@ -96,7 +102,7 @@ class Sweep:
         )
 
     def job(self, index: int) -> SweepJob:
-        """That of one setting."""
+        """Prepare the job of the setting at `index`: find its true values, and centre it on its first logs."""
         setting = self.study.settings[index]
         sampler = Sampler.of(setting.environment, self.study.seed)
         repetitions.check_size(sampler, whole=not self.is_hard_clip)
@@ -110,16 +116,18 @@ class Sweep:
             if index == 0 and callable(self.estimator):
                 check_interval_order(self.estimator, cells.in_middle_cell, sampler)
         job = SweepJob(sampler=sampler, cells=cells, measures=self.measures, fixed={}, cell_count=self.cell_count)
+        pilot_count = PILOT if self.measures.quantiles else 1
 
         # The true value and the sampler each compile for seconds, so they do it side by side.
         truth, rows = pool.side_by_side(
             lambda: checked_truth(setting, sampler.environment),
-            lambda: job.leading_rows(PILOT if self.measures.quantiles else 1),
+            lambda: job.leading_rows(pilot_count),
         )
         fixed = truth.as_fixed()
         fixed["centre"] = np.nan_to_num(rows[0], posinf=0, neginf=0)
         if self.measures.quantiles:
-            fixed |= self.measures.place_bins(cells.estimates(rows) - truth.target_value)
+            pilot_errors = cells.estimates(rows) - truth.target_value
+            fixed |= self.measures.place_bins(pilot_errors)
         return job.with_fixed(fixed)
 
     def check_estimates_can_be_kept(self) -> None:
@@ -144,14 +152,14 @@ class Sweep:
                 raise InputError(f"The table already has a column called {name}; rename that parameter.")
 
     def _digests(self) -> Digests:
-        """Of the user's own environments, and of an estimator that is a function of whole arrays."""
+        """Digest the code of the user's own environments, and of an estimator that is a function of whole arrays."""
         digests = description.own_environments(self.study.settings)
         if self.is_hard_clip or not applying.has_function(self.estimator):
             return digests
 
         by_setting = []
-        for setting in self.study.settings:
-            cells = function_cells(self.estimator, self.axes, Sampler.of(setting.environment, seed=0))
+        for environment in self.study.environments:
+            cells = function_cells(self.estimator, self.axes, Sampler.of(environment, seed=0))
             by_setting.append(cells.estimator.digest)
         label = self.estimator if isinstance(self.estimator, str) else "estimator"
         digests[label] = joint_digest(by_setting)
@@ -159,7 +167,7 @@ class Sweep:
 
 
 def _check_estimator(estimator: object) -> NameOrFunction:
-    """A built-in function, such as `dc.cips`, is known by its name."""
+    """Return a name or a function, or refuse it. A built-in function, such as `dc.cips`, becomes its name."""
     applying.check_given(estimator)
     if isinstance(estimator, str):
         return estimator
