@@ -13,7 +13,7 @@ from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_job import CompareJob
-from dcips_jax.studies.compare_options import Contest
+from dcips_jax.studies.compare_options import CompareOptions
 from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
@@ -67,48 +67,56 @@ def compare(
         lift=lift,
         generator=generator,
     )
-    contest = Contest.of(resolved.with_scenario_names())
-    record = contest.record()
-    if out is not None and not contest.has_own_code and _is_finished_by_earlier_definitions(Path(out), record):
+    options = CompareOptions.of(resolved.with_scenario_names())
+    record = options.record()
+
+    # Such a folder cannot be extended, but the command that made it still gets its table, with a warning.
+    if out is not None and not options.has_own_code and _is_finished_by_earlier_definitions(Path(out), record):
         return load(out)
-    return _run(contest, record, Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress))
+
+    execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
+    return _run(options, record, execution)
 
 
-def _run(contest: Contest, record: RunRecord, execution: Execution) -> Result:
-    settings = contest.study.settings
-    lengths = [setting.environment.rounds for setting in settings]
+def _run(options: CompareOptions, record: RunRecord, execution: Execution) -> Result:
+    settings = options.study.settings
+    lengths = [environment.rounds for environment in options.study.environments]
 
     def compiled_job(index: int) -> CompareJob:
-        job = contest.job(index)
+        job = options.job(index)
         if job.is_buffered and execution.scheduler is None:
-            run_range(job, 0, 1)  # It compiles while earlier settings run.
+            run_range(job, 0, 1)  # One repetition makes it compile now, while earlier settings run.
         return job
 
     by_setting = []
     with open_runner(record, lengths, execution, compiled_job) as runner:
-        for index, job in enumerate(pool.map_on_threads(compiled_job, range(len(settings)))):
+        jobs = pool.map_on_threads(compiled_job, range(len(settings)))
+        for index, job in enumerate(jobs):
             job, state = runner.resume(index, job)
             state = runner.advance(index, job, state, record.repetitions)
-            tables = setting_tables(list(contest.estimators), state, job.rounds)
+            tables = setting_tables(list(options.estimators), state, job.rounds)
             warn_of_rough_truth(settings[index], job.truth, tables.estimators["mse"].to_numpy())
             by_setting.append(tables)
 
-        table = contest.study.tidy([tables.estimators for tables in by_setting])
-        pairs = contest.study.tidy([tables.pairs for tables in by_setting])
+        table = options.study.tidy([tables.estimators for tables in by_setting])
+        pairs = options.study.tidy([tables.pairs for tables in by_setting])
         if runner.claim:
             runner.claim.finish({"table": table, "pairs": pairs})
 
-    failed = table.filter(pl.col("failures") > 0)["estimator"].unique(maintain_order=True).to_list()
+    failed_rows = table.filter(pl.col("failures") > 0)
+    failed = failed_rows["estimator"].unique(maintain_order=True).to_list()
     if failed:
         warn("not-finite", f"{', '.join(failed)} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
     return Result(table=table, study=record.study, pairs=pairs)
 
 
 def _is_finished_by_earlier_definitions(path: Path, record: RunRecord) -> bool:
-    """The command that made such a folder still gets its table, with a warning, and nothing is simulated."""
-    if not (path / "run.json").exists():
-        return False
+    """Whether the folder holds this very run, finished, from before one of its definitions changed."""
     folder = RunFolder(path)
+    if not folder.has_manifest():
+        return False
+
     manifest = folder.read_manifest()
-    is_same_run = manifest["study"] == record.study and manifest["repetitions"] == record.repetitions
-    return is_same_run and bool(changed_definitions(manifest, record.definitions)) and is_finished(folder, manifest)
+    if manifest["study"] != record.study or manifest["repetitions"] != record.repetitions:
+        return False
+    return bool(changed_definitions(manifest, record.definitions)) and is_finished(folder, manifest)

@@ -3,7 +3,8 @@
 The built-in estimators take seconds to compile. On a CPU, logs are therefore drawn by one program, cut into blocks,
 and packed into a buffer; another program, which a whole study compiles once, estimates from that.
 
-A group is as many logs as there are lanes. Its logs lie side by side, and the groups follow each other.
+The buffer is shaped (blocks, lanes, rounds of a block, positions). A log fills consecutive blocks of one lane. A group
+is one log for each lane, side by side, and each group starts at the block where the one before it ended.
 """
 
 import functools
@@ -31,25 +32,28 @@ _MOST_POSITIONS = 8
 
 
 class _Buffer(NamedTuple):
-    columns: Columns  # (blocks, lanes, rounds of a block, positions), as is the next.
-    present: Array | None
+    columns: Columns
+    present: Array | None  # Shaped like a column.
     checks: Checks | None  # (blocks, lanes): each of a log's blocks has those of the whole log.
 
 
 def fits(sampler: Sampler, positions: int) -> bool:
+    """Whether this sampler's logs go through the buffer."""
     is_ordinary = sampler.rounds <= _BLOCKS * _BLOCK_ROUNDS and positions <= _MOST_POSITIONS
     return hardware.on_cpu() and is_ordinary and sampler.environment.rounds_are_independent()
 
 
 def capacity(rounds: int) -> int:
     """How many logs the buffer holds."""
-    return _BLOCKS // batching.divide_up(rounds, _BLOCK_ROUNDS) * _LANES
+    blocks_per_log = batching.divide_up(rounds, _BLOCK_ROUNDS)
+    groups = _BLOCKS // blocks_per_log
+    return groups * _LANES
 
 
 def on_buffered_logs(
     sampler: Sampler, functions: tuple[Pinned, ...], wanted: Wanted, quantiles: Quantiles, start: int, stop: int
 ) -> np.ndarray:
-    """What `on_whole_logs` gives."""
+    """The vectors that `on_whole_logs` gives, for the repetitions from `start` to `stop`, rounded up to a group."""
     groups = batching.divide_up(stop - start, _LANES)
     buffer, own = _draw(sampler, functions, wanted, start, groups)
     built_in = _estimate(buffer, wanted, quantiles, sampler.rounds, groups)
@@ -61,12 +65,13 @@ def on_buffered_logs(
 def _draw(
     sampler: Sampler, functions: tuple[Pinned, ...], wanted: Wanted, start: Array, groups: Array
 ) -> tuple[_Buffer, Array]:
-    """The buffer, and the results of the functions of whole arrays, shaped (groups, lanes, results)."""
+    """Draw logs into the buffer. Also return their `own_results`, shaped (most groups, lanes, results)."""
     blocks_per_log = batching.divide_up(sampler.rounds, _BLOCK_ROUNDS)
     padding = blocks_per_log * _BLOCK_ROUNDS - sampler.rounds
 
     def cut(column: Array) -> Array:
-        return jnp.pad(column, ((0, padding), (0, 0))).reshape(blocks_per_log, _BLOCK_ROUNDS, -1)
+        padded = jnp.pad(column, ((0, padding), (0, 0)))
+        return padded.reshape(blocks_per_log, _BLOCK_ROUNDS, -1)
 
     def draw_log(repetition: Array) -> tuple[_Buffer, Array]:
         log = sampler.log(repetition)
@@ -82,7 +87,8 @@ def _draw(
     def draw_group(group: Array) -> tuple[_Buffer, Array]:
         first = start + group * _LANES
         by_lane, own = batching.map_in_batches(lambda lane: draw_log(first + lane), _LANES, sampler.rounds)
-        return jax.tree.map(lambda array: array.swapaxes(0, 1), by_lane), own
+        by_block = jax.tree.map(lambda array: array.swapaxes(0, 1), by_lane)
+        return by_block, own
 
     def add_group(group: Array, state: tuple[_Buffer, Array]) -> tuple[_Buffer, Array]:
         buffer, all_own = state
@@ -98,7 +104,7 @@ def _draw(
 
 @compiling.jit
 def _estimate(buffer: _Buffer, wanted: Wanted, quantiles: Quantiles, rounds: Array, groups: Array) -> Array:
-    """The built-in results, shaped (most groups, lanes, results)."""
+    """The `built_in_results` of the buffer's first `groups` groups, shaped (most groups, lanes, results)."""
     buffer = applying.in_float64(buffer)
     blocks_per_log = (rounds + _BLOCK_ROUNDS - 1) // _BLOCK_ROUNDS
 
@@ -116,5 +122,6 @@ def _estimate(buffer: _Buffer, wanted: Wanted, quantiles: Quantiles, rounds: Arr
     def add_group(group: Array, results: Array) -> Array:
         return results.at[group].set(estimate_group(group))
 
-    empty = jnp.zeros((_BLOCKS, *estimate_group.eval_shape(groups).shape))
+    group_shape = estimate_group.eval_shape(groups).shape
+    empty = jnp.zeros((_BLOCKS, *group_shape))
     return lax.fori_loop(0, groups, add_group, empty)

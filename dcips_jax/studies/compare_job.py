@@ -16,15 +16,17 @@ from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_logs import Judgement, Wanted, on_whole_logs, own_results
 from dcips_jax.theory.values import Truth
 
-_JUDGED = len(Judgement._fields)
+_ESTIMATE_SIZE = 3  # Its value, and the low and the high end of its interval.
+_JUDGEMENT_SIZE = len(Judgement._fields)
+_ROUNDING = 1e-6  # Relative, of the true value.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CompareJob:
-    """A `Job` of the engine."""
+    """The engine's `Job` for one setting of a comparison."""
 
     sampler: Sampler
-    estimators: tuple[str | Pinned, ...]  # In the table's order: names of those made of means, and functions.
+    estimators: tuple[str | Pinned, ...]  # In the table's order. One made of means is a name, any other a function.
     with_interval: np.ndarray  # Whether each estimator gives one.
     with_lift: bool
     truth: Truth
@@ -55,27 +57,29 @@ class CompareJob:
     def capacity(self) -> int:
         if self.is_buffered:
             return compare_buffer.capacity(self.rounds)
-        return repetitions.capacity(self.rounds, 3 * len(self.estimators) + _JUDGED)
+        vector_size = _ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
+        return repetitions.capacity(self.rounds, vector_size)
 
     def held_cells(self) -> int:
         return self.rounds * self.positions
 
     def sums(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        """Run folders store them under these names."""
+        """Sum each term over the logs from `start` to `stop`. Run folders store the sums under these names."""
         estimates, judgement = self._results(start, stop)
         with np.errstate(all="ignore"):
             terms = self._estimator_terms(estimates, judgement)
             if self.with_lift:
                 terms |= self._lift_terms(judgement)
             sums = {name: by_log.sum(0) for name, by_log in terms.items()}
-            sums["crossed"] = terms["square"].T @ terms["square"]
+            sums["crossed"] = terms["square"].T @ terms["square"]  # (estimators, estimators)
         return sums
 
     def telling_sums(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Every estimator's errors, and the widths of the functions' own intervals.
+        """The sums that show whether a user's code has changed: all errors, and the functions' interval widths.
 
-        The package's intervals are left out. The lift's changes with its revision, and on a log whose influences
-        are all rounding noise, that noise sets the degrees of freedom.
+        The package's own intervals are left out, since they can differ while the user's code does not. The lift's
+        changes with its revision. The others take their degrees of freedom from the influences, which on some logs
+        are nothing but rounding noise.
         """
         is_function = np.array([isinstance(each, Pinned) for each in self.estimators])
         errors = {name: sums[name] for name in ("error", "square", "crossed")}
@@ -86,27 +90,27 @@ class CompareJob:
         """Values and intervals shaped (logs, estimators, 3), and judgements shaped (logs,)."""
         functions = tuple(each for each in self.estimators if isinstance(each, Pinned))
         names = tuple(each for each in self.estimators if isinstance(each, str))
-        arguments = (
-            self.sampler,
-            functions,
-            Wanted(names=names, lift=self.with_lift),
-            Quantiles.for_units(self.rounds),
-        )
+        wanted = Wanted(names=names, lift=self.with_lift)
+        quantiles = Quantiles.for_units(self.rounds)
+
         if self.is_buffered:
-            vectors = compare_buffer.on_buffered_logs(*arguments, start, stop)
+            vectors = compare_buffer.on_buffered_logs(self.sampler, functions, wanted, quantiles, start, stop)
         else:
-            vectors = np.asarray(on_whole_logs(*arguments, start, stop, count=self.capacity()))
+            on_device = on_whole_logs(self.sampler, functions, wanted, quantiles, start, stop, count=self.capacity())
+            vectors = np.asarray(on_device)
         vectors = vectors[: stop - start]
 
-        # A vector has the functions first.
+        # A vector has the functions before the names, so its estimates are put back in the table's order.
         is_name = np.array([isinstance(each, str) for each in self.estimators])
         computed_order = np.argsort(is_name, kind="stable")
-        estimates = np.empty((len(vectors), len(self.estimators), 3))
-        estimates[:, computed_order] = vectors[:, :-_JUDGED].reshape(estimates.shape)
-        return estimates, Judgement._make(vectors[:, -_JUDGED:].T)
+        estimates = np.empty((len(vectors), len(self.estimators), _ESTIMATE_SIZE))
+        estimates[:, computed_order] = vectors[:, :-_JUDGEMENT_SIZE].reshape(estimates.shape)
+
+        judgement = Judgement._make(vectors[:, -_JUDGEMENT_SIZE:].T)
+        return estimates, judgement
 
     def _estimator_terms(self, estimates: np.ndarray, judgement: Judgement) -> dict[str, np.ndarray]:
-        """Each is shaped (logs, estimators)."""
+        """What each log adds to the estimators' sums. Each term is shaped (logs, estimators)."""
         value, low, high = np.moveaxis(estimates, -1, 0)
         error = value - self.truth.target_value
         lacks_interval = self.with_interval & (np.isnan(low) | np.isnan(high))
@@ -121,6 +125,7 @@ class CompareJob:
         }
 
     def _lift_terms(self, judgement: Judgement) -> dict[str, np.ndarray]:
+        """What each log adds to the lift's sums. Each term has a row for every log."""
         low = np.asarray(judgement.lift_low)
         high = np.asarray(judgement.lift_high)
         return {
@@ -132,16 +137,16 @@ class CompareJob:
     def _covers(self, low: np.ndarray, high: np.ndarray, value: float) -> np.ndarray:
         """Whether each interval holds `value`.
 
-        Rounding grows with the rewards' origin, so it is allowed for only where it alone decides: for an interval
-        that is one point, and for a value that is zero, where a lift's interval may end.
+        An interval may miss by rounding alone if it is one point, or if the value is zero, where a lift's interval
+        may end. Only those cases get slack, since slack for all would make coverage depend on the rewards' origin.
         """
-        rounding = 1e-6 * abs(self.truth.target_value)
+        rounding = _ROUNDING * abs(self.truth.target_value)
         rounding_decides = (high - low <= rounding) | (abs(value) <= rounding)
         slack = np.where(rounding_decides, rounding, 0)
         return (low - slack <= value) & (value <= high + slack)
 
 
 def pin_function(estimator: NameOrFunction, sampler: Sampler, occasion: str | None = None) -> Pinned:
-    """A function of whole arrays, known by what it computes now on this sampler's logs."""
+    """Identify a function of whole arrays by what it computes on this sampler's logs; see `pin`."""
     on_log = functools.partial(own_results, (Pinned(estimator, key=None),))
     return pin(estimator, on_log, applying.blank_log(sampler), occasion=occasion)

@@ -29,18 +29,20 @@ from dcips_jax.studies import applying
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Wanted:
+    """What `built_in_results` is to compute."""
+
     names: tuple[str, ...]  # Of the estimators that are made of means.
     lift: bool
 
 
 class Judgement(NamedTuple):
-    """The end of a log's vector. All but the first are 0 unless the lift is wanted."""
+    """What `evaluate` would say of a log. All fields but the first are 0 unless the lift is wanted."""
 
-    is_poor: AnyArray | float  # Its overlap is.
+    is_poor: AnyArray | float  # Whether the log's overlap is poor.
     verdict: AnyArray | float = 0.0
     lift_low: AnyArray | float = 0.0
     lift_high: AnyArray | float = 0.0
-    plain_width: AnyArray | float = 0.0  # Of the textbook's interval for the lift.
+    plain_width: AnyArray | float = 0.0  # The width of the textbook's paired interval for the lift.
 
 
 def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
@@ -50,16 +52,21 @@ def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
 
 def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, checks: Checks | None) -> Array:
     """The value, low and high of each named estimator, and then a `Judgement`. The lift needs the `checks`."""
+    is_clustered = blocks.units is not None
     extra = {}
-    if blocks.units is not None:
+    if is_clustered:
+        # Clusters may be few, so the intervals use Student's quantile in place of the normal one.
         freedom = jnp.maximum(blocks.summary.units - 1, 1)
         quantiles = quantiles._replace(z=student_quantile(jnp.asarray(quantiles.z), freedom))
         extra["design effect"] = DESIGN_EFFECT
-    found = estimate(blocks, wanted.names, {}, quantiles, extra)
-    overlap = judge_overlap(blocks.summary, found["design effect"].value if extra else 1.0)
+    found = estimate(blocks, wanted.names, given={}, quantiles=quantiles, extra=extra)
+
+    design_effect = found["design effect"].value if is_clustered else 1.0
+    overlap = judge_overlap(blocks.summary, design_effect)
 
     judgement = Judgement(is_poor=overlap.is_poor)
     if checks is not None:
+        # The lift is the mean of (w - 1) r.
         differences = blocks.with_weights(blocks.columns.weights - 1)
         paired, plain = fit(differences, [lift.procedure(between_targets=False), lift.PLAIN], quantiles)
         decision = decide(paired, blocks.summary, [overlap], checks)
@@ -70,7 +77,9 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
             lift_high=decision.high,
             plain_width=plain.high - plain.low,
         )
-    return jnp.concatenate([_flatten([found[name] for name in wanted.names]), jnp.array(judgement, float)])
+
+    estimates = _flatten([found[name] for name in wanted.names])
+    return jnp.concatenate([estimates, jnp.array(judgement, float)])
 
 
 def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | None:
@@ -98,7 +107,7 @@ def on_whole_logs(
     stop: Array,
     count: int,
 ) -> Array:
-    """`count` vectors, for the repetitions from `start` to `stop`. Each length of log compiles apart."""
+    """Compute `count` vectors, for the repetitions from `start` to `stop`. Each length of log compiles apart."""
 
     def results(log: Draw) -> Array:
         blocks = applying.blocks_of(sampler.environment, log)

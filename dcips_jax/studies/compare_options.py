@@ -24,39 +24,46 @@ from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
-_LONG = 10**5  # The size of a longer log is checked before any setting runs.
+_LONG_ROUNDS = 10**5  # A longer log may not fit in memory, so its size is checked before any setting runs.
 _USED_OPTIONS = ("repetitions", "estimators", "lift", "generator")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Contest:
+class CompareOptions:
+    """What a comparison is to compute. `of` reads and checks it."""
+
     study: Study
     estimators: dict[str, NameOrFunction]  # By their names in the table. The first is IPS.
     with_lift: bool
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        environments = study.environments
         given = study.options.get("estimators")
-        estimators = _name_estimators(_defaults(environments) if given is None else given)
+        if given is None:
+            given = _default_estimators(study.environments)
+        estimators = _name_estimators(given)
 
         with_lift = study.options.get("lift", False)
         if not isinstance(with_lift, bool):
             raise InputError(f"lift is {with_lift!r}; give true or false.")
-        study.warn_of_unused("compare", _USED_OPTIONS, any(map(applying.needs_model, estimators.values())))
 
-        for environment in environments:
+        uses_model = any(applying.needs_model(estimator) for estimator in estimators.values())
+        study.warn_of_unused("compare", _USED_OPTIONS, uses_model)
+
+        for environment in study.environments:
             check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
-            if environment.rounds > _LONG:
+            if environment.rounds > _LONG_ROUNDS:
                 repetitions.check_size(Sampler.of(environment, study.seed), whole=True)
         return cls(study=study, estimators=estimators, with_lift=with_lift)
 
     @property
     def has_own_code(self) -> bool:
-        has_own_estimator = any(map(callable, self.estimators.values()))
-        return has_own_estimator or not all(is_built_in(setting.environment) for setting in self.study.settings)
+        has_own_estimator = any(callable(estimator) for estimator in self.estimators.values())
+        has_own_environment = not all(is_built_in(environment) for environment in self.study.environments)
+        return has_own_estimator or has_own_environment
 
     def record(self) -> RunRecord:
+        """What a run folder keeps to know this comparison again."""
         details = {"estimators": identify(list(self.estimators.items()))}
         if self.with_lift:
             details["lift"] = True
@@ -71,7 +78,7 @@ class Contest:
         )
 
     def job(self, index: int) -> CompareJob:
-        """That of one setting."""
+        """Prepare the job of the setting at `index`, and check that the estimators suit it."""
         setting = self.study.settings[index]
         sampler = Sampler.of(setting.environment, self.study.seed)
         repetitions.check_size(sampler, whole=True)
@@ -84,6 +91,7 @@ class Contest:
                 estimators.append(estimator)
                 with_interval.append(True)
                 continue
+
             apply = applying.in_full_precision(estimator, {})
             estimators.append(pin_function(estimator, sampler, self.study.occasion))
             with_interval.append(applying.gives_interval(apply, sampler))
@@ -100,12 +108,12 @@ class Contest:
         )
 
     def _digests(self) -> Digests:
-        """Of the user's own environments, and of the estimators that are functions of whole arrays."""
+        """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""
         digests = description.own_environments(self.study.settings)
         for name, estimator in self.estimators.items():
             if applying.is_made_of_means(estimator):
                 continue
-            samplers = (Sampler.of(setting.environment, seed=0) for setting in self.study.settings)
+            samplers = (Sampler.of(environment, seed=0) for environment in self.study.environments)
             label = estimator if isinstance(estimator, str) else f"estimator {name!r}"
             digests[label] = joint_digest(pin_function(estimator, sampler).digest for sampler in samplers)
         return digests
@@ -119,7 +127,7 @@ def definitions(estimators: Iterable[object], with_lift: bool) -> dict[str, int]
     return revisions
 
 
-def _defaults(environments: list[Environment]) -> list[str]:
+def _default_estimators(environments: list[Environment]) -> list[str]:
     """The estimators that suit every setting."""
     occasions = []
     if all(isinstance(environment, Ranking) for environment in environments):
@@ -131,6 +139,7 @@ def _defaults(environments: list[Environment]) -> list[str]:
 
 
 def _name_estimators(given: object) -> dict[str, NameOrFunction]:
+    """Check the estimators, and give each its name in the table. IPS comes first, whether or not it was given."""
     if isinstance(given, Mapping):
         named = list(given.items())
     elif isinstance(given, str | list | tuple):
@@ -142,7 +151,7 @@ def _name_estimators(given: object) -> dict[str, NameOrFunction]:
     for name, estimator in named:
         applying.check_given(estimator)
         if not callable(estimator):
-            catalog.find(estimator)
+            catalog.find(estimator)  # It refuses an unknown name.
         if name in estimators and estimators[name] != estimator:
             raise InputError(f"Two estimators are called {name!r}; pass a dict that gives each its own name.")
         estimators[name] = estimator

@@ -1,4 +1,4 @@
-"""A comparison's sums to its tables. Each array here has an entry for every estimator, and the first is IPS's."""
+"""Turn a comparison's sums into its tables. In an array with an entry for every estimator, the first is IPS's."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 
-Means = dict[str, np.ndarray]  # Over the repetitions, of the terms that `CompareJob` sums.
+#: The mean over the repetitions of each term that `CompareJob` sums.
+_TermMeans = dict[str, np.ndarray]
 
 
 class CompareTables(NamedTuple):
@@ -38,13 +39,13 @@ def setting_tables(names: list[str], state: Checkpoint, rounds: int) -> CompareT
         return CompareTables(estimators=pl.DataFrame(columns), pairs=_pairs(names, means, state.done, truth))
 
 
-def _covariance(means: Means) -> np.ndarray:
-    """Of the estimators' squared errors."""
+def _covariance(means: _TermMeans) -> np.ndarray:
+    """The covariance of the squared errors, shaped (estimators, estimators)."""
     return means["crossed"] - np.outer(means["square"], means["square"])
 
 
-def _error_columns(means: Means, count: int, truth: Truth) -> dict[str, np.ndarray]:
-    """An error e in the true value moves a bias by e, and an MSE by 2 bias e."""
+def _error_columns(means: _TermMeans, count: int, truth: Truth) -> dict[str, np.ndarray]:
+    """Bias, MSE and relative MSE. An error e in the true value moves a bias by e, and an MSE by 2 bias e."""
     bias = means["error"]
     mse = means["square"]
     covariance = _covariance(means)
@@ -63,9 +64,9 @@ def _error_columns(means: Means, count: int, truth: Truth) -> dict[str, np.ndarr
     }
 
 
-def _interval_columns(means: Means, count: int) -> dict[str, np.ndarray]:
+def _interval_columns(means: _TermMeans, count: int) -> dict[str, np.ndarray]:
     width = means["width"]
-    coverage = np.where(np.isnan(width), np.nan, means["covered"])
+    coverage = np.where(np.isnan(width), np.nan, means["covered"])  # An estimator may have no interval.
     return {
         "coverage": coverage,
         "coverage_se": standard_error(coverage * (1 - coverage), count),
@@ -74,8 +75,8 @@ def _interval_columns(means: Means, count: int) -> dict[str, np.ndarray]:
     }
 
 
-def _lift_columns(means: Means, count: int, truth: Truth) -> dict[str, float]:
-    """They are the same on every estimator's row."""
+def _lift_columns(means: _TermMeans, count: int, truth: Truth) -> dict[str, float]:
+    """The lift's interval and the rate of each verdict. They are the same on every estimator's row."""
     coverage = means["lift_covered"]
     width, square_width, plain_width = means["lift_width"]
     columns = {
@@ -91,7 +92,8 @@ def _lift_columns(means: Means, count: int, truth: Truth) -> dict[str, float]:
     return columns
 
 
-def _pairs(names: list[str], means: Means, count: int, truth: Truth) -> pl.DataFrame:
+def _pairs(names: list[str], means: _TermMeans, count: int, truth: Truth) -> pl.DataFrame:
+    """A row for each ordered pair of different estimators, with the difference of their MSEs."""
     one, other = np.nonzero(~np.eye(len(names), dtype=bool))
     covariance = _covariance(means)
     variance = covariance[one, one] + covariance[other, other] - 2 * covariance[one, other]
