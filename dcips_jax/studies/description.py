@@ -1,4 +1,4 @@
-"""Settings to the JSON of a run folder, and back."""
+"""Describe settings in the JSON of a run folder, and rebuild them from it."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A run folder back to a result."""
+"""Read a run folder as a result."""
 
 import os
 from pathlib import Path
@@ -45,7 +45,7 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
 
     finished = is_finished(run, manifest)
     if unfinished and not finished:
-        return _from_checkpoints(run, study)
+        return _from_checkpoints(run, manifest)
 
     table = run.read_table("table")
     if not finished:
@@ -61,7 +61,8 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
 def _warn_of_earlier_definitions(run: RunFolder, manifest: Json) -> None:
     options = description.saved_options(manifest)
     estimators = [options.get("estimator"), *options.get("estimators", {}).values()]
-    changed = changed_definitions(manifest, definitions(estimators, with_lift=options.get("lift", False)))
+    todays_revisions = definitions(estimators, with_lift=options.get("lift", False))
+    changed = changed_definitions(manifest, todays_revisions)
     if changed:
         warn(
             "earlier-definition",
@@ -70,7 +71,9 @@ def _warn_of_earlier_definitions(run: RunFolder, manifest: Json) -> None:
         )
 
 
-def _from_checkpoints(run: RunFolder, study: Json) -> Result:
+def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
+    """The result so far, over the settings that have saved any work."""
+    study = manifest["study"]
     labels = []
     tables = []
     pairs = []
@@ -89,7 +92,7 @@ def _from_checkpoints(run: RunFolder, study: Json) -> Result:
             tables.append(compared.estimators)
             pairs.append(compared.pairs)
         else:
-            tables.append(_sweep_table(study, state))
+            tables.append(_sweep_table(manifest, state))
 
     if not tables:
         raise InputError(f"{run.path} has no saved work yet; `dcips resume {run.path}` runs it.")
@@ -100,7 +103,8 @@ def _from_checkpoints(run: RunFolder, study: Json) -> Result:
     return Result(table=tidy(labels, tables), study=study, pairs=tidy(labels, pairs) if pairs else None)
 
 
-def _sweep_table(study: Json, state: Checkpoint) -> pl.DataFrame:
-    grid = study["grid"] if "grid" in study else {"upper": study["upper"], "lower": study["lower"]}
-    axes = {name: parse_axis(name, values) for name, values in grid.items()}
-    return setting_table(axes, Measures(tuple(study.get("measures", ()))), state)
+def _sweep_table(manifest: Json, state: Checkpoint) -> pl.DataFrame:
+    options = description.saved_options(manifest)
+    axes = {name: parse_axis(name, values) for name, values in options["grid"].items()}
+    measures = Measures(names=tuple(options.get("measures", ())))
+    return setting_table(axes, measures, state)

@@ -144,8 +144,8 @@ class _PaddedLog:
 
 def _record(checked: CheckedLog) -> Recording:
     _check_cells(checked.spool.count())
-    pieces = checked.spool.read(checked.spool.keys())
-    log = _PaddedLog(spool.join(list(pieces)))
+    chunks = checked.spool.read(checked.spool.keys())
+    log = _PaddedLog(spool.join(list(chunks)))
     _check_cells(log.rounds * log.positions)
 
     rounds = _as_draw(log)
@@ -156,7 +156,9 @@ def _record(checked: CheckedLog) -> Recording:
 
     edges = None
     if _varies(mass):
-        edges = (mass.cumsum() / mass.sum() * _LARGEST_WORD).astype(np.uint32)
+        # A random 32-bit word then falls between a round's edges in proportion to its mass.
+        cumulative_share = mass.cumsum() / mass.sum()
+        edges = (cumulative_share * _LARGEST_WORD).astype(np.uint32)
     return Recording(rounds=rounds, values=values, edges=edges)
 
 

@@ -137,16 +137,17 @@ class _Answers(NamedTuple):
 
 def _search(study: Study, solver: _Solver, upper: Grid | None, start_lower: Grid | None) -> Result:
     study.warn_of_unused("search", used=["grid"])
-    ignored = [key for key in study.grid if key != "upper" or solver.moves_upper]
+    held_fixed = () if solver.moves_upper else ("upper",)
+    ignored = [key for key in study.grid if key not in held_fixed]
     if ignored:
         no_effect(f"{ignored[0]} in [grid]", "the search finds it").announce()
 
     uppers = _first_uppers(study, solver, upper)
-    upper_is_a_chosen_start = solver.moves_upper and upper is not None
+    user_chose_first_upper = solver.moves_upper and upper is not None
     starts = _Starts(
         uppers=uppers,
         lowers=_first_lowers(start_lower, len(uppers)),
-        are_defaults=start_lower is None and not upper_is_a_chosen_start,
+        are_defaults=start_lower is None and not user_chose_first_upper,
     )
 
     tables = []

@@ -13,6 +13,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from dcips_jax.backend.identity import Json, new_occasion
+from dcips_jax.engine.folder import RunFolder
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
 from dcips_jax.environments.base import option, refuse_class
@@ -94,7 +95,7 @@ class Study:
             )
 
     def warn_of_unused(self, command: str, used: Collection[str], uses_model: bool = False) -> None:
-        """Say which keys and parameters have no effect on this command, and why. It reads the options in `used`."""
+        """Say which keys and parameters have no effect on this command, and why. `used` names the options it reads."""
         reasons = {}
         for key in self.options:
             if key not in used:
@@ -102,10 +103,10 @@ class Study:
                 reasons[name] = f"{command} does not read it"
 
         for qualifier, qualified in _QUALIFIERS.items():
-            if self._sets(qualifier) and not self._sets(qualified):
+            if self._any_environment_sets(qualifier) and not self._any_environment_sets(qualified):
                 reasons[qualifier] = f"it only qualifies {qualified}"
 
-        if self._sets("model_quality") and not uses_model:
+        if self._any_environment_sets("model_quality") and not uses_model:
             reasons["model_quality"] = "no estimator of this run uses a reward model"
 
         has_linear_bandit = any(isinstance(environment, LinearBandit) for environment in self.environments)
@@ -115,7 +116,7 @@ class Study:
         for name, reason in reasons.items():
             no_effect(name, reason).announce()
 
-    def _sets(self, name: str) -> bool:
+    def _any_environment_sets(self, name: str) -> bool:
         """Whether any environment has this option away from its default."""
         default = getattr(Environment, name)
         return any(option(environment, name) != default for environment in self.environments)
@@ -212,7 +213,7 @@ def _read_path(path: Path, rounds: int | None) -> tuple[list[Setting], dict[str,
     """Read a run folder, its manifest, or a study file."""
     if path.name == _MANIFEST:
         return description.read_run(path.parent)
-    if (path / _MANIFEST).exists():
+    if RunFolder(path).has_manifest():
         return description.read_run(path)
 
     document = read_study_file(path)
@@ -238,7 +239,7 @@ def _check_dataclasses(settings: list[Setting]) -> None:
 
 
 def _override_options(options: Mapping[str, Any], grid: object, overrides: Mapping[str, object]) -> dict[str, Any]:
-    """The source's options, under those that were given as arguments. The grid is overridden axis by axis."""
+    """Replace the source's options by those that were given as arguments. The grid is replaced axis by axis."""
     if grid is not None and not isinstance(grid, Mapping):
         raise InputError(f'grid is {grid!r}; give a dict from each parameter to its values: {{"alpha": [0.5, 1]}}.')
 

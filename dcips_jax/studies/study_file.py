@@ -1,4 +1,4 @@
-"""Study files: TOML to a list of settings, and the study's other options."""
+"""Read a study file, which is TOML, as a list of settings and the study's other options."""
 
 import json
 import re

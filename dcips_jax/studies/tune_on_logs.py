@@ -34,15 +34,20 @@ _JUDGING_LOGS = 2000
 
 
 def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutcome:
-    """A survey finds each parameter's scale, the optimiser descends, and a second survey checks and mends the end."""
+    """Tune in three stages, all on the same logs, and judge the answer on others.
+
+    A survey finds each parameter's power of ten, and the optimiser descends from there. A second survey then looks
+    around the point where it stopped, and moves on to any that is better.
+    """
 
     def estimate(rewards: Array, weights: Array, values: Array, temperature: Array | None) -> Array:
-        # As in `compare`. Squares of large weights would overflow float32, and the gradient would be NaN.
+        # In float32, squares of large weights would overflow, and the gradient would be NaN.
         rewards, weights = in_float64((rewards, weights))
         return space.apply(rewards, weights, space.named(values), temperature)
 
     @functools.partial(compiling.jit, draws=True)
     def hard_ratios(groups: list[family.TrainingSet], values: Array) -> Array:
+        """Each setting's log of the MSE relative to IPS, for the hard estimator."""
         return family.simulated_ratios(estimate, groups, values, None)
 
     with numerics.fixed_numerics():
@@ -62,7 +67,7 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
         ratios = Pinned(ratios_at, key=new_occasion())
         descent = method.descend(ratios, groups, scaled, scaled.point(start))
 
-        # An optimiser that has lost its way is overruled.
+        # If the optimiser ended somewhere worse than it began, the second survey starts from the beginning.
         end = np.clip(scaled.values(descent.point), space.low, space.high)
         if landscape.better_than(end, [start]) is not None:
             end = start
