@@ -20,6 +20,7 @@ MAX_TABLE_CELLS = 4_000_000
 MAX_ACTIONS = 1000
 MAX_CONTEXTS = 10**6
 MAX_SHARPNESS = 1e6
+_ROUNDING = 1e-3  # Of a sum of many float32 probabilities.
 
 #: The context, position and action of each entry of a log. Together they broadcast to (rounds, positions).
 Cells = tuple[Array, Array, Array]
@@ -144,7 +145,10 @@ class TabularEnvironment(BuiltIn):
         raise NotImplementedError
 
     def make_simulator(self) -> Simulator:
-        return TabularSimulator.of(self.make_problem())
+        problem = self.make_problem()
+        if numerics.is_known(problem):
+            _check_problem(problem, type(self).__name__)
+        return TabularSimulator.of(problem)
 
     def true_values(self) -> tuple[float, float]:
         """Sum the exact values of both policies, before any flaw.
@@ -163,6 +167,18 @@ class TabularEnvironment(BuiltIn):
         target = np.sum(problem.target * problem.rewards) / contexts
         logging = np.sum(problem.logging * problem.rewards) / contexts
         return float(target), float(logging)
+
+
+def _check_problem(problem: FiniteProblem, name: str) -> None:
+    """Any of these faults would give draws that do not match the true values."""
+    logging, target, rewards = map(np.asarray, problem)
+    if logging.ndim != 3 or not logging.shape == target.shape == rewards.shape:
+        raise InputError(f"The tables of {name} must all be shaped (contexts, positions, actions).")
+    for policy in (logging, target):
+        if policy.min() < 0 or np.abs(policy.sum(-1) - 1).max() > _ROUNDING:
+            raise InputError(f"A policy of {name} has probabilities that are negative, or do not sum to 1.")
+    if rewards.min() < 0 or rewards.max() > 1 + _ROUNDING:
+        raise InputError(f"{name} has an expected reward outside [0, 1], but its rewards are 0 or 1.")
 
 
 def cells_of(context: Array, actions: Array) -> Cells:

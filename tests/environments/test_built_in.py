@@ -7,6 +7,7 @@ import pkgutil
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import dcips_jax as dc
@@ -14,7 +15,7 @@ from dcips_jax import environments
 from dcips_jax.environments import built_in, streams
 from dcips_jax.environments.base import Draw, is_built_in
 from dcips_jax.environments.lists import ListEnvironment
-from dcips_jax.environments.tabular import TabularEnvironment
+from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment
 
 KEY = jax.random.key(0)
 NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, built_in.Prepared, TabularEnvironment, ListEnvironment}
@@ -39,6 +40,27 @@ def test_every_environment_of_the_package_is_registered():
         assert getattr(environments, kind.__name__, None) is kind, f"Import {kind.__name__} in __init__.py."
         assert environments.KINDS.get(kind.kind_name) is kind, f"Give {kind.__name__} a kind of its own."
         assert "__dataclass_fields__" in vars(kind), f"Make {kind.__name__} a dataclass."
+        with pytest.raises(dc.InputError, match="rounds is 0"):  # Its __post_init__ must call that of its parent.
+            kind(rounds=0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"target": [[0.5, 0.5]]}, "must all be shaped"),
+        ({"logging": [[[0.7, 0.7]]]}, "do not sum to 1"),
+        ({"rewards": [[[0.3, 2.3]]]}, r"outside \[0, 1\]"),
+    ],
+)
+def test_a_faulty_table_is_refused(changes, message):
+    tables = {name: [[[0.5, 0.5]]] for name in FiniteProblem._fields} | changes
+
+    class Faulty(TabularEnvironment):
+        def make_problem(self):
+            return FiniteProblem(**{name: np.array(table) for name, table in tables.items()})
+
+    with pytest.raises(dc.InputError, match=message):
+        Faulty().sample(jax.random.key(0), 5)
 
 
 @jax.tree_util.register_dataclass
