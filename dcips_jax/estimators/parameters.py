@@ -24,7 +24,7 @@ class Meaning:
     help: str
     low: float = -math.inf
     high: float = math.inf
-    default: object = None  # None leaves the choice to the estimator.
+    default: object = None  # With None, the estimator gets None, and must choose from the log.
     form: Form = Form.NUMBER
     in_evaluate: bool = True  # False if only sweeps run its estimator.
 

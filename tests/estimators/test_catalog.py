@@ -2,12 +2,18 @@
 
 import inspect
 
+import jax.numpy as jnp
 import pytest
 
 import dcips_jax as dc
 from dcips_jax.estimators import catalog, modelled, rivals
+from dcips_jax.estimators.estimating import estimate
 from dcips_jax.estimators.estimator import Estimator
 from dcips_jax.estimators.parameters import EVALUATE_PARAMETERS, Form, Parameter
+from dcips_jax.inference import fitting
+from dcips_jax.inference.blocks import Columns
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.student import Quantiles
 
 NUMBERS = [parameter for parameter in EVALUATE_PARAMETERS if parameter.value.form is Form.NUMBER]
 
@@ -58,6 +64,37 @@ def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter,
     by_default = cli(*command).out.splitlines()
     given = cli(*command, flag, value).out.splitlines()
     assert [line.partition(",")[0] for line in given if line not in by_default] == names
+
+
+def touches_rows_only_through_means(name, log, monkeypatch):
+    """Then neither a block's padding nor the rows that stand in once the sums are known can move the value."""
+    padded = dc.evaluate(*log, estimators=name, constant_model=0.5).table.filter(estimator=name)["estimate"].item()
+
+    rewards, weights = (jnp.asarray(column)[:, None] for column in log)
+    model = jnp.full_like(rewards, 0.5)
+    blocks = DenseBlocks(columns=Columns(rewards, weights, predicted=model, predicted_target=model))
+    with monkeypatch.context() as patch:
+        patch.setattr(fitting, "_stand_in_columns", lambda _: Columns(*jnp.full((4, 1, 1), 0.123)))
+        whole = estimate(blocks, [name], {}, Quantiles.for_units(len(rewards)))[name].value
+    return whole == pytest.approx(padded, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", [name for name, each in catalog.ESTIMATORS.items() if each.is_made_of_means])
+def test_a_statistic_touches_rows_only_through_means(name, log, x64, monkeypatch):
+    assert touches_rows_only_through_means(name, log, monkeypatch), "Use log.mean, and no other sum over rows."
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        lambda log: jnp.mean(log.rewards * log.weights),
+        lambda log: log.mean_term(log.rewards * log.weights / log.weights.mean()),
+    ],
+    ids=["outside", "inside"],
+)
+def test_another_sum_over_rows_is_caught(statistic, log, x64, monkeypatch):
+    monkeypatch.setitem(catalog.ESTIMATORS, "new", Estimator(name="new", statistic=statistic))
+    assert not touches_rows_only_through_means("new", log, monkeypatch)
 
 
 def test_an_unknown_keyword_is_a_type_error(log):
