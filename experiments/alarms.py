@@ -228,7 +228,7 @@ def alarms(log: pl.DataFrame) -> Alarms:
     checked = read_log(log, ReadOptions())
     return Alarms(
         ids=any(notice.code in ("users-repeat", "events-repeat") for notice in checked.notices),
-        treatment=checked.treatment.contradiction(design_effect=1) is not None,
+        treatment=checked.treatment.contradiction(rounds_per_cluster=1) is not None,
     )
 
 

@@ -48,7 +48,7 @@ class LogLayout:
         """The columns that are read as numbers or as codes, by the key of their array."""
         columns: dict[ColumnKey, str] = {}
         for role in Role:
-            if role.traits.read_as is ReadAs.OWN_CODE:
+            if role.traits.read_as is ReadAs.CUSTOM:
                 continue
             if role in self.roles:
                 columns[role] = self.roles[role]
@@ -148,7 +148,7 @@ def _find_single_roles(
             found.update(model)
 
     for role in Role:
-        if not role.traits.is_conditional and not role.is_repeatable:
+        if not role.traits.is_chosen_by_layout and not role.is_repeatable:
             found[role] = finder.find(role)
     return {role: column for role, column in found.items() if column}
 
@@ -160,7 +160,7 @@ def _find_repeated_roles(finder: ColumnFinder, metrics: list[str], targets: list
             found.setdefault(target.role, []).append(target.name)
 
     for role in Role:
-        if not role.traits.is_conditional and role.is_repeatable:
+        if not role.traits.is_chosen_by_layout and role.is_repeatable:
             found[role] = finder.find_all(role)
     return {role: columns for role, columns in found.items() if columns}
 

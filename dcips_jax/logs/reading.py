@@ -37,15 +37,15 @@ class CheckedLog:
         """The structure of the log's lists, or "bandit" if it has none."""
         return self.lists.structure if self.lists else "bandit"
 
-    def contradiction(self, design_effect: float) -> Notice | None:
+    def contradiction(self, rounds_per_cluster: float) -> Notice | None:
         """A notice, if the logged actions belie their propensities.
 
-        `design_effect` is the factor by which dependence between rows may raise the variance of a sum over them.
+        `rounds_per_cluster` is the most by which dependence between rows may raise the variance of a sum over them.
         Users who keep their action raise it by the number of rounds in a typical cluster, so callers give that.
         """
         if self.actions is None:
             return None
-        return self.treatment.contradiction(design_effect) or self.actions.contradiction(design_effect)
+        return self.treatment.contradiction(rounds_per_cluster) or self.actions.contradiction(rounds_per_cluster)
 
 
 def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] | None = None) -> CheckedLog:

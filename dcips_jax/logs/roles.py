@@ -32,7 +32,7 @@ class ReadAs(enum.Enum):
 
     NUMBERS = enum.auto()  # One finite number a row, which must meet the role's rules.
     CODES = enum.auto()  # One name a row. The names are numbered from 0.
-    OWN_CODE = enum.auto()  # Nothing is read unless some code asks for the role.
+    CUSTOM = enum.auto()  # Nothing is read unless some code asks for the role.
 
 
 class Sharing(enum.Enum):
@@ -83,7 +83,7 @@ class RoleTraits:
     look_alikes: LookAlikes | None = None
     remedy_if_missing: str | None = None  # For a blank among codes, in place of the advice to fill it in.
     claims_column: bool = True  # A column that is named for this role is not recognised for another.
-    is_conditional: bool = False  # layout.py decides whether it is used. Any other role is used whenever it is found.
+    is_chosen_by_layout: bool = False  # Any other role is used whenever its column is found.
 
 
 _NOT_TOO_LARGE = ValueRule(
@@ -100,7 +100,7 @@ _ASSIGNED_BY_FORMAT = RoleTraits(
     names=(),
     sharing=Sharing.ALLOWED,
     is_of_list=False,
-    read_as=ReadAs.OWN_CODE,
+    read_as=ReadAs.CUSTOM,
     rules=(),
 )
 
@@ -125,7 +125,7 @@ class Role(enum.StrEnum):
             is_of_list=False,
             read_as=ReadAs.NUMBERS,
             rules=(_NOT_TOO_LARGE,),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     LOGGING = (
@@ -139,9 +139,9 @@ class Role(enum.StrEnum):
             names=("logging_propensity", "propensity_score", "action_prob", "pscore", "pscore_item_position"),
             sharing=Sharing.ALLOWED,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     TARGET = (
@@ -155,9 +155,9 @@ class Role(enum.StrEnum):
             names=("target_propensity", "evaluation_policy_pscore", "evaluation_policy_pscore_item_position"),
             sharing=Sharing.ALLOWED,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     TARGET_ACTION = (
@@ -171,9 +171,9 @@ class Role(enum.StrEnum):
             names=(),
             sharing=Sharing.EXCLUSIVE,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     WEIGHT = (
@@ -187,7 +187,7 @@ class Role(enum.StrEnum):
             names=(),
             sharing=Sharing.ALLOWED,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(
                 ValueRule(
                     is_broken=lambda weights: weights < 0,
@@ -195,7 +195,7 @@ class Role(enum.StrEnum):
                     remedy="A weight is target over logging propensity.",
                 ),
             ),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     ACTION = (
@@ -205,9 +205,9 @@ class Role(enum.StrEnum):
             names=("action", "item_id"),
             sharing=Sharing.ALWAYS,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     POSITION = (
@@ -217,9 +217,9 @@ class Role(enum.StrEnum):
             names=("position", "slot"),
             sharing=Sharing.ALLOWED,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     LIST = (
@@ -233,9 +233,9 @@ class Role(enum.StrEnum):
             names=("list_id", "slate_id"),
             sharing=Sharing.ALLOWED,
             is_of_list=True,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     PREDICTED = (
@@ -251,7 +251,7 @@ class Role(enum.StrEnum):
             is_of_list=False,
             read_as=ReadAs.NUMBERS,
             rules=(_NOT_TOO_LARGE,),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     PREDICTED_TARGET = (
@@ -267,7 +267,7 @@ class Role(enum.StrEnum):
             is_of_list=False,
             read_as=ReadAs.NUMBERS,
             rules=(_NOT_TOO_LARGE,),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
     CLUSTER = (
@@ -366,6 +366,7 @@ class Role(enum.StrEnum):
     LEFT_OUT = "left_out", _ASSIGNED_BY_FORMAT  # Why the event is no round, or null if it is one.
 
     # What causal inference calls the action. Such a column may be something else, so it serves one check alone.
+    # treatment.py matches these names itself, by their exact spelling in lower case.
     TREATMENT = (
         "treatment",
         RoleTraits(
@@ -373,9 +374,9 @@ class Role(enum.StrEnum):
             names=("treatment", "treated", "is_treated", "treat", "assignment", "exposed", "t", "w", "z", "d", "a"),
             sharing=Sharing.ALLOWED,
             is_of_list=False,
-            read_as=ReadAs.OWN_CODE,
+            read_as=ReadAs.CUSTOM,
             rules=(),
-            is_conditional=True,
+            is_chosen_by_layout=True,
         ),
     )
 
@@ -429,7 +430,9 @@ class Derived(enum.StrEnum):
     """What a checked log of lists holds beside its columns."""
 
     SHARE = "share"  # A row's share of its list.
-    SPAN = "span"  # How many rewards of single rows its reward is made of. It is negative for a slate's constant.
+    # How many rows' rewards a row's reward adds up: the length of a whole list, 1 for a slot of a slate, and
+    # 1 - slots for a slate's constant, which is an extra row.
+    SPAN = "span"
 
 
 #: Names an array of a checked log. Rewards are numbered by metric, and weights by target: (Role.REWARD, 0).

@@ -25,7 +25,7 @@ def choose_structure(grouping: ListGrouping, rewards: list[np.ndarray], given: s
     """The structure that the user gave, or else a ranking. Rewards that look like totals need one to be given."""
     if given is None and any(_look_like_totals(grouping, values) for values in rewards):
         raise InputError(
-            f"In {grouping.log_name} all rows of each list have the same reward. Give "
+            f"{grouping.log_name}: all rows of each list have the same reward. Give "
             f"{option('structure', ListStructure.SLATE)} if that is the list's total, or "
             f"{option('structure', ListStructure.RANKING)} if each position earned it."
         )
@@ -42,7 +42,7 @@ def check_list_propensities(
     if options.list_propensities is None:
         if _look_like_whole_propensities(grouping, weights, logging):
             raise InputError(
-                f"In {grouping.log_name} all rows of each list have the same propensities. If those are the whole "
+                f"{grouping.log_name}: all rows of each list have the same propensities. If those are the whole "
                 f"list's, give {_WHOLE_LIST} {_WHOLE_PROPENSITIES}. If each row's is really its own, give "
                 f"{option('list_propensities', 'each')}."
             )

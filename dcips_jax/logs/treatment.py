@@ -72,13 +72,13 @@ class TreatmentTally:
         self._largest_mass = max(self._largest_mass, float(np.max(mass / copies)))
         self._largest_tilt = max(self._largest_tilt, propensities.max() - 0.5, 0.5 - propensities.min())
 
-    def contradiction(self, design_effect: float) -> Notice | None:
+    def contradiction(self, rounds_per_cluster: float) -> Notice | None:
         """A notice, if the log speaks against the declared reading, and much less against another."""
         if not self._is_binary or len(self._sums) != 2:
             return None
 
         readings = [_LOGGED, *sorted(self._sums)]
-        evidence = {reading: self._evidence_against(reading, design_effect) for reading in readings}
+        evidence = {reading: self._evidence_against(reading, rounds_per_cluster) for reading in readings}
         best = min(readings, key=lambda reading: evidence[reading])
         if evidence[self._declared] < max(_EVIDENCE, _BETTER * evidence[best]):
             return None
@@ -105,7 +105,7 @@ class TreatmentTally:
                 masks[name] |= has_spelling.fill_null(False).to_numpy()
         return masks
 
-    def _evidence_against(self, reading: str, design_effect: float) -> float:
+    def _evidence_against(self, reading: str, rounds_per_cluster: float) -> float:
         """How far the sums of a - e and of (a - e)(e - 1/2) are from 0, as the larger of their Bernstein exponents.
 
         If the reading is true, this reaches x with a probability of about exp(-x) at most.
@@ -128,10 +128,10 @@ class TreatmentTally:
             tilted_total += tilt / 2 - sums.square_tilt
             tilted_variance += sums.tilted_variance
 
-        largest_term = self._largest_mass * design_effect
+        largest_term = self._largest_mass * rounds_per_cluster
         return max(
-            _bernstein_exponent(total, variance * design_effect, largest_term),
-            _bernstein_exponent(tilted_total, tilted_variance * design_effect, largest_term * self._largest_tilt),
+            _bernstein_exponent(total, variance * rounds_per_cluster, largest_term),
+            _bernstein_exponent(tilted_total, tilted_variance * rounds_per_cluster, largest_term * self._largest_tilt),
         )
 
     def _notice(self, best_reading: str) -> Notice:

@@ -107,7 +107,7 @@ def _notices(log: CheckedLog) -> Iterator[Notice]:
 
     # Only an evaluation finds the design effect that clusters would need.
     if log.clusters is None:
-        contradiction = log.contradiction(design_effect=1)
+        contradiction = log.contradiction(rounds_per_cluster=1)
         if contradiction is not None:
             yield contradiction
 

@@ -1,4 +1,4 @@
-"""A table that has been opened but not read. What is needed to use its rows can be imported from here too."""
+"""A table that has been opened but not read."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -7,22 +7,8 @@ from typing import NamedTuple
 import polars as pl
 
 from dcips_jax.errors import InputError, Notice
-from dcips_jax.tables.chunks import CHUNK_ROWS, FILL_IN, Chunk, Origin, join
-from dcips_jax.tables.names import as_choices, as_names, holds_names, normalise
-
-__all__ = [
-    "CHUNK_ROWS",
-    "FILL_IN",
-    "Chunk",
-    "ExpectedColumns",
-    "Origin",
-    "Source",
-    "as_choices",
-    "as_names",
-    "holds_names",
-    "join",
-    "normalise",
-]
+from dcips_jax.tables.chunks import Chunk, join
+from dcips_jax.tables.names import normalise
 
 _SHOWN_COLUMNS = 12
 _SHOWN_CHARACTERS = 40

@@ -41,7 +41,7 @@ COMPANIONS = {
     Role.PREDICTED_TARGET: {"predicted": "visit"},
 }
 
-READ_ROLES = [role for role in NAMED_ROLES if role.traits.read_as is not ReadAs.OWN_CODE]
+READ_ROLES = [role for role in NAMED_ROLES if role.traits.read_as is not ReadAs.CUSTOM]
 SPOOLED_ROLES = [role for role in READ_ROLES if role is not Role.SEGMENT]  # The order of rows holds the segments.
 NUMERIC_ROLES = [role for role in READ_ROLES if role.traits.read_as is ReadAs.NUMBERS]
 

@@ -29,7 +29,7 @@ def scored(rng, scores, names=(0, 1)):
 
 def contradiction(log, column, **options):
     checked = read_log(log, ReadOptions(columns={"logging": column}, target="uniform", **options))
-    notice = checked.contradiction(design_effect=1)
+    notice = checked.contradiction(rounds_per_cluster=1)
     return "" if notice is None else str(notice)
 
 
@@ -61,7 +61,7 @@ def test_each_reading_is_told_from_the_others(names, treatment, low, high):
 def test_rounded_propensities_on_a_vast_log_are_no_sign():
     log = {"action": [0, 1], "reward": [0, 1], "pscore": [0.33, 0.67], "n": [10**8, 2 * 10**8]}
     checked = read_log(log, ReadOptions(columns={"count": "n"}, target="uniform"))
-    assert checked.contradiction(design_effect=1) is None
+    assert checked.contradiction(rounds_per_cluster=1) is None
 
 
 def test_a_targets_column_has_a_flag_of_its_own():
