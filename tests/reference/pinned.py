@@ -1,11 +1,12 @@
 """Varied logs and studies whose results are pinned in `tests/data/pinned.json`.
 
-After a change that is meant to move them, run this file, and read the difference before you commit it.
+After a change that is meant to move them, run this file with the names of the cases, and read the difference.
 """
 
 import functools
 import json
 import math
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -179,13 +180,18 @@ def _as_json(value):
     return value
 
 
-def main():
-    results = {name: evaluation(name) for name in LOGS}
+def main(names):
+    """Pin the named cases again, or all of them."""
+    cases = {name: functools.partial(evaluation, name) for name in LOGS}
     for environment, command in STUDIES:
-        results[f"{command} {environment}"] = study(environment, command)
+        cases[f"{command} {environment}"] = functools.partial(study, environment, command)
+
+    results = json.loads(PINNED.read_text()) if names else {}
+    for name in names or cases:
+        results[name] = cases[name]()
     lines = [f"{json.dumps(name)}: {json.dumps(result)}" for name, result in results.items()]
     PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
