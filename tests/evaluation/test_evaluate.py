@@ -150,3 +150,11 @@ def test_degenerate_logs_give_numbers_and_a_warning(r, w):
     assert result.table["ci_low"].null_count() == (len(result.table) if len(r) == 1 else 0)
     assert len(r) > 1 or estimates(result)["cips"] in (1, 2)
     assert "Poor overlap" in result.warnings[0]
+
+
+def test_the_bound_holds_for_costs(log):
+    r, w = log
+    shifted = dc.evaluate(r - 3, w, upper=3, reward_bound=(-3, -2))
+    assert shifted.lower_bound == pytest.approx(dc.evaluate(r, w, upper=3, reward_bound=1).lower_bound - 3)
+    with pytest.raises(dc.InputError, match=r"row 1, column 'reward': the reward is outside \[-1, 0\]"):
+        dc.evaluate(r + 1, w, reward_bound="-1,0")
