@@ -1,3 +1,5 @@
+"""Counts, sample weights, clusters and the other columns that a log may have."""
+
 import numpy as np
 import polars as pl
 import pytest
@@ -12,33 +14,44 @@ def assert_same(first, second, rtol=1e-9):
     np.testing.assert_allclose(first.table[:, -6:], second.table[:, -6:], rtol=rtol)
 
 
-def test_counted_rows_are_the_expanded_log(data):
+def test_a_counted_file_is_the_expanded_file(data):
     counted = dc.evaluate(data / "counted_rows.csv", columns={"count": "count"})
-    assert_same(counted, dc.evaluate(data / "two_candidates.csv", columns={"target": "new_b"}))
+    expanded = dc.evaluate(data / "two_candidates.csv", columns={"target": "new_b"})
+    assert_same(counted, expanded)
 
+
+def test_counted_rows_are_the_expanded_log():
     rng = np.random.default_rng(0)
-    log = pl.DataFrame(
-        {"reward": rng.random(300), "w": np.exp(rng.standard_normal(300) - 0.5), "n": rng.integers(4, size=300)}
-    )
-    expanded = log[np.arange(300).repeat(log["n"])]
+    rewards = rng.random(300)
+    weights = np.exp(rng.standard_normal(300) - 0.5)
+    counts = rng.integers(4, size=300)
+    log = pl.DataFrame({"reward": rewards, "w": weights, "n": counts})
+    expanded_log = log[np.arange(300).repeat(counts)]
+
     options = {"reward_bound": 1, "constant_model": 0.3}
     counted = dc.evaluate(log, columns={"weight": "w", "count": "n"}, **options)
-    plain = dc.evaluate(expanded, columns={"weight": "w"}, **options)
-    assert_same(counted, plain, rtol=1e-6)
+    expanded = dc.evaluate(expanded_log, columns={"weight": "w"}, **options)
+
+    assert_same(counted, expanded, rtol=1e-6)
     for name in ("units", "effective_sample_size", "tail_index", "share_capped", "lower_bound"):
-        assert counted.diagnostics[name] == pytest.approx(plain.diagnostics[name]), name
-    assert counted.histogram().equals(plain.histogram())
+        assert counted.diagnostics[name] == pytest.approx(expanded.diagnostics[name]), name
+    assert counted.histogram().equals(expanded.histogram())
 
 
-def test_the_other_small_logs(data):
-    downsampled = dc.evaluate(data / "downsampled.csv", columns={"sample_weight": "sample_weight"})
-    assert downsampled.table["estimate"][0] == pytest.approx(10 / 208)
-    assert "give --sample-weight-column" in dc.evaluate(data / "downsampled.csv").warnings[0]
-    assert dc.evaluate(data / "target_action.csv", columns={"target_action": "new_action"}).table["estimate"][0] == 1.5
-    assert (
-        "--target-action-column"
-        in dc.evaluate(data / "target_action.csv", columns={"target": "new_action"}).warnings[0]
-    )
+def test_a_column_of_sample_weights(data):
+    named = dc.evaluate(data / "downsampled.csv", columns={"sample_weight": "sample_weight"})
+    assert named.table["estimate"][0] == pytest.approx(10 / 208)
+
+    unnamed = dc.evaluate(data / "downsampled.csv")
+    assert "give --sample-weight-column" in unnamed.warnings[0]
+
+
+def test_a_column_of_target_actions(data):
+    as_actions = dc.evaluate(data / "target_action.csv", columns={"target_action": "new_action"})
+    assert as_actions.table["estimate"][0] == 1.5
+
+    as_propensities = dc.evaluate(data / "target_action.csv", columns={"target": "new_action"})
+    assert "--target-action-column" in as_propensities.warnings[0]
 
 
 @pytest.mark.parametrize("clusters", [8, 200])
@@ -47,22 +60,34 @@ def test_clustered_errors_match_statsmodels(clusters):
     user = rng.integers(clusters, size=3000)
     reward = rng.standard_normal(clusters)[user] + rng.standard_normal(3000)
     log = {"reward": reward, "w": np.ones(3000), "user_id": user}
+
     fit = sm.OLS(reward, np.ones(3000)).fit(cov_type="cluster", cov_kwds={"groups": user}, use_t=True)
-    result = dc.evaluate(log, columns={"weight": "w", "cluster": "user_id"})
-    assert result.table.select("ci_low", "ci_high").row(0) == pytest.approx(fit.conf_int()[0].tolist(), rel=1e-9)
-    assert "give --cluster-column user_id" in dc.evaluate(log, columns={"weight": "w"}).warnings[0]
+    expected = fit.conf_int()[0].tolist()
+    clustered = dc.evaluate(log, columns={"weight": "w", "cluster": "user_id"})
+    assert clustered.table.select("ci_low", "ci_high").row(0) == pytest.approx(expected, rel=1e-9)
+
+    unclustered = dc.evaluate(log, columns={"weight": "w"})
+    assert "give --cluster-column user_id" in unclustered.warnings[0]
 
 
 def test_downsampling_has_its_own_variance():
     """Reading the sample weight as a count must cover far less, or this shows nothing."""
-    rng, covered = np.random.default_rng(0), []
-    for _ in range(100):
-        log = click_log(rng, 30_000).with_columns(kept=1 + 99 * (1 - pl.col("reward")))
+    rng = np.random.default_rng(0)
+    repetitions = 100
+    true_value = 0.042
+    sample_weight = pl.when(pl.col("reward") == 1).then(1.0).otherwise(100.0)
+
+    covered = {"sample_weight": [], "count": []}
+    for _ in range(repetitions):
+        log = click_log(rng, 30_000).with_columns(kept=sample_weight)
         log = log.filter(rng.random(30_000) * log["kept"] < 1)
-        tables = (dc.evaluate(log, columns={role: "kept"}).table for role in ("sample_weight", "count"))
-        covered.append([table["ci_low"][0] < 0.042 < table["ci_high"][0] for table in tables])
-    weighted, counted = np.mean(covered, 0)
-    assert weighted > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 100) > 0.8 > counted
+        for role in covered:
+            ips = dc.evaluate(log, columns={role: "kept"}).table.row(0, named=True)
+            covered[role].append(ips["ci_low"] < true_value < ips["ci_high"])
+
+    least_coverage = 0.95 - 3 * np.sqrt(0.05 * 0.95 / repetitions)
+    assert np.mean(covered["sample_weight"]) > least_coverage > 0.8
+    assert np.mean(covered["count"]) < 0.8
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Neither where a log is kept nor how long it is changes how it is evaluated."""
+
 import numpy as np
 import pytest
 
@@ -6,22 +8,31 @@ from dcips_jax.logs import spool
 
 
 def test_a_log_on_disk_gives_what_it_gives_in_memory(monkeypatch):
-    rng, rows = np.random.default_rng(0), 600_000
-    log = {"reward": rng.random(rows), "w": np.exp(rng.standard_normal(rows) - 0.5), "s": rng.integers(2, size=rows)}
-    held = dc.evaluate(log, columns={"weight": "w", "segment": "s"})
+    rng = np.random.default_rng(0)
+    rows = 600_000
+    log = {
+        "reward": rng.random(rows),
+        "w": np.exp(rng.standard_normal(rows) - 0.5),
+        "s": rng.integers(2, size=rows),
+    }
+    columns = {"weight": "w", "segment": "s"}
+
+    in_memory = dc.evaluate(log, columns=columns)
     monkeypatch.setattr(spool, "MEMORY_BYTES", 0)
-    stored = dc.evaluate(log, columns={"weight": "w", "segment": "s"})
-    assert all(
-        isinstance(column, spool.OnDisk) for piece in stored._log.spool.pieces for column in piece.columns.values()
-    )
-    assert stored.table.equals(held.table)
-    assert stored.lift.equals(held.lift)
-    assert held.table["estimate"][0] == pytest.approx(np.mean(log["reward"] * log["w"]), rel=1e-12)
+    on_disk = dc.evaluate(log, columns=columns)
+
+    for piece in on_disk._log.spool.pieces:
+        assert all(isinstance(column, spool.OnDisk) for column in piece.columns.values())
+    assert on_disk.table.equals(in_memory.table)
+    assert on_disk.lift.equals(in_memory.lift)
+    assert in_memory.table["estimate"][0] == pytest.approx(np.mean(log["reward"] * log["w"]), rel=1e-12)
 
 
 def test_no_length_of_log_compiles(log, compilations):
-    dc.evaluate(*log)
+    rewards, weights = log
+    dc.evaluate(rewards, weights)
     compilations.clear()
+
     for length in (3, 399, 40_000):
-        dc.evaluate(*(np.resize(column, length) for column in log))
+        dc.evaluate(np.resize(rewards, length), np.resize(weights, length))
     assert not compilations
