@@ -23,11 +23,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
+    """One compilation cache for all workers and their subprocesses, so each program compiles once in the suite."""
+    root = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        root = root.parent
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(root / "compiled")
+
     with pytest.MonkeyPatch.context() as patch:
-        # All workers and their subprocesses share it, so each program compiles once in a run of the suite.
-        root = tmp_path_factory.getbasetemp()
-        root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
-        folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(root / "compiled")
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
@@ -41,7 +43,12 @@ def data():
 
 @pytest.fixture(scope="session")
 def reference(data):
-    return lambda name: pl.read_csv(data / name, infer_schema=False).cast(pl.Float64)
+    """Read a table of numbers from the folder of test data."""
+
+    def read(name):
+        return pl.read_csv(data / name, infer_schema=False).cast(pl.Float64)
+
+    return read
 
 
 @pytest.fixture
@@ -55,20 +62,24 @@ def log():
     """Binary rewards that rise with log-normal weights of mean 1."""
     rng = np.random.default_rng(0)
     weights = np.exp(1.2 * rng.standard_normal(400) - 0.72)
-    return (rng.random(400) < 0.3 + 0.4 * weights / (1 + weights)).astype(float), weights
+    rates = 0.3 + 0.4 * weights / (1 + weights)
+    rewarded = rng.random(400) < rates
+    return rewarded.astype(float), weights
 
 
 @pytest.fixture
 def cli():
-    """Run `dcips` in this process."""
+    """Run `dcips` in this process, and return its exit code, output and errors as `code`, `out` and `err`."""
 
     def run(*arguments):
-        out, err = io.StringIO(), io.StringIO()
+        out = io.StringIO()
+        err = io.StringIO()
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
         return SimpleNamespace(code=stop.value.code, out=out.getvalue(), err=err.getvalue())
 
     yield run
+
     logging.getLogger("dcips_jax").handlers.clear()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
@@ -78,8 +89,11 @@ def python():
     """Run a new interpreter. A variable set to None is removed."""
 
     def run(*arguments, **variables):
-        environment = {name: str(value) for name, value in (os.environ | variables).items() if value is not None}
-        done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, env=environment)
+        command = [sys.executable, *map(str, arguments)]
+        all_variables = os.environ | variables
+        environment = {name: str(value) for name, value in all_variables.items() if value is not None}
+
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         assert done.returncode == 0, done.stderr
         return done
 
