@@ -1,6 +1,8 @@
 """Other rules for choosing (U, L) from one log, and `auto_estimate` taken apart, on the default suite.
 
 Usage: python -m experiments.selection_rules [repetitions]
+
+Each rule takes rewards r and weights w, both of shape (rounds,), and returns its estimate.
 """
 
 import sys
@@ -14,98 +16,167 @@ from jax import Array, lax
 
 import dcips_jax as dc
 
-CAPS, FLOORS = 2.0 ** jnp.arange(0, 10, 0.5), jnp.linspace(0, 1, 11)
+DEFAULT_REPETITIONS = 1000
+
+CAPS = 2.0 ** jnp.arange(0, 10, 0.5)
+FLOORS = jnp.linspace(0, 1, 11)
+FOLDS = 5
+BISECTIONS = 14
+GRADIENT_STEPS = 25
+LARGEST_LOG_CONSTANT = 14
 
 
-def cap(w: Array) -> float:
-    return len(w) ** 0.25
+def starting_cap(weights: Array) -> float:
+    return len(weights) ** 0.25
 
 
 def floor_where(gap: Callable[[Array], Array]) -> Array:
     """The floor in [0, 1] at which an increasing function crosses zero."""
-    return lax.fori_loop(2, 16, lambda k, floor: floor - jnp.sign(gap(floor)) * 0.5**k, jnp.asarray(0.5))
+
+    def bisect(power: Array, floor: Array) -> Array:
+        return floor - jnp.sign(gap(floor)) * 0.5**power
+
+    # From the middle, the steps are 1/4, 1/8 and so on.
+    return lax.fori_loop(2, 2 + BISECTIONS, bisect, jnp.asarray(0.5))
 
 
-def lost_mass(r: Array, w: Array) -> Array:
+def selected(rewards: Array, weights: Array) -> Array:
+    """The constants of `select_constants`."""
+    upper, lower = dc.select_constants(rewards, weights)
+    return dc.dcips(rewards, weights, upper, lower)
+
+
+def lost_mass(rewards: Array, weights: Array) -> Array:
     """U = sqrt(n). The floor gives back 1 - mean(min(w, U)), priced at the large weights' mean reward."""
-    capped = jnp.minimum(w, len(w) ** 0.5)
-    goal = jnp.mean(r * capped) + (1 - capped.mean()) * jnp.average(r, weights=capped**2)
-    return jnp.clip(goal, jnp.mean(r * capped), jnp.mean(r * jnp.maximum(capped, 1)))
+    capped = jnp.minimum(weights, len(weights) ** 0.5)
+    without_floor = jnp.mean(rewards * capped)
+    with_highest_floor = jnp.mean(rewards * jnp.maximum(capped, 1))
+
+    price = jnp.average(rewards, weights=capped**2)
+    goal = without_floor + (1 - capped.mean()) * price
+    return jnp.clip(goal, without_floor, with_highest_floor)
 
 
-def restored_weights(w: Array) -> Array:
-    return jnp.clip(w, floor_where(lambda floor: jnp.clip(w, floor, cap(w)).mean() - 1), cap(w))
-
-
-def mean_one(r: Array, w: Array) -> Array:
+def mean_one(rewards: Array, weights: Array) -> Array:
     """The floor that restores a mean weight of 1."""
-    return jnp.mean(r * restored_weights(w))
+    cap = starting_cap(weights)
+
+    def excess_weight(floor: Array) -> Array:
+        return jnp.clip(weights, floor, cap).mean() - 1
+
+    floor = floor_where(excess_weight)
+    return jnp.mean(rewards * jnp.clip(weights, floor, cap))
 
 
-def grid_moments(r: Array, w: Array) -> tuple[Array, Array]:
-    """The estimate and its variance for each cap and floor."""
-    capped, lifted = r * jnp.minimum(w, CAPS[:, None]), r * jnp.maximum(FLOORS[:, None] - w, 0)
-    mean = capped.mean(1)[:, None] + lifted.mean(1)
-    square = (capped**2).mean(1)[:, None] + 2 * capped @ lifted.T / len(r) + (lifted**2).mean(1)
-    return mean, (square - mean**2) / len(r)
+def grid_moments(rewards: Array, weights: Array) -> tuple[Array, Array]:
+    """The estimate and its variance, each of shape (caps, floors)."""
+    rounds = len(rewards)
+
+    # A round's term is its capped term plus what the floor adds, so no array has all three axes.
+    capped = rewards * jnp.minimum(weights, CAPS[:, None])  # (caps, rounds)
+    added = rewards * jnp.maximum(FLOORS[:, None] - weights, 0)  # (floors, rounds)
+    mean = capped.mean(axis=1)[:, None] + added.mean(axis=1)
+
+    cross_term = 2 * capped @ added.T / rounds
+    mean_square = jnp.mean(capped**2, axis=1)[:, None] + cross_term + jnp.mean(added**2, axis=1)
+    return mean, (mean_square - mean**2) / rounds
 
 
-def plug_in(r: Array, w: Array) -> Array:
+def plug_in(rewards: Array, weights: Array) -> Array:
     """Least squared distance from IPS plus variance."""
-    mean, variance = grid_moments(r, w)
-    return mean.ravel()[((mean - dc.ips(r, w)) ** 2 + variance).argmin()]
+    mean, variance = grid_moments(rewards, weights)
+    loss = (mean - dc.ips(rewards, weights)) ** 2 + variance
+    return mean.ravel()[loss.argmin()]
 
 
-def cross_validation(r: Array, w: Array) -> Array:
-    """Over five folds, least squared distance between dcIPS on one fold and IPS on the rest."""
-    folds = [x[: len(x) // 5 * 5].reshape(5, -1) for x in (r, w)]
-    means, unclipped = jax.vmap(grid_moments)(*folds)[0], jax.vmap(dc.ips)(*folds)
-    loss = ((means - ((unclipped.sum() - unclipped) / 4)[:, None, None]) ** 2).mean(0)
-    return means.mean(0).ravel()[loss.argmin()]
+def cross_validation(rewards: Array, weights: Array) -> Array:
+    """Over the folds, least squared distance between dcIPS on one fold and IPS on the rest."""
+    used = len(rewards) // FOLDS * FOLDS
+    rewards = rewards[:used].reshape(FOLDS, -1)
+    weights = weights[:used].reshape(FOLDS, -1)
+
+    means, _ = jax.vmap(grid_moments)(rewards, weights)  # (folds, caps, floors)
+    ips = jax.vmap(dc.ips)(rewards, weights)
+    ips_on_the_rest = (ips.sum() - ips) / (FOLDS - 1)
+
+    loss = jnp.mean((means - ips_on_the_rest[:, None, None]) ** 2, axis=0)
+    return means.mean(axis=0).ravel()[loss.argmin()]
 
 
-def gradient(r: Array, w: Array) -> Array:
+def gradient(rewards: Array, weights: Array) -> Array:
     """Rprop on (log U, log L) through the soft clip: squared distance from `auto_estimate` plus variance."""
-    goal, optimizer = dc.auto_estimate(r, w), optax.rprop(0.2, max_step_size=1.0)
+    goal = dc.auto_estimate(rewards, weights)
+    optimizer = optax.rprop(0.2, max_step_size=1.0)
 
     def loss(point: Array) -> Array:
-        terms = r * dc.soft_clip(w, *jnp.exp(point), temperature=0.05)
-        return (terms.mean() - goal) ** 2 + terms.var() / len(r)
+        upper, lower = jnp.exp(point)
+        terms = rewards * dc.soft_clip(weights, upper, lower, temperature=0.05)
+        return (terms.mean() - goal) ** 2 + terms.var() / len(rewards)
 
     def step(_: int, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
-        update, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1])
-        return jnp.clip(carry[0] + update, 0, 14), state
+        point, state = carry
+        update, state = optimizer.update(jax.grad(loss)(point), state)
+        return jnp.clip(point + update, 0, LARGEST_LOG_CONSTANT), state
 
-    start = jnp.log(jnp.array([cap(w), 3.0]))
-    return dc.dcips(r, w, *jnp.exp(lax.fori_loop(0, 25, step, (start, optimizer.init(start)))[0]))
+    start = jnp.log(jnp.array([starting_cap(weights), 3.0]))
+    end, _ = lax.fori_loop(0, GRADIENT_STEPS, step, (start, optimizer.init(start)))
+    upper, lower = jnp.exp(end)
+    return dc.dcips(rewards, weights, upper, lower)
 
 
-def with_baseline(r: Array, q: Array) -> Array:
-    centre = jnp.average(r, weights=q)
-    return jnp.mean(q * r) + (1 - q.mean()) * (centre + jnp.sum(q**2 * (r - centre)) / jnp.sum((q - 1) ** 2))
+def cap_alone(rewards: Array, weights: Array) -> Array:
+    return dc.cips(rewards, weights, starting_cap(weights))
+
+
+def with_baseline(rewards: Array, weights: Array) -> Array:
+    """mean(w r) + (1 - mean(w)) b, where b = c + sum(w^2 (r - c)) / sum((w - 1)^2) and c is the SNIPS estimate."""
+    centre = jnp.average(rewards, weights=weights)
+    baseline = centre + jnp.sum(weights**2 * (rewards - centre)) / jnp.sum((weights - 1) ** 2)
+    return jnp.mean(weights * rewards) + (1 - weights.mean()) * baseline
+
+
+def cap_and_baseline(rewards: Array, weights: Array) -> Array:
+    return with_baseline(rewards, jnp.minimum(weights, starting_cap(weights)))
+
+
+def cap_floor_and_baseline(rewards: Array, weights: Array) -> Array:
+    cap = starting_cap(weights)
+    return with_baseline(rewards, jnp.clip(weights, 1 / cap, cap))
 
 
 RULES = {
-    "select_constants": lambda r, w: dc.dcips(r, w, *dc.select_constants(r, w)),
+    "select_constants": selected,
     "lost mass": lost_mass,
     "mean weight 1": mean_one,
     "plug-in MSE": plug_in,
     "cross-validation": cross_validation,
     "gradient": gradient,
-    "cap alone": lambda r, w: dc.cips(r, w, cap(w)),
+    "cap alone": cap_alone,
     "baseline alone": with_baseline,
-    "cap + baseline": lambda r, w: with_baseline(r, jnp.minimum(w, cap(w))),
-    "cap + floor 1/U + baseline": lambda r, w: with_baseline(r, jnp.clip(w, 1 / cap(w), cap(w))),
+    "cap + baseline": cap_and_baseline,
+    "cap + floor 1/U + baseline": cap_floor_and_baseline,
     "auto_estimate": dc.auto_estimate,
 }
 
-if __name__ == "__main__":
-    table = dc.compare(estimators=RULES, repetitions=int(sys.argv[1]) if len(sys.argv) > 1 else 1000).table
-    ratio = pl.col("relative_mse")
-    summary = table.group_by("estimator", maintain_order=True).agg(
-        paper=ratio.filter(scenario="paper").first(),
-        tuning=ratio.filter(~pl.col("held_out")).log().mean().exp(),
-        held_out=ratio.filter("held_out").log().mean().exp(),
-        worst=ratio.max(),
+
+def geometric_mean(values: pl.Expr) -> pl.Expr:
+    return values.log().mean().exp()
+
+
+def main() -> None:
+    repetitions = int(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_REPETITIONS
+    table = dc.compare(estimators=RULES, repetitions=repetitions).table
+
+    relative_mse = pl.col("relative_mse")
+    held_out = pl.col("held_out")
+    by_rule = table.group_by("estimator", maintain_order=True).agg(
+        paper=relative_mse.filter(scenario="paper").first(),
+        tuning=geometric_mean(relative_mse.filter(~held_out)),
+        held_out=geometric_mean(relative_mse.filter(held_out)),
+        worst=relative_mse.max(),
     )
-    print(summary.write_csv(float_precision=3))
+    print(by_rule.write_csv(float_precision=3))
+
+
+if __name__ == "__main__":
+    main()
