@@ -15,11 +15,14 @@ from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
 
 _RISK = 0.002  # The probability of blaming any action of a right log.
-_TOLERATED = 1.05  # It stands for the 1 above, since rounded propensities can raise an action's mean this far.
+_TOLERATED = 1.05  # The mean that x may have, in place of 1, since rounded propensities can raise it this far.
 
 
 class ActionSums(NamedTuple):
-    """For each action at each position. A row's square mass is its count times the square of its sample weight."""
+    """The sums that give S and V for each action at each position. Their shapes broadcast together.
+
+    A row's square mass is its count times the square of its sample weight.
+    """
 
     inverse: AnyArray  # Over the action's rows: x, by mass.
     spread: AnyArray  # Over the action's rows: `spread_term(x)`, by square mass.
@@ -28,20 +31,23 @@ class ActionSums(NamedTuple):
 
 
 def spread_term(inverse: AnyArray) -> AnyArray:
-    """What a row adds to V by logging the action, beyond what it adds by logging another."""
+    """(x - m)^2 - m^2, for the tolerated mean m: what a row adds to V, beyond what it would with another action."""
     return inverse * (inverse - 2 * _TOLERATED)
 
 
 def evidence(sums: ActionSums, rounds_per_cluster: Array | float) -> AnyArray:
-    """The evidence against each action, in NumPy or JAX. Users who keep their action count as one round each."""
+    """S - V log(1 + S / V) for each action, in NumPy or JAX.
+
+    The rounds of a cluster may all have one action, so `rounds_per_cluster` rounds count as one independent draw.
+    """
     xp = numerics.namespace(sums, rounds_per_cluster)
     excess = xp.maximum(sums.inverse - _TOLERATED * sums.mass, 0)
     variance = (sums.spread + _TOLERATED**2 * sums.square_mass) * rounds_per_cluster
 
-    # The bound is for rows of mass 1.
-    row_mass = sums.square_mass / sums.mass * rounds_per_cluster
-    s = excess / row_mass
-    v = variance / row_mass**2
+    # The bound is for draws of mass 1, so both sums are rescaled by the mass of a typical draw.
+    draw_mass = sums.square_mass / sums.mass * rounds_per_cluster
+    s = excess / draw_mass
+    v = variance / draw_mass**2
     return xp.nan_to_num(s - v * xp.log1p(s / v), posinf=xp.inf)
 
 
@@ -52,13 +58,16 @@ def threshold(actions: Array | int) -> Array:
 
 
 def is_contradicted(actions: Array, propensities: Array, action_count: int, units: Array | None) -> Array:
-    """For a simulated log, shaped (rounds, positions). A propensity of 0 marks a row that is no action.
+    """Whether any action of a simulated log is blamed.
 
-    `units` numbers each round's cluster, if there are any.
+    `actions` and `propensities` are shaped (rounds, positions), and a propensity of 0 marks a row with no action.
+    `units`, shaped (rounds,), numbers each round's cluster if there are clusters.
     """
     rounds, positions = actions.shape
     is_action = propensities > 0
     inverse = jnp.where(is_action, 1 / propensities.astype(float), 0)
+
+    # Each pair of a position and an action has its own number.
     cells = jnp.arange(positions)[None] * action_count + jnp.where(is_action, actions, 0)
 
     def by_action(terms: Array) -> Array:

@@ -16,13 +16,17 @@ from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
 from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
 
-#: Of the lift's interval and the verdict together. Raise it when either changes, as for an estimator.
+#: The revision of the lift's interval and of the verdict. Raise it when either changes, as for an estimator.
 REVISION = 2
 ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken to differ by rounding alone.
 
 
 def procedure(between_targets: bool) -> Procedure:
-    """Against the logging policy, only a deficit of weight hints at unseen actions. Between targets, either sign."""
+    """The lift and its interval, for a log whose weights are differences.
+
+    A mean difference below 0 hints that the target plays actions which the log lacks. If the other policy is a target
+    too, a mean above 0 hints the same of that one.
+    """
     return Procedure.of(
         Partial(_lift, between_targets=between_targets),
         _imbalance,
@@ -32,7 +36,11 @@ def procedure(between_targets: bool) -> Procedure:
 
 
 def _lift(log: Rounds, between_targets: Array) -> Detailed:
-    """The lift, with variances for what the log may not have seen. Arrays by position are shaped (positions, 1)."""
+    """mean(d r) - b mean(d), with the details from which `_interval` allows for what the log may not have seen.
+
+    Steps are shaped (positions, 1). Of the details, `missing` and `gaps` are shaped (2,), for below and for above,
+    and the others are scalars.
+    """
     summary = log.summary
     difference = log.weights
     reward = log.rewards - summary.mean_reward
@@ -50,8 +58,10 @@ def _lift(log: Rounds, between_targets: Array) -> Detailed:
     below = baseline + summary.mean_reward - summary.low
     above = summary.high - summary.mean_reward - baseline
 
-    # One more round, of extreme reward, adds this times its squared difference to the variance.
+    # One more round, of extreme reward and difference d, would add extreme_round * d^2 to the variance.
     extreme_round = (jnp.maximum(below, above) / summary.rows) ** 2
+
+    # A large d is mean(d^2) / mean(|d|), or else the largest that the cap keeps.
     typical_difference = ratio(summary.mean_square_weight, log.mean(jnp.abs(difference)))
     large_difference = jnp.maximum(typical_difference, jnp.minimum(cap, summary.max_weight))
 
@@ -66,6 +76,7 @@ def _lift(log: Rounds, between_targets: Array) -> Detailed:
         return (variances * summary.share**2).sum()
 
     def mispriced(gap: Array) -> Array:
+        """The squared error if the missing weight's reward is one deviation from the baseline, but at most `gap`."""
         return over_positions((missing * jnp.minimum(gap, deviation)) ** 2)
 
     details: dict[str, Array | float] = {
@@ -80,20 +91,27 @@ def _lift(log: Rounds, between_targets: Array) -> Detailed:
 
 
 def _imbalance(log: Rounds) -> Array:
-    """The mean difference, which is 0 but for chance. It is scaled by the largest reward, to be of a lift's size."""
+    """The imbalance, mean(d), whose expectation is 0. It is multiplied by the largest reward, to have a lift's size."""
     return log.mean_term(log.weights) * log.summary.largest_reward
 
 
 def _interval(fit: Fit, between_targets: Array) -> Estimate:
-    """`gaps` and each variance of what is unseen are shaped (2,): for below, and for above."""
+    """The union of two intervals: one widened by a hint of unseen actions, and one by proof of them.
+
+    The fit's statistics are `_lift` and `_imbalance`. `gaps`, `unseen` and `hinted` are shaped (2,), for below and
+    for above.
+    """
     details = fit.details
     gaps = details["gaps"]
     imbalance = ratio(fit.values[1], fit.summary.largest_reward)
     imbalance_error = ratio(fit.errors[1], fit.summary.largest_reward)
 
-    # The rounds of large difference may by chance have had no reward, or the log may lack some of their weight.
-    unlucky = jnp.maximum(details["shuffled"] - fit.errors[0] ** 2, 0) + details["usual_round"]
-    unlucky = jnp.minimum(unlucky, details["large_round"])
+    # The rounds of large difference may happen to have had no reward. So the variance is topped up to that of
+    # shuffled rewards, and one usual round is added, but all this counts for no more than one large round.
+    top_up = jnp.maximum(details["shuffled"] - fit.errors[0] ** 2, 0)
+    unlucky = jnp.minimum(top_up + details["usual_round"], details["large_round"])
+
+    # Or the log may lack some of their weight.
     unseen = jnp.maximum(unlucky, details["missing"])
     low, high = skewed_interval(fit, 0, unseen)
 
@@ -103,7 +121,8 @@ def _interval(fit: Fit, between_targets: Array) -> Estimate:
     hinted = square_hint * jnp.minimum(gaps, details["deviation"]) ** 2
     hinted_low, hinted_high = skewed_interval(fit, 0, jnp.maximum(unseen, hinted))
 
-    # Proof of it: their reward may be anywhere in the range seen.
+    # A significant imbalance is proof of such actions: their reward may be anywhere in the range seen. A positive
+    # one is weight that the other policy lacks, whose rewards move the lift the opposite way.
     is_proven = jnp.abs(imbalance) > SIGNIFICANT * imbalance_error
     unexplained = jnp.where(is_proven, jnp.abs(imbalance), 0)
     below, above = unexplained * jnp.where(imbalance < 0, gaps, gaps[::-1])

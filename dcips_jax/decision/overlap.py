@@ -12,9 +12,12 @@ from dcips_jax.inference.procedures import Procedure, Rounds
 from dcips_jax.inference.summary import Summary
 
 MIN_EFFECTIVE_SIZE = 30
-_MOST_MISSING = 0.1  # Of the target's probability.
-_STANDARD_ERRORS = 4  # A mean weight is far from 1 if it misses by this many, and also by
-_SMALLEST_GAP = 0.02  # this much.
+_MOST_MISSING = 0.1  # Overlap is poor if the log lacks a larger share of the target's probability.
+
+# A mean weight is far from 1 if it misses by more than both of these.
+_STANDARD_ERRORS = 4
+_SMALLEST_GAP = 0.02
+
 _RARE = 0.01  # A position with a smaller share of the commonest one's rows cannot move an estimate much.
 _FEWEST_ROWS = 5  # The spread of fewer weights says nothing.
 
@@ -24,11 +27,14 @@ class Overlap(NamedTuple):
     gaps: Array  # (positions,): the mean weight less 1 where it is far from 1, and else 0.
     missing: Array  # The largest share of the target's probability that a position lacks, rare ones aside.
     is_poor: Array  # There are few effective rounds, or much of the target's probability is missing.
-    is_far_from_one: Array  # The mean weight is, at a position that is not rare.
+    is_far_from_one: Array  # The mean weight is far from 1 at some position that is not rare.
 
 
 def judge_overlap(summary: Summary, design_effect: Array | float = 1.0) -> Overlap:
-    """In NumPy or in JAX. `design_effect` is the value of `DESIGN_EFFECT`, for clusters or sample weights."""
+    """Judge a target by its effective sample size and by its mean weight, in NumPy or in JAX.
+
+    For a log with clusters or sample weights, `design_effect` is the value of `DESIGN_EFFECT`.
+    """
     xp = numerics.namespace(summary)
     share = summary.mass / summary.mass.max()
     is_common = share >= _RARE
@@ -52,7 +58,7 @@ def judge_overlap(summary: Summary, design_effect: Array | float = 1.0) -> Overl
 
 
 def _mean_weight(log: Rounds) -> Array:
-    """It is centred, and scaled to a reward's size, which influences are expected to have."""
+    """The mean weight, centred. It is multiplied by a reward's size, since `fit` scales influences by that."""
     return log.mean_term(log.weights - log.summary.mean_weight) * log.summary.reward_size
 
 

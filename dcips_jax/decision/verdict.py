@@ -11,13 +11,13 @@ from dcips_jax.decision.overlap import Overlap
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.summary import Summary
 
-# A verdict needs this many.
+# A log with fewer rounds, or fewer independent units, is thin and gets no verdict.
 MIN_ROUNDS = 30
 MIN_UNITS = 10
 
 
 class Verdict(enum.IntEnum):
-    """Run folders count the verdicts by these numbers."""
+    """How a target compares with another policy. Run folders store counts by these numbers, so keep them."""
 
     UNDECIDED = 0
     BETTER = 1
@@ -59,7 +59,11 @@ class Decision(NamedTuple):
 
 
 def decide(lift: Estimate, summary: Summary, overlaps: Sequence[Overlap], checks: Checks) -> Decision:
-    """The verdict on a lift whose interval has the verdict's own level. `overlaps` has one for each target in it."""
+    """Better if the lift's interval is above 0 and worse if it is below, unless some `Reason` applies.
+
+    The interval must already allow for any other comparisons that share the risk. `overlaps` has an entry for each
+    of the two policies that is a target.
+    """
     xp = numerics.namespace(lift, summary, overlaps, checks)
     low, high = allow_for_rounding(lift, checks)
     is_better = xp.greater(low, 0)
