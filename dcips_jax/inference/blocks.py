@@ -11,6 +11,8 @@ from dcips_jax.backend.arrays import PyTree
 
 
 class Columns(NamedTuple):
+    """The arrays that a statistic can read. They all have one shape."""
+
     rewards: Array
     weights: Array
     predicted: Array | None = None  # A reward model's value for the logged action.
@@ -25,9 +27,9 @@ class Block:
     columns: Columns
     mass: Array  # How many rounds of the population a row stands for. Padding stands for none.
     round_mass: Array  # A round's mass, divided among its rows.
-    copies: Array  # How many of those rounds were observed; the rest of the mass is a sample weight.
+    copies: Array  # How many identical rounds were observed. The mass is this times the row's sample weight.
     position: Array | None = None  # (rows,)
-    positions: int = dataclasses.field(default=0, metadata={"static": True})  # A bound on `position`.
+    positions: int = dataclasses.field(default=0, metadata={"static": True})  # Every `position` is below this.
 
     def total(self, values: Array) -> Array:
         """The sum over each position's rows, by their mass, shaped (positions, 1)."""

@@ -19,12 +19,15 @@ from dcips_jax.inference.summary import FirstPass, Summary, first_pass, merge_fi
 T = TypeVar("T")
 
 _CPU_BLOCK_ROWS = 2**16
-# A block can be nearly twice its size, and the float64 influences of a few statistics are stacked in one array.
+# This allows for the float64 influences of a few statistics in one array, and for the fact that `sum_blocks` takes a
+# log of under two blocks whole.
 _BYTES_PER_ROW = 256
 
 
 @dataclasses.dataclass(kw_only=True)
 class DenseBlocks:
+    """A log in whole arrays. `Blocks` says what its methods do."""
+
     columns: Columns  # Arrays shaped (rounds, positions).
     present: Array | None = None  # False where a short list is padded.
     units: Array | None = None  # (rounds,): each round's cluster, numbered from 0 in order.
@@ -57,8 +60,11 @@ class DenseBlocks:
     def spreads(self, influences: Influences) -> list[Spread]:
         if self.units is None:
             return self.total(lambda block: influences.spreads(influences.in_block(block)))
+
+        # The number of clusters is traced, so there is room for one a round. The empty ones add nothing.
+        most_units = len(self.units)
         by_round = influences.in_block(_as_block(self.columns, self.present))
-        by_unit = [jax.ops.segment_sum(each.T, self.units, len(self.units)).T for each in by_round]
+        by_unit = [jax.ops.segment_sum(each.T, self.units, most_units).T for each in by_round]
         return influences.spreads(by_unit)
 
     def repeat(self, is_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
@@ -86,8 +92,10 @@ class BufferedBlocks(DenseBlocks):
 
     def _summarise(self) -> Summary:
         zeros = self._zeros_like(first_pass)
-        start = FirstPass(zeros.totals, jax.tree.map(lambda zero: zero - jnp.inf, zeros.extremes))
-        return summarise(self._fold(first_pass, merge_first_passes, start), self.rounds)
+        lowest = jax.tree.map(lambda zero: zero - jnp.inf, zeros.extremes)
+        start = FirstPass(totals=zeros.totals, extremes=lowest)
+        found = self._fold(first_pass, merge_first_passes, start)
+        return summarise(found, self.rounds)
 
     def _zeros_like(self, function: Callable[[Block], T]) -> T:
         shapes = jax.eval_shape(lambda: function(self._block(0)))
@@ -98,7 +106,8 @@ class BufferedBlocks(DenseBlocks):
             return merge(state, function(self._block(index)))
 
         size = self.columns.weights.shape[1]
-        return lax.fori_loop(0, (self.rounds + size - 1) // size, step, start)
+        block_count = (self.rounds + size - 1) // size
+        return lax.fori_loop(0, block_count, step, start)
 
     def _block(self, index: Array | int) -> Block:
         """Rounds past the log's end get no mass."""
@@ -111,7 +120,7 @@ class BufferedBlocks(DenseBlocks):
 
 
 def _as_block(columns: Columns, present: Array | None) -> Block:
-    """From arrays shaped (rounds, positions)."""
+    """Arrays shaped (rounds, positions) as one block, which is shaped (positions, rounds)."""
     columns = jax.tree.map(jnp.transpose, columns)
     ones = jnp.ones_like(columns.weights)
     positions = len(ones)

@@ -47,7 +47,7 @@ class Blocks(Protocol):
 
 
 class _Values(NamedTuple):
-    """Of one procedure."""
+    """The values and the details of one procedure's statistics."""
 
     values: Array  # (statistics,)
     details: dict[str, Array]
@@ -66,8 +66,10 @@ def fit(blocks: Blocks, procedures: Sequence[Procedure], quantiles: Quantiles) -
 def value_of(blocks: Blocks, statistic: Statistic) -> Array:
     """A statistic's value alone, from one pass."""
     summary = blocks.summary
-    totals = blocks.total(_block_totals, (Procedure.of(statistic),), summary)
-    sums = Sums(terms=totals[0][0], mass=summary.mass, round_mass=summary.round_mass)
+    procedures = (Procedure.of(statistic),)
+    totals = blocks.total(_block_totals, procedures, summary)
+    terms = totals[0][0]  # Of the one procedure's one statistic.
+    sums = Sums(terms=terms, mass=summary.mass, round_mass=summary.round_mass)
     return _evaluate(sums, statistic, summary, _stand_in_columns(blocks)).value
 
 
@@ -79,10 +81,18 @@ def _block_totals(block: Block, procedures: Sequence[Procedure], summary: Summar
 
 
 def _checked_terms(statistic: Statistic, block: Block, summary: Summary) -> list[Array]:
-    """The terms, unless one depends on a mean. The stand-in is mapped, and `vmap` refuses a result that used it."""
+    """The statistic's terms on this block. It is an error if one of them depends on a mean.
+
+    `vmap` does the check. It maps over a batch of one stand-in for the means, and with `out_axes=None` it refuses
+    any result that was computed from that stand-in.
+    """
+
+    def terms(stand_in: Array) -> list[Array]:
+        return terms_of(statistic, block, summary, stand_in)
+
     stand_ins = jnp.zeros_like(block.columns.weights[None, :, :1])
     try:
-        return jax.vmap(lambda stand_in: terms_of(statistic, block, summary, stand_in), out_axes=None)(stand_ins)
+        return jax.vmap(terms, out_axes=None)(stand_ins)
     except ValueError as error:
         if "out_axes" not in str(error):
             raise
@@ -125,7 +135,7 @@ def _influence_size(summary: Summary) -> Array:
 def _linearise(
     procedures: Sequence[Procedure], totals: list[_TermTotals], summary: Summary, columns: Columns
 ) -> tuple[list[_Values], list[list[Sums]]]:
-    """Each procedure's values, and each of its statistics' slopes."""
+    """Each procedure's values, and the slopes of each of its statistics in the sums, over `_influence_size`."""
 
     def evaluate(sums: Sums, statistic: Statistic) -> tuple[Array, dict[str, Array | float]]:
         value, details = _evaluate(sums, statistic, summary, columns)

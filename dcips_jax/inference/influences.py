@@ -29,7 +29,10 @@ class Influences(NamedTuple):
     summary: Summary
 
     def in_block(self, block: Block) -> list[Array]:
-        """For each procedure, an array (statistics, rounds of the block) or (statistics, rows of the block)."""
+        """For each procedure, the influences shaped (statistics, rounds), or (statistics, rows) if rows have positions.
+
+        A row's influence is what it adds to each of the `Sums`, times the statistic's slope in that sum.
+        """
 
         def influence(statistic: Statistic, slopes: Sums) -> Array:
             slopes = block.at_rows(slopes)
@@ -39,13 +42,14 @@ class Influences(NamedTuple):
             by_row = per_mass * block.mass + slopes.round_mass * block.round_mass
             return by_row.sum(0) if block.position is None else by_row[:, 0]
 
-        return [
-            jnp.stack(list(map(influence, procedure.statistics, slopes)))
-            for procedure, slopes in zip(self.procedures, self.slopes, strict=True)
-        ]
+        by_procedure = []
+        for procedure, all_slopes in zip(self.procedures, self.slopes, strict=True):
+            by_statistic = list(map(influence, procedure.statistics, all_slopes))
+            by_procedure.append(jnp.stack(by_statistic))
+        return by_procedure
 
     def spreads(self, by_unit: Sequence[AnyArray], copies: AnyArray | int = 1) -> list[Spread]:
-        """From each procedure's influences shaped (statistics, units), in NumPy or in JAX.
+        """Each procedure's `Spread`, from its influences shaped (statistics, units), in NumPy or in JAX.
 
         An entry that holds the influence of several `copies` of a unit counts as that many units.
         """
@@ -58,7 +62,7 @@ class Influences(NamedTuple):
 def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Array | None = None) -> list[Array]:
     """What the statistic averages, on this block. The compiler discards the rest of its work.
 
-    The means are not known yet, so the statistic gets `stand_in` for each, or else the first of the terms.
+    The means are not known yet, so each call of `mean` returns `stand_in`, or else any array of a shape that fits.
     """
     terms = []
 
@@ -71,7 +75,10 @@ def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Arr
 
 
 def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> Spread:
-    """The sum over units of x^k is the sum over entries of x^(k - 1) times the entry, as an entry is copies times x."""
+    """The sums of x^2, x^3 and x^4 over the units' influences x.
+
+    An entry of `totals` is `copies` times x, so its units add copies * x^k, which is x^(k - 1) times the entry.
+    """
     each = totals / copies
     squares = each * totals
     # For one statistic, a plain sum fuses with its terms, and a matrix product does not.

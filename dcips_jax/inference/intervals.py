@@ -33,7 +33,7 @@ class Spread(NamedTuple):
 
     second: AnyArray  # (statistics, statistics): the products of every two.
     third: AnyArray | None = None  # (statistics,), if the procedure asks for skewness.
-    fourth: AnyArray | None = None
+    fourth: AnyArray | None = None  # Likewise.
 
 
 class Fit(NamedTuple):
@@ -55,7 +55,10 @@ class Fit(NamedTuple):
 
 
 def normal_interval(fit: Fit) -> Estimate:
-    """The value of one statistic, z standard errors either way. Its details are further fields of `Estimate`."""
+    """The value of a procedure's only statistic, with z standard errors either way.
+
+    The statistic's details, if it has any, must be fields of `Estimate`, such as `upper`.
+    """
     value = fit.values.squeeze()
     reach = fit.quantiles.z * fit.errors.squeeze()
     return Estimate(value=value, low=value - reach, high=value + reach, **fit.details)
@@ -66,7 +69,8 @@ def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:
 
     Each side reaches t sqrt(error^2 + unseen). `unseen` holds two variances, for below and for above, that stand for
     what the log may have missed. The degrees of freedom are Satterthwaite's, 2 (sum x^2)^2 / sum x^4 over the
-    influences x, so they are few when few units carry the variance.
+    influences x, and at least 2, so they are few when few units carry the variance. `skewness_shift` then moves
+    one end outwards, and never the other inwards.
     """
     assert fit.spread.third is not None
     assert fit.spread.fourth is not None
@@ -86,7 +90,10 @@ def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:
 
 
 def skewness_shift(z: Array | float, second: Array, third: Array) -> Array:
-    """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion."""
+    """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion.
+
+    It is (2 z^2 + 1) / 6 times sum x^3 / sum x^2, over the influences x.
+    """
     return (2 * z**2 + 1) / 6 * ratio(third, second)
 
 
@@ -95,7 +102,8 @@ def bernstein_lower_bound(
 ) -> np.ndarray:
     """Below the expectation with probability at least 1 - risk, if each round's term lies in a range of width `span`.
 
-    It is the empirical Bernstein bound of Maurer and Pontil (2009), from the terms' mean and its standard error.
+    It is the empirical Bernstein bound of Maurer and Pontil (2009), from the terms' mean and its standard error:
+    mean - error sqrt(2 log(2 / risk)) - 7 span log(2 / risk) / (3 (n - 1)).
     """
     log_term = np.log(2 / risk)
     for_variance = error * np.sqrt(2 * log_term)

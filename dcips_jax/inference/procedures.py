@@ -67,7 +67,7 @@ class Detailed(NamedTuple):
     details: dict[str, Array | float]
 
 
-#: It takes `Rounds`, and then its parameters as keywords.
+#: A statistic takes `Rounds`, and then its parameters as keywords.
 Statistic = Callable[..., Array | Detailed]
 
 

@@ -8,7 +8,7 @@ Number = TypeVar("Number", float, Array)
 
 Z_95 = 1.959963984540054  # The normal quantile at 0.975.
 _Z_80 = 1.2815515655446004  # That at 0.9.
-_SERIES_IS_EXACT = 1500  # Beyond these degrees of freedom, it is right to eight digits.
+_SERIES_IS_EXACT = 1500  # Beyond these degrees of freedom, `student_quantile` is right to eight digits.
 
 
 class Quantiles(NamedTuple):

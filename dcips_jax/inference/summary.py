@@ -17,19 +17,19 @@ class Summary(NamedTuple):
 
     # For each position, shaped (positions, 1).
     mass: Array
-    rows: Array  # The mass, in rows of the smallest sample weight.
+    rows: Array  # The mass over the smallest sample weight, and at least 1. Without sample weights it counts rows.
     low: Array  # The smallest reward.
     high: Array  # The largest.
     mean_reward: Array
     mean_weight: Array
     mean_square_weight: Array
-    max_weight: Array
+    max_weight: Array  # In absolute value, since a lift's weights are differences.
     effective_size: Array  # Kish's (sum w)^2 / sum w^2.
     # For the whole log.
     round_mass: Array
     rounds: Array  # The mass of all rounds, counted as `rows` is.
     units: Array  # Independent rounds, lists or clusters.
-    largest_reward: Array  # In size.
+    largest_reward: Array  # In absolute value.
     worst_square_weight: Array  # The largest `mean_square_weight`.
 
     @property
@@ -50,7 +50,7 @@ class Summary(NamedTuple):
     def unexplained_gap(self, standard_errors: float, design_effect: Array | float = 1.0) -> Array:
         """The one test of E[w] = 1. It is positive at a position whose mean weight misses 1 beyond chance.
 
-        It is (mean weight - 1)^2 less the square of that many standard errors, and is shaped (positions, 1).
+        It is (mean weight - 1)^2 - standard_errors^2 Var(mean weight), and is shaped (positions, 1).
         `design_effect` is the factor by which clusters or sample weights raise the variance of a mean weight.
         """
         variance_of_mean = design_effect * self.weight_variance / self.rows
@@ -58,7 +58,7 @@ class Summary(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Sums by mass, for each position but for the first."""
+    """Sums by mass. They are shaped (positions, 1), except for `round_mass`, which is a scalar."""
 
     round_mass: Array
     mass: Array
@@ -69,11 +69,11 @@ class Totals(NamedTuple):
 
 
 class Extremes(NamedTuple):
-    """Maxima, for each position."""
+    """Maxima, shaped (positions, 1)."""
 
-    minus_low: Array
-    high: Array
-    weight: Array
+    minus_low: Array  # -reward
+    high: Array  # reward
+    weight: Array  # |w|
     sampling_rate: Array  # 1 / sample weight.
 
 
@@ -88,7 +88,7 @@ def first_pass(block: Block) -> FirstPass:
     sample_weight = block.mass / block.copies
 
     if block.mass is block.copies:
-        # XLA would take the maximum of a long constant while it compiles, in minutes and gigabytes.
+        # Every sample weight is 1. XLA would take the maximum of those ones as it compiles, in minutes and gigabytes.
         sampling_rate = jnp.ones_like(weights[:, :1])
     else:
         sampling_rate = block.largest(1 / sample_weight)
@@ -120,7 +120,7 @@ def merge_first_passes(first: FirstPass, second: FirstPass) -> FirstPass:
 
 @interpreter.small
 def summarise(found: FirstPass, units: ArrayLike) -> Summary:
-    """A position that has no row gets zeros."""
+    """The summary from the merged first passes of all blocks. A position with no row has means and extremes of 0."""
     totals = found.totals
     extremes = jax.tree.map(lambda extreme: jnp.where(totals.mass > 0, extreme, 0), found.extremes)
     mean_square_weight = ratio(totals.square_weight, totals.mass)
