@@ -44,7 +44,7 @@ def _check_parameter(parameter: Parameter, value: Grid) -> object:
 
 
 def unused_parameters(given: Given, names: Sequence[str]) -> Iterator[Notice]:
-    """Those that no estimator of the table takes."""
+    """A notice for each given parameter that no estimator of the table takes."""
     for keyword in given:
         takers = [each for each in catalog.ESTIMATORS.values() if keyword in each.keywords]
         if any(each.name in names for each in takers):
@@ -57,7 +57,7 @@ def unused_parameters(given: Given, names: Sequence[str]) -> Iterator[Notice]:
 
 
 def reward_range(bound: str | float | Sequence[float] | None) -> Range | None:
-    """From the largest reward, or from the smallest and the largest."""
+    """The range that `reward_bound` gives: from 0 to one number, or between two."""
     if bound is None:
         return None
     ends = _numbers(bound)

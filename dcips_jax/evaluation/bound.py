@@ -48,6 +48,7 @@ def lower_bound(log: CheckedLog, view: View, rewards: Range, upper: float | None
     if log.structure != "slate":
         spans += abs(rewards.low) * (longest - shortest)
 
+    # With z = 1, an interval reaches one standard error.
     curve = along_caps(blocks, caps, lower=np.inf, z=1.0)
     errors = curve.high - curve.value
     bounds = bernstein_lower_bound(curve.value, errors, rounds, spans, risk / len(caps))

@@ -52,7 +52,7 @@ def _count(rows: ViewRows, upper: float, lower: float) -> Census:
 
 
 def tail_index(blocks: StreamedBlocks, census: Census) -> float:
-    """Hill's estimate: k / sum log(w / the next largest weight), over the k largest weights.
+    """Hill's estimate: k / sum log(w / c) over the k largest weights w, where c is the largest of the rest.
 
     Of n positive weights, k is min(n / 5, 3 sqrt(n)); the index is NaN if k is below 10. Weights whose maximum
     recurs, as with tabular policies, are bounded, and their index is infinite.
@@ -66,14 +66,15 @@ def tail_index(blocks: StreamedBlocks, census: Census) -> float:
     if copies[weights == weights[0]].sum() >= _RECURRING:
         return np.inf
 
-    reached = copies.cumsum()
-    copies_in_tail = np.diff(np.minimum(reached, length), prepend=0)
-    next_largest = weights[np.searchsorted(reached, length + 1)]
-    return float(length / (copies_in_tail @ np.log(weights / next_largest)))
+    # A row with a count fills that many places of the tail, or as many as are left.
+    places_filled = copies.cumsum()
+    copies_in_tail = np.diff(np.minimum(places_filled, length), prepend=0)
+    cutoff = weights[np.searchsorted(places_filled, length + 1)]
+    return float(length / (copies_in_tail @ np.log(weights / cutoff)))
 
 
 def _largest_weights(blocks: StreamedBlocks, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those of up to `count` rows, in falling order, and each row's copies."""
+    """The largest positive weights of up to `count` rows, in falling order, and the copies of each of those rows."""
     largest = np.zeros(0)
     copies = np.zeros(0)
     for rows in blocks.rows():

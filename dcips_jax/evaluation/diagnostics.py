@@ -85,7 +85,7 @@ def diagnose(
 
 
 def _real_positions(log: CheckedLog) -> slice:
-    """A summary's other positions are a slate's constant, or empty."""
+    """The positions of a summary that the log really has. The others are empty, or hold a slate's constant."""
     if log.lists and log.lists.positions:
         return slice(len(log.lists.positions))
     return slice(1)
@@ -151,12 +151,16 @@ def _beta_overreaches(summary: Summary, estimates: Mapping[str, Estimate]) -> bo
     """
     if not summary.weight_variance.max() < _NEARLY_EQUAL:
         return False
+
+    # IPS, with the weight that is missing from a mean of 1 priced at the mean reward.
     missing = (1 - summary.mean_weight) * summary.share
     at_mean_reward = estimates["ips"].value + (summary.mean_reward * missing).sum()
 
+    # Any other baseline among the rewards moves that by at most their range times the missing weight.
     is_flaw = summary.unexplained_gap(SIGNIFICANT) > 0
     justified = np.where(is_flaw, 0, (summary.high - summary.low) * np.abs(missing)).sum()
-    half_an_error = (estimates["auto"].high - estimates["auto"].low) / 8
+
+    half_an_error = (estimates["auto"].high - estimates["auto"].low) / 8  # A 95% interval is about four wide.
     rounding = 1e-9 * summary.largest_reward
     return bool(abs(estimates["beta_ips"].value - at_mean_reward) > justified + half_an_error + rounding)
 

@@ -25,8 +25,8 @@ MAX_WHOLE_ROWS = 5 * 10**7  # For estimators that see a whole log at once.
 
 
 class Estimates(NamedTuple):
-    by_name: dict[str, Estimate]  # Of floats.
-    design_effect: float
+    by_name: dict[str, Estimate]  # Their fields are Python floats.
+    design_effect: float  # See `DESIGN_EFFECT`. It is 1 for a simple design.
 
 
 def choose_names(log: CheckedLog, requested: str | Iterable[str] | None) -> tuple[list[str], list[Notice]]:

@@ -27,6 +27,8 @@ from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
 
 _FOR_POWER = NormalDist().inv_cdf(0.8)  # A lift this many standard errors past the threshold is found 4 times in 5.
+_NOISE = 1e-12  # A lift below this share of its interval's width is rounding noise.
+_LARGEST_SHORTFALL = 1e100  # The square of a much larger one would overflow.
 
 
 def quantile(confidence: float, log: CheckedLog, units: float) -> float:
@@ -37,7 +39,7 @@ def quantile(confidence: float, log: CheckedLog, units: float) -> float:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Comparer:
-    """It holds what was found in the whole log, which every comparison needs."""
+    """Makes every comparison of a log. Its fields are what was found in the whole log, which they all need."""
 
     log: CheckedLog
     confidence: float
@@ -66,7 +68,7 @@ class Comparer:
             overlaps = list(map(judge_overlap, summaries, self.design_effects))
 
         comparisons = []
-        values = []  # Of the targets. A lift over one of them is also given relative to its value.
+        values = []  # Each target's value, which is the base of the relative lifts over it.
         for target in targets:
             blocks = self._differences(log, View(metric=metric, target=target, versus=LOGGING))
             base = logging_value(blocks.summary)
@@ -106,8 +108,8 @@ class Comparer:
         decision = decide(deciding, summary, overlaps, checks)
         low, high = map(float, allow_for_rounding(reported, checks))
         value = float(reported.value)
-        if value == 0 or abs(value) <= 1e-12 * (high - low):
-            value = 0.0  # It is rounding noise, and is given no sign.
+        if value == 0 or abs(value) <= _NOISE * (high - low):
+            value = 0.0  # Never -0.0, which would be printed with its sign.
 
         obstacles = [str(reason) for reason in decision.reasons if reason is not Reason.INCLUDES_ZERO]
         detectable_lift = math.nan
@@ -116,7 +118,9 @@ class Comparer:
             standard_error = (high - low) / (2 * z)
             detectable_lift = float(decision.high - decision.low) / 2 + _FOR_POWER * standard_error
             if value:
-                rows_to_settle = self._rows(summary, segment) * min(detectable_lift / abs(value), 1e100) ** 2
+                # The detectable lift falls with the square root of the number of rows.
+                shortfall = min(detectable_lift / abs(value), _LARGEST_SHORTFALL)
+                rows_to_settle = self._rows(summary, segment) * shortfall**2
 
         return Comparison(
             metric=log.metrics[view.metric],
@@ -147,7 +151,8 @@ class Comparer:
         return 0.5 / comparisons / len(self.log.segments)
 
     def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:
-        by_segment = self.log.differences.found[versus - LOGGING, target - LOGGING]  # It numbers the policies from 0.
+        # `differences` numbers the logging policy 0, and the targets from 1.
+        by_segment = self.log.differences.found[versus - LOGGING, target - LOGGING]
         return bool(by_segment.any() if segment is None else by_segment[segment])
 
     def _rows(self, summary: Summary, segment: int | None) -> float:
@@ -160,7 +165,8 @@ class Comparer:
 def _fit_lift(blocks: StreamedBlocks, z: float, deciding_z: float) -> tuple[Estimate, Estimate]:
     """The lift with its interval at two levels, from one fit."""
     procedure = lift.procedure(between_targets=blocks.view.versus != LOGGING)
-    quantiles = Quantiles(z=cast(jax.Array, np.array([z, deciding_z])))  # A JAX array would be compiled for.
+    both_levels = np.array([z, deciding_z])  # In NumPy, so that the report is interpreted and not compiled.
+    quantiles = Quantiles(z=cast(jax.Array, both_levels))
     found = jax.device_get(fit(blocks, [procedure], quantiles)[0])
     return (
         Estimate(value=found.value, low=found.low[0], high=found.high[0]),

@@ -47,9 +47,9 @@ class Question:
 
 
 class Findings(NamedTuple):
-    """For one metric and one target."""
+    """What was found for one metric and one target."""
 
-    labels: dict[str, str]  # Their names.
+    labels: dict[str, str]  # Their names, under "metric" and "target".
     table: pl.DataFrame
     diagnostics: Diagnostics
     notices: list[Notice]
@@ -70,7 +70,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
         view = View(metric=metric, target=target, uses_model=log.spool.has(Role.PREDICTED))
         findings[metric, target] = _find(question, view)
 
-    # Users who keep their action make its count as noisy as that of the users themselves.
+    # A cluster's rounds may all have one action, so the check counts clusters and not rounds.
     contradiction = log.contradiction(rounds_per_cluster(log))
     comparer = Comparer(
         log=log,
@@ -161,7 +161,7 @@ def _find(question: Question, view: View) -> Findings:
 
 
 def _trim_intervals(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
-    """To the possible values. An interval still holds its estimate."""
+    """Trim each interval to the possible values, but never so far that it loses its estimate."""
     return table.with_columns(
         pl.col("ci_low").clip(lower_bound=pl.min_horizontal("estimate", values.low)),
         pl.col("ci_high").clip(upper_bound=pl.max_horizontal("estimate", values.high)),

@@ -40,7 +40,7 @@ class ViewRows(NamedTuple):
     copies: np.ndarray | None  # How many identical rounds the row stands for.
     sample_weight: np.ndarray | None
     position: np.ndarray | None
-    share: np.ndarray | None  # Of its list.
+    share: np.ndarray | None  # The row's share of its list. See `Derived.SHARE`.
     span: np.ndarray | None  # See `Derived.SPAN`.
     unit: np.ndarray | None  # The number of its cluster, or else of its list.
 
@@ -77,6 +77,7 @@ def slices(stored: Arrays, most_rows: int) -> Iterator[Arrays]:
 
 
 def resolve(stored: Arrays, view: View) -> ViewRows:
+    """The view's rows from stored columns. Differences of weights and a constant model are computed here."""
     rewards = stored[Role.REWARD, view.metric]
     weights = stored[Role.WEIGHT, view.target]
     if view.versus is not None:

@@ -24,12 +24,16 @@ from dcips_jax.logs.spool import Arrays
 
 T = TypeVar("T")
 
-_TASK_ROWS = 2**19  # In one thread's task, and in an accelerator's block.
-_SHORT_BLOCK = 2**13  # A CPU's, for a small log.
+_TASK_ROWS = 2**19  # The rows in one thread's task, and in an accelerator's block.
+
+# The rows in a CPU's block, for a small log and for a large one.
+_SHORT_BLOCK = 2**13
 _LONG_BLOCK = 2**18
 
 
 class StreamedBlocks:
+    """One view of a checked log. Making it takes the first pass, and `Blocks` says what its methods do."""
+
     def __init__(self, log: CheckedLog, view: View) -> None:
         self.log = log
         self.view = view
@@ -56,7 +60,7 @@ class StreamedBlocks:
 
     def total(self, function: Callable[..., T], *arguments: object) -> T:
         if self._rows > self._block_rows:
-            arguments = jax.device_put(arguments)
+            arguments = jax.device_put(arguments)  # Once, and not again for each block.
 
         def on_block(rows: ViewRows) -> Packed:
             return jax.tree.map(np.asarray, _packing(function)(self._padded(rows), *arguments))
@@ -157,7 +161,10 @@ def _block_rows(rows: int) -> int:
 
 
 def _position_bound(log: CheckedLog) -> int:
-    """It has room for a slate's constant, and is a power of 4, so that few numbers of positions compile apart."""
+    """How many positions a block has room for, with one for a slate's constant.
+
+    It is rounded up to a power of 4, and to at least 16, so that most logs share their compiled code.
+    """
     if log.lists is None:
         return 0
     power = math.ceil(math.log(len(log.lists.positions) + 1, 4))
@@ -192,7 +199,7 @@ def _packing(function: Callable[..., object]) -> Callable[..., Packed]:
 
 
 def _spreads_of_rows(block: Block, influences: Influences) -> list[Spread]:
-    """Where each row is a unit, or several copies of one."""
+    """A block's spreads, for a log in which each row is a unit, or several copies of one."""
     return influences.spreads(influences.in_block(block), block.copies)
 
 

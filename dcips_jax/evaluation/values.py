@@ -17,7 +17,7 @@ def logging_value(summary: Summary) -> float:
 
 
 def relative_lift(lift: float, base: float, summary: Summary) -> float:
-    """NaN where the base is zero but for rounding: that of the stored rewards, or that of our sums."""
+    """lift / |base|, or NaN if the base is within the rounding error of the stored rewards and of our sums."""
     rounding = _STORED_ROUNDING * _cancelling(summary) + _SUM_ROUNDING * float(summary.largest_reward)
     if abs(base) > rounding:
         return lift / abs(base)
