@@ -45,6 +45,7 @@ def procedure() -> Procedure:
 
 
 def capped_and_priced(log: Rounds, cap: Array, boldness: Array | float, evidence: Array | float) -> Detailed:
+    """Price the capped weights, test their baseline on the excess, and price again with the share given back."""
     split = split_at(log, cap)
     capped = split.price(0.0, boldness)
     share = split.share_to_give_back(capped.baseline, evidence)
@@ -71,7 +72,7 @@ def _unseen_variances(log: Rounds, priced: Priced) -> Array:
     """
     summary = log.summary
 
-    # The root mean square of reward - baseline, under the target policy.
+    # The root mean square of (reward - baseline) under the target policy, expanded so that no mean is inside another.
     centred = log.rewards - summary.mean_reward
     first_moment = log.mean(log.weights * centred)
     second_moment = log.mean(log.weights * centred**2)

@@ -44,7 +44,7 @@ class CapSplit(NamedTuple):
     cap: Array
     reward_reach: Array  # Rewards are standardised as (reward - mean) / reward_reach.
     largest_excess: Array
-    reward: Array  # Their mean, which is 0. It is here for its slope.
+    reward: Array  # The mean standardised reward. It is 0, but as a mean it gives each row an influence.
     kept: WeightMeans
     kept_about_one: Array  # The mean of (kept - 1)^2.
     excess: WeightMeans
@@ -72,13 +72,14 @@ class CapSplit(NamedTuple):
     def share_to_give_back(self, baseline: Array, evidence: Array | float) -> Array:
         """James and Stein's share, max(1 - evidence / t^2, 0).
 
-        t is the t statistic of the terms that the cap ignores, excess (r - baseline).
+        t^2 is n mean(x)^2 / mean(x^2), for the terms that the cap ignores: x = excess (r - baseline).
         """
         excess = self.excess
         signal = self.summary.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
         mean_square = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
         noise = jnp.maximum(mean_square, 0) * evidence
-        return ratio(signal - noise, jnp.where(signal > noise + _TINY, signal, 0))
+        convincing_signal = jnp.where(signal > noise + _TINY, signal, 0)
+        return ratio(signal - noise, convincing_signal)
 
     def in_rewards(self, standardised: Priced) -> Priced:
         origin = self.summary.mean_reward
@@ -136,6 +137,9 @@ def split_at(log: Rounds, cap: Array) -> CapSplit:
 
 
 def _ridge(summary: Summary) -> Array:
-    """n times the squared error in the mean weight that chance cannot explain: what a baseline's size costs."""
+    """The penalty on a baseline's size: n times the squared error in the mean weight that is beyond chance.
+
+    That error counts up to `_LARGEST_FLAW`.
+    """
     unexplained = summary.unexplained_gap(SIGNIFICANT)  # NaN if float32 squares overflow.
     return summary.rows * jnp.where(unexplained > 0, jnp.minimum(unexplained, _LARGEST_FLAW**2), 0)

@@ -110,7 +110,9 @@ def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: 
 
     on_block = functools.partial(grid_sums, upper=upper, lower=lower)
     means = sum_blocks(on_block, rewards, weights, size=block_rounds) / len(rewards)
-    return means[: len(upper), None] + means[None, len(upper) :]
+    capped_means = means[: len(upper), None]
+    added_by_floor = means[None, len(upper) :]
+    return capped_means + added_by_floor
 
 
 def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:

@@ -14,7 +14,7 @@ from dcips_jax.inference.intervals import Estimate
 #: It returns an estimate, or `(estimate, low, high)`.
 Function = Callable[..., Array | float | Sequence[Array | float]]
 
-NO_INTERVAL = float("nan")  # Known by identity, apart from any NaN that an estimator returns.
+NO_INTERVAL = float("nan")  # Test for it with `is`, which tells it from a NaN that an estimator returns.
 
 
 class Signature(NamedTuple):

@@ -82,7 +82,7 @@ def subgaussian(log: Rounds, *, subgaussian_lambda: Array | None) -> Detailed:
 def log_smoothing(log: Rounds, *, smoothing_lambda: Array | None) -> Detailed:
     """The mean of log(1 + lambda w r) / lambda (Sakhi et al. 2024). By default lambda is 1 / sqrt(n).
 
-    Rewards are measured against the largest, and a negative one gives the negative of its size's term.
+    With R the largest |r|, a term is sign(r) R log(1 + lambda w |r| / R) / lambda, for rewards of any size or sign.
     """
     strength = log.summary.rounds**-0.5 if smoothing_lambda is None else smoothing_lambda
     rate = ratio(strength, log.summary.largest_reward)

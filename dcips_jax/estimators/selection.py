@@ -63,7 +63,7 @@ class _Search(NamedTuple):
     sign_at_start: Array  # Of dcIPS less the goal.
     low: Array  # The bracket.
     high: Array
-    along: Array
+    along: Array  # The present guess.
     steps_left: Array
 
 
@@ -161,6 +161,7 @@ def _clipped_total(block: Block, at: Constants, direction: Constants) -> tuple[A
 
 
 def _corner_totals(block: Block, corners: list[Constants]) -> list[Array]:
+    """The sum of dcIPS's terms at each corner. The slopes are dropped, so any direction will do."""
     return [_clipped_total(block, at=corner, direction=corner)[0] for corner in corners]
 
 
@@ -187,7 +188,9 @@ def _begin(corners: list[Constants], totals: list[Array], goal: Array, summary: 
     # Without an edge that crosses the goal, the search starts and ends at the closest corner.
     signs = jnp.sign(gaps)
     crosses = jnp.stack([signs[one] * signs[other] < 0 for one, other in _EDGES.tolist()])
-    first, last = jnp.where(crosses.any(), jnp.asarray(_EDGES)[crosses.argmax()], jnp.abs(gaps).argmin())
+    crossing_edge = jnp.asarray(_EDGES)[crosses.argmax()]
+    closest_corner = jnp.abs(gaps).argmin()
+    first, last = jnp.where(crosses.any(), crossing_edge, closest_corner)
 
     caps = jnp.stack([corner.cap for corner in corners])
     floors = jnp.stack([corner.floor for corner in corners])

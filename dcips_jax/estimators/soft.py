@@ -84,6 +84,7 @@ def _rounding(scale: Callable[[Array], Array], weights: Array, upper: Array, low
     corner branches exactly where `clip` does, which keeps the gradient exact on the corner itself.
     """
 
+    # The inner uses of `where` keep infinities out of the branches not taken, whose gradients would be NaN.
     def corner(constant: Array, bound: Array, above: Array) -> Array:
         active = jnp.isfinite(constant)
         gap = scale(weights) - scale(jnp.where(active, bound, 1))

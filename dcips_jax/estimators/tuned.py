@@ -16,7 +16,10 @@ from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
 
 
 class Rule(NamedTuple):
-    """The cap is cap_factor * n^(1/4) * balance^balance_power. `capping` explains the other two."""
+    """The cap is cap_factor * n^(1/4) * balance^balance_power, and at least 1.
+
+    `CapSplit.price` explains the boldness, and `CapSplit.share_to_give_back` the evidence.
+    """
 
     cap_factor: Array | float = 1.24
     balance_power: Array | float = 0.44
