@@ -49,7 +49,10 @@ def small(function: Callable[..., T]) -> Callable[..., T]:
 def trace(
     function: Callable[..., object], structure: PyTreeDef, types: tuple[_Type, ...], x64: bool
 ) -> tuple["_Program", PyTreeDef] | None:
-    """The function's program and the structure of its result, or None if NumPy cannot run it."""
+    """The function's program and the structure of its result, or None if NumPy cannot run it.
+
+    `x64` is only part of the cache's key, since the program's types depend on that setting.
+    """
     arguments = structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types)
     flat_function = jax.disable_jit()(function)  # Without inner jits it is quicker to trace.
     jaxpr, result = jax.make_jaxpr(flat_function, return_shape=True)(*arguments)
@@ -77,6 +80,8 @@ class _Program:
 
         self._results = self._names(jaxpr.outvars)
         self._steps: list[_Step] = []
+
+        # From the results backwards, keep each equation that a later one needs.
         needed = set(self._results)
         for equation in reversed(jaxpr.eqns):
             if needed.intersection(equation.outvars):

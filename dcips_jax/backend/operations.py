@@ -1,4 +1,4 @@
-"""JAX's primitives in NumPy, for `interpreter`. It casts each result to the type that JAX expects."""
+"""JAX's primitives in NumPy, for `interpreter`, which casts each result to the type that JAX expects."""
 
 import functools
 import inspect
@@ -59,6 +59,8 @@ def _dot(
     contracted, batched = dimension_numbers
     left_axes = list(range(left.ndim))
     right_axes = list(range(left.ndim, left.ndim + right.ndim))
+
+    # `einsum` pairs axes that have the same label.
     for left_paired, right_paired in (contracted, batched):
         for left_axis, right_axis in zip(left_paired, right_paired, strict=True):
             right_axes[right_axis] = left_axis

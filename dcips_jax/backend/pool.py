@@ -70,7 +70,7 @@ def map_on_threads(function: Callable[[Item], T], items: Iterable[Item]) -> Iter
 
 
 def _cores() -> int:
-    """Those that this process may use."""
+    """How many cores this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

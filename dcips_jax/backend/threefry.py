@@ -78,7 +78,9 @@ def bits(key: AnyArray, shape: tuple[int, ...]) -> Array:
 
 def integers(key: AnyArray, count: int, stop: int) -> Array:
     """`count` draws from 0 to `stop - 1`: each is a 64-bit number modulo `stop`, computed from its two words."""
-    high, low = jax.vmap(lambda half_key: bits(half_key, (count,)))(split(key, 2))
+    word_keys = split(key, 2)
+    high, low = jax.vmap(lambda word_key: bits(word_key, (count,)))(word_keys)
+
     span = np.uint32(stop)
     carry = np.uint32((2**16 % stop) ** 2 % 2**32 % stop)  # 2^32 modulo `stop`, as 32-bit arithmetic gives it.
     remainders = ((high % span) * carry + low % span) % span
