@@ -19,14 +19,17 @@ _MOST_CANDIDATES = 64
 
 
 def check_parameters(values: Mapping[str, Grid | None]) -> Given:
-    """The estimators' parameters. One that is None is left out."""
+    """The estimators' parameters, in the order in which they are declared. One that is None is left out."""
     known = {parameter.keyword: parameter for parameter in EVALUATE_PARAMETERS}
-    given = {}
-    for keyword, value in values.items():
+    for keyword in values:
         if keyword not in known:
             raise TypeError(f"evaluate() got an unexpected keyword argument {keyword!r}")
+
+    given = {}
+    for keyword, parameter in known.items():
+        value = values.get(keyword)
         if value is not None:
-            given[keyword] = _check_parameter(known[keyword], value)
+            given[keyword] = _check_parameter(parameter, value)
     return given
 
 

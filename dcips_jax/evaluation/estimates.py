@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -29,7 +29,9 @@ class Estimates(NamedTuple):
     design_effect: float  # See `DESIGN_EFFECT`. It is 1 for a simple design.
 
 
-def choose_names(log: CheckedLog, requested: str | Iterable[str] | None) -> tuple[list[str], list[Notice]]:
+def choose_names(
+    log: CheckedLog, requested: str | Iterable[str] | Literal[False] | None
+) -> tuple[list[str], list[Notice]]:
     """The table's estimators, and notices of those that were asked for and cannot run on this log."""
     occasions = [Shown.IN_EVALUATE]
     if log.structure == "ranking":
@@ -38,8 +40,11 @@ def choose_names(log: CheckedLog, requested: str | Iterable[str] | None) -> tupl
         occasions.append(Shown.FOR_SLATES)
     names = catalog.defaults(*occasions, has_model=log.spool.has(Role.PREDICTED))
 
+    if requested is None or requested is False:
+        return names, []
+
     notices = []
-    for name in catalog.expand([] if requested is None else requested):
+    for name in catalog.expand(requested):
         lack = _lack(catalog.find(name), log)
         if lack:
             notices.append(no_effect(option("estimators", name), lack))
