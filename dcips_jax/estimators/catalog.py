@@ -130,7 +130,10 @@ def defaults(*occasions: Shown, has_model: bool) -> list[str]:
 
 
 def expand(requested: str | Iterable[T]) -> list[T | str]:
-    """The entries of a list, or of text such as "snips,auto". "all" is every one that needs no model and no lists."""
+    """The entries of a list, or of text such as "snips,auto".
+
+    "all" stands for those that are shown always or on request, and that need no model and no parameter.
+    """
     entries = [name.strip() for name in requested.split(",")] if isinstance(requested, str) else requested
     everything = [name for name in defaults(Shown.ON_REQUEST, has_model=False) if name in names()]
     expanded: list[T | str] = []

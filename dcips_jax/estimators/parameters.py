@@ -30,6 +30,8 @@ class Meaning:
 
 
 class Parameter(enum.Enum):
+    """The `value` of each member is its `Meaning`."""
+
     UPPER = Meaning(help="The cap. Default: chosen from the log.", form=Form.UPPER)
     LOWER = Meaning(help="The floor is 1/L. Default: chosen from the log.", form=Form.LOWER)
     SLOPE_CANDIDATES = Meaning(

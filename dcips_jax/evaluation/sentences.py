@@ -44,10 +44,10 @@ def _size(comparison: Comparison, confidence: float, structure: str) -> str:
 
 
 def _why(comparison: Comparison) -> str:
-    if comparison.reason == Reason.THIN:
-        return "No verdict is given, as the log is thin."
     if comparison.reason:
-        return f"No verdict is given, as {comparison.reason}."
+        obstacles = [reason for reason in comparison.reasons if reason is not Reason.INCLUDES_ZERO]
+        clauses = ["the log is thin" if reason is Reason.THIN else reason for reason in obstacles]
+        return f"No verdict is given, as {', and '.join(clauses)}."
 
     text = f"This log could have detected a lift of about {comparison.detectable_lift:.2g}"
     if comparison.rows_to_settle < _MOST_ROWS_TO_SETTLE:

@@ -28,7 +28,7 @@ class OnDisk(NamedTuple):
     dtype: np.dtype
 
 
-class Piece(NamedTuple):
+class Page(NamedTuple):
     """The arrays of one chunk, or of several small ones, as the spool stores them."""
 
     columns: dict[Key, np.ndarray | OnDisk]
@@ -48,21 +48,21 @@ class Piece(NamedTuple):
 class Spool:
     """Stores arrays chunk by chunk, and gives them back as often as they are wanted.
 
-    Small chunks are joined until they have `piece_rows` rows, so that a log in many shards is as quick to pass over as
+    Small chunks are joined until they have `page_rows` rows, so that a log in many shards is as quick to pass over as
     a log in one. What does not fit in `memory_bytes` goes to the file.
     """
 
-    def __init__(self, memory_bytes: int | None = None, piece_rows: int = CHUNK_ROWS // 2) -> None:
-        self.pieces: list[Piece] = []
+    def __init__(self, memory_bytes: int | None = None, page_rows: int = CHUNK_ROWS // 2) -> None:
+        self.pages: list[Page] = []
         self._pending: list[Arrays] = []
         self._free_bytes = MEMORY_BYTES if memory_bytes is None else memory_bytes
-        self._piece_rows = piece_rows
+        self._page_rows = page_rows
         self._file: IO[bytes] | None = None
 
     def append(self, arrays: Arrays) -> None:
         """Add a chunk. Call `flush` after the last one."""
         self._pending.append(arrays)
-        if sum(map(_count_rows, self._pending)) >= self._piece_rows:
+        if sum(map(_count_rows, self._pending)) >= self._page_rows:
             self.flush()
 
     def flush(self) -> None:
@@ -80,32 +80,32 @@ class Spool:
             segment_starts = np.append(0, np.bincount(segments).cumsum())
 
         columns = {key: self._store(values) for key, values in arrays.items()}
-        self.pieces.append(Piece(columns=columns, rows=_count_rows(arrays), segment_starts=segment_starts))
+        self.pages.append(Page(columns=columns, rows=_count_rows(arrays), segment_starts=segment_starts))
 
     def keys(self) -> list[Key]:
         """The keys of the stored arrays. The segments are not among them, as they are kept by the order of rows."""
-        return list(self.pieces[0].columns)
+        return list(self.pages[0].columns)
 
     def has(self, key: Key) -> bool:
         """Whether an array is stored under this key."""
-        return key in self.pieces[0].columns
+        return key in self.pages[0].columns
 
     def count(self) -> int:
         """How many rows are stored."""
-        return sum(piece.rows for piece in self.pieces)
+        return sum(page.rows for page in self.pages)
 
     def read(self, keys: Sequence[Key]) -> Iterator[Arrays]:
-        """The arrays under these keys, a piece at a time. A key that is not stored is left out."""
-        for piece in self.pieces:
-            yield {key: self._load(piece, key) for key in keys if key in piece.columns}
+        """The arrays under these keys, a page at a time. A key that is not stored is left out."""
+        for page in self.pages:
+            yield {key: self._load(page, key) for key in keys if key in page.columns}
 
     def of_segment(self, segment: int) -> "Spool":
         """A new spool with the rows of one segment."""
-        spool = Spool(memory_bytes=MEMORY_BYTES // 4, piece_rows=CHUNK_ROWS)
-        for piece in self.pieces:
-            rows = piece.rows_of_segment(segment)
+        spool = Spool(memory_bytes=MEMORY_BYTES // 4, page_rows=CHUNK_ROWS)
+        for page in self.pages:
+            rows = page.rows_of_segment(segment)
             if rows is not None:
-                spool.append({key: self._load(piece, key)[rows] for key in piece.columns})
+                spool.append({key: self._load(page, key)[rows] for key in page.columns})
         spool.flush()
         return spool
 
@@ -133,14 +133,14 @@ class Spool:
         self._file.flush()
         return OnDisk(offset=offset, dtype=values.dtype)
 
-    def _load(self, piece: Piece, key: Key) -> np.ndarray:
-        stored = piece.columns[key]
+    def _load(self, page: Page, key: Key) -> np.ndarray:
+        stored = page.columns[key]
         if isinstance(stored, np.ndarray):
             return stored
 
-        # The mapping ends with the last reference to it, so a pass holds only a few pieces.
+        # The mapping ends with the last reference to it, so a pass holds only a few pages.
         assert self._file is not None
-        mapped = np.memmap(self._file, dtype=stored.dtype, mode="r", offset=stored.offset, shape=(piece.rows,))
+        mapped = np.memmap(self._file, dtype=stored.dtype, mode="r", offset=stored.offset, shape=(page.rows,))
         return np.asarray(mapped)
 
 

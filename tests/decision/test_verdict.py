@@ -76,6 +76,11 @@ def test_the_json_has_the_decisions(cli, data):
     assert Reason.CONTRADICTED in decision["reasons"]
 
 
+def test_the_headline_gives_every_reason(cli, data):
+    headline = " ".join(cli("evaluate", data / "rare_slot.csv").out.split())
+    assert "No verdict is given, as overlap is poor, and the mean weight is far from 1." in headline
+
+
 def evaluated_verdicts(environment):
     """The first logs of a comparison, each written as a table and evaluated."""
     with numerics.fixed_numerics():

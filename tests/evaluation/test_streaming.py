@@ -21,8 +21,8 @@ def test_a_log_on_disk_gives_what_it_gives_in_memory(monkeypatch):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 0)
     on_disk = dc.evaluate(log, columns=columns)
 
-    for piece in on_disk._log.spool.pieces:
-        assert all(isinstance(column, spool.OnDisk) for column in piece.columns.values())
+    for page in on_disk._log.spool.pages:
+        assert all(isinstance(column, spool.OnDisk) for column in page.columns.values())
     assert on_disk.table.equals(in_memory.table)
     assert on_disk.lift.equals(in_memory.lift)
     assert in_memory.table["estimate"][0] == pytest.approx(np.mean(log["reward"] * log["w"]), rel=1e-12)
