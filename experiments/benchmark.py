@@ -156,8 +156,7 @@ CASES: dict[str, dict[str, Contender]] = {
     },
     "sweep_tricks": with_and_without(["threefry", "WIDE_VECTORS"], "sweep"),
     "small_tricks": with_and_without(["interpreter", "OLDER_EMITTERS"], "small_logs"),
-    "search_tricks": with_and_without(["OLDER_EMITTERS"], "search"),
-    "sum_tricks": with_and_without(["NO_LIBRARY_SUMS", "NO_TREE_SUMS", "FAST_MAXIMA"], "arrays"),
+    "sum_tricks": with_and_without(["NO_LIBRARY_SUMS", "NO_TREE_SUMS"], "arrays"),
 }
 
 

@@ -19,13 +19,12 @@ class Option(NamedTuple):
 
 
 WIDE_VECTORS = Option("xla_cpu_prefer_vector_width", 512)  # XLA stops at 256 bits unless asked.
-OLDER_EMITTERS = Option("xla_cpu_use_fusion_emitters", False)  # They compile faster, but draw more slowly.
+OLDER_EMITTERS = Option("xla_cpu_use_fusion_emitters", False)  # Up to jax 0.10. Quick to compile, slow to draw.
 
 # XLA would store a sum's terms first, and hand them to a library or add them up in a tree. With these two it takes
 # each sum in one loop with its terms.
 NO_LIBRARY_SUMS = Option("xla_cpu_experimental_ynn_fusion_type", "")
 NO_TREE_SUMS = Option("xla_disable_hlo_passes", "tree_reduction_rewriter")
-FAST_MAXIMA = Option("xla_cpu_enable_fast_min_max", True)  # Vectorises maxima, which may then skip a NaN.
 
 
 def materialise(arrays: T) -> T:
@@ -45,13 +44,13 @@ def jit(
     """`jax.jit`, with compiler options for a CPU wherever it is the outermost one.
 
     `draws` marks a function that samples logs, where running fast matters more than compiling fast.
-    `sums` marks one that takes many float64 sums of a block that has no NaN.
+    `sums` marks one that takes many float64 sums of a block.
     """
     wanted = [WIDE_VECTORS]
     if not draws:
         wanted.append(OLDER_EMITTERS)
     if sums:
-        wanted += [NO_LIBRARY_SUMS, NO_TREE_SUMS, FAST_MAXIMA]
+        wanted += [NO_LIBRARY_SUMS, NO_TREE_SUMS]
     plain = jax.jit(function, static_argnames=static)
 
     @functools.cache
