@@ -149,6 +149,7 @@ class _Padded:
             mass=mass,
             round_mass=mass if rows.share is None else mass * rows.share,
             copies=copies,
+            has_sample_weights=rows.sample_weight is not None,
             position=None if rows.position is None else rows.position.ravel(),
             positions=self.positions,
         )

@@ -28,6 +28,7 @@ class Block:
     mass: Array  # How many rounds of the population a row stands for. Padding stands for none.
     round_mass: Array  # A round's mass, divided among its rows.
     copies: Array  # How many identical rounds were observed. The mass is this times the row's sample weight.
+    has_sample_weights: bool = dataclasses.field(default=False, metadata={"static": True})  # If not, they are all 1.
     position: Array | None = None  # (rows,)
     positions: int = dataclasses.field(default=0, metadata={"static": True})  # Every `position` is below this.
 

@@ -85,21 +85,25 @@ class FirstPass(NamedTuple):
 def first_pass(block: Block) -> FirstPass:
     rewards = block.columns.rewards
     weights = block.columns.weights
-    sample_weight = block.mass / block.copies
+    mass = block.total(jnp.ones_like(weights))
+    square_weight = block.total(weights**2)
 
-    if block.mass is block.copies:
-        # Every sample weight is 1. XLA would take the maximum of those ones as it compiles, in minutes and gigabytes.
-        sampling_rate = jnp.ones_like(weights[:, :1])
-    else:
+    if block.has_sample_weights:
+        sample_weight = block.mass / block.copies
+        square_sampled_weight = block.total(sample_weight * weights**2)
         sampling_rate = block.largest(1 / sample_weight)
+    else:
+        # This saves work, and XLA would take a maximum of constant ones as it compiles, in minutes and gigabytes.
+        square_sampled_weight = square_weight
+        sampling_rate = jnp.ones_like(mass)
 
     totals = Totals(
         round_mass=block.round_mass.sum(),
-        mass=block.total(jnp.ones_like(weights)),
+        mass=mass,
         reward=block.total(rewards),
         weight=block.total(weights),
-        square_weight=block.total(weights**2),
-        square_sampled_weight=block.total(sample_weight * weights**2),
+        square_weight=square_weight,
+        square_sampled_weight=square_sampled_weight,
     )
     extremes = Extremes(
         minus_low=block.largest(-rewards),
