@@ -185,14 +185,14 @@ def test_an_option_without_effect_is_said(options, flag):
     assert warning.startswith(f"{flag} has no effect: ")
 
 
-def test_the_order_of_keywords_does_not_change_the_warnings():
-    one = dc.evaluate(PLAIN, switch_threshold=2, shrinkage_lambda=2)
-    other = dc.evaluate(PLAIN, shrinkage_lambda=2, switch_threshold=2)
+def test_the_order_of_keywords_does_not_change_the_warnings(data):
+    one = dc.evaluate(data / "clean.csv", switch_threshold=2, shrinkage_lambda=2)
+    other = dc.evaluate(data / "clean.csv", shrinkage_lambda=2, switch_threshold=2)
     assert one.warnings == other.warnings
 
 
-def test_false_asks_for_no_further_estimators():
-    assert dc.evaluate(PLAIN, estimators=False).table.equals(dc.evaluate(PLAIN).table)
+def test_false_asks_for_no_further_estimators(data):
+    assert dc.evaluate(data / "clean.csv", estimators=False).table.equals(dc.evaluate(data / "clean.csv").table)
 
 
 def test_one_longer_list_leaves_the_overlap_good():
