@@ -71,7 +71,7 @@ def jit(
 def is_supported(option: Option) -> bool:
     """XLA's options come and go between releases."""
     try:
-        _empty_program().compile({option.name: option.value})
+        _empty_program().compile({option.name: option.value})  # type: ignore[dict-item, unused-ignore]
     except jax.errors.JaxRuntimeError:
         return False
     return True

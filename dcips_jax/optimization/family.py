@@ -56,7 +56,7 @@ class Descent(NamedTuple):
 def combine(log_ratios: AnyArray, objective: str, temperature: Array | float | None = None) -> Array:
     """The log of the objective, from (settings,). With a temperature, the largest ratio is a soft maximum."""
     if objective == "mean":
-        return log_ratios.mean()  # type: ignore[return-value]  # NumPy stays NumPy, so that a survey compiles nothing.
+        return log_ratios.mean()  # type: ignore[return-value, unused-ignore]  # NumPy stays NumPy, so that a survey compiles nothing.
     if temperature is None:
         return log_ratios.max()
     return temperature * jax.nn.logsumexp(log_ratios / temperature)
