@@ -25,7 +25,6 @@ exclude_patterns = [".*", "docs/_build"]  # Sphinx would otherwise search the vi
 default_role = "code"
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
 napoleon_numpy_docstring = False
