@@ -141,7 +141,7 @@ def test_right_propensities_are_not_blamed(actions, rounds, spread):
         context, action = np.unravel_index(cells, policy.shape)
         tally = ActionTally()
         tally.add(pl.Series(action), positions=None, propensities=policy[context, action], copies=1.0, mass=1.0)
-        if tally.contradiction(design_effect=1) is not None:
+        if tally.contradiction(rounds_per_cluster=1) is not None:
             alarms += 1
     assert alarms < 4
 
