@@ -1,6 +1,9 @@
 """Varied logs and studies whose results are pinned in `tests/data/pinned.json`.
 
 After a change that is meant to move them, run this file with the names of the cases, and read the difference.
+
+A log's rewards must vary among rows of one weight. Otherwise the lift's influences can be rounding noise, and the
+degrees of freedom of its interval then depend on the processor.
 """
 
 import functools
@@ -62,6 +65,30 @@ def unlogged_log():
     return bandit_log(sharpness=0.3).with_columns(pl.col("target_propensity") * 0.8)
 
 
+def contradicted_log():
+    """Three actions each claim a propensity of 1/3, but the last is in three rows of five."""
+    return bandit_log(sharpness=0.3).with_columns(
+        action=pl.col("action").clip(upper_bound=2),
+        logging_propensity=1 / 3,
+        target_propensity=pl.col("target_propensity") * 5 / 3,
+    )
+
+
+def cost_log():
+    return bandit_log(rows=60).drop("reward").rename({"revenue": "cost"})
+
+
+def rare_slot_log():
+    """Ten lists have a third position, whose mean weight is about 0.1."""
+    factor = pl.when(pl.col("position") == 2).then(0.1).otherwise(1)
+    return list_log([2] * 400 + [3] * 10).with_columns(pl.col("target_propensity") * factor)
+
+
+def rounded_log():
+    """The policies are equal, but one was stored with three decimals."""
+    return bandit_log(sharpness=0.3).with_columns(logging_propensity=pl.col("target_propensity").round(3))
+
+
 def _softmax(scores):
     return np.exp(scores) / np.exp(scores).sum(1, keepdims=True)
 
@@ -87,14 +114,14 @@ LOGS = {
     "sample weights": (bandit_log, {"columns": {"sample_weight": "kept"}}),
     "segments": (bandit_log, {"columns": {"segment": "country"}}),
     "targets and metrics": (bandit_log, {"columns": {"target": _TWO_TARGETS, "reward": ["reward", "revenue"]}}),
-    "weights": (bandit_log, {"columns": {"weight": "kept", "logging": "contrary"}, "densities": True}),
+    "weights": (bandit_log, {"columns": {"weight": "guess", "logging": "contrary"}, "densities": True}),
     "ranking": (functools.partial(list_log, [3] * 400), {"columns": _MODEL}),
     "ragged ranking": (functools.partial(list_log, [1, 2, 4] * 150), {"reward_bound": 1}),
     "whole lists": (functools.partial(list_log, [2] * 400), {"structure": "whole-list"}),
     "slate": (slate_log, {"structure": "slate"}),
-    "contradicted": ("contradicted_propensities.csv", {"target": "uniform"}),
+    "contradicted": (contradicted_log, {}),
     "treatment": ("chance_of_treatment.csv", {"columns": _COUNTED | {"target_action": "new_action"}}),
-    "cost": ("cost_column.csv", {"columns": {"reward": "cost"}}),
+    "cost": (cost_log, {"columns": {"reward": "cost"}}),
     "counted": ("counted_rows.csv", {"columns": _COUNTED}),
     "densities": ("densities.csv", {"densities": True}),
     "deterministic": ("deterministic_target.csv", {"upper": 2, "lower": 2}),
@@ -103,8 +130,8 @@ LOGS = {
     "large user": ("one_large_user.csv", {"columns": _COUNTED | {"cluster": "user"}}),
     "negative": ("negative_rewards.csv", {}),
     "policy table": ("named_actions.csv", {"target": DATA / "named_actions_policy.csv"}),
-    "rare slot": ("rare_slot.csv", {}),
-    "rounded": ("rounded_propensity.csv", {}),
+    "rare slot": (rare_slot_log, {}),
+    "rounded": (rounded_log, {}),
     "rounded thirds": ("rounded_thirds.csv", {"columns": _COUNTED}),
     "skipped events": ("skipped_events.dsjson", {"target": "uniform"}),
     "unlogged": (unlogged_log, {}),
