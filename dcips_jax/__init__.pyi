@@ -6,7 +6,7 @@ from .environments import Ranking as Ranking
 from .environments import Slate as Slate
 from .environments.streams import simulate as simulate
 from .errors import InputError as InputError
-from .estimators.auto import auto_estimate as auto_estimate
+from .estimators.automatic import auto_estimate as auto_estimate
 from .estimators.clipping import cips as cips
 from .estimators.clipping import dcips as dcips
 from .estimators.clipping import dcips_grid as dcips_grid

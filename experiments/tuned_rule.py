@@ -15,7 +15,7 @@ from numpy.random import RandomState
 
 import dcips_jax as dc
 from dcips_jax.environments import Recommender
-from dcips_jax.estimators.tuned import Rule, tuned
+from dcips_jax.estimators.tuned_rule import Rule, tuned
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import value_of
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 from dcips_jax.errors import check_choice
-from dcips_jax.estimators import auto, clipping, likelihood, modelled, pareto, rivals, slope, soft, tuned
+from dcips_jax.estimators import automatic, clipping, likelihood, modelled, pareto, rivals, slope, soft, tuned_rule
 from dcips_jax.estimators.estimator import Estimator, Shown
 from dcips_jax.estimators.parameters import Parameter
 
@@ -37,7 +37,7 @@ _ENTRIES = (
         ignores_padding=True,
         revision=2,
     ),
-    Estimator(name="auto", procedure=auto.procedure, shown=Shown.ALWAYS, revision=2),
+    Estimator(name="auto", procedure=automatic.procedure, shown=Shown.ALWAYS, revision=2),
     Estimator(name="beta_ips", statistic=rivals.beta_ips, shown=Shown.ALWAYS),
     Estimator(name="truncated", statistic=rivals.truncated, shown=Shown.ALWAYS),
     Estimator(
@@ -58,7 +58,7 @@ _ENTRIES = (
         parameters=(Parameter.SLOPE_CANDIDATES,),
         shown=Shown.IN_EVALUATE,
     ),
-    Estimator(name="tuned", procedure=tuned.procedure),
+    Estimator(name="tuned", procedure=tuned_rule.procedure),
     Estimator(name="capped_snips", statistic=rivals.capped_snips),
     Estimator(name="snips_pooled", statistic=rivals.snips_pooled, shown=Shown.FOR_RANKINGS),
     Estimator(name="snips_slate", statistic=rivals.snips_slate, shown=Shown.FOR_SLATES),

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from dcips_jax.backend import interpreter
 from dcips_jax.estimators.arrays import as_log
-from dcips_jax.estimators.auto import auto
+from dcips_jax.estimators.automatic import auto
 from dcips_jax.estimators.capping import starting_cap
 from dcips_jax.estimators.modelled import corrected
 from dcips_jax.inference.arithmetic import ratio

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, special
 
 import dcips_jax as dc
-from dcips_jax.estimators.tuned import Rule
+from dcips_jax.estimators.tuned_rule import Rule
 
 Log = tuple[np.ndarray, np.ndarray]
 DrawLog = Callable[[np.random.Generator], Log]

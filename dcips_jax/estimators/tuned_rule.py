@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.estimators.auto import capped_and_priced, with_guarded_interval
+from dcips_jax.estimators.automatic import capped_and_priced, with_guarded_interval
 from dcips_jax.estimators.capping import starting_cap
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
