@@ -11,9 +11,11 @@ from .estimators.clipping import cips as cips
 from .estimators.clipping import dcips as dcips
 from .estimators.clipping import dcips_grid as dcips_grid
 from .estimators.clipping import ips as ips
+from .estimators.functions import takes_log as takes_log
 from .estimators.selection import select_constants as select_constants
 from .estimators.soft import soft_clip as soft_clip
 from .estimators.soft import soft_dcips as soft_dcips
+from .estimators.whole_log import Log as Log
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.result import Evaluation as Evaluation
 from .studies.compare import compare as compare

@@ -5,12 +5,12 @@ import enum
 import inspect
 from collections.abc import Callable, Mapping
 
-from jax import Array
 from jax.tree_util import Partial
 
 from dcips_jax.estimators import functions
 from dcips_jax.estimators.functions import Function
 from dcips_jax.estimators.parameters import Parameter
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.procedures import Procedure, Statistic
 
@@ -37,7 +37,7 @@ class Estimator:
     statistic: Statistic | None = None
     #: Makes statistics with a report of their own.
     procedure: Callable[..., Procedure] | None = None
-    #: A function of one position's whole arrays. If there is a statistic too, only sweeps use this.
+    #: A function of one position's whole arrays, or of a whole `Log`. Beside a statistic, `evaluate` never uses it.
     function: Function | None = None
     parameters: tuple[Parameter, ...] = ()
     shown: Shown = Shown.ON_REQUEST
@@ -52,8 +52,8 @@ class Estimator:
             raise TypeError(f"{self.name} has both a statistic and a procedure; keep one.")
         if not (self.is_made_of_means or self.function):
             raise TypeError(f"{self.name} needs a statistic, a procedure or a function.")
-        if self.function and self.needs_model:
-            raise TypeError(f"{self.name} needs a reward model, which only a statistic can read.")
+        if self.function and self.needs_model and not self.needs_whole_log:
+            raise TypeError(f"{self.name} needs a reward model, which only a statistic or a takes_log function reads.")
 
         if self.statistic:
             self._check_keywords(list(inspect.signature(self.statistic).parameters)[1:])
@@ -69,6 +69,10 @@ class Estimator:
     @property
     def is_made_of_means(self) -> bool:
         return self.statistic is not None or self.procedure is not None
+
+    @property
+    def needs_whole_log(self) -> bool:
+        return functions.is_of_log(self.function)
 
     @property
     def needs_full_lists(self) -> bool:
@@ -88,11 +92,12 @@ class Estimator:
         assert self.statistic is not None
         return Procedure.of(Partial(self.statistic, **self._values(given)))
 
-    def call_function(self, rewards: Array, weights: Array, given: Given) -> Estimate:
-        """The function on a log shaped (rounds, positions)."""
+    def call_function(self, log: Log, given: Given) -> Estimate:
         assert self.function is not None
         values = {keyword: value for keyword, value in self._values(given).items() if value is not None}
-        return functions.call_by_position(self.function, rewards, weights, **values)
+        if self.needs_whole_log:
+            return functions.call(self.function, log, **values)
+        return functions.call_by_position(self.function, log, **values)
 
     def _values(self, given: Given) -> dict[str, object]:
         return {each.keyword: given.get(each.keyword, each.value.default) for each in self.parameters}

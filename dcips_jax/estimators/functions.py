@@ -1,20 +1,68 @@
-"""Estimators that are plain functions of whole arrays: `function(rewards, weights, **parameters)`."""
+"""Estimators that are plain functions: `function(rewards, weights, **parameters)`, or `function(log, **parameters)`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dcips_jax.backend.arrays import PyTree
 from dcips_jax.errors import InputError
+from dcips_jax.estimators.lacking import with_stand_ins, without_stand_ins
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.intervals import Estimate
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 #: It returns an estimate, or `(estimate, low, high)`.
 Function = Callable[..., Array | float | Sequence[Array | float]]
 
 NO_INTERVAL = float("nan")  # Test for it with `is`, which tells it from a NaN that an estimator returns.
+
+_MARK = "_takes_log"  # An attribute, which `functools.wraps` and `jax.jit` copy to their wrappers.
+
+
+def takes_log(estimator: Callable[P, T]) -> Callable[P, T]:
+    """Mark an estimator that takes a whole `Log`, in place of rewards and weights.
+
+    `simulate`, `sweep`, `tune` and `compare` then call it as `estimator(log, **parameters)`. A field that it does not
+    read is never computed. Any use of a field that the environment lacks raises an `InputError` that names the field.
+
+    Args:
+        estimator: A JAX function of a log and of any named parameters.
+
+    Returns:
+        A function that computes the same.
+
+    Example:
+        >>> import jax
+        >>> import dcips_jax as dc
+        >>> @dc.takes_log
+        ... def oracle(log):
+        ...     return (log.target_policy * log.expected_rewards).sum(1).mean()
+        >>> round(float(dc.simulate(jax.random.key(0), dc.LinearBandit(), oracle, 100).mean()), 2)
+        0.79
+    """
+    if not callable(estimator):
+        raise InputError(f"takes_log was given {estimator!r}; put @dc.takes_log above a function of (log, ...).")
+
+    @functools.wraps(estimator)
+    def marked(*arguments: P.args, **parameters: P.kwargs) -> T:
+        return estimator(*arguments, **parameters)
+
+    setattr(marked, _MARK, True)
+    return marked
+
+
+def is_of_log(function: object) -> bool:
+    """Whether the function has the mark of `takes_log`."""
+    if getattr(function, _MARK, False):
+        return True
+    return isinstance(function, functools.partial) and is_of_log(function.func)
 
 
 class Signature(NamedTuple):
@@ -23,23 +71,42 @@ class Signature(NamedTuple):
 
 
 def parameters_of(function: Callable[..., object]) -> Signature:
-    """The parameters that follow rewards and weights."""
+    """The parameters that follow the log, or the rewards and the weights."""
     try:
         listed = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return Signature(required=[], known=None)
 
+    log_arguments = 1 if is_of_log(function) else 2
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-    named = [parameter for parameter in listed[2:] if parameter.kind not in variadic]
+    named = [parameter for parameter in listed[log_arguments:] if parameter.kind not in variadic]
     required = [parameter.name for parameter in named if parameter.default is parameter.empty]
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in listed):
         return Signature(required=required, known=None)
     return Signature(required=required, known=[parameter.name for parameter in named])
 
 
-def call(function: Function, rewards: Array, weights: Array, /, **parameters: object) -> Estimate:
+def check_marked(function: Callable[..., object]) -> None:
+    """Refuse a function that is written for a log, and lacks the mark."""
+    try:
+        names = list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return
+    if names[:1] == ["log"] and "weights" not in names and not is_of_log(function):
+        name = getattr(function, "__name__", "Your estimator")
+        raise InputError(f"{name} takes a log, and would be given (rewards, weights). Put @dc.takes_log above it.")
+
+
+def result_of(function: Callable[..., PyTree], log: Log, /, **parameters: object) -> PyTree:
+    """Call the function with the log, or with its rewards and weights, whichever it takes."""
+    if not is_of_log(function):
+        return function(log.rewards, log.weights, **parameters)
+    return without_stand_ins(function(with_stand_ins(log), **parameters))
+
+
+def call(function: Function, log: Log, /, **parameters: object) -> Estimate:
     """The function's result as an `Estimate`. If it gives no interval, both ends are `NO_INTERVAL`."""
-    result = function(rewards, weights, **parameters)
+    result = result_of(function, log, **parameters)
     numbers = result if isinstance(result, tuple | list) else (result, NO_INTERVAL, NO_INTERVAL)
     if len(numbers) != 3 or any(number is None or jnp.ndim(number) for number in numbers):
         raise InputError(f"{function!r} must return one number, or a tuple (estimate, low, high).")
@@ -47,13 +114,13 @@ def call(function: Function, rewards: Array, weights: Array, /, **parameters: ob
     return Estimate(value=value, low=low, high=high)
 
 
-def call_by_position(function: Function, rewards: Array, weights: Array, /, **parameters: object) -> Estimate:
-    """A function of one position on a (rounds, positions) log: the sum over its positions. Lists get no interval."""
-    if weights.shape[1] == 1:
-        return call(function, rewards[:, 0], weights[:, 0], **parameters)
+def call_by_position(function: Function, log: Log, /, **parameters: object) -> Estimate:
+    """A function of one position on any log. For lists it is the sum over their positions, which has no interval."""
+    if log.weights.ndim == 1:
+        return call(function, log, **parameters)
 
     def value_at_position(rewards: Array, weights: Array) -> Array | float:
-        return call(function, rewards, weights, **parameters).value
+        return call(function, Log(rewards, weights), **parameters).value
 
-    values = jax.vmap(value_at_position, in_axes=1)(rewards, weights)
+    values = jax.vmap(value_at_position, in_axes=1)(log.rewards, log.weights)
     return Estimate(value=jnp.sum(values), low=NO_INTERVAL, high=NO_INTERVAL)

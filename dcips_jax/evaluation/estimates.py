@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from dcips_jax.errors import Notice, no_effect, option
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.estimators.estimator import Estimator, Given, Shown
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.student import Z_95, Quantiles
@@ -55,6 +56,8 @@ def choose_names(
 
 def _lack(estimator: Estimator, log: CheckedLog) -> str | None:
     """Why the estimator cannot run on this log, if it cannot."""
+    if estimator.needs_whole_log:
+        return "it runs on simulated logs, or on a dc.Log through dc.estimators"
     if estimator.needs_model and not log.spool.has(Role.PREDICTED):
         return "it needs a reward model"
     is_plain = has_simple_design(log) and not log.spool.has(Role.COUNT) and not log.spool.has(Role.POSITION)
@@ -76,10 +79,12 @@ def estimate_all(blocks: StreamedBlocks, names: Sequence[str], given: Given, qua
     of_arrays = [name for name in names if name not in of_means]
     if of_arrays:
         all_rows = list(blocks.rows())
-        rewards = np.concatenate([rows.rewards for rows in all_rows])[:, None]
-        weights = np.concatenate([rows.weights for rows in all_rows])[:, None]
+        rewards = np.concatenate([rows.rewards for rows in all_rows])
+        weights = np.concatenate([rows.weights for rows in all_rows])
         for name in of_arrays:
-            found[name] = _on_whole_log(catalog.ESTIMATORS[name], rewards, weights, given, quantiles)
+            found[name] = _on_whole_log(
+                catalog.ESTIMATORS[name], Log(cast(Array, rewards), cast(Array, weights)), given, quantiles
+            )
 
     return Estimates(
         by_name={name: Estimate._make(map(float, found[name])) for name in names},
@@ -87,11 +92,9 @@ def estimate_all(blocks: StreamedBlocks, names: Sequence[str], given: Given, qua
     )
 
 
-def _on_whole_log(
-    estimator: Estimator, rewards: np.ndarray, weights: np.ndarray, given: Given, quantiles: Quantiles
-) -> Estimate:
+def _on_whole_log(estimator: Estimator, log: Log, given: Given, quantiles: Quantiles) -> Estimate:
     function = functools.partial(estimator.call_function, given=given)
-    found = jax.device_get(_call(pin(function, function, rewards, weights), rewards, weights))
+    found = jax.device_get(_call(pin(function, function, log), log))
 
     stretch = quantiles.z / Z_95  # A function's own interval is for 95%.
     return Estimate(
@@ -102,5 +105,5 @@ def _on_whole_log(
 
 
 @compiling.jit
-def _call(function: Pinned, rewards: Array, weights: Array) -> Estimate:
-    return function.value(rewards, weights)
+def _call(function: Pinned, log: Log) -> Estimate:
+    return function.value(log)

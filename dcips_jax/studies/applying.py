@@ -16,6 +16,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog, functions
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.estimators.functions import Function
+from dcips_jax.estimators.whole_log import Log, of_columns
 from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.intervals import Estimate
@@ -64,14 +65,14 @@ def blank_log(sampler: Sampler) -> Draw:
 def call_function(estimator: NameOrFunction, log: Draw, parameters: Mapping[str, object]) -> Estimate:
     """Call an estimator that is a function of whole arrays, whether built in or the user's own."""
     if isinstance(estimator, str):
-        return catalog.ESTIMATORS[estimator].call_function(log.rewards, log.weights, parameters)
+        return catalog.ESTIMATORS[estimator].call_function(of_columns(log.rewards, log.weights), parameters)
     rewards, weights = as_arguments(log)
     return call_own(estimator, rewards, weights, parameters)
 
 
 def call_own(estimator: Function, rewards: Array, weights: Array, parameters: Mapping[str, object]) -> Estimate:
     with traced_afresh():
-        return functions.call(estimator, rewards, weights, **parameters)
+        return functions.call(estimator, Log(rewards, weights), **parameters)
 
 
 def in_full_precision(estimator: NameOrFunction, parameters: Mapping[str, object]) -> OnLog:

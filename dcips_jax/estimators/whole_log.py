@@ -1,0 +1,134 @@
+"""A whole log: all that an environment knows of its rounds, for estimators that need more than the weights."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.errors import InputError
+from dcips_jax.inference.arithmetic import ratio
+
+#: The fields that have an entry for every action.
+TABLES = ("logging_policy", "target_policy", "expected_rewards", "predicted_rewards")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Log:
+    """One log, with all that its environment knows. It is a pytree, and a field that the environment lacks is None.
+
+    In a log of lists, `rewards`, `weights` and `actions` are shaped (rounds, positions), and the last four fields are
+    shaped (rounds, positions, actions). `dataclasses.replace` gives a copy with other fields, such as your own model's
+    predictions.
+
+    Attributes:
+        rewards: The rewards, shaped (rounds,).
+        weights: The target's propensity of each logged action over the logging policy's, shaped (rounds,).
+        contexts: What the policies saw. Its first axis is the rounds.
+        actions: The index of each logged action, shaped (rounds,).
+        logging_policy: The logging policy's probability of every action, shaped (rounds, actions).
+        target_policy: The same, for the target policy.
+        expected_rewards: The true expected reward of every action, shaped (rounds, actions).
+        predicted_rewards: A reward model's prediction of it.
+
+    Example:
+        >>> import jax
+        >>> import dcips_jax as dc
+        >>> log = dc.LinearBandit(actions=3).sample_log(jax.random.key(0), 5)
+        >>> log.contexts.shape, log.target_policy.shape, log.predicted_rewards
+        ((5, 3, 3), (5, 3), None)
+    """
+
+    rewards: Array
+    weights: Array
+    contexts: Array | None = None
+    actions: Array | None = None
+    logging_policy: Array | None = None
+    target_policy: Array | None = None
+    expected_rewards: Array | None = None
+    predicted_rewards: Array | None = None
+
+
+def checked(log: object, source: str) -> Log:
+    """The log in JAX arrays, once its shapes are seen to agree. `source` is what messages call it."""
+    if not isinstance(log, Log):
+        raise InputError(f"{source} is a {type(log).__name__}; it must be a dc.Log, such as sample_log returns.")
+
+    arrays = {}
+    for name in ("rewards", "weights", "actions", *TABLES):
+        if is_present(getattr(log, name)):
+            arrays[name] = jnp.asarray(getattr(log, name))
+    log = dataclasses.replace(log, contexts=jax.tree.map(jnp.asarray, log.contexts), **arrays)
+
+    shape = jnp.shape(log.weights)
+    if jnp.shape(log.rewards) != shape or len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(f"{source} has rewards shaped {jnp.shape(log.rewards)} and weights {shape}; give (rounds,).")
+
+    for name in ("contexts", "actions"):
+        for array in jax.tree.leaves(getattr(log, name)):
+            if array.shape[:1] != shape[:1]:
+                raise InputError(f"{source} has {shape[0]:,} rounds, and {name} shaped {array.shape}; put them first.")
+    if "actions" in arrays and not jnp.issubdtype(arrays["actions"].dtype, jnp.integer):
+        raise InputError(f"{source} has actions of type {arrays['actions'].dtype}; give each one's index, an integer.")
+
+    _check_tables(arrays, source)
+    return log
+
+
+def _check_tables(arrays: dict[str, Array], source: str) -> None:
+    shapes = {name: arrays[name].shape for name in TABLES if name in arrays}
+    if not shapes:
+        return
+
+    rounds = arrays["weights"].shape
+    if len(set(shapes.values())) > 1 or any(shape[:-1] != rounds for shape in shapes.values()):
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"{source} has weights shaped {rounds}, and {listed}; give each one more axis, of actions.")
+    if "actions" in arrays and arrays["actions"].shape != rounds:
+        raise InputError(f"{source} has weights shaped {rounds} and actions {arrays['actions'].shape}; give one each.")
+
+
+def is_present(field: object) -> bool:
+    """Whether a field holds any array."""
+    return bool(jax.tree.leaves(field))
+
+
+def require(log: Log, name: str) -> Array:
+    """A field of the log, or a refusal that names it."""
+    field = getattr(log, name)
+    if not is_present(field):
+        raise lacking(name)
+    return field
+
+
+def lacking(name: str) -> InputError:
+    """The error for an estimator that needs a field which its log lacks."""
+    remedy = "An environment gives it through sample_log."
+    if name == "predicted_rewards":
+        remedy = "Set model_quality, from 0 to 1, on an environment that has expected_rewards, or give your own."
+    return InputError(f"The estimator reads log.{name}, which this log lacks. {remedy}")
+
+
+def of_logged_actions(log: Log, name: str) -> Array:
+    """A table's entry for each logged action. It is shaped like the weights."""
+    table = require(log, name)
+    actions = require(log, "actions")
+    return jnp.take_along_axis(table, actions[..., None], axis=-1)[..., 0]
+
+
+def predicted_for_target(log: Log) -> Array:
+    """The reward model's mean over the target policy's actions. It is shaped like the weights.
+
+    Any probability that the table leaves out, for actions that are never logged, is priced at that mean too.
+    """
+    predicted = require(log, "predicted_rewards")
+    target = require(log, "target_policy")
+    return ratio((target * predicted).sum(-1), target.sum(-1))
+
+
+def of_columns(rewards: Array, weights: Array) -> Log:
+    """A log of arrays shaped (rounds, positions), in the shapes that users see: a bandit's have one axis."""
+    if weights.shape[1] == 1:
+        return Log(rewards[:, 0], weights[:, 0])
+    return Log(rewards, weights)
