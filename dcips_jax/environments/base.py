@@ -11,6 +11,8 @@ from jax import Array
 
 from dcips_jax.environments import pytrees
 from dcips_jax.errors import InputError, check_integer, check_number
+from dcips_jax.estimators import whole_log
+from dcips_jax.estimators.whole_log import Log
 
 MAX_ROUNDS = 10**9
 MAX_PROBLEM_SEED = 2**32 - 1
@@ -43,6 +45,7 @@ class Draw(NamedTuple):
     units: Array | None = None  # (rounds,): the user of each round, numbered from 0 in order.
     rounding: Array | None = None  # How far rounding alone can have moved each weight.
     actions: Array | None = None  # The logged action's index, int32, below `Environment.action_count()`.
+    whole: Log | None = None  # In the shapes that users see. Its rewards and weights are from before any flaw.
 
 
 class Population(NamedTuple):
@@ -67,7 +70,7 @@ class Population(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Environment:
-    """A source of logs. To make your own, subclass it as a frozen dataclass and write `sample`.
+    """A source of logs. To make your own, subclass it as a frozen dataclass and write `sample` or `sample_log`.
 
     `class Mine(Environment, kind="mine")` also makes the class available to study files.
 
@@ -76,7 +79,7 @@ class Environment:
     as is any field declared with `dataclasses.field(metadata={"static": True})`.
 
     Every environment has the attributes below. All but `rounds` are off by default. The flaws among them apply to
-    the logs of `simulate` and of studies, and not to what `sample` returns.
+    the logs of `simulate` and of studies, and not to what `sample` and `sample_log` return.
 
     Attributes:
         rounds: The number of rounds in each log.
@@ -160,10 +163,39 @@ class Environment:
             >>> rewards.shape, weights.shape
             ((5,), (5,))
         """
-        if type(self).sample_details is Environment.sample_details:
-            raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds).")
+        if defines(self, "sample_log"):
+            log = own_log(self, key, rounds)
+            return log.rewards, log.weights
+
+        if not defines(self, "sample_details"):
+            raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds), or sample_log.")
         drawn = self.sample_details(key, rounds)
         return drawn.rewards, drawn.weights
+
+    def sample_log(self, key: Array, rounds: int) -> Log:
+        """Draw the rounds of `sample`, with all that the environment knows of them.
+
+        Define it in place of `sample` if your estimators read more than rewards and weights. A log with `actions`,
+        `target_policy` and `predicted_rewards` serves `dr` and the others that need a reward model. With
+        `expected_rewards` in place of the last, `model_quality` makes the model.
+
+        Args:
+            key: A JAX random key. The rewards and weights are those that `sample` gives for it.
+            rounds: How many rounds to draw.
+
+        Returns:
+            A `Log`, in which whatever the environment lacks is None.
+
+        Example:
+            >>> import jax
+            >>> import dcips_jax as dc
+            >>> log = dc.LinearBandit(model_quality=0.5).sample_log(jax.random.key(0), 5)
+            >>> log.actions.shape, log.predicted_rewards.shape
+            ((5,), (5, 8))
+        """
+        if defines(self, "sample") or not defines(self, "sample_details"):
+            return Log(*self.sample(key, rounds))
+        return self.whole_log_of(key, self.sample_details(key, rounds))
 
     def true_values(self) -> tuple[float, float] | None:
         """Give the exact values of both policies, before any flaw. Define it if you know them.
@@ -184,6 +216,10 @@ class Environment:
     def sample_details(self, key: Array, rounds: int) -> Draw:
         """The rounds of `sample`, with what else is known of them."""
         return Draw(*self.sample(key, rounds))
+
+    def whole_log_of(self, key: Array, drawn: Draw) -> Log:
+        """The whole log of the rounds that `sample_details` drew with this key."""
+        return Log(drawn.rewards, drawn.weights)
 
     def sample_population(self, key: Array, size: int) -> Population | None:
         """A population of about `size` weights that is more exact than plain draws, if there is one."""
@@ -254,9 +290,39 @@ def is_built_in(environment: Environment) -> bool:
     return type(environment) in BUILT_IN_CLASSES
 
 
+def defines(environment: Environment, method: str) -> bool:
+    """Whether the environment's class has another method of this name than `Environment` has."""
+    return getattr(type(environment), method) is not getattr(Environment, method)
+
+
 def has_own_sampler(environment: Environment) -> bool:
-    """Whether the class defines `sample`, which then takes the place of any `sample_details` that it inherits."""
-    return type(environment).sample is not Environment.sample
+    """Whether the class defines `sample` or `sample_log`, which then replace any `sample_details` that it inherits."""
+    return defines(environment, "sample") or defines(environment, "sample_log")
+
+
+def own_log(environment: Environment, key: Array, rounds: int) -> Log:
+    """What a user's `sample_log` returns, checked."""
+    name = f"{type(environment).__name__}.sample_log"
+    try:
+        log = environment.sample_log(key, rounds)
+    except RecursionError:
+        raise InputError(f"{name} and sample call each other. To build on a parent, call super().sample_log.") from None
+    return whole_log.checked(log, f"What {name} returns")
+
+
+def with_model(environment: Environment, log: Log) -> Log:
+    """The log with the predictions that `model_quality` asks for, if it has expected rewards and no model yet."""
+    quality = option(environment, "model_quality")
+    if quality is None or log.expected_rewards is None or log.predicted_rewards is not None:
+        return log
+
+    uniform = log.expected_rewards.mean(-1, keepdims=True)
+    return dataclasses.replace(log, predicted_rewards=predict(log.expected_rewards, uniform, quality))
+
+
+def predict(expected: Array, uniform: Array, quality: float) -> Array:
+    """A model of quality q predicts u + q (e - u), for the expected reward e and its mean u over all actions."""
+    return uniform + quality * (expected - uniform)
 
 
 def owns_option(environment: Environment | type[Environment], name: str) -> bool:

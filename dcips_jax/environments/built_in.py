@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend import numerics
+from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import pytrees
 from dcips_jax.environments.base import (
     BUILT_IN_CLASSES,
@@ -28,7 +29,9 @@ from dcips_jax.environments.base import (
     has_own_sampler,
     is_built_in,
     option,
+    with_model,
 )
+from dcips_jax.estimators.whole_log import Log
 
 
 class Simulator:
@@ -37,6 +40,13 @@ class Simulator:
     def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
         """Independent rounds. `with_model` asks for `Draw.expected` too, if the simulator can give it."""
         raise NotImplementedError
+
+    def whole_log(self, key: Array, drawn: Draw, features: PyTree) -> Log:
+        """The rounds that `draw` gave for this key, with all else that is known of them but a reward model.
+
+        `features` is what `BuiltIn.make_features` returned. Whatever no estimator reads, the compiler drops.
+        """
+        return Log(drawn.rewards, drawn.weights)
 
     def population(self, key: Array, size: int) -> Population | None:
         """See `Environment.sample_population`."""
@@ -59,6 +69,10 @@ class BuiltIn(Environment):
         """Work out what the draws read: in NumPy, or in JAX if a field is traced."""
         raise NotImplementedError
 
+    def make_features(self) -> PyTree:
+        """Work out what only the contexts of a whole log need. It may be large, so no other log is given it."""
+        return None
+
     @functools.cached_property
     def _simulator(self) -> Simulator:
         if numerics.namespace(self) is jnp:
@@ -69,6 +83,11 @@ class BuiltIn(Environment):
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         return self._simulator.draw(key, rounds, with_model=self.model_quality is not None)
+
+    def whole_log_of(self, key: Array, drawn: Draw) -> Log:
+        if type(self).sample_details is not BuiltIn.sample_details:
+            return super().whole_log_of(key, drawn)  # The simulator knows nothing of the subclass's draws.
+        return with_model(self, self._simulator.whole_log(key, drawn, self.make_features()))
 
     def sample_population(self, key: Array, size: int) -> Population | None:
         if type(self).sample_details is not BuiltIn.sample_details:
@@ -83,7 +102,7 @@ class BuiltIn(Environment):
 
 def _draws_by_simulator(kind: type[BuiltIn]) -> bool:
     """Whether the class leaves all drawing to its simulator, which can then stand for it."""
-    methods = "sample", "sample_details", "sample_population"
+    methods = "sample", "sample_log", "sample_details", "sample_population"
     return all(getattr(kind, name) is getattr(BuiltIn, name) for name in methods)
 
 
@@ -95,6 +114,7 @@ class Prepared(BuiltIn):
     rounds: ClassVar[None] = None  # type: ignore[misc]
 
     simulator: Simulator = dataclasses.field(metadata=pytrees.SUBTREE)
+    features: PyTree = dataclasses.field(default=None, metadata=pytrees.SUBTREE)  # Only for whole logs.
     independent: bool = True
 
     # Messages call it by the names of the environment that it stands for.
@@ -107,14 +127,17 @@ class Prepared(BuiltIn):
     def make_simulator(self) -> Simulator:
         return self.simulator
 
+    def make_features(self) -> PyTree:
+        return self.features
+
     def rounds_are_independent(self) -> bool:
         return self.independent
 
 
-def prepare(environment: Environment) -> Environment:
+def prepare(environment: Environment, whole: bool = False) -> Environment:
     """A built-in environment as `Prepared`, so that loops over logs do not work out its simulator again.
 
-    A user's environment stays as it is.
+    Only with `whole` can it give whole logs. A user's environment stays as it is.
     """
     if not is_built_in(environment) or isinstance(environment, Prepared):
         return environment
@@ -123,6 +146,7 @@ def prepare(environment: Environment) -> Environment:
     options = {name: option(environment, name) for name in OPTIONS}
     return Prepared(
         simulator=environment._simulator,  # noqa: SLF001 - The name is private so that subclasses cannot clash with it.
+        features=environment.make_features() if whole else None,
         independent=environment.rounds_are_independent(),
         kind_name=environment.kind_name,
         class_name=type(environment).__name__,

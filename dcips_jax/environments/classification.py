@@ -79,12 +79,17 @@ class Classification(TabularEnvironment, kind="classification"):
         self._check_number("label_noise", 0, 1)
         self._check_integer("problem_seed", 0, MAX_PROBLEM_SEED)
 
-    def make_problem(self) -> FiniteProblem:
-        features = self.features
-        labels = self.labels
+    def _labelled_table(self) -> tuple[np.ndarray, np.ndarray]:
         if self.dataset:
-            features, labels = _bundled(self.dataset)
+            return _bundled(self.dataset)
+        return self.features, self.labels
 
+    def make_features(self) -> np.ndarray:
+        features, _ = self._labelled_table()
+        return features.astype(np.float32)
+
+    def make_problem(self) -> FiniteProblem:
+        features, labels = self._labelled_table()
         design = _design_matrix(features)
         is_right = labels[:, None] == np.arange(labels.max() + 1)
         random = np.random.RandomState(self.problem_seed)

@@ -1,5 +1,6 @@
 """What real logs do to clean rounds: stored propensities that are a little wrong, and users who return."""
 
+import dataclasses
 from typing import TypeVar
 
 import jax
@@ -9,12 +10,14 @@ from jax import Array, lax
 
 from dcips_jax.backend import threefry
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Environment, option
+from dcips_jax.environments.base import Draw, Environment, Expected, option, predict
+from dcips_jax.estimators.whole_log import Log
 
 Value = TypeVar("Value", float, Array)
 
 _FLAWS = ("propensity_digits", "propensity_float32", "propensity_noise", "unlogged_share", "user_rounds")
 _HASH_MULTIPLIER = np.uint32(2654435761)  # A prime near 2^32 over the golden ratio.
+_TABLE_KEY = np.uint32(2**32 - 1)  # It is far from the counters of the logged actions' noise.
 _FLOAT32_ROUNDING = 2**-24  # The largest relative error of rounding to float32.
 
 
@@ -47,7 +50,42 @@ def spoil_weights(environment: Environment, key: Array, clean: Draw) -> Draw:
     weights = clean.weights * jnp.where(is_action, factor, 1)
 
     propensities = None if clean.propensities is None else jnp.where(is_action, stored, 0)
-    return clean._replace(weights=weights, propensities=propensities, rounding=rounding)
+    spoilt = clean._replace(weights=weights, propensities=propensities, rounding=rounding)
+    if clean.whole is None:
+        return spoilt
+    return spoilt._replace(whole=_spoil_policies(environment, key, clean.whole, propensities))
+
+
+def _spoil_policies(environment: Environment, key: Array, log: Log, propensities: Array | None) -> Log:
+    """Both policies as the flawed log stores them, so that the weights are still their ratio.
+
+    Otherwise an estimator that reads the policies would escape the flaws that its rivals suffer.
+    """
+    unlogged_share = option(environment, "unlogged_share")
+    if log.target_policy is not None and unlogged_share is not None:
+        # A slate's constant, which has no propensity, keeps its weight of 1.
+        share = unlogged_share if propensities is None else unlogged_share * _per_action(propensities > 0, log)
+        log = dataclasses.replace(log, target_policy=log.target_policy * (1 - share))
+
+    exact = log.logging_policy
+    if exact is None:
+        return log
+
+    is_possible = exact > 0
+    noise_words = threefry.bits(threefry.fold_in(key, _TABLE_KEY), exact.shape)
+    stored, _ = _store(environment, jnp.where(is_possible, exact, 1).astype(float), noise_words)
+    stored = jnp.where(is_possible, stored, 0)
+
+    if propensities is not None and log.actions is not None:
+        is_logged = jax.nn.one_hot(log.actions, exact.shape[-1], dtype=bool)
+        logged = _per_action(propensities, log)
+        stored = jnp.where(is_logged, jnp.where(logged > 0, logged, exact), stored)
+    return dataclasses.replace(log, logging_policy=stored)
+
+
+def _per_action(column: Array, log: Log) -> Array:
+    """An array shaped (rounds, positions), lined up with the log's tables."""
+    return column.reshape(*log.weights.shape, 1)
 
 
 def _stand_in_propensities(weights: Array, words: Array) -> Array:
@@ -109,19 +147,14 @@ def repeat_users(environment: Environment, key: Array, log: Draw) -> Draw:
     return repeated._replace(units=index // user_rounds)
 
 
-def model_predictions(environment: Environment, log: Draw) -> tuple[Array | None, Array | None]:
-    """A reward model's predictions for the logged action and for the target policy, or two Nones.
-
-    A model of quality q predicts u + q (e - u), for the expected reward e and its mean u over the context's actions.
-    """
-    if log.expected is None:
-        return None, None
-
-    logged, target, uniform = log.expected
-    if uniform is None:
-        return logged, target
+def predictions(environment: Environment, expected: Expected | None) -> Expected | None:
+    """What the environment's reward model predicts, from the expected rewards."""
+    if expected is None or expected.uniform is None:
+        return expected
 
     quality = option(environment, "model_quality")
-    predicted = uniform + quality * (logged - uniform)
-    predicted_target = uniform + quality * (target - uniform)
-    return predicted, predicted_target
+    return Expected(
+        logged=predict(expected.logged, expected.uniform, quality),
+        target=predict(expected.target, expected.uniform, quality),
+        uniform=None,
+    )

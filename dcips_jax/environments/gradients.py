@@ -28,15 +28,29 @@ def triangular_root(vectors: AnyArray) -> Array:
     return triangle.T
 
 
+def frame_of(vectors: AnyArray) -> Array:
+    """The three orthonormal directions, shaped (actions + 1, 3), in which `triangular_root` gives the vectors."""
+    xp = numerics.namespace(vectors)
+    frame, _ = xp.linalg.qr(_as_columns(vectors))
+    return frame
+
+
+def is_held(vectors: Array, hold_frame: ArrayLike) -> Array:
+    """Whether the frame is held still: because that is asked, or because the vectors are nearly dependent."""
+    fixed = lax.stop_gradient(_as_columns(vectors))
+    _, triangle = jnp.linalg.qr(fixed)
+
+    longest = jnp.linalg.norm(fixed, axis=0).max()
+    least_distance = jnp.abs(jnp.diag(triangle)).min()
+    return hold_frame | (least_distance <= _NEARLY_DEPENDENT * longest)
+
+
 def differentiable_root(vectors: Array, hold_frame: ArrayLike) -> Array:
     """The value of `triangular_root`, with a first derivative that is right for any vectors."""
     columns = _as_columns(vectors)
     fixed = lax.stop_gradient(columns)
     frame, triangle = jnp.linalg.qr(fixed)
-
-    longest = jnp.linalg.norm(fixed, axis=0).max()
-    least_distance = jnp.abs(jnp.diag(triangle)).min()
-    held = hold_frame | (least_distance <= _NEARLY_DEPENDENT * longest)
+    held = is_held(vectors, hold_frame)
 
     # The branch that is not taken gets harmless input, or its NaN would reach the gradient.
     harmless = jnp.eye(len(columns), 3, dtype=columns.dtype)

@@ -10,6 +10,7 @@ from jax import Array
 from dcips_jax.backend import numerics
 from dcips_jax.environments import gradients
 from dcips_jax.environments.built_in import BuiltIn
+from dcips_jax.environments.linear_features import LinearFeatures
 from dcips_jax.environments.linear_simulator import REWARD, LinearSimulator
 from dcips_jax.errors import InputError, check_choice, check_integer, check_number
 
@@ -103,8 +104,7 @@ class LinearBandit(BuiltIn, kind="linear"):
     def make_simulator(self) -> LinearSimulator:
         xp = numerics.namespace(vars(self))
         vectors = [getattr(self, name) for name in _VECTORS]
-        sharpness = xp.stack([self.logging_sharpness, self.target_sharpness])
-        sharpness = xp.minimum(sharpness, _GREEDY_SHARPNESS)
+        sharpness = self._finite_sharpness()
         root = gradients.triangular_root(_stack(vectors))
 
         # The draws stay where they are, so a gradient cannot see a step move across them.
@@ -129,6 +129,29 @@ class LinearBandit(BuiltIn, kind="linear"):
             reward=self.reward,
             generator=self.generator,
         )
+
+    def make_features(self) -> LinearFeatures:
+        xp = numerics.namespace(vars(self))
+        vectors = _stack([getattr(self, name) for name in _VECTORS])
+        steps = self._steps(gradients.triangular_root(vectors), self._finite_sharpness())
+        noise = gradients.no_gradient_where(steps.any(), self.feature_noise)
+
+        guard = xp.zeros(())
+        if numerics.namespace(vectors) is jnp:
+            is_held = gradients.is_held(vectors, hold_frame=steps.any())
+            guard = gradients.no_gradient_where(is_held, 0 * vectors.sum())
+
+        return LinearFeatures(
+            frame=gradients.frame_of(vectors).astype(np.float32),
+            noise=xp.asarray(noise, np.float32),
+            guard=guard.astype(np.float32),
+        )
+
+    def _finite_sharpness(self) -> Array:
+        """Of the logging policy and the target policy."""
+        xp = numerics.namespace(vars(self))
+        sharpness = xp.stack([self.logging_sharpness, self.target_sharpness])
+        return xp.minimum(sharpness, _GREEDY_SHARPNESS)
 
     def _steps(self, root: Array, sharpness: Array) -> Array:
         """Whether the logging policy, the target policy and the expected reward are steps in the scores drawn."""

@@ -1,7 +1,7 @@
 """The linear bandit's draws.
 
 Only three projections of an action's features matter: its logging, target and reward scores. They are jointly normal,
-so the features themselves are never drawn. The scores are `means + root @ z`, for three standard normals z and a lower
+so only a whole log draws the features. The scores are `means + root @ z`, for three standard normals z and a lower
 triangular root. The policies see only the first two normals. The third is the reward's own noise, so it is drawn for
 the chosen action alone, or integrated in closed form.
 """
@@ -19,7 +19,9 @@ from dcips_jax.backend import compiling, threefry
 from dcips_jax.environments import choosing, draws, pytrees
 from dcips_jax.environments.base import Draw, Expected, Population
 from dcips_jax.environments.built_in import Simulator
+from dcips_jax.environments.linear_features import LinearFeatures
 from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.arithmetic import ratio
 
 # The order of the three scores.
@@ -28,6 +30,7 @@ TARGET = 1
 REWARD = 2
 
 _CERTAIN_Z = 40  # This many standard deviations from its threshold, a reward's sign is certain.
+_FEATURE_KEY = np.uint32(2**32 - 3)  # It is far from the counters of the draws, and of the flaws.
 
 
 class ActionScores(NamedTuple):
@@ -36,6 +39,15 @@ class ActionScores(NamedTuple):
     logging: Array
     target: Array
     reward: Array  # The reward score's expectation, given what the policies saw.
+
+
+class _Randomness(NamedTuple):
+    """All the random numbers of some rounds."""
+
+    first: Array  # (actions, rounds): the two normals that the policies see.
+    second: Array
+    level: Array  # (rounds,): a uniform draw, which picks the action.
+    reward_noise: Array  # (rounds,): the third normal of that action.
 
 
 @jax.tree_util.register_dataclass
@@ -57,16 +69,26 @@ class LinearSimulator(Simulator):
     def action_count(self) -> int:
         return self.means.shape[1]
 
-    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+    def _randomness(self, key: Array, rounds: int) -> _Randomness:
         # One pair of words for each action's scores, and a last pair for the reward's noise and the choice.
         first_words, second_words = threefry.word_pairs(draws.key_words(key), (self.action_count() + 1, rounds))
         if self.generator == "fast":
             normals = draws.normal_pair(first_words[:-1], second_words[:-1])
         else:
             normals = draws.normal(first_words[:-1]), draws.normal(second_words[:-1])
-        scores = self._scores(*compiling.materialise(normals))
+        first, second = compiling.materialise(normals)
 
-        level = draws.uniform(second_words[-1])
+        return _Randomness(
+            first=first,
+            second=second,
+            level=draws.uniform(second_words[-1]),
+            reward_noise=draws.normal(first_words[-1]),
+        )
+
+    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+        first, second, level, reward_noise = self._randomness(key, rounds)
+        scores = self._scores(first, second)
+
         logging = choosing.strengths(scores.logging, self.sharpness[LOGGING])
         target = choosing.strengths(scores.target, self.sharpness[TARGET])
         actions, chosen = choosing.choose(logging, level, (logging.each, target.each, scores.reward))
@@ -74,7 +96,6 @@ class LinearSimulator(Simulator):
 
         weights = target_strength * logging.total / (logging_strength * target.total)
         weights = jnp.minimum(weights, MAX_WEIGHT)
-        reward_noise = draws.normal(first_words[-1])
         score = expected_score + self.root[REWARD, REWARD] * reward_noise
         if self.above is not None:
             weights *= self._response(TARGET, target_strength / target.total, reward_noise)
@@ -87,6 +108,25 @@ class LinearSimulator(Simulator):
             weights=both.imag,
             propensities=logging_strength / logging.total,
             actions=actions,
+        )
+
+    def whole_log(self, key: Array, drawn: Draw, features: LinearFeatures) -> Log:
+        """An action's expected reward is that given its two policy scores. Given all its features, it is certain."""
+        assert drawn.actions is not None
+        first, second, _, reward_noise = self._randomness(key, len(drawn.rewards))
+        scores = self._scores(first + features.guard, second)
+        expected_rewards, _ = self._reward_moments(scores.reward)
+
+        is_logged = jax.nn.one_hot(drawn.actions, self.action_count(), dtype=bool)
+        feature_key = threefry.fold_in(draws.key_words(key), _FEATURE_KEY)
+        return Log(
+            rewards=drawn.rewards,
+            weights=drawn.weights,
+            contexts=features.draw(feature_key, first.T, second.T, is_logged, reward_noise),
+            actions=drawn.actions,
+            logging_policy=choosing.probabilities(scores.logging, self.sharpness[LOGGING]).T,
+            target_policy=choosing.probabilities(scores.target, self.sharpness[TARGET]).T,
+            expected_rewards=expected_rewards.T,
         )
 
     def population(self, key: Array, size: int) -> Population:

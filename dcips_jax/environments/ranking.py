@@ -1,6 +1,7 @@
 """Rankings: Plackett-Luce policies, and clicks from a position-based model."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
 from dcips_jax.environments.tabular import MAX_ACTIONS, FiniteProblem, TabularSimulator, cells_of, check_cells
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT, as_columns
+from dcips_jax.estimators.whole_log import Log
 
 MAX_PREFIX_SETS = 50_000
 MAX_PREFIX_CELLS = 200_000_000
@@ -22,6 +24,15 @@ _MAX_POSITION_DECAY = 100
 
 # A round costs one draw for every item. A population has half the size asked, and less beyond this many items.
 _SHORT_CATALOGUE = 16
+
+
+class _Lists(NamedTuple):
+    """A log's lists, before their clicks are drawn."""
+
+    context: Array  # (rounds,)
+    shown: Array  # (rounds, positions): the items.
+    log_propensities: Array  # (positions, 2, rounds): of each item, given those above it, under both policies.
+    click_key: Array
 
 
 @jax.tree_util.register_dataclass
@@ -37,20 +48,23 @@ class RankingSimulator(Simulator):
         # The action of a whole-list weight is the list, which has no index.
         return None if self.whole_list else self.marginals.action_count()
 
-    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+    def _draw_lists(self, key: Array, rounds: int) -> _Lists:
         scores = jnp.asarray(self.scores)  # A NumPy array cannot take a traced index.
-        tables = jax.tree.map(jnp.asarray, self.marginals)
-        contexts, positions, items = tables.weights.shape
+        _, positions, items = self.marginals.weights.shape
 
         context_key, order_key, click_key = threefry.split(draws.key_words(key), 3)
-        context = threefry.integers(context_key, rounds, contexts)
+        context = self.marginals.draw_contexts(context_key, rounds)
 
         order_levels = draws.uniform(threefry.bits(order_key, (rounds, items)))
         placed, log_propensities = plackett_luce.draw_lists(scores[:, context], order_levels, positions)
-        shown = placed.T
+        return _Lists(context=context, shown=placed.T, log_propensities=log_propensities, click_key=click_key)
+
+    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+        tables = jax.tree.map(jnp.asarray, self.marginals)
+        context, shown, log_propensities, click_key = self._draw_lists(key, rounds)
         cells = cells_of(context, shown)
 
-        click_levels = draws.uniform(threefry.bits(click_key, (rounds, positions)))
+        click_levels = draws.uniform(threefry.bits(click_key, shown.shape))
         clicks = (click_levels < tables.rewards[cells]).astype(jnp.float32)
 
         if self.whole_list:
@@ -67,6 +81,13 @@ class RankingSimulator(Simulator):
             expected=tables.expected(context, cells) if with_model else None,
             actions=shown,
         )
+
+    def whole_log(self, key: Array, drawn: Draw, features: None) -> Log:
+        """A whole-list weight's action is the list itself, and lists are too many for a table of them."""
+        lists = self._draw_lists(key, len(drawn.rewards))
+        if self.whole_list:
+            return Log(drawn.rewards, drawn.weights, contexts=lists.context, actions=lists.shown)
+        return self.marginals.log_in(lists.context, drawn)
 
     def population(self, key: Array, size: int) -> Population:
         """Plain draws, but fewer of them than other environments make."""

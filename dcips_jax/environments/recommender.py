@@ -22,6 +22,7 @@ from dcips_jax.environments.tabular import (
     noisy_view,
     softmax,
 )
+from dcips_jax.estimators.whole_log import Log
 
 _REVENUE_KEY = np.uint32(2)  # The tabular simulator splits its key into 0 and 1.
 _GREEDY_SHARPNESS = 1e20  # It stands for infinity, whose product with zero would be NaN.
@@ -48,6 +49,10 @@ class RevenueSimulator(Simulator):
         noise = draws.normal(threefry.bits(revenue_key, (rounds,)))
         revenue = jnp.exp(spread * noise - spread**2 / 2)
         return clicks._replace(rewards=clicks.rewards * revenue)
+
+    def whole_log(self, key: Array, drawn: Draw, features: None) -> Log:
+        """A click's revenue has mean 1, so an action's expected reward is its click rate."""
+        return self.clicks.whole_log(key, drawn, features)
 
     def population(self, key: Array, size: int) -> Population:
         """That of the clicks. At a click rate p, the reward has mean p and variance p (exp(s^2) - p)."""

@@ -19,14 +19,20 @@ from dcips_jax.environments.base import (
     OPTIONS,
     Draw,
     Environment,
+    Expected,
     Population,
     check_environment,
+    defines,
     has_own_sampler,
     is_built_in,
     option,
+    own_log,
+    with_model,
 )
 from dcips_jax.errors import InputError, check_integer
+from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.arrays import as_columns
+from dcips_jax.estimators.whole_log import Log
 
 # Saved runs resume on these draws. A change to any of these three needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
@@ -57,25 +63,55 @@ def stream_key(seed: int, stream: int) -> np.ndarray:
         return np.array(threefry.threefry(seed_words, np.uint32(stream)))
 
 
-def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True) -> Draw:
-    """Independent rounds, shaped (rounds, positions). With `flawed`, they have the environment's flawed weights."""
+def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool = True, whole: bool = False) -> Draw:
+    """Independent rounds, shaped (rounds, positions). Their `expected` holds the predictions of any reward model.
+
+    With `flawed`, they have the environment's flawed weights. With `whole`, they have their whole log.
+    """
     with _afresh_if_pinned(environment):
-        if has_own_sampler(environment):
-            drawn = Draw(*environment.sample(draws.as_key(key), rounds))
-        else:
-            drawn = environment.sample_details(draws.as_key(key), rounds)
+        drawn = _draw_clean(environment, draws.as_key(key), rounds, whole)
     drawn = _in_columns(drawn)
+    drawn = drawn._replace(expected=flaws.predictions(environment, drawn.expected))
 
     if flawed and flaws.is_flawed(environment):
         return flaws.spoil_weights(environment, threefry.fold_in(key, _FLAW_KEY), drawn)
     return drawn
 
 
+def _draw_clean(environment: Environment, key: Array, rounds: int, whole: bool) -> Draw:
+    """Draw by the method that the class defines. If that is both, `sample_log` serves only for whole logs."""
+    if defines(environment, "sample_log") and (whole or not defines(environment, "sample")):
+        log = with_model(environment, own_log(environment, key, rounds))
+        return _as_draw(log)._replace(whole=log if whole else None)
+
+    if defines(environment, "sample"):
+        drawn = Draw(*environment.sample(key, rounds))
+        return drawn._replace(whole=Log(drawn.rewards, drawn.weights) if whole else None)
+
+    drawn = environment.sample_details(key, rounds)
+    return drawn._replace(whole=environment.whole_log_of(key, drawn) if whole else None)
+
+
+def _as_draw(log: Log) -> Draw:
+    """A user's log, with the propensities and the predictions that its tables hold for the logged actions."""
+    drawn = Draw(rewards=log.rewards, weights=log.weights)
+    if log.actions is None:
+        return drawn
+
+    if log.logging_policy is not None:
+        drawn = drawn._replace(propensities=whole_log.of_logged_actions(log, "logging_policy"))
+    if log.predicted_rewards is not None and log.target_policy is not None:
+        logged = whole_log.of_logged_actions(log, "predicted_rewards")
+        target = whole_log.predicted_for_target(log)
+        drawn = drawn._replace(expected=Expected(logged=logged, target=target, uniform=None))
+    return drawn
+
+
 def _in_columns(drawn: Draw) -> Draw:
-    """Shape every array as (rounds, positions), but for `units`, which has one entry for each round."""
+    """Shape every array as (rounds, positions), but for `units` and `whole`."""
     rewards, weights = as_columns(drawn.rewards, drawn.weights)
-    columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None))
-    return columns._replace(rewards=rewards, weights=weights, units=drawn.units)
+    columns = jax.tree.map(lambda column: column.reshape(weights.shape), drawn._replace(units=None, whole=None))
+    return columns._replace(rewards=rewards, weights=weights, units=drawn.units, whole=drawn.whole)
 
 
 def population(environment: Environment, key: Array, size: int, flawed: bool = True) -> Population:
@@ -119,15 +155,17 @@ def _afresh_if_pinned(environment: Environment) -> contextlib.AbstractContextMan
     return traced_afresh()
 
 
-def for_compiling(environment: Environment) -> Environment:
-    """The form in which a study hands an environment to compiled code.
+def for_compiling(environment: Environment, whole: bool = False) -> Environment:
+    """The form in which a study hands an environment to compiled code. With `whole`, it can give whole logs.
 
     Built-in ones of equal shapes share that code. A user's class may branch on its fields or read globals, so
     it enters as a constant.
     """
-    if not is_built_in(environment):
-        return pin_own(environment)
-    return jax.tree.map(_on_device_if_large, built_in.prepare(environment))
+    if is_built_in(environment):
+        return jax.tree.map(_on_device_if_large, built_in.prepare(environment, whole))
+    if whole:
+        return pytrees.constant_copy(_pin_draws(environment, whole))
+    return pin_own(environment)
 
 
 def _on_device_if_large(table: AnyArray) -> AnyArray:
@@ -142,12 +180,12 @@ def pin_own(environment: Environment) -> Environment:
     return pytrees.constant_copy(_pin_draws(environment))
 
 
-def _pin_draws(environment: Environment) -> Pinned:
+def _pin_draws(environment: Environment, whole: bool = False) -> Pinned:
     """Pin an environment by all that studies compile of it: a block of a log, its population, and its options."""
     constant = pytrees.constant_copy(Pinned(environment, key=None))
 
     def draw(key: Array) -> tuple[Draw, Population]:
-        sampler = Sampler(environment=constant, key=key, rounds=environment.rounds)
+        sampler = Sampler(environment=constant, key=key, rounds=environment.rounds, whole=whole)
         block = sampler.block(jnp.int32(0), 0)
         return block, population(constant, key, POPULATION_SIZE, flawed=False)
 
@@ -180,14 +218,16 @@ class Sampler:
     environment: Environment
     key: AnyArray  # Two words.
     rounds: int = dataclasses.field(metadata=pytrees.STATIC)
+    whole: bool = dataclasses.field(default=False, metadata=pytrees.STATIC)  # Whether its draws have `Draw.whole`.
 
     @classmethod
-    def of(cls, environment: Environment, seed: int, stream: int = LOG_STREAM) -> Self:
+    def of(cls, environment: Environment, seed: int, stream: int = LOG_STREAM, whole: bool = False) -> Self:
         """The logs that a study of this seed draws."""
         return cls(
-            environment=for_compiling(environment),
+            environment=for_compiling(environment, whole),
             key=stream_key(seed, stream),
             rounds=environment.rounds,
+            whole=whole,
         )
 
     @property
@@ -210,7 +250,7 @@ class Sampler:
         log_key = threefry.fold_in(self.key, repetition)
         key = threefry.fold_in(log_key, block)
 
-        drawn = draw_rounds(self.environment, key, self.block_size)
+        drawn = draw_rounds(self.environment, key, self.block_size, whole=self.whole)
         if not self.environment.rounds_are_independent():
             drawn = flaws.repeat_users(self.environment, threefry.fold_in(key, _USER_KEY), drawn)
         if self.blocks * self.block_size == self.rounds:
@@ -226,8 +266,7 @@ class Sampler:
             return self.block(repetition, 0)
 
         def join(stacked: Array) -> Array:
-            positions = stacked.shape[-1]
-            return stacked.reshape(-1, positions)[: self.rounds]
+            return stacked.reshape(-1, *stacked.shape[2:])[: self.rounds]
 
         blocks = batching.map_in_batches(lambda block: self.block(repetition, block), self.blocks, self.block_size)
         return jax.tree.map(join, blocks)
@@ -236,7 +275,7 @@ class Sampler:
         """A digest of what a user's environment draws now, in this process."""
         if is_built_in(self.environment):
             return {}
-        return {type(self.environment).__name__: _pin_draws(self.environment).digest}
+        return {type(self.environment).__name__: _pin_draws(self.environment, self.whole).digest}
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""

@@ -15,6 +15,7 @@ from dcips_jax.environments.base import Draw, Expected, Population
 from dcips_jax.environments.built_in import BuiltIn, Simulator
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.estimators.whole_log import Log
 
 MAX_TABLE_CELLS = 4_000_000
 MAX_ACTIONS = 1000
@@ -73,9 +74,9 @@ class TabularSimulator(Simulator):
 
     def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
         tables = jax.tree.map(jnp.asarray, self)  # A NumPy array cannot take a traced index.
-        contexts, slots, _ = tables.weights.shape
+        slots = tables.weights.shape[1]
         context_key, level_key = threefry.split(draws.key_words(key), 2)
-        context = threefry.integers(context_key, rounds, contexts)
+        context = self.draw_contexts(context_key, rounds)
 
         # A round has one level for each slot's action, and a last one for its reward.
         levels = draws.uniform(threefry.bits(level_key, (rounds, slots + 1)))
@@ -96,6 +97,40 @@ class TabularSimulator(Simulator):
             weights=weights[:, 0],
             propensities=propensities,
             actions=actions,
+        )
+
+    def draw_contexts(self, context_key: Array, rounds: int) -> Array:
+        return threefry.integers(context_key, rounds, len(self.weights))
+
+    def whole_log(self, key: Array, drawn: Draw, features: AnyArray | None) -> Log:
+        """A context is its row of `features`, or else its index."""
+        context_key, _ = threefry.split(draws.key_words(key), 2)
+        context = self.draw_contexts(context_key, len(drawn.rewards))
+
+        log = self.log_in(context, drawn)
+        if self.weights.shape[1] > 1:
+            return _with_constant_position(log)
+        if features is None:
+            return log
+        return dataclasses.replace(log, contexts=jnp.asarray(features)[context])
+
+    def log_in(self, context: Array, drawn: Draw) -> Log:
+        """The rounds, with the tables' rows for their contexts. A bandit's have no axis of positions."""
+        tables = jax.tree.map(jnp.asarray, self)
+        assert drawn.actions is not None
+
+        def for_users(array: Array) -> Array:
+            return array[:, 0] if drawn.weights.ndim == 1 else array
+
+        logging = tables.logging[context]
+        return Log(
+            rewards=drawn.rewards,
+            weights=drawn.weights,
+            contexts=context,
+            actions=for_users(drawn.actions),
+            logging_policy=for_users(logging),
+            target_policy=for_users(logging * tables.weights[context]),
+            expected_rewards=for_users(tables.rewards[context]),
         )
 
     def expected(self, context: Array, cells: Cells) -> Expected:
@@ -134,6 +169,24 @@ def _pseudo_inverse(rewards: Array, weights: Array, propensities: Array, actions
         rewards=rewards[:, None] * reward_factors,
         propensities=jnp.pad(propensities, one_more_position),
         actions=jnp.pad(actions, one_more_position),
+    )
+
+
+def _with_constant_position(log: Log) -> Log:
+    """A slate's tables, with a last position at which both policies always play action 0.
+
+    Only the whole slate earns a reward, so its actions have no expected rewards.
+    """
+
+    def extend(policy: Array) -> Array:
+        certain = jnp.zeros_like(policy[:, :1]).at[..., 0].set(1)
+        return jnp.concatenate([policy, certain], axis=1)
+
+    return dataclasses.replace(
+        log,
+        logging_policy=jax.tree.map(extend, log.logging_policy),
+        target_policy=jax.tree.map(extend, log.target_policy),
+        expected_rewards=None,
     )
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
-from dcips_jax.environments import Environment, flaws
+from dcips_jax.environments import Environment
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler, as_arguments
 from dcips_jax.errors import InputError
@@ -34,7 +34,7 @@ OnLog = Callable[[Draw], Estimate]
 
 def columns_of(environment: Environment, log: Draw) -> Columns:
     """The arrays that the built-in estimators read, with the reward model's predictions if there is one."""
-    predicted, predicted_target = flaws.model_predictions(environment, log)
+    predicted, predicted_target, _ = log.expected or (None, None, None)
     return Columns(rewards=log.rewards, weights=log.weights, predicted=predicted, predicted_target=predicted_target)
 
 

@@ -1,0 +1,58 @@
+"""The linear bandit's features, drawn after the three projections of them that its simulator has drawn.
+
+An action's features are one_hot + feature_noise * g, for a standard normal vector g. Its three scores see only
+z = frame.T @ g, where the frame's three columns are orthonormal. Given z, g is therefore
+
+    fresh + frame @ (z - frame.T @ fresh)
+
+for a new standard normal vector `fresh`, whose own projections this replaces by z.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dcips_jax.backend import numerics, threefry
+from dcips_jax.environments import draws
+from dcips_jax.errors import InputError
+
+_MOST_EAGER_FEATURES = 2**27
+
+
+class LinearFeatures(NamedTuple):
+    """What it takes to go from the normals behind an action's scores back to its features."""
+
+    frame: Array  # (actions + 1, 3). The spare row makes room for three columns, even with two actions.
+    noise: Array  # The features' standard deviation.
+
+    #: Zero. Its gradient in the weight vectors is NaN where `gradients.py` holds the frame still, since the whole
+    #: log's would then lack terms.
+    guard: Array
+
+    def draw(self, key: Array, first: Array, second: Array, is_logged: Array, reward_noise: Array) -> Array:
+        """The features of every action, shaped (rounds, actions, features).
+
+        Args:
+            key: Two words, for the fresh normals.
+            first: The first normal of each action, (rounds, actions).
+            second: Its second normal.
+            is_logged: Which action was logged, (rounds, actions). Only that one has a third normal.
+            reward_noise: That third normal, (rounds,).
+        """
+        rounds, actions = first.shape
+        if numerics.is_known(first) and rounds * actions**2 > _MOST_EAGER_FEATURES:
+            raise InputError(
+                f"{rounds:,} rounds x {actions:,} actions x {actions:,} features is past the limit of "
+                f"{_MOST_EAGER_FEATURES:,}. Draw fewer rounds, or use jax.jit, which leaves out what you do not read."
+            )
+
+        fresh = draws.normal(threefry.bits(key, (rounds, actions, actions + 1)))
+        projections = numerics.exact_dot(fresh, self.frame[None])
+        third = jnp.where(is_logged, reward_noise[:, None], projections[..., 2])
+        wanted = jnp.stack([first, second, third], axis=-1)
+
+        normals = fresh + numerics.exact_dot(wanted - projections, self.frame.T[None])
+        one_hot = jnp.eye(actions, dtype=np.float32)[None]
+        return one_hot + self.noise * normals[..., :actions] + self.guard
