@@ -45,4 +45,10 @@ def _tilt(excess: Array) -> Array:
     largest_deficit = jnp.maximum(-excess.min(), 0)
     largest_tilt = jnp.minimum(ratio((rounds - 1) / rounds, largest_deficit, 1.0), 1)
     low, _ = lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(largest_tilt), largest_tilt))
-    return low
+
+    # Halvings have no useful gradient. Where the sum is 0, a Newton step of length zero carries it.
+    root = lax.stop_gradient(low)
+    terms = excess / (1 + root * excess)
+    step = ratio(terms.sum(), lax.stop_gradient(terms @ terms))
+    has_root = (excess.sum() > 0) & ((excess / (1 + largest_tilt * excess)).sum() < 0)
+    return jnp.where(has_root, root + (step - lax.stop_gradient(step)), low)

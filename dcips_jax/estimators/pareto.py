@@ -38,11 +38,18 @@ def smooth(weights: Array) -> Array:
     excess = ratio(tail - cutoff, maximum)
 
     count = (excess > 0).sum()  # Ties with the cutoff shorten the tail.
+    is_usable = (excess > 0) & (count >= _SHORTEST_TAIL)
+
+    # A tail that is too short is left as it is. The fit then gets harmless input, or its NaN would reach the gradient.
+    ranks = jnp.arange(longest_tail, dtype=excess.dtype)
+    excess = jnp.where(is_usable.any(), excess, 1 / (1 + ranks))
+    count = jnp.where(is_usable.any(), count, longest_tail)
+
     shape, spread = _fit_pareto(excess, count)
-    share_above = (jnp.arange(longest_tail) + 0.5) / count
+    share_above = (ranks + 0.5) / count
     quantiles = cutoff + maximum * spread * jnp.expm1(-shape * jnp.log(share_above)) / shape
 
-    is_usable = (excess > 0) & (count >= _SHORTEST_TAIL) & jnp.isfinite(quantiles)
+    is_usable &= jnp.isfinite(quantiles)
     smoothed_tail = jnp.where(is_usable, jnp.minimum(quantiles, maximum), tail)
     return weights.at[rows[:-1]].set(smoothed_tail.astype(weights.dtype))
 
