@@ -1,10 +1,21 @@
-"""Every built-in estimator. An entry here makes one available to `evaluate`, `compare` and `sweep`."""
+"""Every built-in estimator. An entry here makes one a function of `dc.estimators`, and a name in studies."""
 
 from collections.abc import Iterable
 from typing import TypeVar
 
 from dcips_jax.errors import check_choice
-from dcips_jax.estimators import automatic, clipping, likelihood, modelled, pareto, rivals, slope, soft, tuned_rule
+from dcips_jax.estimators import (
+    automatic,
+    clipping,
+    likelihood,
+    modelled,
+    pareto,
+    policy_rivals,
+    rivals,
+    slope,
+    soft,
+    tuned_rule,
+)
 from dcips_jax.estimators.estimator import Estimator, Shown
 from dcips_jax.estimators.parameters import Parameter
 
@@ -14,14 +25,21 @@ T = TypeVar("T")
 _ENTRIES = (
     Estimator(
         name="ips",
+        about="Inverse propensity scoring: the mean of reward x weight.",
         statistic=clipping.unclipped,
         function=clipping.ips,
         shown=Shown.ALWAYS,
         ignores_padding=True,
     ),
-    Estimator(name="snips", statistic=rivals.snips, shown=Shown.ALWAYS),
+    Estimator(
+        name="snips",
+        about="Self-normalised IPS: the mean of reward x weight, over the mean weight.",
+        statistic=rivals.snips,
+        shown=Shown.ALWAYS,
+    ),
     Estimator(
         name="cips",
+        about="IPS with capped weights. Without `upper`, SLOPE chooses the cap.",
         statistic=clipping.capped,
         function=clipping.cips,
         parameters=(Parameter.UPPER,),
@@ -30,6 +48,7 @@ _ENTRIES = (
     ),
     Estimator(
         name="dcips",
+        about="IPS with weights that are capped at `upper` and floored at 1 / `lower`.",
         statistic=clipping.clipped,
         function=clipping.dcips,
         parameters=(Parameter.UPPER, Parameter.LOWER),
@@ -37,35 +56,88 @@ _ENTRIES = (
         ignores_padding=True,
         revision=2,
     ),
-    Estimator(name="auto", procedure=automatic.procedure, shown=Shown.ALWAYS, revision=2),
-    Estimator(name="beta_ips", statistic=rivals.beta_ips, shown=Shown.ALWAYS),
-    Estimator(name="truncated", statistic=rivals.truncated, shown=Shown.ALWAYS),
+    Estimator(
+        name="auto",
+        about="Capped weights, and a fitted baseline for what is missing. See `auto_estimate`.",
+        procedure=automatic.procedure,
+        shown=Shown.ALWAYS,
+        revision=2,
+    ),
+    Estimator(
+        name="beta_ips",
+        about="IPS with the constant baseline of least variance.",
+        statistic=rivals.beta_ips,
+        shown=Shown.ALWAYS,
+    ),
+    Estimator(
+        name="truncated",
+        about="IPS with weights capped at the square root of the number of rounds.",
+        statistic=rivals.truncated,
+        parameters=(Parameter.RIVAL_UPPER,),
+        shown=Shown.ALWAYS,
+    ),
     Estimator(
         name="subgaussian",
+        about="IPS with the weights w / (1 - lambda + lambda w).",
         statistic=rivals.subgaussian,
         parameters=(Parameter.SUBGAUSSIAN_LAMBDA,),
         shown=Shown.ALWAYS,
     ),
     Estimator(
         name="log_smoothing",
+        about="The mean of log(1 + lambda w r) / lambda, for rewards scaled to at most 1.",
         statistic=rivals.log_smoothing,
         parameters=(Parameter.SMOOTHING_LAMBDA,),
         shown=Shown.ALWAYS,
     ),
     Estimator(
         name="cips_slope",
+        about="IPS with the cap that SLOPE chooses.",
         procedure=slope.procedure,
         parameters=(Parameter.SLOPE_CANDIDATES,),
         shown=Shown.IN_EVALUATE,
     ),
-    Estimator(name="tuned", procedure=tuned_rule.procedure),
-    Estimator(name="capped_snips", statistic=rivals.capped_snips),
-    Estimator(name="snips_pooled", statistic=rivals.snips_pooled, shown=Shown.FOR_RANKINGS),
-    Estimator(name="snips_slate", statistic=rivals.snips_slate, shown=Shown.FOR_SLATES),
-    Estimator(name="dm", statistic=modelled.direct, shown=Shown.ALWAYS, needs_model=True),
-    Estimator(name="dr", statistic=modelled.doubly_robust, shown=Shown.ALWAYS, needs_model=True),
+    Estimator(
+        name="tuned",
+        about="`auto` with a cap that falls as rewards get rarer, and constants that `tune` found.",
+        procedure=tuned_rule.procedure,
+        parameters=(Parameter.CAP_FACTOR, Parameter.BALANCE_POWER, Parameter.BOLDNESS, Parameter.EVIDENCE),
+    ),
+    Estimator(
+        name="capped_snips",
+        about="SNIPS with capped weights. By default the cap is the cube root of the number of rounds.",
+        statistic=rivals.capped_snips,
+        parameters=(Parameter.RIVAL_UPPER,),
+    ),
+    Estimator(
+        name="snips_pooled",
+        about="For rankings: IPS over the mean weight of all positions together.",
+        statistic=rivals.snips_pooled,
+        shown=Shown.FOR_RANKINGS,
+    ),
+    Estimator(
+        name="snips_slate",
+        about="For slates: IPS over the mean pseudo-inverse weight.",
+        statistic=rivals.snips_slate,
+        shown=Shown.FOR_SLATES,
+    ),
+    Estimator(
+        name="dm",
+        about="The direct method: the reward model's value of the target policy.",
+        statistic=modelled.direct,
+        shown=Shown.ALWAYS,
+        needs_model=True,
+    ),
+    Estimator(
+        name="dr",
+        about="Doubly robust: the direct method, plus IPS of the model's residuals.",
+        statistic=modelled.doubly_robust,
+        shown=Shown.ALWAYS,
+        needs_model=True,
+    ),
     Estimator(
         name="switch",
+        about="Doubly robust, without the residuals whose weight is above a threshold.",
         statistic=modelled.switch,
         parameters=(Parameter.SWITCH_THRESHOLD,),
         shown=Shown.ALWAYS,
@@ -73,6 +145,7 @@ _ENTRIES = (
     ),
     Estimator(
         name="shrinkage",
+        about="Doubly robust, with the weights lambda w / (w^2 + lambda).",
         statistic=modelled.shrinkage,
         parameters=(Parameter.SHRINKAGE_LAMBDA,),
         shown=Shown.ALWAYS,
@@ -80,6 +153,7 @@ _ENTRIES = (
     ),
     Estimator(
         name="dr_dcips",
+        about="Doubly robust, with the weights of dcIPS.",
         statistic=modelled.doubly_robust_clipped,
         parameters=(Parameter.UPPER, Parameter.LOWER),
         shown=Shown.ALWAYS,
@@ -87,12 +161,32 @@ _ENTRIES = (
     ),
     Estimator(
         name="soft_dcips",
+        about="dcIPS with `soft_clip` in place of the hard clip.",
         function=soft.soft_dcips,
         parameters=(Parameter.UPPER, Parameter.LOWER, Parameter.TEMPERATURE, Parameter.VARIANT),
         ignores_padding=True,
     ),
-    Estimator(name="empirical_likelihood", function=likelihood.empirical_likelihood),
-    Estimator(name="psis", function=pareto.psis),
+    Estimator(
+        name="empirical_likelihood",
+        about="The estimate under the likeliest probabilities of rounds that give a mean weight of 1.",
+        function=likelihood.empirical_likelihood,
+    ),
+    Estimator(
+        name="psis", about="SNIPS with its largest weights smoothed by a fitted Pareto tail.", function=pareto.psis
+    ),
+    Estimator(
+        name="cab",
+        about="Continuous adaptive blending: capped IPS, and the reward model for what the cap removes.",
+        function=policy_rivals.cab,
+        parameters=(Parameter.CAB_THRESHOLD,),
+        needs_model=True,
+    ),
+    Estimator(
+        name="clipped_propensity",
+        about="IPS with each logging propensity raised to at least `least`.",
+        function=policy_rivals.clipped_propensity,
+        parameters=(Parameter.LEAST,),
+    ),
 )
 
 
@@ -132,10 +226,12 @@ def defaults(*occasions: Shown, has_model: bool) -> list[str]:
 def expand(requested: str | Iterable[T]) -> list[T | str]:
     """The entries of a list, or of text such as "snips,auto".
 
-    "all" stands for those that are shown always or on request, and that need no model and no parameter.
+    "all" stands for those that are shown always or on request, and that need no model, no whole log and no
+    parameter.
     """
     entries = [name.strip() for name in requested.split(",")] if isinstance(requested, str) else requested
-    everything = [name for name in defaults(Shown.ON_REQUEST, has_model=False) if name in names()]
+    without_parameters = [name for name in defaults(Shown.ON_REQUEST, has_model=False) if name in names()]
+    everything = [name for name in without_parameters if not ESTIMATORS[name].needs_whole_log]
     expanded: list[T | str] = []
     for entry in entries:
         if entry == "all":

@@ -33,6 +33,8 @@ class Estimator:
     """It is defined by a statistic, a procedure or a function. Each of them takes the `parameters` as keywords."""
 
     name: str
+    #: One sentence, for the docstring of its function in `dc.estimators`.
+    about: str = ""
     #: A function of means; see `inference.procedures`. It works on any log, and gets a normal interval.
     statistic: Statistic | None = None
     #: Makes statistics with a report of their own.
@@ -85,6 +87,16 @@ class Estimator:
             return []
         defaults = self._values({})
         return [keyword for keyword in functions.parameters_of(self.function).required if defaults[keyword] is None]
+
+    def is_function_of(self, given: Given) -> bool:
+        """Whether its function can run with these parameters. If not, its statistic chooses the rest from the log."""
+        has_all = all(given.get(keyword) is not None for keyword in self.required_by_function)
+        return self.function is not None and (has_all or not self.is_made_of_means)
+
+    def from_evaluate(self, given: Given) -> Given:
+        """Those of `evaluate`'s parameters that are this estimator's."""
+        keywords = [each.keyword for each in self.parameters if each.value.in_evaluate]
+        return {keyword: value for keyword, value in given.items() if keyword in keywords}
 
     def make_procedure(self, given: Given) -> Procedure:
         if self.procedure:

@@ -13,10 +13,12 @@ def snips(log: Rounds) -> Array:
     return _self_normalised(log, log.weights)
 
 
-def capped_snips(log: Rounds) -> Detailed:
-    """SNIPS with weights capped at the cube root of n."""
-    weights = jnp.minimum(log.weights, log.summary.rows ** (1 / 3))
-    return Detailed(_self_normalised(log, weights), {"upper": log.summary.rounds ** (1 / 3), "lower": jnp.inf})
+def capped_snips(log: Rounds, *, upper: Array | None) -> Detailed:
+    """SNIPS with capped weights. By default the cap is the cube root of n, which counts each position's own rows."""
+    cap = log.summary.rows ** (1 / 3) if upper is None else upper
+    reported = log.summary.rounds ** (1 / 3) if upper is None else upper
+    weights = jnp.minimum(log.weights, cap)
+    return Detailed(_self_normalised(log, weights), {"upper": reported, "lower": jnp.inf})
 
 
 def _self_normalised(log: Rounds, weights: Array) -> Array:
@@ -34,9 +36,9 @@ def snips_slate(log: Rounds) -> Array:
     return ratio(log.mean_term(log.rewards * log.weights), 1 + log.mean_term(log.weights - 1))
 
 
-def truncated(log: Rounds) -> Detailed:
-    """IPS with weights capped at the square root of n."""
-    return capped(log, upper=log.summary.rounds**0.5)
+def truncated(log: Rounds, *, upper: Array | None) -> Detailed:
+    """IPS with capped weights. By default the cap is the square root of n."""
+    return capped(log, upper=log.summary.rounds**0.5 if upper is None else upper)
 
 
 def beta_ips(log: Rounds) -> Array:
@@ -52,7 +54,8 @@ def beta_ips(log: Rounds) -> Array:
     covariance = log.mean(shifted * terms) - shift * ips
 
     # Equal weights leave only rounding noise in the variance.
-    variance = jnp.where(variance > 1e-20 * mean_weight**2, variance, 0)
+    rounding = max(1e-20, (16 * float(jnp.finfo(variance.dtype).eps)) ** 2)
+    variance = jnp.where(variance > rounding * mean_weight**2, variance, 0)
     baseline = ratio(covariance, variance, log.mean(log.rewards))
     return log.per_round(ips + baseline * (1 - mean_weight))
 

@@ -9,6 +9,7 @@ The search moves along an edge between two of five corners in the plane of (cap,
     cap:        1        start   largest
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -87,18 +88,42 @@ def select_constants(rewards: ArrayLike, weights: ArrayLike) -> tuple[Array, Arr
         True
     """
     blocks = DenseBlocks.of_bandit(*as_log(rewards, weights))
-    goal = value_of(blocks, auto)
-    held_fixed = DenseBlocks(columns=lax.stop_gradient(blocks.columns))
-    choice = choose(held_fixed, lax.stop_gradient(goal))
+    cap, floor = following_constants(blocks)
+    return cap, 1 / floor
 
-    # A Newton step of length zero, which carries the constants' gradient in the log.
-    total, slope = blocks.total(_clipped_total, choice.constants, choice.direction)
+
+def following_constants(
+    blocks: DenseBlocks, upper: ArrayLike | None = None, lower: ArrayLike | None = None
+) -> Constants:
+    """The constants that `choose` finds for `auto`, with their gradient in the log and in any that is given."""
+    goal = value_of(blocks, auto)
+    held_fixed = dataclasses.replace(blocks, columns=lax.stop_gradient(blocks.columns))
+    choice = choose(held_fixed, *lax.stop_gradient((goal, upper, lower)))
+
+    cap, floor = choice.constants
+    if upper is not None:
+        cap = jnp.asarray(upper, cap.dtype)
+    if lower is not None:
+        floor = 1 / jnp.asarray(lower, floor.dtype)
+
+    # A Newton step of length zero, which carries the gradient.
+    total, slope = blocks.total(_clipped_total, Constants(cap, floor), choice.direction)
     step = ratio(goal * blocks.summary.round_mass - total, lax.stop_gradient(slope))
     step -= lax.stop_gradient(step)
+    return Constants(cap=cap + step * choice.direction.cap, floor=floor + step * choice.direction.floor)
 
-    cap = choice.constants.cap + step * choice.direction.cap
-    floor = choice.constants.floor + step * choice.direction.floor
-    return cap, 1 / floor
+
+def dcips_at(log: Rounds, constants: Constants) -> Array:
+    return log.mean_term(log.rewards * _clip(log.weights, constants))
+
+
+def doubly_robust_at(log: Rounds, constants: Constants) -> Array:
+    return corrected(log, _clip(log.weights, constants))
+
+
+def _clip(weights: Array, at: Constants) -> Array:
+    """A weight on a bound passes through with its gradient, as the largest does when it is the cap."""
+    return jnp.where(weights > at.cap, at.cap, jnp.where(weights < at.floor, at.floor, weights))
 
 
 def choose(blocks: Blocks, goal: ArrayLike, upper: ArrayLike | None = None, lower: ArrayLike | None = None) -> Choice:

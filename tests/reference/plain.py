@@ -10,7 +10,6 @@ import numpy as np
 from scipy import optimize, special
 
 import dcips_jax as dc
-from dcips_jax.estimators.tuned_rule import Rule
 
 Log = tuple[np.ndarray, np.ndarray]
 DrawLog = Callable[[np.random.Generator], Log]
@@ -143,11 +142,10 @@ def auto(r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evid
 
 def tuned(r: np.ndarray, w: np.ndarray) -> float:
     """`auto` with the tuned rule, whose cap depends on where the mean reward lies in the rewards' range."""
-    rule = Rule()
     place = (r.mean() - r.min()) / np.ptp(r)
     balance = 4 * place * (1 - place)
-    cap = rule.cap_factor * len(w) ** 0.25 * balance**rule.balance_power
-    return auto(r, w, max(cap, 1), rule.boldness, rule.evidence)
+    cap = 1.24 * len(w) ** 0.25 * balance**0.44
+    return auto(r, w, max(cap, 1), boldness=0.94, evidence=2)
 
 
 def select(r: np.ndarray, w: np.ndarray) -> tuple[float, float]:
