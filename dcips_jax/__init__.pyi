@@ -1,3 +1,4 @@
+from . import estimators as estimators
 from . import plots as plots
 from .environments import Classification as Classification
 from .environments import Environment as Environment

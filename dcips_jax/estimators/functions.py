@@ -11,7 +11,7 @@ from jax import Array
 
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.errors import InputError
-from dcips_jax.estimators.lacking import with_stand_ins, without_stand_ins
+from dcips_jax.estimators.lacking import call_with_stand_ins
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.intervals import Estimate
 
@@ -89,10 +89,13 @@ def parameters_of(function: Callable[..., object]) -> Signature:
 def check_marked(function: Callable[..., object]) -> None:
     """Refuse a function that is written for a log, and lacks the mark."""
     try:
-        names = list(inspect.signature(function).parameters)
+        listed = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return
-    if names[:1] == ["log"] and "weights" not in names and not is_of_log(function):
+
+    names = [parameter.name for parameter in listed if parameter.kind is not parameter.VAR_POSITIONAL]
+    takes_weights = "weights" in names or "w" in names
+    if names[:1] == ["log"] and not takes_weights and not is_of_log(function):
         name = getattr(function, "__name__", "Your estimator")
         raise InputError(f"{name} takes a log, and would be given (rewards, weights). Put @dc.takes_log above it.")
 
@@ -101,7 +104,7 @@ def result_of(function: Callable[..., PyTree], log: Log, /, **parameters: object
     """Call the function with the log, or with its rewards and weights, whichever it takes."""
     if not is_of_log(function):
         return function(log.rewards, log.weights, **parameters)
-    return without_stand_ins(function(with_stand_ins(log), **parameters))
+    return call_with_stand_ins(functools.partial(function, **parameters), log)
 
 
 def call(function: Function, log: Log, /, **parameters: object) -> Estimate:

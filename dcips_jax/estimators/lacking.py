@@ -5,6 +5,7 @@ that indexes by a missing `log.actions` would return a wrong number. It gets a s
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NoReturn
 
 import jax
@@ -28,7 +29,8 @@ class LackingField:
             raise AttributeError(attribute)
         self.refuse()
 
-    __array__ = __jax_array__ = __index__ = __bool__ = __len__ = __iter__ = __getitem__ = refuse
+    __jax_array__ = property(refuse)  # JAX looks for it on anything that should be an array.
+    __array__ = __index__ = __bool__ = __len__ = __iter__ = __getitem__ = refuse
     __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __matmul__ = __neg__ = __abs__ = refuse
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = __rmatmul__ = refuse
     __floordiv__ = __mod__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
@@ -40,13 +42,21 @@ class LackingField:
         return self.field_name == other.field_name
 
 
-def with_stand_ins(log: Log) -> Log:
-    """The log, with a stand-in for each field that is None."""
+def call_with_stand_ins(function: Callable[[Log], PyTree], log: Log) -> PyTree:
+    """Call the function on the log, with a stand-in for each field that is None."""
     stand_ins: dict[str, PyTree] = {name: LackingField(name) for name, field in vars(log).items() if field is None}
-    return dataclasses.replace(log, **stand_ins)
+    try:
+        result = function(dataclasses.replace(log, **stand_ins))
+    except (TypeError, ValueError) as error:
+        # JAX may reject a stand-in without touching it, as `vmap` does an argument that has no array.
+        for stand_in in stand_ins.values():
+            if repr(stand_in) in str(error):
+                raise lacking(stand_in.field_name) from error
+        raise
+    return _without_stand_ins(result)
 
 
-def without_stand_ins(result: PyTree) -> PyTree:
+def _without_stand_ins(result: PyTree) -> PyTree:
     """What an estimator returned. A whole log within it has its Nones again, and a lone stand-in is refused."""
 
     def restore(node: object) -> object:

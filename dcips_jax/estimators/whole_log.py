@@ -29,7 +29,7 @@ class Log:
         actions: The index of each logged action, shaped (rounds,).
         logging_policy: The logging policy's probability of every action, shaped (rounds, actions).
         target_policy: The same, for the target policy.
-        expected_rewards: The true expected reward of every action, shaped (rounds, actions).
+        expected_rewards: The true expected reward of every action, given the context, shaped (rounds, actions).
         predicted_rewards: A reward model's prediction of it.
 
     Example:
