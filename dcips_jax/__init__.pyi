@@ -4,8 +4,8 @@ from .environments import Classification as Classification
 from .environments import Environment as Environment
 from .environments import LinearBandit as LinearBandit
 from .environments import Ranking as Ranking
+from .environments import Recommender as Recommender
 from .environments import Slate as Slate
-from .environments.streams import simulate as simulate
 from .errors import InputError as InputError
 from .estimators.automatic import auto_estimate as auto_estimate
 from .estimators.clipping import cips as cips
@@ -24,6 +24,7 @@ from .studies.loading import load as load
 from .studies.population import population_moments as population_moments
 from .studies.results import Result as Result
 from .studies.search import search as search
+from .studies.simulating import simulate as simulate
 from .studies.sweep import sweep as sweep
 from .studies.tune import tune as tune
 from .theory.moments import dcips_moments as dcips_moments

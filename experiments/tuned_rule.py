@@ -6,18 +6,12 @@ The family is random, and shares no scenario with the held-out ones of the bundl
 one generator, so a change in the order of the draws gives another family.
 """
 
-import functools
 from typing import TypeVar
 
 import numpy as np
-from jax import Array
 from numpy.random import RandomState
 
 import dcips_jax as dc
-from dcips_jax.environments import Recommender
-from dcips_jax.estimators.tuned_rule import Rule, tuned
-from dcips_jax.inference.dense import DenseBlocks
-from dcips_jax.inference.fitting import value_of
 
 T = TypeVar("T")
 
@@ -74,7 +68,7 @@ def recommender(rng: RandomState) -> dc.Environment:
         target_exploration = logging_exploration
 
     logging_quality = pick(rng, 0.3, 0.5, 0.7)
-    return Recommender(
+    return dc.Recommender(
         rounds=pick(rng, 3000, 10_000),
         actions=pick(rng, 5, 10, 20, 50),
         click_rate=pick(rng, 0.005, 0.01, 0.02, 0.05),
@@ -116,18 +110,12 @@ def family(each: int = 40, seed: int = 1) -> dict[str, dc.Environment]:
     return scenarios
 
 
-def estimate(rewards: Array, weights: Array, **constants: Array) -> Array:
-    """The `tuned` estimate, with these constants in place of its own."""
-    statistic = functools.partial(tuned, rule=Rule(**constants))
-    return value_of(DenseBlocks.of_bandit(rewards, weights), statistic)
-
-
 def main() -> None:
     start = {"cap_factor": 1.0, "balance_power": 0.25, "boldness": 1.0, "evidence": 1.5}
 
     # The objective is the average alone. The bound on the evidence protects logs whose large weights matter.
     bounds = {"cap_factor": (0.1, 10), "balance_power": (0, 1), "boldness": (0, 1), "evidence": (0, 2)}
-    result = dc.tune(family(), estimator=estimate, start=start, bounds=bounds, repetitions=250, steps=36)
+    result = dc.tune(family(), estimator="tuned", start=start, bounds=bounds, repetitions=250, steps=36)
 
     constants = {name: round(value, 2) for name, value in result.parameters.items()}
     print(constants, result.table["status"][0])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, subjaxprs
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.arrays import PyTree
@@ -24,7 +25,8 @@ def divide_up(count: int, size: int) -> int:
 def batch_size(function: Callable[..., object], arguments: tuple[object, ...], rounds: int) -> int:
     """How many calls of `function`, each on `rounds` rounds, to run side by side."""
     program = jax.make_jaxpr(function)(*arguments).jaxpr
-    size = hardware.budget() // largest_array(program)
+    needed, _ = dce_jaxpr(program, used_outputs=True)
+    size = hardware.budget() // largest_array(needed)
     if hardware.on_cpu():
         size = min(size, CPU_STEP_ROUNDS // rounds)
     return max(size, 1)

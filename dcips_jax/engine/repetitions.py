@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.backend import batching, compiling, hardware, numerics
+from dcips_jax.backend import batching, compiling, hardware, numerics, pruning
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Sampler, as_arguments
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 
 # Limits on a log's rounds x positions.
@@ -96,14 +96,14 @@ def map_logs(sampler: Sampler, function: Callable[[Draw], Array], start: Array, 
     return _collect(of_log, start, stop, rows, blocks=1, block_size=sampler.rounds)
 
 
-@functools.partial(compiling.jit, static=("count",), draws=True)
-def first_logs(sampler: Sampler, count: int) -> tuple[Array, Array]:
-    """Return the rewards and weights of the first `count` logs, stacked, each as a user's estimator takes it."""
+@functools.partial(compiling.jit, static=("count", "is_read"), draws=True)
+def first_logs(sampler: Sampler, count: int, is_read: tuple[bool, ...]) -> Draw:
+    """Return the first `count` logs, stacked. They are pruned to the leaves that are read."""
 
-    def arguments(repetition: Array) -> tuple[Array, Array]:
-        return as_arguments(sampler.log(repetition))
+    def pruned_log(repetition: Array) -> Draw:
+        return pruning.prune(sampler.log(repetition), is_read)
 
-    return batching.map_in_batches(arguments, count, sampler.rounds)
+    return batching.map_in_batches(pruned_log, count, sampler.rounds)
 
 
 def _collect(

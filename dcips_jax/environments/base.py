@@ -310,14 +310,12 @@ def own_log(environment: Environment, key: Array, rounds: int) -> Log:
     return whole_log.checked(log, f"What {name} returns")
 
 
-def with_model(environment: Environment, log: Log) -> Log:
-    """The log with the predictions that `model_quality` asks for, if it has expected rewards and no model yet."""
+def model_of(environment: Environment, exact: Array | None) -> Array | None:
+    """The predictions for every action that `model_quality` asks for, from those of an exact model."""
     quality = option(environment, "model_quality")
-    if quality is None or log.expected_rewards is None or log.predicted_rewards is not None:
-        return log
-
-    uniform = log.expected_rewards.mean(-1, keepdims=True)
-    return dataclasses.replace(log, predicted_rewards=predict(log.expected_rewards, uniform, quality))
+    if quality is None or exact is None:
+        return None
+    return predict(exact, exact.mean(-1, keepdims=True), quality)
 
 
 def predict(expected: Array, uniform: Array, quality: float) -> Array:

@@ -28,8 +28,8 @@ from dcips_jax.environments.base import (
     Population,
     has_own_sampler,
     is_built_in,
+    model_of,
     option,
-    with_model,
 )
 from dcips_jax.estimators.whole_log import Log
 
@@ -42,8 +42,9 @@ class Simulator:
         raise NotImplementedError
 
     def whole_log(self, key: Array, drawn: Draw, features: PyTree) -> Log:
-        """The rounds that `draw` gave for this key, with all else that is known of them but a reward model.
+        """The rounds that `draw` gave for this key, with all else that is known of them.
 
+        Its predictions are those of an exact model, whatever `model_quality` is.
         `features` is what `BuiltIn.make_features` returned. Whatever no estimator reads, the compiler drops.
         """
         return Log(drawn.rewards, drawn.weights)
@@ -87,7 +88,9 @@ class BuiltIn(Environment):
     def whole_log_of(self, key: Array, drawn: Draw) -> Log:
         if type(self).sample_details is not BuiltIn.sample_details:
             return super().whole_log_of(key, drawn)  # The simulator knows nothing of the subclass's draws.
-        return with_model(self, self._simulator.whole_log(key, drawn, self.make_features()))
+
+        log = self._simulator.whole_log(key, drawn, self.make_features())
+        return dataclasses.replace(log, predicted_rewards=model_of(self, exact=log.predicted_rewards))
 
     def sample_population(self, key: Array, size: int) -> Population | None:
         if type(self).sample_details is not BuiltIn.sample_details:

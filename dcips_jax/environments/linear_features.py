@@ -31,28 +31,18 @@ class LinearFeatures(NamedTuple):
     #: log's would then lack terms.
     guard: Array
 
-    def draw(self, key: Array, first: Array, second: Array, is_logged: Array, reward_noise: Array) -> Array:
-        """The features of every action, shaped (rounds, actions, features).
-
-        Args:
-            key: Two words, for the fresh normals.
-            first: The first normal of each action, (rounds, actions).
-            second: Its second normal.
-            is_logged: Which action was logged, (rounds, actions). Only that one has a third normal.
-            reward_noise: That third normal, (rounds,).
-        """
-        rounds, actions = first.shape
-        if numerics.is_known(first) and rounds * actions**2 > _MOST_EAGER_FEATURES:
+    def draw(self, key: Array, projections: Array) -> Array:
+        """Every action's features, shaped (rounds, actions, features), from its z, shaped (rounds, actions, 3)."""
+        rounds, actions, _ = projections.shape
+        if numerics.is_known(projections) and rounds * actions**2 > _MOST_EAGER_FEATURES:
             raise InputError(
                 f"{rounds:,} rounds x {actions:,} actions x {actions:,} features is past the limit of "
                 f"{_MOST_EAGER_FEATURES:,}. Draw fewer rounds, or use jax.jit, which leaves out what you do not read."
             )
 
         fresh = draws.normal(threefry.bits(key, (rounds, actions, actions + 1)))
-        projections = numerics.exact_dot(fresh, self.frame[None])
-        third = jnp.where(is_logged, reward_noise[:, None], projections[..., 2])
-        wanted = jnp.stack([first, second, third], axis=-1)
+        correction = projections - numerics.exact_dot(fresh, self.frame[None])
+        normals = fresh + numerics.exact_dot(correction, self.frame.T[None])
 
-        normals = fresh + numerics.exact_dot(wanted - projections, self.frame.T[None])
         one_hot = jnp.eye(actions, dtype=np.float32)[None]
         return one_hot + self.noise * normals[..., :actions] + self.guard

@@ -111,22 +111,27 @@ class LinearSimulator(Simulator):
         )
 
     def whole_log(self, key: Array, drawn: Draw, features: LinearFeatures) -> Log:
-        """An action's expected reward is that given its two policy scores. Given all its features, it is certain."""
+        """Given its features, an action's reward is certain. The model knows only the policies' scores."""
         assert drawn.actions is not None
         first, second, _, reward_noise = self._randomness(key, len(drawn.rewards))
         scores = self._scores(first + features.guard, second)
-        expected_rewards, _ = self._reward_moments(scores.reward)
+        predicted_rewards, _ = self._reward_moments(scores.reward)
 
-        is_logged = jax.nn.one_hot(drawn.actions, self.action_count(), dtype=bool)
-        feature_key = threefry.fold_in(draws.key_words(key), _FEATURE_KEY)
+        # The draw had a third normal for the logged action alone.
+        noise_key, feature_key = threefry.split(threefry.fold_in(draws.key_words(key), _FEATURE_KEY), 2)
+        is_logged = jax.nn.one_hot(drawn.actions, self.action_count(), dtype=bool, axis=0)
+        third = jnp.where(is_logged, reward_noise[None], draws.normal(threefry.bits(noise_key, first.shape)))
+        rewards_of_all = self._reward_of(scores.reward + self.root[REWARD, REWARD] * third)
+
         return Log(
             rewards=drawn.rewards,
             weights=drawn.weights,
-            contexts=features.draw(feature_key, first.T, second.T, is_logged, reward_noise),
+            contexts=features.draw(feature_key, jnp.stack([first.T, second.T, third.T], axis=-1)),
             actions=drawn.actions,
             logging_policy=choosing.probabilities(scores.logging, self.sharpness[LOGGING]).T,
             target_policy=choosing.probabilities(scores.target, self.sharpness[TARGET]).T,
-            expected_rewards=expected_rewards.T,
+            expected_rewards=rewards_of_all.T,
+            predicted_rewards=predicted_rewards.T,
         )
 
     def population(self, key: Array, size: int) -> Population:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Self
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import batching, numerics, threefry
-from dcips_jax.backend.arrays import AnyArray, PyTree
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest, pin, traced_afresh
 from dcips_jax.environments import built_in, draws, flaws, pytrees
 from dcips_jax.environments.base import (
@@ -21,15 +20,14 @@ from dcips_jax.environments.base import (
     Environment,
     Expected,
     Population,
-    check_environment,
     defines,
     has_own_sampler,
     is_built_in,
+    model_of,
     option,
     own_log,
-    with_model,
 )
-from dcips_jax.errors import InputError, check_integer
+from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.arrays import as_columns
 from dcips_jax.estimators.whole_log import Log
@@ -53,7 +51,6 @@ _FLAW_KEY = np.uint32(2**32 - 1)
 _USER_KEY = np.uint32(2**32 - 2)
 
 _LARGE_TABLE = 2**16  # Entries.
-_MAX_REPETITIONS = 2**31 - 1
 
 
 def stream_key(seed: int, stream: int) -> np.ndarray:
@@ -81,7 +78,9 @@ def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool 
 def _draw_clean(environment: Environment, key: Array, rounds: int, whole: bool) -> Draw:
     """Draw by the method that the class defines. If that is both, `sample_log` serves only for whole logs."""
     if defines(environment, "sample_log") and (whole or not defines(environment, "sample")):
-        log = with_model(environment, own_log(environment, key, rounds))
+        log = own_log(environment, key, rounds)
+        if log.predicted_rewards is None:
+            log = dataclasses.replace(log, predicted_rewards=model_of(environment, exact=log.expected_rewards))
         return _as_draw(log)._replace(whole=log if whole else None)
 
     if defines(environment, "sample"):
@@ -286,57 +285,3 @@ class Sampler:
 @jax.jit
 def _first_block(sampler: Sampler) -> Draw:
     return sampler.block(jnp.int32(0), 0)
-
-
-def as_arguments(log: Draw) -> tuple[Array, Array]:
-    """Rewards and weights as a user's estimator takes them: 1-D for a bandit, 2-D for lists."""
-    positions = log.weights.shape[1]
-    if positions == 1:
-        return log.rewards[:, 0], log.weights[:, 0]
-    return log.rewards, log.weights
-
-
-def simulate(
-    key: Array, environment: Environment, estimator: Callable[[Array, Array], PyTree], repetitions: int
-) -> PyTree:
-    """Apply an estimator to each of many simulated logs.
-
-    It is a pure function, for use under `jit`, `vmap` and `grad`. The logs are drawn a batch at a time, so memory
-    grows with the results alone.
-
-    Args:
-        key: A JAX random key. With `jax.random.key(s)`, the logs are those of `sweep(seed=s)`.
-        environment: What draws the logs, each of `environment.rounds` rounds.
-        estimator: A JAX function of `(rewards, weights)`, which may return any pytree. Both arguments are shaped
-            (rounds,), or (rounds, positions) for lists.
-        repetitions: The number of logs.
-
-    Returns:
-        What the estimator returns, with a new first axis of length `repetitions` on each array.
-
-    Example:
-        >>> import jax
-        >>> import dcips_jax as dc
-        >>> estimates = dc.simulate(jax.random.key(0), dc.LinearBandit(), dc.ips, 1000)
-        >>> estimates.shape, round(float(estimates.mean()), 1)
-        ((1000,), 0.8)
-    """
-    usage = "simulate(key, environment, estimator, repetitions)"
-    check_environment(environment, usage)
-    if not callable(estimator):
-        raise InputError(f"The estimator is {estimator!r}. Call {usage} with a function of (rewards, weights).")
-    words = draws.key_words(key)
-    repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
-
-    sampler = Sampler(
-        key=threefry.fold_in(words, LOG_STREAM),
-        environment=built_in.prepare(environment),
-        rounds=environment.rounds,
-    )
-
-    def estimate(repetition: Array) -> PyTree:
-        rewards, weights = as_arguments(sampler.log(repetition))
-        return estimator(rewards, weights)
-
-    with jax.threefry_partitionable(True):
-        return batching.map_in_batches(estimate, repetitions, sampler.rounds)

@@ -123,6 +123,7 @@ class TabularSimulator(Simulator):
             return array[:, 0] if drawn.weights.ndim == 1 else array
 
         logging = tables.logging[context]
+        expected_rewards = for_users(tables.rewards[context])
         return Log(
             rewards=drawn.rewards,
             weights=drawn.weights,
@@ -130,7 +131,8 @@ class TabularSimulator(Simulator):
             actions=for_users(drawn.actions),
             logging_policy=for_users(logging),
             target_policy=for_users(logging * tables.weights[context]),
-            expected_rewards=for_users(tables.rewards[context]),
+            expected_rewards=expected_rewards,
+            predicted_rewards=expected_rewards,
         )
 
     def expected(self, context: Array, cells: Cells) -> Expected:
@@ -187,6 +189,7 @@ def _with_constant_position(log: Log) -> Log:
         logging_policy=jax.tree.map(extend, log.logging_policy),
         target_policy=jax.tree.map(extend, log.target_policy),
         expected_rewards=None,
+        predicted_rewards=None,
     )
 
 

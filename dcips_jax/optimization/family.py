@@ -178,28 +178,22 @@ def clip_has_converged(problems: Problem, point: Array, scanned_loss: Array, obj
 class TrainingSet(NamedTuple):
     """Simulated logs of one setting. Stacked along a new first axis, it holds several settings of one shape."""
 
-    rewards: AnyArray  # (repetitions, rounds), and then positions if there are several.
-    weights: AnyArray
+    logs: PyTree  # Each array is shaped (repetitions, rounds, ...).
     values: AnyArray | float  # The setting's true value.
 
 
-def simulated_ratios(
-    estimator: Callable[..., Array], groups: list[TrainingSet], point: Array, temperature: Array | None
-) -> Array:
-    """Each setting's log ratio for `estimator(rewards, weights, point, temperature)`, on logs drawn beforehand."""
+def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[TrainingSet]) -> Array:
+    """Each setting's log ratio, on logs drawn beforehand. `estimates` gives a log's estimate and its IPS, as (2,)."""
 
     def log_ratio(setting: TrainingSet) -> Array:
         @jax.checkpoint
         def square_errors(repetition: Array) -> Array:
-            rewards = setting.rewards[repetition]
-            weights = setting.weights[repetition]
-            ips = (rewards * weights).sum() / len(rewards)
-            estimate = estimator(rewards, weights, point, temperature)
-            return (jnp.stack([estimate, ips]) - setting.values) ** 2
+            log = jax.tree.map(lambda array: array[repetition], setting.logs)
+            return (estimates(log) - setting.values) ** 2
 
-        repetitions = len(setting.rewards)
-        cost_in_rounds = setting.rewards[0].size // _STORED_ROUNDS_FACTOR + 1
-        errors = batching.map_in_batches(square_errors, repetitions, cost_in_rounds)
+        largest = max(jax.tree.leaves(setting.logs), key=jnp.size)
+        cost_in_rounds = largest[0].size // _STORED_ROUNDS_FACTOR + 1
+        errors = batching.map_in_batches(square_errors, len(largest), cost_in_rounds)
 
         log_mse, log_ips_mse = jnp.log(errors.mean(0) + TINY_MSE)
         return log_mse - log_ips_mse

@@ -1,7 +1,9 @@
 """Estimators, built-in or a user's own, on one simulated log."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,51 +12,85 @@ from jax import Array
 from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
 from dcips_jax.environments import Environment
-from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Sampler, as_arguments
-from dcips_jax.errors import InputError
-from dcips_jax.estimators import catalog, functions
-from dcips_jax.estimators.estimating import estimate
-from dcips_jax.estimators.functions import Function
-from dcips_jax.estimators.whole_log import Log, of_columns
+from dcips_jax.environments.base import Draw, defines
+from dcips_jax.environments.streams import Sampler
+from dcips_jax.errors import InputError, check_choice
+from dcips_jax.estimators import catalog, estimating, functions, pure, whole_log
+from dcips_jax.estimators.estimator import Estimator, Given
+from dcips_jax.estimators.functions import NO_INTERVAL, Function
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import Quantiles
-from dcips_jax.studies.description import Missing
 
 T = TypeVar("T")
 
-#: A built-in estimator's name, or a user's own function.
+#: A built-in estimator's name, or a function.
 NameOrFunction = str | Function
 
 #: An estimator whose parameters are all given, so that it needs only a log.
 OnLog = Callable[[Draw], Estimate]
 
 
-def columns_of(environment: Environment, log: Draw) -> Columns:
+class BuiltInCall(NamedTuple):
+    """A built-in estimator, and the parameters that a `functools.partial` has given it."""
+
+    estimator: Estimator
+    given: Given
+
+
+def as_built_in(estimator: NameOrFunction) -> BuiltInCall | None:
+    """The built-in that a name, a function of `dc.estimators` or a partial of one stands for.
+
+    A study runs it as it does the name, and so with a replayed log's model and its lists of several lengths.
+    """
+    if isinstance(estimator, str):
+        name = check_choice("estimator", estimator, catalog.ESTIMATORS)
+        return BuiltInCall(catalog.ESTIMATORS[name], given={})
+
+    given = {}
+    if isinstance(estimator, functools.partial) and not estimator.args:
+        given = estimator.keywords
+        estimator = estimator.func
+
+    found = pure.name_of(estimator)
+    return None if found is None else BuiltInCall(catalog.ESTIMATORS[found], given)
+
+
+def columns_of(log: Draw) -> Columns:
     """The arrays that the built-in estimators read, with the reward model's predictions if there is one."""
-    predicted, predicted_target, _ = log.expected or (None, None, None)
-    return Columns(rewards=log.rewards, weights=log.weights, predicted=predicted, predicted_target=predicted_target)
+    columns = Columns(rewards=log.rewards, weights=log.weights)
+    if log.expected is None:
+        return columns
+    return columns._replace(predicted=log.expected.logged, predicted_target=log.expected.target)
 
 
-def blocks_of(environment: Environment, log: Draw) -> DenseBlocks:
-    """A whole log in float64, in the form that the estimators made of means take."""
-    columns = in_float64(columns_of(environment, log))
-    return DenseBlocks(columns=columns, present=log.present, units=log.units)
+def blocks_of(log: Draw) -> DenseBlocks:
+    """A log in full precision, in the form that the estimators made of means take."""
+    return DenseBlocks(columns=widened(columns_of(log)), present=log.present, units=log.units)
 
 
-def in_float64(arrays: T) -> T:
-    """Widen the floating arrays of a pytree, and leave its other arrays as they are."""
+def as_users_see(log: Draw) -> Log:
+    """The log that a function takes. Its rewards and weights have one axis for a bandit, and two for lists."""
+    plain = whole_log.of_columns(log.rewards, log.weights)
+    if log.whole is None:
+        return plain
+
+    shape = log.whole.weights.shape
+    return dataclasses.replace(log.whole, rewards=log.rewards.reshape(shape), weights=log.weights.reshape(shape))
+
+
+def widened(arrays: T) -> T:
+    """Put the floating arrays of a pytree in float64, if that is switched on, as it is in every study."""
 
     def widen(array: Array) -> Array:
-        return array.astype(jnp.float64) if jnp.issubdtype(array.dtype, jnp.floating) else array
+        return array.astype(float) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     return jax.tree.map(widen, arrays)
 
 
 def blank_log(sampler: Sampler) -> Draw:
-    """A whole log that has shapes and types but no values, for tracing."""
+    """A log of all its rounds that has shapes and types but no values, for tracing."""
 
     def lengthen(block: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((sampler.rounds, *block.shape[1:]), block.dtype)
@@ -62,30 +98,36 @@ def blank_log(sampler: Sampler) -> Draw:
     return jax.tree.map(lengthen, sampler.shape())
 
 
-def call_function(estimator: NameOrFunction, log: Draw, parameters: Mapping[str, object]) -> Estimate:
-    """Call an estimator that is a function of whole arrays, whether built in or the user's own."""
-    if isinstance(estimator, str):
-        return catalog.ESTIMATORS[estimator].call_function(of_columns(log.rewards, log.weights), parameters)
-    rewards, weights = as_arguments(log)
-    return call_own(estimator, rewards, weights, parameters)
+def apply(estimator: NameOrFunction, log: Draw, parameters: Mapping[str, object]) -> Estimate:
+    """One estimator on one log. It has an interval only if it is a function that returns one."""
+    found = as_built_in(estimator)
+    if found is None:
+        assert callable(estimator)
+        with traced_afresh():
+            return functions.call(estimator, as_users_see(log), **parameters)
 
+    built_in = found.estimator
+    given = pure.checked_values(built_in, {**found.given, **parameters})
+    if built_in.is_function_of(given):
+        return built_in.call_function(as_users_see(log), given)
 
-def call_own(estimator: Function, rewards: Array, weights: Array, parameters: Mapping[str, object]) -> Estimate:
-    with traced_afresh():
-        return functions.call(estimator, Log(rewards, weights), **parameters)
+    for keyword, value in given.items():
+        if not isinstance(value, str | tuple):
+            given[keyword] = widened(jnp.asarray(value))
+    return Estimate(value=estimating.value(blocks_of(log), built_in.name, given), low=NO_INTERVAL, high=NO_INTERVAL)
 
 
 def in_full_precision(estimator: NameOrFunction, parameters: Mapping[str, object]) -> OnLog:
-    """Give a function of whole arrays its parameters, and have it see each log in float64."""
-    return lambda log: call_function(estimator, in_float64(log), parameters)
+    """Give an estimator its parameters, and have it see each log in float64."""
+    return lambda log: apply(estimator, widened(log), parameters)
 
 
-def gives_interval(apply: OnLog, sampler: Sampler) -> bool:
+def gives_interval(on_log: OnLog, sampler: Sampler) -> bool:
     """Whether the estimator returns an interval on this sampler's logs. It is traced, and nothing is drawn."""
 
     def low_end(log: Draw) -> Array | float | None:
-        low = apply(log).low
-        return None if low is functions.NO_INTERVAL else low
+        low = on_log(log).low
+        return None if low is NO_INTERVAL else low
 
     with numerics.fixed_numerics():
         return jax.eval_shape(low_end, blank_log(sampler)) is not None
@@ -97,49 +139,42 @@ def has_function(estimator: NameOrFunction) -> bool:
 
 
 def is_made_of_means(estimator: NameOrFunction) -> bool:
-    """Whether it is a built-in function of means. Comparisons prefer that form, which has an interval."""
+    """Whether it is the name of a function of means. Comparisons prefer that form, which has an interval."""
     return isinstance(estimator, str) and catalog.ESTIMATORS[estimator].is_made_of_means
 
 
-def needs_model(estimator: NameOrFunction) -> bool:
-    return isinstance(estimator, str) and catalog.ESTIMATORS[estimator].needs_model
+def may_use_model(estimator: NameOrFunction) -> bool:
+    found = as_built_in(estimator)
+    if found is None:
+        return functions.is_of_log(estimator)
+    return found.estimator.needs_model
 
 
-def estimate_one(
-    estimator: NameOrFunction, environment: Environment, log: Draw, parameters: Mapping[str, object]
-) -> Array:
-    """One estimator's value on one log, without its interval."""
-    if not isinstance(estimator, str) or has_function(estimator):
-        return jnp.asarray(call_function(estimator, log, parameters).value)
-
-    given = dict(parameters)
-    for name, value in parameters.items():
-        if not isinstance(value, str):
-            given[name] = in_float64(jnp.asarray(value))
-
-    quantiles = Quantiles.for_units(len(log.weights))
-    estimates = estimate(blocks_of(environment, log), [estimator], given, quantiles)
-    return jnp.asarray(estimates[estimator].value)
+def need_whole_logs(estimators: Iterable[NameOrFunction], environment: Environment) -> bool:
+    """Whether any takes a whole log, or needs a reward model that only a user's `sample_log` can give."""
+    model_needs_it = defines(environment, "sample") and defines(environment, "sample_log")
+    for estimator in estimators:
+        found = as_built_in(estimator)
+        if found is None and functions.is_of_log(estimator):
+            return True
+        if found and (found.estimator.needs_whole_log or (found.estimator.needs_model and model_needs_it)):
+            return True
+    return False
 
 
-def check_given(estimator: object) -> None:
-    """Refuse a user's function that a run folder names, and that was not passed again."""
-    if isinstance(estimator, Missing):
-        raise InputError(
-            f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "
-            "Python, with the folder as both study and out, and pass your function again."
-        )
+def check_suited(estimators: Iterable[NameOrFunction], shapes: Callable[[], Draw], kind: str) -> None:
+    """Refuse an estimator that needs what an environment's logs lack. `shapes` traces one, if that is necessary."""
+    for estimator in estimators:
+        found = as_built_in(estimator)
+        if found is None:
+            continue
 
-
-def check_suited(estimators: Iterable[NameOrFunction], sampler: Sampler) -> None:
-    """Refuse an estimator that needs what this sampler's logs lack."""
-    built_in = [catalog.ESTIMATORS[name] for name in estimators if isinstance(name, str)]
-    for estimator in built_in:
-        if estimator.needs_model and sampler.shape().expected is None:
+        name = found.estimator.name
+        if found.estimator.needs_model and shapes().expected is None:
             raise InputError(
-                f"{estimator.name} needs a reward model, and this {sampler.environment.kind_name} environment has "
-                "none. Set model_quality, from 0 to 1, on a linear, classification, recommender or item-position "
-                "ranking environment."
+                f"{name} needs a reward model, and this {kind} environment has none. Set model_quality, from 0 to 1, "
+                "on a linear, classification, recommender or item-position ranking environment. In one of your own, "
+                "have sample_log give actions, target_policy and predicted_rewards."
             )
-        if estimator.needs_full_lists and sampler.shape().present is not None:
-            raise InputError(f"{estimator.name} needs lists of one length, and this log's differ; leave it out.")
+        if found.estimator.needs_full_lists and shapes().present is not None:
+            raise InputError(f"{name} needs lists of one length, and this log's differ; leave it out.")

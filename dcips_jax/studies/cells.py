@@ -93,7 +93,7 @@ class FunctionCells:
 
     def rows(self, sampler: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
         def row(log: Draw) -> Array:
-            estimates = self._row(log, sampler)
+            estimates = self.row(log)
             return jnp.append(estimates, log.rewards.sum() / sampler.rounds) if with_reward else estimates
 
         return repetitions.map_logs(sampler, row, start, stop, count)
@@ -107,14 +107,14 @@ class FunctionCells:
     def pinned(self, sampler: Sampler, occasion: str | None = None) -> "FunctionCells":
         """These cells, with their estimator identified by what it computes on this sampler's logs; see `pin`."""
         blank = applying.blank_log(sampler)
-        estimator = pin(self.estimator.value, FunctionCells._row, self, blank, sampler, occasion=occasion)
+        estimator = pin(self.estimator.value, FunctionCells.row, self, blank, occasion=occasion)
         return dataclasses.replace(self, estimator=estimator)
 
     def in_middle_cell(self, log: Draw) -> Estimate:
         """The estimate and its interval in the middle cell, where no parameter is at an extreme."""
         combination = self.untraced[len(self.untraced) // 2]
         parameters = self._parameters(combination, self._traced_count // 2, log)
-        return applying.call_function(self.estimator.value, log, parameters)
+        return applying.apply(self.estimator.value, log, parameters)
 
     @property
     def _traced_count(self) -> int:
@@ -130,10 +130,12 @@ class FunctionCells:
             parameters[name] = value
         return parameters
 
-    def _row(self, log: Draw, sampler: Sampler) -> Array:
+    def row(self, log: Draw) -> Array:
+        """One log's estimate in every cell."""
+
         def estimate(combination: Combination, index: Array) -> Array:
             parameters = self._parameters(combination, index, log)
-            return applying.estimate_one(self.estimator.value, sampler.environment, log, parameters)
+            return jnp.asarray(applying.apply(self.estimator.value, log, parameters).value)
 
         rounds = max(log.weights.size // _CELLS_PER_DRAW, 1)
         estimates = [

@@ -77,7 +77,7 @@ def _draw(
         log = sampler.log(repetition)
         checks = check_rows(sampler.environment, log, wanted)
         blocks = _Buffer(
-            columns=jax.tree.map(cut, applying.columns_of(sampler.environment, log)),
+            columns=jax.tree.map(cut, applying.columns_of(log)),
             present=jax.tree.map(cut, log.present),
             checks=jax.tree.map(lambda check: jnp.full(blocks_per_log, check), checks),
         )
@@ -105,7 +105,7 @@ def _draw(
 @compiling.jit
 def _estimate(buffer: _Buffer, wanted: Wanted, quantiles: Quantiles, rounds: Array, groups: Array) -> Array:
     """The `built_in_results` of the buffer's first `groups` groups, shaped (most groups, lanes, results)."""
-    buffer = applying.in_float64(buffer)
+    buffer = applying.widened(buffer)
     blocks_per_log = (rounds + _BLOCK_ROUNDS - 1) // _BLOCK_ROUNDS
 
     @jax.jit

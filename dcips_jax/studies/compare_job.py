@@ -31,6 +31,7 @@ class CompareJob:
     with_lift: bool
     truth: Truth
     positions: int
+    numbers_read: int = 0  # Of a whole log.
 
     @property
     def rounds(self) -> int:
@@ -61,7 +62,7 @@ class CompareJob:
         return repetitions.capacity(self.rounds, vector_size)
 
     def held_cells(self) -> int:
-        return self.rounds * self.positions
+        return max(self.rounds * self.positions, self.numbers_read)
 
     def sums(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """Sum each term over the logs from `start` to `stop`. Run folders store the sums under these names."""

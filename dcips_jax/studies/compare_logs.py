@@ -110,7 +110,7 @@ def on_whole_logs(
     """Compute `count` vectors, for the repetitions from `start` to `stop`. Each length of log compiles apart."""
 
     def results(log: Draw) -> Array:
-        blocks = applying.blocks_of(sampler.environment, log)
+        blocks = applying.blocks_of(log)
         checks = check_rows(sampler.environment, log, wanted)
         return jnp.concatenate([own_results(functions, log), built_in_results(blocks, wanted, quantiles, checks)])
 

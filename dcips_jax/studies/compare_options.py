@@ -11,12 +11,12 @@ from dcips_jax.decision import lift
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.environments import Environment, Ranking, Slate
-from dcips_jax.environments.base import is_built_in, option
+from dcips_jax.environments.base import defines, is_built_in, option
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
-from dcips_jax.estimators import catalog
+from dcips_jax.estimators import catalog, functions, pure
 from dcips_jax.estimators.estimator import Shown
-from dcips_jax.studies import applying, description
+from dcips_jax.studies import applying, description, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.interval_order import check_interval_order
@@ -47,7 +47,7 @@ class CompareOptions:
         if not isinstance(with_lift, bool):
             raise InputError(f"lift is {with_lift!r}; give true or false.")
 
-        uses_model = any(applying.needs_model(estimator) for estimator in estimators.values())
+        uses_model = any(applying.may_use_model(estimator) for estimator in estimators.values())
         study.warn_of_unused("compare", _USED_OPTIONS, uses_model)
 
         for environment in study.environments:
@@ -80,12 +80,13 @@ class CompareOptions:
     def job(self, index: int) -> CompareJob:
         """Prepare the job of the setting at `index`, and check that the estimators suit it."""
         setting = self.study.settings[index]
-        sampler = Sampler.of(setting.environment, self.study.seed)
+        sampler = samplers.sampler_for(self.estimators.values(), setting.environment, self.study.seed)
         repetitions.check_size(sampler, whole=True)
-        applying.check_suited(self.estimators.values(), sampler)
+        samplers.check_sampler(self.estimators.values(), sampler)
 
         estimators: list[str | Pinned] = []
         with_interval = []
+        numbers_read = 0
         for estimator in self.estimators.values():
             if isinstance(estimator, str) and applying.is_made_of_means(estimator):
                 estimators.append(estimator)
@@ -93,6 +94,7 @@ class CompareOptions:
                 continue
 
             apply = applying.in_full_precision(estimator, {})
+            numbers_read = max(numbers_read, samplers.numbers_read(apply, sampler))
             estimators.append(pin_function(estimator, sampler, self.study.occasion))
             with_interval.append(applying.gives_interval(apply, sampler))
             if index == 0 and callable(estimator):
@@ -105,17 +107,19 @@ class CompareOptions:
             with_lift=self.with_lift,
             truth=checked_truth(setting, sampler.environment),
             positions=sampler.shape().weights.shape[1],
+            numbers_read=numbers_read,
         )
 
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""
         digests = description.own_environments(self.study.settings)
+        digests |= samplers.digests_of_whole_logs(self.estimators.values(), self.study.environments)
         for name, estimator in self.estimators.items():
             if applying.is_made_of_means(estimator):
                 continue
-            samplers = (Sampler.of(environment, seed=0) for environment in self.study.environments)
+            logs = (samplers.sampler_for([estimator], environment, seed=0) for environment in self.study.environments)
             label = estimator if isinstance(estimator, str) else f"estimator {name!r}"
-            digests[label] = joint_digest(pin_function(estimator, sampler).digest for sampler in samplers)
+            digests[label] = joint_digest(pin_function(estimator, sampler).digest for sampler in logs)
         return digests
 
 
@@ -134,8 +138,15 @@ def _default_estimators(environments: list[Environment]) -> list[str]:
         occasions.append(Shown.FOR_RANKINGS)
     if all(isinstance(environment, Slate) for environment in environments):
         occasions.append(Shown.FOR_SLATES)
-    has_model = all(option(environment, "model_quality") is not None for environment in environments)
-    return catalog.defaults(*occasions, has_model=has_model)
+    return catalog.defaults(*occasions, has_model=all(map(_has_model, environments)))
+
+
+def _has_model(environment: Environment) -> bool:
+    if option(environment, "model_quality") is not None:
+        return True
+    if defines(environment, "sample") or not defines(environment, "sample_log"):
+        return False
+    return Sampler.of(environment, seed=0).shape().expected is not None
 
 
 def _name_estimators(given: object) -> dict[str, NameOrFunction]:
@@ -149,8 +160,11 @@ def _name_estimators(given: object) -> dict[str, NameOrFunction]:
 
     estimators: dict[str, NameOrFunction] = {"ips": "ips"}
     for name, estimator in named:
-        applying.check_given(estimator)
-        if not callable(estimator):
+        description.check_given(estimator)
+        estimator = pure.name_of(estimator) or estimator
+        if callable(estimator):
+            functions.check_marked(estimator)
+        else:
             catalog.find(estimator)  # It refuses an unknown name.
         if name in estimators and estimators[name] != estimator:
             raise InputError(f"Two estimators are called {name!r}; pass a dict that gives each its own name.")

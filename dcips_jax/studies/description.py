@@ -26,6 +26,15 @@ class Missing:
     name: Json
 
 
+def check_given(estimator: object) -> None:
+    """Refuse a user's function that a run folder names, and that was not passed again."""
+    if isinstance(estimator, Missing):
+        raise InputError(
+            f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "
+            "Python, with the folder as both study and out, and pass your function again."
+        )
+
+
 def describe(setting: Setting) -> dict[str, Json]:
     """A setting as its labels, and the kind and the fields of its environment."""
     environment = {"kind": setting.environment.kind_name}

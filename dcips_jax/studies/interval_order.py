@@ -4,13 +4,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import numerics
+from dcips_jax.backend import numerics, pruning
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
-from dcips_jax.estimators.arrays import as_columns
-from dcips_jax.studies import applying
+from dcips_jax.studies import applying, samplers
 
 _MOST_LOGS = 16
 _MOST_WEIGHTS = 2**21  # In all the logs that are tried.
@@ -58,17 +57,16 @@ def _is_midway(middle: np.ndarray, between: tuple[np.ndarray, np.ndarray]) -> bo
 def _first_triples(apply: applying.OnLog, sampler: Sampler) -> np.ndarray:
     """What the estimator returns on the first logs, shaped (logs, 3)."""
 
-    def triple(rewards: Array, weights: Array) -> tuple[Array | float, ...]:
-        rewards, weights = as_columns(rewards, weights)
-        estimate = apply(Draw(rewards=rewards, weights=weights))
+    def triple(log: Draw) -> tuple[Array | float, ...]:
+        estimate = apply(pruning.restore(log))
         return estimate.value, estimate.low, estimate.high
 
     repetitions.check_size(sampler, whole=True)
-    positions = sampler.shape().weights.shape[1]
-    logs_that_fit = max(_MOST_WEIGHTS // (sampler.rounds * positions), 1)
-    log_count = min(logs_that_fit, _MOST_LOGS)
+    weights_per_log = sampler.rounds * sampler.shape().weights.shape[1]
+    logs_that_fit = _MOST_WEIGHTS // max(weights_per_log, samplers.numbers_read(triple, sampler))
+    log_count = min(max(logs_that_fit, 1), _MOST_LOGS)
 
     with numerics.fixed_numerics():
-        rewards, weights = repetitions.first_logs(sampler, count=log_count)
-        columns = jax.jit(jax.vmap(triple))(rewards, weights)
+        logs = samplers.first_logs(triple, sampler, log_count)
+        columns = jax.jit(jax.vmap(triple, axis_size=log_count))(logs)
         return np.array(columns, float).T

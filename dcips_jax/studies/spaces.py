@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -11,19 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import numerics
+from dcips_jax.environments.base import Draw
 from dcips_jax.errors import InputError, check_choice, check_number
+from dcips_jax.estimators import pure
 from dcips_jax.estimators.clipping import clip
-from dcips_jax.estimators.functions import Function, parameters_of
+from dcips_jax.estimators.functions import Function, check_marked, parameters_of
+from dcips_jax.estimators.parameters import Form
 from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.optimization.objective import LIMIT
-from dcips_jax.studies.applying import call_own
+from dcips_jax.studies import applying
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 Value = TypeVar("Value")
-
-#: From one log's rewards and weights, the parameters by name, and a temperature, to an estimate. A temperature of
-#: None asks for the hard estimator.
-Tunable = Callable[[Array, Array, Mapping[str, ArrayLike], Array | None], Array]
 
 #: The columns that judge a tuning in each setting.
 REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
@@ -46,7 +45,14 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     logarithmic: bool
-    apply: Tunable
+    estimator: Function  # The hard one, which takes the parameters as keywords.
+    soft: Function | None = None  # A smooth stand-in for it, which also takes a temperature.
+
+    def apply(self, log: Draw, parameters: Mapping[str, Array], temperature: Array | None) -> Array:
+        """One log's estimate. A temperature of None asks for the hard estimator."""
+        if self.soft is None or temperature is None:
+            return jnp.asarray(applying.apply(self.estimator, log, parameters).value)
+        return jnp.asarray(applying.apply(self.soft, log, {**parameters, "temperature": temperature}).value)
 
     @property
     def scales(self) -> np.ndarray:
@@ -80,31 +86,51 @@ def clip_space(start: object) -> Space:
         low=np.ones(len(first_values)),
         high=np.full(len(first_values), LIMIT),
         logarithmic=True,
-        apply=_apply_clip,
+        estimator=_hard_clip,
+        soft=_soft_clip,
     )
 
 
-def own_space(estimator: object, start: object, bounds: object) -> Space:
-    """The parameters of a user's own estimator that `start` gives a value for."""
-    if not callable(estimator):
-        raise InputError(
-            f"estimator is {estimator!r}; give a function of (rewards, weights, ...), or leave it out for dcIPS."
-        )
+def estimator_space(estimator: object, start: object, bounds: object) -> Space:
+    """The parameters that `start` gives a value for. Without it, all the numbers that a built-in estimator takes."""
+    if not callable(estimator) and not isinstance(estimator, str):
+        raise InputError(f"estimator is {estimator!r}; give a name or a function, or leave it out for dcIPS.")
+
     first_values = check_start(start or {})
-    _check_parameters(estimator, first_values)
+    ranges = {}
+    built_in = applying.as_built_in(estimator)
+    if built_in is not None:
+        first_values = first_values or _usual_start(built_in)
+        pure.checked_values(built_in.estimator, {**built_in.given, **first_values})
+        ranges = {each.keyword: (each.value.low, each.value.high) for each in built_in.estimator.parameters}
+
+    function = pure.FUNCTIONS[estimator] if isinstance(estimator, str) else estimator
+    check_marked(function)
+    _check_parameters(function, first_values)
+
     low, high = _check_bounds(bounds or {}, first_values)
-
-    def apply(rewards: Array, weights: Array, parameters: Mapping[str, ArrayLike], temperature: Array | None) -> Array:
-        return jnp.asarray(call_own(estimator, rewards, weights, parameters).value)
-
+    least, greatest = np.array([ranges.get(name, (-math.inf, math.inf)) for name in first_values]).T
     return Space(
         names=tuple(first_values),
         start=np.array(list(first_values.values())),
-        low=low,
-        high=high,
+        low=np.maximum(low, least),
+        high=np.minimum(high, greatest),
         logarithmic=False,
-        apply=apply,
+        estimator=function,
     )
+
+
+def _usual_start(built_in: applying.BuiltInCall) -> dict[str, float]:
+    """A first value for each number that has not been given."""
+    first_values = {}
+    for parameter in built_in.estimator.parameters:
+        meaning = parameter.value
+        if meaning.form not in (Form.CAPS, Form.NAME) and parameter.keyword not in built_in.given:
+            first_values[parameter.keyword] = meaning.default if meaning.start is None else meaning.start
+
+    if not first_values:
+        raise InputError(f"{built_in.estimator.name} has no constant to tune; use compare to measure it.")
+    return check_start(first_values)
 
 
 def check_start(start: object) -> dict[str, float]:
@@ -118,13 +144,11 @@ def check_start(start: object) -> dict[str, float]:
     return first_values
 
 
-def _apply_clip(
-    rewards: Array, weights: Array, parameters: Mapping[str, ArrayLike], temperature: Array | None
-) -> Array:
-    upper = parameters["upper"]
-    lower = parameters["lower"]
-    if temperature is None:
-        return _mean_over_rounds(rewards * clip(weights, upper, lower))
+def _hard_clip(rewards: Array, weights: Array, upper: ArrayLike, lower: ArrayLike) -> Array:
+    return _mean_over_rounds(rewards * clip(weights, upper, lower))
+
+
+def _soft_clip(rewards: Array, weights: Array, upper: ArrayLike, lower: ArrayLike, temperature: Array) -> Array:
     return _mean_over_rounds(rewards * soft_clip(weights, upper, lower, temperature))
 
 

@@ -33,6 +33,7 @@ class SweepJob:
     measures: Measures
     fixed: dict[str, np.ndarray]  # The "truth", the "centre" that rows are measured from, and a histogram's bins.
     cell_count: int = dataclasses.field(metadata={"static": True})
+    numbers_read: int = dataclasses.field(default=0, metadata={"static": True})  # Of a whole log.
 
     @property
     def rounds(self) -> int:
@@ -56,7 +57,7 @@ class SweepJob:
     def held_cells(self) -> int:
         if isinstance(self.cells, ClipCells):
             return 1  # It draws a block at a time.
-        return self.rounds * self.sampler.shape().weights.shape[1]
+        return max(self.rounds * self.sampler.shape().weights.shape[1], self.numbers_read)
 
     def sums(self, start: int, stop: int) -> dict[str, Array]:
         return _sums(self.cells, self.measures, self.fixed, self.rows(start, stop), stop - start)

@@ -10,10 +10,9 @@ from dcips_jax.backend import pool
 from dcips_jax.backend.identity import Digests, Json, identify, joint_digest
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.folder import RunRecord
-from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_number
-from dcips_jax.estimators import catalog
-from dcips_jax.studies import applying, description, moments
+from dcips_jax.estimators import catalog, functions, pure
+from dcips_jax.studies import applying, description, moments, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.axes import Axes, parse_axes
 from dcips_jax.studies.cells import Cells, ClipCells, function_cells
@@ -63,7 +62,7 @@ class SweepOptions:
             precision=precision,
         )
         options._check_table()
-        study.warn_of_unused("sweep", _USED_OPTIONS, uses_model=applying.needs_model(estimator))
+        study.warn_of_unused("sweep", _USED_OPTIONS, uses_model=applying.may_use_model(estimator))
         return options
 
     @property
@@ -104,18 +103,27 @@ class SweepOptions:
     def job(self, index: int) -> SweepJob:
         """Prepare the job of the setting at `index`: find its true values, and centre it on its first logs."""
         setting = self.study.settings[index]
-        sampler = Sampler.of(setting.environment, self.study.seed)
+        sampler = samplers.sampler_for([self.estimator], setting.environment, self.study.seed)
         repetitions.check_size(sampler, whole=not self.is_hard_clip)
-        applying.check_suited([self.estimator], sampler)
+        samplers.check_sampler([self.estimator], sampler)
 
         cells: Cells
+        numbers_read = 0
         if self.is_hard_clip:
             cells = ClipCells(upper=self.axes["upper"], lower=self.axes["lower"])
         else:
             cells = function_cells(self.estimator, self.axes, sampler, self.study.occasion)
+            numbers_read = samplers.numbers_read(cells.row, sampler)
             if index == 0 and callable(self.estimator):
                 check_interval_order(self.estimator, cells.in_middle_cell, sampler)
-        job = SweepJob(sampler=sampler, cells=cells, measures=self.measures, fixed={}, cell_count=self.cell_count)
+        job = SweepJob(
+            sampler=sampler,
+            cells=cells,
+            measures=self.measures,
+            fixed={},
+            cell_count=self.cell_count,
+            numbers_read=numbers_read,
+        )
         pilot_count = PILOT if self.measures.quantiles else 1
 
         # The true value and the sampler each compile for seconds, so they do it side by side.
@@ -154,12 +162,14 @@ class SweepOptions:
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of an estimator that is a function of whole arrays."""
         digests = description.own_environments(self.study.settings)
+        digests |= samplers.digests_of_whole_logs([self.estimator], self.study.environments)
         if self.is_hard_clip or not applying.has_function(self.estimator):
             return digests
 
         by_setting = []
         for environment in self.study.environments:
-            cells = function_cells(self.estimator, self.axes, Sampler.of(environment, seed=0))
+            sampler = samplers.sampler_for([self.estimator], environment, seed=0)
+            cells = function_cells(self.estimator, self.axes, sampler)
             by_setting.append(cells.estimator.digest)
         label = self.estimator if isinstance(self.estimator, str) else "estimator"
         digests[label] = joint_digest(by_setting)
@@ -168,7 +178,7 @@ class SweepOptions:
 
 def _check_estimator(estimator: object) -> NameOrFunction:
     """Return a name or a function, or refuse it. A built-in function, such as `dc.cips`, becomes its name."""
-    applying.check_given(estimator)
+    description.check_given(estimator)
     if isinstance(estimator, str):
         return estimator
     if not callable(estimator):
@@ -176,4 +186,5 @@ def _check_estimator(estimator: object) -> NameOrFunction:
     for name, built_in in catalog.ESTIMATORS.items():
         if built_in.function is estimator:
             return name
-    return estimator
+    functions.check_marked(estimator)
+    return pure.name_of(estimator) or estimator

@@ -9,17 +9,18 @@ import polars as pl
 
 from dcips_jax.backend.identity import identify
 from dcips_jax.engine.interrupts import never_lost
-from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
-from dcips_jax.estimators.functions import Function
+from dcips_jax.estimators.pure import name_of
 from dcips_jax.optimization import family
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT
-from dcips_jax.studies.applying import in_full_precision
+from dcips_jax.studies import applying
+from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.results import Result
+from dcips_jax.studies.samplers import sampler_for
 from dcips_jax.studies.search import MAX_STEPS
-from dcips_jax.studies.spaces import REPORTED, check_start, clip_space, own_space
+from dcips_jax.studies.spaces import REPORTED, check_start, clip_space, estimator_space
 from dcips_jax.studies.study import Seed, Study, StudySource, resolve
 from dcips_jax.studies.tune_method import TuningMethod, TuningOutcome
 from dcips_jax.studies.tune_on_logs import tune_on_logs
@@ -33,7 +34,7 @@ _OPTIONS_OF_LOGS = ("repetitions", "generator")  # Only a tuning on simulated lo
 def tune(
     study: StudySource = None,
     *,
-    estimator: Function | None = None,
+    estimator: NameOrFunction | None = None,
     start: Mapping[str, float] | None = None,
     objective: str = "mean",
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -45,18 +46,18 @@ def tune(
 ) -> Result:
     """Find one set of an estimator's parameters that does well in every setting of a study.
 
-    dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Your own
+    dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Any other
     estimator is tuned on simulated logs, and so is dcIPS where rounds come from repeated users or clusters.
 
     Args:
         study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
             The other arguments override it. The default is the paper's setting.
-        estimator: Your own differentiable `function(rewards, weights, **parameters)`. By default, `upper` and
-            `lower` of dcIPS are tuned through the soft clip.
-        start: Each parameter's first value. For dcIPS the default is the best of a coarse scan. For your
-            estimator a rough guess will do, since every power of ten times it is tried.
+        estimator: A built-in's name, or your own differentiable `function(rewards, weights, **parameters)`, or one
+            that `takes_log`. By default, `upper` and `lower` of dcIPS are tuned through the soft clip.
+        start: The first value of each parameter to tune. A rough guess will do, since every power of ten times it
+            is tried. By default a built-in has all its constants tuned, and dcIPS starts at the best of a coarse scan.
         objective: `"mean"` minimises the geometric mean of the MSE relative to IPS, and `"worst"` its largest value.
-        bounds: `(low, high)` for any of your estimator's parameters, by name.
+        bounds: `(low, high)` for any parameter, by name. Those of dcIPS have none.
         rounds: The number of rounds in a log.
         repetitions: The number of logs of each setting to tune on; as many again judge the answer. By default,
             100 to 2,000 are tuned on, the fewer the longer they are, and 2,000 judge.
@@ -90,14 +91,16 @@ def tune(
     return _tune(resolve(study, rounds, seed=seed, repetitions=repetitions), method, estimator, start, bounds)
 
 
-def _tune(study: Study, method: TuningMethod, estimator: Function | None, start: object, bounds: object) -> Result:
+def _tune(
+    study: Study, method: TuningMethod, estimator: NameOrFunction | None, start: object, bounds: object
+) -> Result:
     check_integer("The number of settings to tune for", len(study.settings), 1, MAX_TUNED_SETTINGS)
 
     with never_lost():
-        if estimator is None:
+        if estimator is None or "dcips" in (estimator, name_of(estimator)):
             outcome = _tune_clip(study, method, start, bounds)
         else:
-            outcome = _tune_own(study, method, estimator, start, bounds)
+            outcome = _tune_other(study, method, estimator, start, bounds)
 
     if all(_has_no_error(table) for table in outcome.tables):
         raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
@@ -128,13 +131,15 @@ def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object
     return tune_on_populations(study, start, method)
 
 
-def _tune_own(study: Study, method: TuningMethod, estimator: Function, start: object, bounds: object) -> TuningOutcome:
-    study.warn_of_unused("tune", used=_OPTIONS_OF_LOGS)
-    space = own_space(estimator, start, bounds)
+def _tune_other(
+    study: Study, method: TuningMethod, estimator: NameOrFunction, start: object, bounds: object
+) -> TuningOutcome:
+    space = estimator_space(estimator, start, bounds)
+    study.warn_of_unused("tune", used=_OPTIONS_OF_LOGS, uses_model=applying.may_use_model(estimator))
 
-    at_start = in_full_precision(estimator, check_start(start))
-    sampler = Sampler.of(study.environments[0], study.seed)
-    check_interval_order(estimator, at_start, sampler)
+    if applying.as_built_in(estimator) is None:
+        at_start = applying.in_full_precision(estimator, check_start(start))
+        check_interval_order(estimator, at_start, sampler_for([estimator], study.environments[0], study.seed))
 
     return tune_on_logs(study, space, method)
 

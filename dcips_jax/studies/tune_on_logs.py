@@ -10,13 +10,15 @@ import numpy as np
 import polars as pl
 from jax import Array
 
-from dcips_jax.backend import compiling, numerics
+from dcips_jax.backend import compiling, numerics, pruning
 from dcips_jax.backend.identity import Pinned, new_occasion
 from dcips_jax.engine import repetitions
-from dcips_jax.environments.streams import TUNING_STREAM, Sampler
+from dcips_jax.environments.base import Draw
+from dcips_jax.environments.streams import TUNING_STREAM
 from dcips_jax.errors import InputError
 from dcips_jax.optimization import family, survey
-from dcips_jax.studies.applying import in_float64
+from dcips_jax.studies import samplers
+from dcips_jax.studies.applying import widened
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.spaces import Space
 from dcips_jax.studies.study import Study
@@ -40,18 +42,13 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
     around the point where it stopped, and moves on to any that is better.
     """
 
-    def estimate(rewards: Array, weights: Array, values: Array, temperature: Array | None) -> Array:
-        # In float32, squares of large weights would overflow, and the gradient would be NaN.
-        rewards, weights = in_float64((rewards, weights))
-        return space.apply(rewards, weights, space.named(values), temperature)
-
     @functools.partial(compiling.jit, draws=True)
     def hard_ratios(groups: list[family.TrainingSet], values: Array) -> Array:
         """Each setting's log of the MSE relative to IPS, for the hard estimator."""
-        return family.simulated_ratios(estimate, groups, values, None)
+        return family.simulated_ratios(functools.partial(_estimates, space, values, None), groups)
 
     with numerics.fixed_numerics():
-        groups = _training_logs(study)
+        groups = _training_logs(study, space)
         landscape = survey.Landscape(
             log_ratios=lambda values: np.asarray(hard_ratios(groups, values)),
             objective=method.objective,
@@ -62,7 +59,9 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
         scaled = dataclasses.replace(space, start=start)
 
         def ratios_at(groups: list[family.TrainingSet], point: Array, temperature: Array) -> Array:
-            return family.simulated_ratios(estimate, groups, scaled.values(point), temperature)
+            return family.simulated_ratios(
+                functools.partial(_estimates, space, scaled.values(point), temperature), groups
+            )
 
         ratios = Pinned(ratios_at, key=new_occasion())
         descent = method.descend(ratios, groups, scaled, scaled.point(start))
@@ -90,33 +89,57 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
     )
 
 
-def _training_logs(study: Study) -> list[family.TrainingSet]:
+def _estimates(space: Space, values: Array, temperature: Array | None, pruned: Draw) -> Array:
+    """A log's estimate, and its IPS."""
+    log = pruning.restore(pruned)
+    ips = (log.rewards * log.weights).sum() / len(log.rewards)
+
+    # In float32, squares of large weights would overflow, and the gradient would be NaN.
+    estimate = space.apply(widened(log), space.named(values), temperature)
+    return jnp.stack([estimate, ips])
+
+
+def _training_logs(study: Study, space: Space) -> list[family.TrainingSet]:
     """Draw each setting's logs, and stack the settings whose logs have one shape.
 
-    Every step sees these same logs, so the loss is a smooth function.
+    Every step sees these same logs, so the loss is a smooth function. They hold only what the estimator reads.
     """
-    samplers = [Sampler.of(environment, study.seed, TUNING_STREAM) for environment in study.environments]
-    log_counts = _log_counts(study, samplers)
+
+    def estimates(log: Draw) -> Array:
+        return _estimates(space, jnp.asarray(space.start), None, log)
+
+    settings = []
+    sizes = []
+    for environment in study.environments:
+        sampler = samplers.sampler_for([space.estimator], environment, study.seed, TUNING_STREAM)
+        repetitions.check_size(sampler, whole=True)
+        samplers.check_sampler([space.estimator], sampler)
+        settings.append(sampler)
+
+        # Two numbers of a whole log count as a weight and its reward.
+        weights_per_log = sampler.rounds * sampler.shape().weights.shape[1]
+        sizes.append(max(weights_per_log, samplers.numbers_read(estimates, sampler) // 2))
 
     by_shape = collections.defaultdict(list)
-    for environment, sampler, log_count in zip(study.environments, samplers, log_counts, strict=True):
-        repetitions.check_size(sampler, whole=True)
-        rewards, weights = jax.device_get(repetitions.first_logs(sampler, count=log_count))
+    for environment, sampler, log_count in zip(study.environments, settings, _log_counts(study, sizes), strict=True):
+        logs = jax.device_get(samplers.first_logs(estimates, sampler, log_count))
+        logs = logs._replace(propensities=None, rounding=None, actions=None)  # They would keep equal shapes apart.
         true_value = truth(environment, sampler.environment).target_value
-        by_shape[rewards.shape].append(family.TrainingSet(rewards=rewards, weights=weights, values=true_value))
+
+        arrays, structure = jax.tree.flatten(logs)
+        shapes = tuple((array.shape, array.dtype) for array in arrays)
+        by_shape[structure, shapes].append(family.TrainingSet(logs=logs, values=true_value))
 
     return [_stack(group) for group in by_shape.values()]
 
 
-def _log_counts(study: Study, samplers: list[Sampler]) -> list[int]:
-    """How many logs of each setting to tune on."""
-    weights_per_setting = _USUAL_TRAINING_WEIGHTS // len(samplers)
+def _log_counts(study: Study, sizes: list[int]) -> list[int]:
+    """How many logs of each setting to tune on, from the number of weights in one."""
+    weights_per_setting = _USUAL_TRAINING_WEIGHTS // len(sizes)
 
     log_counts = []
     held = 0
-    for sampler in samplers:
-        positions = sampler.shape().weights.shape[1]
-        weights_per_log = sampler.rounds * positions
+    for weights_per_log in sizes:
         logs_that_fit = weights_per_setting // weights_per_log
         usual_count = min(max(logs_that_fit, _LEAST_USUAL_LOGS), _MOST_USUAL_LOGS)
 
@@ -138,17 +161,13 @@ def _stack(group: list[family.TrainingSet]) -> family.TrainingSet:
 
 def _judge(study: Study, space: Space, parameters: dict[str, float]) -> pl.DataFrame:
     """The hard estimator's row of a comparison in each setting, whose logs the tuning never saw."""
-
-    def tuned(rewards: Array, weights: Array) -> Array:
-        return space.apply(rewards, weights, parameters, None)
-
     scenarios = {}
     for number, environment in enumerate(study.environments, start=1):
         scenarios[f"setting {number}"] = environment
 
     comparison = compare(
         scenarios,
-        estimators={"tuned": tuned},
+        estimators={"tuned": functools.partial(space.estimator, **parameters)},
         repetitions=study.repetitions(default=_JUDGING_LOGS),
         seed=study.seed,
     )

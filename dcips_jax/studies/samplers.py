@@ -1,0 +1,108 @@
+"""The logs that a study draws for its estimators, checked against what those need."""
+
+from collections.abc import Callable, Collection, Sequence
+
+import jax
+import numpy as np
+
+from dcips_jax.backend import numerics, pruning
+from dcips_jax.backend.arrays import PyTree
+from dcips_jax.backend.identity import Digests, joint_digest, traced_afresh
+from dcips_jax.engine import repetitions
+from dcips_jax.environments import Environment, draws
+from dcips_jax.environments.base import Draw, defines, is_built_in, own_log
+from dcips_jax.environments.streams import BLOCK, LOG_STREAM, Sampler, stream_key
+from dcips_jax.errors import InputError, warn
+from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.estimators.whole_log import Log, of_logged_actions
+from dcips_jax.studies import applying
+from dcips_jax.studies.applying import NameOrFunction
+
+MAX_NUMBERS_READ = 2**27  # Of one whole log.
+
+_ROUNDING = 1e-3  # Relative, between two ways to compute one weight in float32.
+_SMALL = 1e-6
+
+
+def sampler_for(
+    estimators: Collection[NameOrFunction], environment: Environment, seed: int, stream: int = LOG_STREAM
+) -> Sampler:
+    """The sampler of a seed's logs, which are whole if an estimator needs that."""
+    return Sampler.of(environment, seed, stream, whole=applying.need_whole_logs(estimators, environment))
+
+
+def check_sampler(estimators: Collection[NameOrFunction], sampler: Sampler) -> None:
+    """Refuse logs that do not suit the estimators, and check a user's `sample_log` against itself."""
+    environment = sampler.environment
+    applying.check_suited(estimators, sampler.shape, environment.kind_name)
+
+    is_used = sampler.whole or not defines(environment, "sample")
+    if defines(environment, "sample_log") and is_used:
+        _check_own_log(environment, rounds=min(sampler.rounds, BLOCK))
+
+
+def numbers_read(function: Callable[[Draw], PyTree], sampler: Sampler) -> int:
+    """How many numbers of each log the function reads, or 0 if the logs are not whole. Too many are refused."""
+    if not sampler.whole:
+        return 0
+
+    blank = applying.blank_log(sampler)
+    with numerics.fixed_numerics():
+        count = pruning.count_read(blank, pruning.leaves_read(function, blank))
+    if count > MAX_NUMBERS_READ:
+        most_rounds = MAX_NUMBERS_READ * sampler.rounds // count
+        raise InputError(
+            f"The estimator reads {count:,} numbers of each log, and the limit is {MAX_NUMBERS_READ:,}; use at most "
+            f"{most_rounds:,} rounds, or fewer actions."
+        )
+    return count
+
+
+def first_logs(function: Callable[[Draw], PyTree], sampler: Sampler, count: int) -> Draw:
+    """The first `count` logs, stacked, and pruned to what the function reads. `pruning.restore` gives one back."""
+    blank = applying.blank_log(sampler)
+    return repetitions.first_logs(sampler, count=count, is_read=pruning.leaves_read(function, blank))
+
+
+def digests_of_whole_logs(estimators: Collection[NameOrFunction], environments: Sequence[Environment]) -> Digests:
+    """One digest of what users' environments give in whole logs, which their own digests leave out."""
+    digests: list[str | None] = []
+    for environment in environments:
+        if not is_built_in(environment) and applying.need_whole_logs(estimators, environment):
+            sampler = sampler_for(estimators, environment, seed=0)
+            digests += sampler.own_code().values()
+    return {"sample_log": joint_digest(digests)} if digests else {}
+
+
+def _check_own_log(environment: Environment, rounds: int) -> None:
+    name = type(environment).__name__
+    key = draws.as_key(stream_key(0, LOG_STREAM))
+
+    def draw(key: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Log, jax.Array | None]:
+        log = own_log(environment, key, rounds)
+        return environment.sample(key, rounds), Log(log.rewards, log.weights), _ratios(log)
+
+    with numerics.fixed_numerics(), traced_afresh():
+        (rewards, weights), log, ratios = jax.device_get(jax.jit(draw)(key))
+
+    if not (_agree(rewards, log.rewards) and _agree(weights, log.weights)):
+        raise InputError(f"{name}.sample and sample_log give different rounds for one key. Define sample_log alone.")
+    if ratios is not None and not _agree(np.minimum(ratios, MAX_WEIGHT), np.minimum(log.weights, MAX_WEIGHT)):
+        warn(
+            "weights-not-ratio",
+            f"the weights of {name}.sample_log are not target_policy / logging_policy at its actions, so estimators "
+            "that read the policies see another problem than those that read the weights.",
+        )
+
+
+def _ratios(log: Log) -> jax.Array | None:
+    """The weights that the log's policies give, if it has them."""
+    if log.actions is None or log.logging_policy is None or log.target_policy is None:
+        return None
+    return of_logged_actions(log, "target_policy") / of_logged_actions(log, "logging_policy")
+
+
+def _agree(first: PyTree, second: PyTree) -> bool:
+    if np.shape(first) != np.shape(second):
+        return False
+    return np.allclose(first, second, rtol=_ROUNDING, atol=_SMALL, equal_nan=True)

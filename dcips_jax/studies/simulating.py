@@ -1,0 +1,71 @@
+"""`simulate`: an estimator on many logs, as a pure function."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.backend import batching, threefry
+from dcips_jax.backend.arrays import PyTree
+from dcips_jax.environments import Environment, built_in, draws
+from dcips_jax.environments.base import check_environment
+from dcips_jax.environments.streams import LOG_STREAM, Sampler
+from dcips_jax.errors import InputError, check_integer
+from dcips_jax.estimators import functions
+from dcips_jax.studies import applying
+
+_MAX_REPETITIONS = 2**31 - 1
+
+
+def simulate(key: Array, environment: Environment, estimator: str | Callable[..., PyTree], repetitions: int) -> PyTree:
+    """Apply an estimator to each of many simulated logs.
+
+    It is a pure function, for use under `jit`, `vmap` and `grad`. The logs are drawn a batch at a time, so memory
+    grows with the results alone.
+
+    Args:
+        key: A JAX random key. With `jax.random.key(s)`, the logs are those of `sweep(seed=s)`.
+        environment: What draws the logs, each of `environment.rounds` rounds.
+        estimator: A built-in estimator's name, or a JAX function, which may return any pytree. It takes
+            `(rewards, weights)`, both shaped (rounds,), or (rounds, positions) for lists. If it is marked with
+            `takes_log`, it takes a `Log`.
+        repetitions: The number of logs.
+
+    Returns:
+        What the estimator returns, with a new first axis of length `repetitions` on each array.
+
+    Example:
+        >>> import jax
+        >>> import dcips_jax as dc
+        >>> estimates = dc.simulate(jax.random.key(0), dc.LinearBandit(), dc.ips, 1000)
+        >>> estimates.shape, round(float(estimates.mean()), 1)
+        ((1000,), 0.8)
+    """
+    usage = "simulate(key, environment, estimator, repetitions)"
+    check_environment(environment, usage)
+    if callable(estimator):
+        functions.check_marked(estimator)
+    elif not isinstance(estimator, str):
+        raise InputError(f"The estimator is {estimator!r}. Call {usage} with a name or a function.")
+    words = draws.key_words(key)
+    repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
+
+    whole = applying.need_whole_logs([estimator], environment)
+    sampler = Sampler(
+        key=threefry.fold_in(words, LOG_STREAM),
+        environment=built_in.prepare(environment, whole),
+        rounds=environment.rounds,
+        whole=whole,
+    )
+
+    def estimate(repetition: Array) -> PyTree:
+        log = sampler.log(repetition)
+        if callable(estimator) and applying.as_built_in(estimator) is None:
+            return functions.result_of(estimator, applying.as_users_see(log))
+
+        applying.check_suited([estimator], lambda: log, environment.kind_name)
+        return jnp.asarray(applying.apply(estimator, log, {}).value)
+
+    with jax.threefry_partitionable(True):
+        return batching.map_in_batches(estimate, repetitions, sampler.rounds)
