@@ -22,11 +22,13 @@ from .evaluation.result import Evaluation as Evaluation
 from .studies.compare import compare as compare
 from .studies.loading import load as load
 from .studies.population import population_moments as population_moments
+from .studies.replay import Replay as Replay
 from .studies.results import Result as Result
 from .studies.search import search as search
 from .studies.simulating import simulate as simulate
 from .studies.sweep import sweep as sweep
 from .studies.tune import tune as tune
 from .theory.moments import dcips_moments as dcips_moments
+from .theory.values import true_values as true_values
 
 __version__: str

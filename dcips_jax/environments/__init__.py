@@ -10,5 +10,4 @@ from dcips_jax.environments.classification import Classification as Classificati
 from dcips_jax.environments.linear import LinearBandit as LinearBandit
 from dcips_jax.environments.ranking import Ranking as Ranking
 from dcips_jax.environments.recommender import Recommender as Recommender
-from dcips_jax.environments.replay import Replay as Replay
 from dcips_jax.environments.slate import Slate as Slate

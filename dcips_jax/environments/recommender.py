@@ -86,7 +86,8 @@ class Recommender(TabularEnvironment, kind="recommender"):
         problem_seed: The seed of the merits and the scores.
 
     Example:
-        >>> target, logging = Recommender(click_rate=0.05).true_values()
+        >>> import dcips_jax as dc
+        >>> target, logging = dc.Recommender(click_rate=0.05).true_values()
         >>> round(logging, 3)
         0.05
     """

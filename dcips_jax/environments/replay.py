@@ -62,8 +62,8 @@ class ReplaySimulator(Simulator):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Replay(BuiltIn, kind="log"):
-    """A real log, whose own IPS stands for the truth. Lists are drawn whole, and so are clusters."""
+class Recorded(BuiltIn):
+    """A real log that has been read. The public class, `Replay`, adds the reading, which is done further up."""
 
     # A study file converts each value to its field's type, and leaves it as it is only for `Any`.
     log_file: Any = None
@@ -118,7 +118,7 @@ def _whole_clusters(key: Array, rounds: int, starts: Array, recorded_rounds: int
     return begins[unit] + place - unit_start, unit
 
 
-def replay_notices(replay: Replay) -> list[Notice]:
+def replay_notices(replay: Recorded) -> list[Notice]:
     """Say where the recorded log cannot stand for the population, at the number of rounds asked."""
     _, _, observed = replay.recording.values
     notices = []

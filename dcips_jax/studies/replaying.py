@@ -24,8 +24,8 @@ from dcips_jax.logs.spool import Arrays
 
 MAX_CELLS = 2 * 10**7  # Rounds times positions.
 
-_OPTION_KEYS = tuple(name for name in ReadOptions._fields if name != "reward_range")
-KEYS = ("table", *_OPTION_KEYS, *(role.option_name for role in NAMED_ROLES))
+OPTION_KEYS = tuple(name for name in ReadOptions._fields if name != "reward_range")
+KEYS = ("table", *OPTION_KEYS, *(role.option_name for role in NAMED_ROLES))
 
 # The roles that shape a replay. A log with a column of any other gets a notice.
 _REPLAYED_ROLES = frozenset(
@@ -98,7 +98,7 @@ def _read_options(keys: dict[str, Any]) -> ReadOptions:
         if role.option_name in keys:
             columns[role.value] = keys[role.option_name]
 
-    given = {key: keys[key] for key in _OPTION_KEYS if key in keys}
+    given = {key: keys[key] for key in OPTION_KEYS if key in keys}
     return ReadOptions(**given)._replace(columns=columns)
 
 

@@ -7,7 +7,7 @@ import math
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from types import GenericAlias
+from types import GenericAlias, UnionType
 from typing import Any, NamedTuple
 
 import msgspec
@@ -15,7 +15,9 @@ import numpy as np
 
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.grids import parse_grid
 from dcips_jax.studies import labelled_table, replaying
+from dcips_jax.studies.replay import Replay
 
 MAX_SETTINGS = 10_000
 DEFAULT_KIND = "linear"
@@ -40,7 +42,7 @@ class FileKind(NamedTuple):
 
 FILE_KINDS = {
     "classification": FileKind(keys=labelled_table.KEYS, read=labelled_table.read),
-    "log": FileKind(keys=replaying.KEYS, read=replaying.read),
+    Replay.kind_name: FileKind(keys=replaying.KEYS, read=replaying.read),
 }
 
 
@@ -102,6 +104,7 @@ def _levels(name: str, value: object, field_type: object) -> list[Any]:
     """The values that a parameter takes. `value` is one of the parameter's type, or else a list of them."""
     if isinstance(value, np.ndarray | np.generic) and field_type is not Any:
         value = value.tolist()
+    value = _with_ranges_expanded(name, value, field_type)
 
     try:
         return [msgspec.convert(value, field_type, strict=False)]
@@ -118,6 +121,38 @@ def _levels(name: str, value: object, field_type: object) -> list[Any]:
     if len(distinct) < len(levels):
         raise InputError(f"{name} lists a value twice: {value!r}. List each once.")
     return levels
+
+
+def _with_ranges_expanded(name: str, value: object, field_type: object) -> object:
+    """A number's values, if any are written as a grid's are, such as "0.5:4:8". Whole numbers are rounded."""
+    types = set(typing.get_args(field_type)) if _is_union(field_type) else {field_type}
+    is_number = types - {type(None)} <= {int, float}
+
+    entries = value if isinstance(value, list | tuple) else [value]
+    if not is_number or not any(map(_is_grid_text, entries)):
+        return value
+
+    levels = []
+    for entry in entries:
+        if not _is_grid_text(entry):
+            levels.append(entry)
+            continue
+        for item in str(entry).split(","):
+            numbers = parse_grid(name, item, constants=False)
+            if float not in types and ":" in item:
+                numbers = numbers.round()
+            levels += numbers.tolist()
+
+    # As in a grid, a value that repeats is kept once. Rounding can make it so.
+    return [level for index, level in enumerate(levels) if level not in levels[:index]]
+
+
+def _is_union(field_type: object) -> bool:
+    return typing.get_origin(field_type) in (typing.Union, UnionType)
+
+
+def _is_grid_text(entry: object) -> bool:
+    return isinstance(entry, str) and (":" in entry or "," in entry)
 
 
 def _wrong_type(name: str, value: object, problem: msgspec.ValidationError) -> InputError:

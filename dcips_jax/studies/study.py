@@ -18,7 +18,7 @@ from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
 from dcips_jax.environments.base import option, refuse_class
 from dcips_jax.environments.linear import GENERATORS
-from dcips_jax.environments.replay import Replay, replay_notices
+from dcips_jax.environments.replay import Recorded, replay_notices
 from dcips_jax.environments.streams import pin_own
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_grids
@@ -274,7 +274,7 @@ def _warn_of_weak_replays(settings: list[Setting]) -> None:
     """Say where a replayed log cannot stand for its population. What several settings share is said once."""
     notices = []
     for setting in settings:
-        if isinstance(setting.environment, Replay):
+        if isinstance(setting.environment, Recorded):
             notices += replay_notices(setting.environment)
 
     for notice in dict.fromkeys(notices):

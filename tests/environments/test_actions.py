@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import dcips_jax as dc
 from dcips_jax.backend import hardware
-from dcips_jax.environments import Recommender, Replay, streams
+from dcips_jax.environments import Recommender, streams
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.replay import Recording
 
@@ -73,7 +73,7 @@ def test_a_linear_bandits_propensity_is_that_of_its_action(actions, on_cpu, monk
 def test_actions_are_unknown_in_other_environments():
     ones = np.ones((5, 1), np.float32)
     recording = Recording(rounds=Draw(rewards=ones, weights=ones), values=np.array([1.0, 1.0, 5.0]))
-    others = [Constant(), ConstantBandit(), Replay(recording=recording), dc.Ranking(estimator="whole_list")]
+    others = [Constant(), ConstantBandit(), dc.Replay(recording=recording), dc.Ranking(estimator="whole_list")]
 
     for environment in others:
         assert streams.for_compiling(environment).action_count() is None

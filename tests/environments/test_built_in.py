@@ -15,10 +15,11 @@ from dcips_jax import environments
 from dcips_jax.environments import built_in, streams
 from dcips_jax.environments.base import Draw, is_built_in
 from dcips_jax.environments.lists import ListEnvironment
+from dcips_jax.environments.replay import Recorded
 from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment
 
 KEY = jax.random.key(0)
-NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, built_in.Prepared, TabularEnvironment, ListEnvironment}
+NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, built_in.Prepared, TabularEnvironment, ListEnvironment, Recorded}
 
 
 def environment_classes():
@@ -38,6 +39,7 @@ def test_every_environment_of_the_package_is_registered():
 
     for kind in kinds:
         assert getattr(environments, kind.__name__, None) is kind, f"Import {kind.__name__} in __init__.py."
+        assert getattr(dc, kind.__name__, None) is kind, f"List {kind.__name__} in dcips_jax/__init__.pyi."
         assert environments.KINDS.get(kind.kind_name) is kind, f"Give {kind.__name__} a kind of its own."
         assert "__dataclass_fields__" in vars(kind), f"Make {kind.__name__} a dataclass."
         with pytest.raises(dc.InputError, match="rounds is 0"):  # Its __post_init__ must call that of its parent.
