@@ -31,6 +31,14 @@ _STUDY = "A TOML file, a bundled study's name, or a run folder. Flags override i
 
 StudyFile = Annotated[Path | None, Argument(metavar="[STUDY]", help=_STUDY, show_default=False)]
 Run = Annotated[Path, Argument(metavar="RUN", help="A folder written by --out.")]
+Imports = Annotated[
+    list[str] | None,
+    Option(
+        "--import",
+        metavar="FILE_OR_MODULE",
+        help="Run this Python code, so that its estimators and environments can be named; repeatable.",
+    ),
+]
 
 # What to simulate. A flag that is not given is None, so that the study's own value holds.
 Repetitions = Annotated[int | None, Option(help="Simulated logs for each setting.")]

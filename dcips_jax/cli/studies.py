@@ -33,16 +33,18 @@ def sweep(
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
     chunk_size: options.ChunkSize = None,
+    imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:
     """Simulate the bias, variance and MSE of dcIPS, or another estimator, over a grid."""
     result = _run(
         "sweep",
         study,
+        imports,
         upper=upper,
         lower=lower,
         estimator=estimator,
-        grid=_parse_grid(grid or []),
+        grid=_parse_named("--grid", grid or [], example="temperature=0.1,1"),
         measures=measures,
         repetitions=repetitions,
         precision=precision,
@@ -68,12 +70,14 @@ def compare(
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
     chunk_size: options.ChunkSize = None,
+    imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:
     """Compare estimators on the same logs; by default, on 30 scenarios."""
     result = _run(
         "compare",
         study,
+        imports,
         estimators=estimators,
         lift=lift or None,  # Without the flag, the study decides.
         repetitions=repetitions,
@@ -97,12 +101,14 @@ def search(
     seed: options.Seed = None,
     variant: Annotated[str, Option(metavar="log|softplus|saturating", help="The soft clip.")] = "log",
     steps: Annotated[int, Option(help="Optimiser steps.")] = 300,
+    imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:
     """Find the L that cancels the bias of each U, or minimises its MSE."""
     result = _run(
         "search",
         study,
+        imports,
         upper=upper,
         objective=objective,
         rounds=rounds,
@@ -119,10 +125,31 @@ def tune(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     steps: Annotated[int, Option(help="Optimiser steps.")] = 100,
+    estimator: Annotated[str | None, Option(metavar="NAME", help="Default dcips. Such as capped_snips.")] = None,
+    start: Annotated[
+        list[str] | None, Option(metavar="NAME=X", help="A parameter to tune, and its first value; repeatable.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None, Option(metavar="NAME=LOW,HIGH", help="Keep a parameter within these; repeatable.")
+    ] = None,
+    repetitions: options.Repetitions = None,
+    imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:
-    """Find one U and L for all the settings of a study, or for logs like yours."""
-    result = _run("tune", study, objective=objective, rounds=rounds, seed=seed, steps=steps)
+    """Find one U and L, or another estimator's constants, for all the settings of a study."""
+    result = _run(
+        "tune",
+        study,
+        imports,
+        estimator=estimator,
+        start=_parse_numbers("--start", start, example="upper=2"),
+        bounds=_parse_numbers("--bounds", bounds, example="upper=1,10"),
+        objective=objective,
+        rounds=rounds,
+        repetitions=repetitions,
+        seed=seed,
+        steps=steps,
+    )
     _present(result, output)
 
 
@@ -131,6 +158,7 @@ def resume(
     repetitions: Annotated[int | None, Option(help="Extend the run to this many.")] = None,
     precision: options.Precision = None,
     scheduler: options.Scheduler = None,
+    imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:
     """Finish or extend a run folder, without its original command."""
@@ -145,7 +173,7 @@ def resume(
             raise InputError(f"--precision is for sweeps, and {run} is a comparison; give --repetitions.")
         size["precision"] = precision
 
-    result = _run(command, run, out=run, scheduler=scheduler, **size)
+    result = _run(command, run, imports, out=run, scheduler=scheduler, **size)
     _present(result, output)
 
 
@@ -161,26 +189,42 @@ def plot(
     save(dc.plots.result(table, measure), out)
 
 
-def _parse_grid(entries: list[str]) -> dict[str, str]:
+def _parse_named(flag: str, entries: list[str], example: str) -> dict[str, str]:
     """Return the values of each parameter, still as text, from entries such as `temperature=0.1,1`."""
     values_by_name = {}
     for entry in entries:
         if "=" not in entry:
-            raise InputError(f"--grid is {entry!r}; give a parameter and its values, such as temperature=0.1,1.")
+            raise InputError(f"{flag} is {entry!r}; give a parameter and its values, such as {example}.")
         name, values = entry.split("=", 1)
         values_by_name[name] = values
     return values_by_name
 
 
-def _run(command: str, study: Path | None, **arguments: object) -> "dc.Result":
+def _parse_numbers(flag: str, entries: list[str] | None, example: str) -> dict[str, float | list[float]] | None:
+    """Return each parameter's number, or its list of them."""
+    if not entries:
+        return None
+
+    numbers_by_name: dict[str, float | list[float]] = {}
+    for name, text in _parse_named(flag, entries, example).items():
+        try:
+            numbers = [float(number) for number in text.split(",")]
+        except ValueError:
+            raise InputError(f"{flag} gives {name} {text!r}; give numbers, such as {example}.") from None
+        numbers_by_name[name] = numbers[0] if len(numbers) == 1 else numbers
+    return numbers_by_name
+
+
+def _run(command: str, study: Path | None, imports: list[str] | None, **arguments: object) -> "dc.Result":
     """Call the public function that has the command's name, under a progress bar."""
     enable_compilation_cache()
+    function = getattr(dc, command)
+    from dcips_jax.studies import imported
 
-    with progress_bar(command.capitalize()) as progress:
+    with imported.importing(imports or []), progress_bar(command.capitalize()) as progress:
         if command in _REPORTS_PROGRESS:
             arguments["progress"] = progress
-        function = getattr(dc, command)
-        return function(study, **arguments)
+        return function(study, **imported.with_functions(arguments))
 
 
 def _present(result: "dc.Result", output: Format, picture: Path | None = None) -> None:

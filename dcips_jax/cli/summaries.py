@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # One row of a table, by column. Each column has a type of its own.
 _NamedRow = dict[str, Any]
 
+_SYMBOLS = {"upper": "U", "lower": "L"}
 _STATUS_MEANINGS = {
     "no_root": "no L cancels the bias, and the closest is shown",
     "at_bound": "the best constant is at the end of its range",
@@ -174,7 +175,10 @@ def _search(result: "Result") -> None:
 
 def _tune(result: "Result") -> None:
     table = result.table
-    say(f"Tuned constants: U = {table['upper'][0]:.4g}, L = {table['lower'][0]:.4g} ({table['status'][0]})")
+    constants = []
+    for name, value in (result.parameters or {}).items():
+        constants.append(f"{_SYMBOLS.get(name, name)} = {value:.4g}")
+    say(f"Tuned constants: {', '.join(constants)} ({table['status'][0]})")
 
     ratios = table["relative_mse"].to_numpy()
     geometric_mean = np.exp(np.log(ratios).mean())

@@ -30,8 +30,8 @@ def check_given(estimator: object) -> None:
     """Refuse a user's function that a run folder names, and that was not passed again."""
     if isinstance(estimator, Missing):
         raise InputError(
-            f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Continue it from "
-            "Python, with the folder as both study and out, and pass your function again."
+            f"This run has an estimator of your own, {estimator.name}, which a folder cannot hold. Give the command "
+            "--import FILE. From Python, give the folder as both study and out, and pass your function again."
         )
 
 
@@ -108,8 +108,8 @@ def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
     kind = fields.pop("kind")
     if kind not in KINDS:
         raise InputError(
-            f"{folder.path} was made with your own environment, {kind}. From Python, pass that environment as the "
-            "study, and this folder as out."
+            f"{folder.path} was made with your own environment, {kind}. Give the command --import FILE. From "
+            "Python, pass that environment as the study, and this folder as out."
         )
 
     # A folder does not hold the log that it replays, so that is read again.

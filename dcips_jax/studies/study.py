@@ -22,7 +22,7 @@ from dcips_jax.environments.replay import Recorded, replay_notices
 from dcips_jax.environments.streams import pin_own
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_grids
-from dcips_jax.studies import description
+from dcips_jax.studies import description, imported
 from dcips_jax.studies.settings import Labels, Setting
 from dcips_jax.studies.study_file import BUNDLED, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable
@@ -211,14 +211,14 @@ def _read_mapping(source: Mapping[str, Any], rounds: int | None) -> tuple[list[S
 
 def _read_path(path: Path, rounds: int | None) -> tuple[list[Setting], dict[str, Any]]:
     """Read a run folder, its manifest, or a study file."""
-    if path.name == _MANIFEST:
-        return description.read_run(path.parent)
-    if RunFolder(path).has_manifest():
-        return description.read_run(path)
+    if path.name == _MANIFEST or RunFolder(path).has_manifest():
+        settings, options = description.read_run(path.parent if path.name == _MANIFEST else path)
+        return settings, imported.with_saved_functions(options)
 
     document = read_study_file(path)
     try:
-        return read_settings(document, path.parent, rounds)
+        settings, options = read_settings(document, path.parent, rounds)
+        return settings, imported.with_functions(options)
     except InputError as error:
         raise InputError(f"{path}: {error.text}") from None
 
