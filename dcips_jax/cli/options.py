@@ -60,3 +60,6 @@ Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result:
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 ChunkSize = Annotated[int | None, Option(help="Repetitions in a unit of work; the result is the same.")]
 Output = Annotated[Format, Option("--format", help="table is a summary for people; the others have every row.")]
+Summary = Annotated[
+    bool, Option("--summary", help="Only a row for each setting's best cell, or for each estimator, in any --format.")
+]

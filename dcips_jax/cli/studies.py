@@ -35,6 +35,7 @@ def sweep(
     chunk_size: options.ChunkSize = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
+    summary: options.Summary = False,
 ) -> None:
     """Simulate the bias, variance and MSE of dcIPS, or another estimator, over a grid."""
     result = _run(
@@ -55,7 +56,7 @@ def sweep(
         scheduler=scheduler,
         chunk_size=chunk_size,
     )
-    _present(result, output, plot)
+    _present(result, output, summary, plot)
 
 
 def compare(
@@ -72,6 +73,7 @@ def compare(
     chunk_size: options.ChunkSize = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
+    summary: options.Summary = False,
 ) -> None:
     """Compare estimators on the same logs; by default, on 30 scenarios."""
     result = _run(
@@ -88,7 +90,7 @@ def compare(
         scheduler=scheduler,
         chunk_size=chunk_size,
     )
-    _present(result, output, plot)
+    _present(result, output, summary, plot)
 
 
 def search(
@@ -160,6 +162,7 @@ def resume(
     scheduler: options.Scheduler = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
+    summary: options.Summary = False,
 ) -> None:
     """Finish or extend a run folder, without its original command."""
     from dcips_jax.engine.folder import RunFolder
@@ -174,7 +177,7 @@ def resume(
         size["precision"] = precision
 
     result = _run(command, run, imports, out=run, scheduler=scheduler, **size)
-    _present(result, output)
+    _present(result, output, summary)
 
 
 def plot(
@@ -227,10 +230,10 @@ def _run(command: str, study: Path | None, imports: list[str] | None, **argument
         return function(study, **imported.with_functions(arguments))
 
 
-def _present(result: "dc.Result", output: Format, picture: Path | None = None) -> None:
+def _present(result: "dc.Result", output: Format, summary: bool = False, picture: Path | None = None) -> None:
     from dcips_jax.cli.printing import save
     from dcips_jax.cli.summaries import show
 
-    show(result, output)
+    show(result, output, in_brief=summary)
     if picture is not None:
-        save(dc.plots.result(result.table), picture)
+        save(dc.plots.result(result.summary() if summary else result.table), picture)

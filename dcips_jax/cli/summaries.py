@@ -1,7 +1,6 @@
 """Print a study's result: every row for programs, or the findings and a screenful for people."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -9,13 +8,12 @@ import polars as pl
 from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import SCREENFUL, for_programs, grid, say
 from dcips_jax.errors import inform
+from dcips_jax.studies import summarising
+from dcips_jax.studies.summarising import FAIR_SAMPLE_SIZE, NamedRow, labels_of, least
 from dcips_jax.tables.markup import cell
 
 if TYPE_CHECKING:
     from dcips_jax import Result
-
-# One row of a table, by column. Each column has a type of its own.
-_NamedRow = dict[str, Any]
 
 _SYMBOLS = {"upper": "U", "lower": "L"}
 _STATUS_MEANINGS = {
@@ -23,11 +21,14 @@ _STATUS_MEANINGS = {
     "at_bound": "the best constant is at the end of its range",
     "not_converged": "raise --steps",
 }
-_FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
 
 
-def show(result: "Result", output: Format) -> None:
-    """Print the result of `sweep`, `compare`, `search` or `tune`."""
+def show(result: "Result", output: Format, in_brief: bool = False) -> None:
+    """Print the result of `sweep`, `compare`, `search` or `tune`: its table or, `in_brief`, its summary."""
+    if in_brief:
+        _show_summary(result, output)
+        return
+
     extras: dict[str, object] = {"study": result.study}
     if result.pairs is not None:
         extras["pairs"] = result.pairs
@@ -42,68 +43,61 @@ def show(result: "Result", output: Format) -> None:
     summarise(result)
 
 
-def _labels(result: "Result") -> list[str]:
-    """Return the columns that tell the settings apart. They lead the table, and a lone setting has none."""
-    labels = []
-    for setting in result.study["settings"]:
-        for name in setting["labels"]:
-            if name not in labels:
-                labels.append(name)
-    return labels
+def _show_summary(result: "Result", output: Format) -> None:
+    if output is Format.latex:
+        print(result.to_latex(), end="")
+        return
+
+    summary, notes = summarising.brief(result.table, result.study)
+    if not for_programs(summary, output, study=result.study, notes=notes):
+        keys = 1 if result.study["command"] == "compare" else len(labels_of(result.study))
+        grid(summary.columns, summary, keys=keys, most=len(summary))
+    for note in notes:
+        inform("summary", note)
 
 
-def _settings(result: "Result") -> Iterator[pl.DataFrame]:
-    """Yield each setting's rows, which are next to each other. Slices copy nothing."""
-    rows_per_setting = len(result.table) // len(result.study["settings"])
-    return result.table.iter_slices(rows_per_setting)
-
-
-def _least(table: pl.DataFrame, column: str = "mse") -> _NamedRow:
-    """Return the row with the least value in the column, or the first row if it has no values."""
-    index = table[column].arg_min() or 0
-    return table.row(index, named=True)
-
-
-def _pick(row: _NamedRow, columns: list[str]) -> list[object]:
+def _pick(row: NamedRow, columns: list[str]) -> list[object]:
     return [row[name] for name in columns]
 
 
 def _sweep(result: "Result") -> None:
-    columns = result.table.columns
-    labels = _labels(result)
-    parameters = columns[len(labels) : columns.index("mean")]
+    parameters = list(summarising.axes_of(result.study))
     is_dcips = "estimator" not in result.study
 
-    if labels:
-        _sweep_of_settings(result, labels, parameters, is_dcips)
+    if labels_of(result.study):
+        _sweep_of_settings(result, parameters, is_dcips)
     else:
         _sweep_of_one_setting(result.table, parameters, is_dcips)
 
+    for note in summarising.selection_notes(result.study):
+        print()
+        say(note)
 
-def _sweep_of_settings(result: "Result", labels: list[str], parameters: list[str], is_dcips: bool) -> None:
+
+def _sweep_of_settings(result: "Result", parameters: list[str], is_dcips: bool) -> None:
     say(f"The least MSE on the grid, from {_repetitions(result.table)} repetitions of each setting")
 
-    rows = []
-    for cells in _settings(result):
-        best = _least(cells)
-        errors = [best["mse"]]
-        if is_dcips:
-            errors = [winner["mse"] if winner else None for winner in _winners(cells).values()]
-        rows.append([*_pick(best, labels), best["target_value"], *errors, *_pick(best, parameters)])
-
     if is_dcips:
-        headings = ["cIPS", "U = L", "(U, L)", "at U", "at L"]
+        headings = {"cips_mse": "cIPS", "equal_mse": "U = L", "mse": "(U, L)", "upper": "at U", "lower": "at L"}
     else:
-        headings = ["mse"] + [f"at {name}" for name in parameters]
-    grid([*labels, "true value", *headings], rows, keys=len(labels))
+        headings = {"mse": "mse"} | {name: f"at {name}" for name in parameters}
+
+    labels = labels_of(result.study)
+    columns = [*labels, "target_value", *headings]
+    rows = [[row.get(name) for name in columns] for row in result.summary().iter_rows(named=True)]
+    grid([*labels, "true value", *headings.values()], rows, keys=len(labels))
 
 
 def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: bool) -> None:
     say(f"True target value {table['target_value'][0]:.4g}, logging value {table['logging_value'][0]:.4g}")
     say(f"{_repetitions(table)} repetitions, {len(table):,} cells; --format csv gives every column of each")
 
-    best = _least(table)
-    winners = _winners(table) if is_dcips else {"Best": best}
+    best = least(table)
+    winners: dict[str, NamedRow | None] = {"Best": best}
+    if is_dcips:
+        cips, equal, free = summarising.winners(table)
+        winners = {"Best cIPS": cips, "Best U = L": equal, "Best (U, L)": free}
+
     columns = [*parameters, "mse", "mse_se"]
     rows = []
     for title, winner in winners.items():
@@ -111,7 +105,7 @@ def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: 
             rows.append([title, *_pick(winner, columns)])
     grid(["", *columns], rows)
 
-    measures = _further_measures(table, is_dcips)
+    measures = summarising.further_measures(table)
     if len(table) <= SCREENFUL:
         cells = table.select(*parameters, "mean", "bias", "bias_se", "variance", "mse", "mse_se", *measures)
         grid(cells.columns, cells, keys=len(parameters))
@@ -129,38 +123,12 @@ def _repetitions(table: pl.DataFrame) -> str:
     return f"{fewest:,} to {most:,}"
 
 
-def _winners(cells: pl.DataFrame) -> dict[str, _NamedRow | None]:
-    """Return the best row of one setting with no floor, with U = L if the grid can tell, and over the whole grid."""
-    best_cips = _least(cells, "cips_mse")
-    best_cips["lower"] = np.inf
-    best_cips["mse"] = best_cips["cips_mse"]
-    best_cips["mse_se"] = best_cips["cips_mse_se"]
-
-    # A grid that meets the diagonal only here and there would make U = L look worse than it is.
-    finite_uppers = set(cells["upper"].unique()) - {np.inf}
-    has_whole_diagonal = finite_uppers <= set(cells["lower"].unique())
-    diagonal = cells.filter(pl.col("upper") == pl.col("lower"))
-
-    best_equal = None
-    if has_whole_diagonal and not diagonal.is_empty():
-        best_equal = _least(diagonal)
-
-    return {"Best cIPS": best_cips, "Best U = L": best_equal, "Best (U, L)": _least(cells)}
-
-
-def _further_measures(table: pl.DataFrame, is_dcips: bool) -> list[str]:
-    """Return the columns that `--measures` added, without their standard errors. They follow the usual measures."""
-    last_usual = "mse_minus_cips_se" if is_dcips else "mse_se"
-    later = table.columns[table.columns.index(last_usual) + 1 :]
-    return [name for name in later if f"{name}_se" in later]
-
-
 def _search(result: "Result") -> None:
     table = result.table
-    labels = _labels(result)
+    labels = labels_of(result.study)
 
     if not labels:
-        best = _least(table)
+        best = least(table)
         say(f"Least MSE found: {best['mse']:.4g} at U = {best['upper']:.4g}, L = {best['lower']:.4g}")
     say("The search knows the truth, so this is a ceiling for constants chosen from one log.")
 
@@ -184,7 +152,7 @@ def _tune(result: "Result") -> None:
     geometric_mean = np.exp(np.log(ratios).mean())
     say(f"MSE relative to IPS, on fresh draws: geometric mean {geometric_mean:.3g}, worst {ratios.max():.3g}")
 
-    labels = _labels(result)
+    labels = labels_of(result.study)
     shown = table.select(*labels, "bias", "mse", "relative_mse", "relative_mse_se")
     grid(shown.columns, shown, keys=len(labels))
 
@@ -212,25 +180,21 @@ def _compare_over_scenarios(table: pl.DataFrame) -> None:
         _rank_estimators(table.filter("held_out"), "held-out")
 
     say(
-        f"* The least, where the effective sample size is {_FAIR_SAMPLE_SIZE} or more. "
+        f"* The least, where the effective sample size is {FAIR_SAMPLE_SIZE} or more. "
         "--format csv gives every scenario."
     )
 
 
 def _rank_estimators(table: pl.DataFrame, which: str) -> None:
-    ratio = pl.col("relative_mse")
-    worst_row = ratio.fill_nan(np.inf).arg_max()
-    is_fair = pl.col("effective_sample_size") >= _FAIR_SAMPLE_SIZE
-
-    ranking = table.group_by("estimator", maintain_order=True).agg(
-        ratio.log().mean().exp().alias("geometric mean"),
-        pl.col("coverage").filter(is_fair).min().alias("coverage*"),
-        ratio.max().alias("worst"),
-        pl.col("scenario").get(worst_row).alias("worst in"),
-    )
-
+    headings = {
+        "estimator": "estimator",
+        "relative_mse": "geometric mean",
+        "least_coverage": "coverage*",
+        "worst_relative_mse": "worst",
+        "worst_scenario": "worst in",
+    }
     print(f"MSE relative to IPS, {which} scenarios ({table['scenario'].n_unique()})")
-    grid(ranking.columns, ranking.sort("geometric mean"))
+    grid(list(headings.values()), summarising.ranking(table).select(list(headings)))
     print()
 
 

@@ -6,6 +6,9 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
+from dcips_jax.errors import InputError
+from dcips_jax.studies.summarising import brief
+from dcips_jax.tables.booktabs import to_booktabs
 from dcips_jax.tables.markup import to_html
 
 
@@ -42,5 +45,64 @@ class Result:
     trace: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     parameters: dict[str, float] | None = dataclasses.field(default=None, repr=False)
 
+    def summary(self) -> pl.DataFrame:
+        """The table in brief, as the command shows it, with standard errors. `plots.result` can draw it.
+
+        A sweep has a row for each setting, with its cell of least MSE. That MSE is the least of many noisy values, so
+        it is biased low; run the cell again with another seed for one that is not. For dcIPS, `cips_mse` is the least
+        with no floor, and `equal_mse` the least with U = L. A search also has its best row for each setting, and a
+        tuning has its whole table.
+
+        A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean.
+
+        Returns:
+            A polars frame.
+
+        Example:
+            >>> import dcips_jax as dc
+            >>> study = {"environment": {"rounds": [30, 3000]}}
+            >>> summary = dc.sweep(study, upper=[2, 5], lower=[1, 2], repetitions=100).summary()
+            >>> summary.select("rounds", "upper", "lower").rows()
+            [(30, 2.0, 1.0), (3000, 2.0, 1.0)]
+        """
+        return brief(self.table, self.study).table
+
+    def to_latex(self, table: pl.DataFrame | None = None) -> str:
+        r"""The summary as a LaTeX `tabular` for the package booktabs, with notes on how to read it.
+
+        Each value stands with its standard error, and is rounded to the error's second digit.
+
+        Args:
+            table: Another frame to write, such as some columns of the summary, or some rows of the whole table.
+
+        Returns:
+            The LaTeX source.
+
+        Example:
+            >>> import dcips_jax as dc
+            >>> result = dc.sweep(estimator="snips", repetitions=1000)
+            >>> print(result.to_latex().splitlines()[3])
+            MSE & True value \\
+        """
+        summary, notes = brief(self.table, self.study)
+        if table is None:
+            table = summary
+        if not isinstance(table, pl.DataFrame):
+            raise InputError(f"The table is a {type(table).__name__}; give a polars frame, or nothing for the summary.")
+
+        if not _is_from(summary, table):
+            notes = []
+        if any(name.endswith("_se") for name in table.columns):
+            notes = ["Errors are standard errors.", *notes]
+        return to_booktabs(table, notes)
+
     def _repr_html_(self) -> str:
         return to_html(self.table)
+
+
+def _is_from(summary: pl.DataFrame, table: pl.DataFrame) -> bool:
+    """Whether the table shares columns with the summary, and has only the summary's values in them."""
+    shared = [name for name in table.columns if name in summary.columns]
+    if not shared:
+        return False
+    return all(table[name].is_in(summary[name].implode(), nulls_equal=True).all() for name in shared)

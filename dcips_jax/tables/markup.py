@@ -66,10 +66,11 @@ def to_latex(table: pl.DataFrame) -> Iterator[str]:
 
 
 def _latex_row(values: Iterable[object]) -> str:
-    return " & ".join(map(_latex_cell, values)) + " \\\\\n"
+    return " & ".join(map(latex_cell, values)) + " \\\\\n"
 
 
-def _latex_cell(value: object) -> str:
+def latex_cell(value: object) -> str:
+    """A value as LaTeX: a float as mathematics, and anything else as text."""
     text = cell(value)
     if not isinstance(value, float):
         return text.translate(_LATEX_ESCAPES)

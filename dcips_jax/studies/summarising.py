@@ -1,0 +1,185 @@
+"""A study's table in brief: the best cell of each setting, or each estimator over all scenarios."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from dcips_jax.backend.identity import Json
+
+FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
+
+#: One row of a table, by column. Each column has a type of its own.
+NamedRow = dict[str, Any]
+
+_Study = Mapping[str, Json]
+_USUAL_MEASURES = ("mean", "bias", "variance", "mse", "cips_mse", "mse_minus_cips")
+
+
+class Brief(NamedTuple):
+    table: pl.DataFrame
+    notes: list[str]  # What a reader must know of it.
+
+
+class Winners(NamedTuple):
+    """The best rows of one setting of dcIPS."""
+
+    cips: NamedRow | None  # With no floor.
+    equal: NamedRow | None  # With U = L.
+    free: NamedRow
+
+
+def brief(table: pl.DataFrame, study: _Study) -> Brief:
+    command = study["command"]
+    if command == "compare":
+        return _of_comparison(table)
+    if command == "tune":
+        return Brief(table, notes=["The constants are judged on draws that the tuning never saw."])
+    if command == "search":
+        best = [cells[least_index(cells)] for cells in _settings(table, study)]
+        note = "Each row has the least MSE found. The search knows the truth, which no rule for one log does."
+        return Brief(pl.concat(best).drop("variance", "variance_se"), notes=[note])
+    return _of_grid(table, study)
+
+
+def labels_of(study: _Study) -> list[str]:
+    """The columns that tell the settings apart. They lead the table, and a lone setting has none."""
+    names = [name for setting in study["settings"] for name in setting["labels"]]
+    return list(dict.fromkeys(names))
+
+
+def axes_of(study: _Study) -> dict[str, list[Json]]:
+    """The values of each of the estimator's parameters."""
+    if "grid" in study:
+        return study["grid"]
+    return {name: study[name] for name in ("upper", "lower") if name in study}
+
+
+def _cell_count(study: _Study) -> int:
+    return math.prod(map(len, axes_of(study).values()))
+
+
+def _settings(table: pl.DataFrame, study: _Study) -> Iterator[pl.DataFrame]:
+    """Each setting's rows, which are next to each other. Slices copy nothing."""
+    return table.iter_slices(_cell_count(study))
+
+
+def least_index(table: pl.DataFrame, column: str = "mse") -> int:
+    """The row with the least value in the column, or the first row if it has no values."""
+    return table[column].arg_min() or 0
+
+
+def least(table: pl.DataFrame, column: str = "mse") -> NamedRow:
+    return table.row(least_index(table, column), named=True)
+
+
+def further_measures(table: pl.DataFrame) -> list[str]:
+    """The columns of a sweep that `measures` added, without their standard errors."""
+    later = table.columns[table.columns.index("mse") :]
+    measured = [name for name in later if f"{name}_se" in later and not name.endswith("_value")]
+    return [name for name in measured if name not in _USUAL_MEASURES]
+
+
+def winners(cells: pl.DataFrame) -> Winners:
+    best_cips = None
+    without_floor = cells.filter(lower=np.inf)
+    if "cips_mse" in cells.columns:
+        best_cips = least(cells, "cips_mse")
+        best_cips |= {"lower": np.inf, "mse": best_cips["cips_mse"], "mse_se": best_cips["cips_mse_se"]}
+    elif not without_floor.is_empty():
+        best_cips = least(without_floor)
+
+    # A grid that meets the diagonal only here and there would make U = L look worse than it is.
+    finite_uppers = set(cells["upper"].unique()) - {np.inf}
+    has_whole_diagonal = finite_uppers <= set(cells["lower"].unique())
+    diagonal = cells.filter(pl.col("upper") == pl.col("lower"))
+
+    best_equal = None
+    if has_whole_diagonal and not diagonal.is_empty():
+        best_equal = least(diagonal)
+    return Winners(cips=best_cips, equal=best_equal, free=least(cells))
+
+
+def selection_notes(study: _Study) -> list[str]:
+    """What must be said of a sweep's best cell."""
+    count = _cell_count(study)
+    if count == 1 or study["command"] != "sweep":
+        return []
+    note = (
+        f"Each MSE is the least of up to {count:,} noisy cells, so it is biased low, and its standard error does not "
+        "allow for that. A run of that cell with another seed is unbiased."
+    )
+    return [note]
+
+
+def _of_grid(table: pl.DataFrame, study: _Study) -> Brief:
+    """Of a sweep, or of the population's moments."""
+    labels = [name for name in labels_of(study) if name in table.columns]
+    measured = [column for name in ("mse", *further_measures(table)) for column in (name, f"{name}_se")]
+    best = pl.concat([cells[least_index(cells)] for cells in _settings(table, study)])
+    summary = best.select(*labels, *axes_of(study), *measured)
+
+    if "estimator" not in study:
+        by_setting = [winners(cells) for cells in _settings(table, study)]
+        summary = _with_mse(summary, "cips_mse", [each.cips for each in by_setting])
+        summary = _with_mse(summary, "equal_mse", [each.equal for each in by_setting])
+    return Brief(summary.with_columns(best["target_value"]), selection_notes(study))
+
+
+def _with_mse(summary: pl.DataFrame, name: str, rows: list[NamedRow | None]) -> pl.DataFrame:
+    """Add the MSE of each setting's row, with its error. All settings share a grid, so all have such a row or none."""
+    found = [row for row in rows if row is not None]
+    if not found:
+        return summary
+    mse = pl.Series(name, [row["mse"] for row in found])
+    errors = pl.Series(f"{name}_se", [row["mse_se"] for row in found])
+    return summary.with_columns(mse, errors)
+
+
+def _of_comparison(table: pl.DataFrame) -> Brief:
+    count = table["scenario"].n_unique()
+    if count == 1:
+        measures = ("bias", "mse", "relative_mse", "coverage", "width")
+        columns = [column for name in measures for column in (name, f"{name}_se")]
+        return Brief(table.select("estimator", *columns), notes=[])
+
+    summary = ranking(table)
+    if "held_out" in table.columns and table["held_out"].any():
+        held_out = ranking(table.filter("held_out"))
+        held_out = held_out.select("estimator", pl.col("relative_mse", "relative_mse_se").name.prefix("held_out_"))
+        summary = summary.join(held_out, on="estimator", maintain_order="left")
+
+    note = (
+        f"MSE relative to IPS is a geometric mean over {count} scenarios. They share random numbers, so its error is "
+        f"an upper bound. The least coverage is over those with an effective sample size of {FAIR_SAMPLE_SIZE} or "
+        "more. The worst of many noisy values looks a little worse than it is."
+    )
+    return Brief(summary, notes=[note])
+
+
+def ranking(table: pl.DataFrame) -> pl.DataFrame:
+    """A row for each estimator of a comparison, with the best first.
+
+    The error of a mean of logarithms is at most the mean of their errors, however the scenarios are correlated.
+    """
+    ratio = pl.col("relative_mse")
+    ratio_error = pl.col("relative_mse_se")
+    geometric_mean = ratio.log().mean().exp()
+    worst_row = ratio.fill_nan(np.inf).arg_max()
+
+    is_fair = pl.col("effective_sample_size") >= FAIR_SAMPLE_SIZE
+    coverage = pl.col("coverage").filter(is_fair)
+    coverage_error = pl.col("coverage_se").filter(is_fair)
+
+    estimators = table.group_by("estimator", maintain_order=True).agg(
+        relative_mse=geometric_mean,
+        relative_mse_se=geometric_mean * (ratio_error / ratio).mean(),
+        least_coverage=coverage.min(),
+        least_coverage_se=coverage_error.sort_by(coverage).first(),
+        worst_relative_mse=ratio.get(worst_row),
+        worst_relative_mse_se=ratio_error.get(worst_row),
+        worst_scenario=pl.col("scenario").get(worst_row),
+    )
+    return estimators.sort("relative_mse", maintain_order=True)

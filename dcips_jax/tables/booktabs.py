@@ -1,0 +1,95 @@
+"""A table for a paper, in LaTeX: booktabs rules, readable headings, and each value with its standard error."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+import polars as pl
+
+from dcips_jax.tables.markup import latex_cell
+
+_HEADINGS = {
+    "upper": "$U$",
+    "lower": "$L$",
+    "mse": "MSE",
+    "mae": "MAE",
+    "cips_mse": "MSE of cIPS",
+    "equal_mse": "MSE at $U = L$",
+    "relative_mse": "MSE / IPS",
+    "worst_relative_mse": "Worst MSE / IPS",
+    "held_out_relative_mse": "Held-out MSE / IPS",
+    "worst_scenario": "Worst in",
+    "target_value": "True value",
+}
+_ERROR_DIGITS = 2
+_NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
+_PLAIN_POWERS = range(-3, 5)  # A value of any other power of ten is written with it.
+_NOTE_WIDTH = 72  # Characters.
+
+
+def to_booktabs(table: pl.DataFrame, notes: Sequence[str] = ()) -> str:
+    """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to."""
+    columns = [name for name in table.columns if not _is_error(name, table)]
+    alignments = "".join("r" if table[name].dtype.is_numeric() else "l" for name in columns)
+
+    lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
+    lines += [_row([_heading(name) for name in columns]), r"\midrule"]
+    for row in table.iter_rows(named=True):
+        lines.append(_row([_entry(row[name], row.get(f"{name}_se")) for name in columns]))
+    lines.append(r"\bottomrule")
+
+    # A note has no width, so that it never stretches the columns.
+    for line in textwrap.wrap(" ".join(notes), _NOTE_WIDTH):
+        note = rf"\rlap{{\footnotesize {latex_cell(line)}}}"
+        lines.append(_row([rf"\multicolumn{{{len(columns)}}}{{l}}{{{note}}}"]))
+
+    lines.append(r"\end{tabular}")
+    return "\n".join(lines) + "\n"
+
+
+def _is_error(name: str, table: pl.DataFrame) -> bool:
+    return name.endswith("_se") and name.removesuffix("_se") in table.columns
+
+
+def _row(entries: list[str]) -> str:
+    return " & ".join(entries) + r" \\"
+
+
+def _heading(name: str) -> str:
+    if name in _HEADINGS:
+        return _HEADINGS[name]
+    words = name.replace("_", " ")
+    return latex_cell(words[:1].upper() + words[1:])
+
+
+def _entry(value: object, error: object) -> str:
+    if isinstance(value, float) and isinstance(error, float):
+        is_measured = math.isfinite(value) and _NEGLIGIBLE * abs(value) < error < math.inf
+        if is_measured:
+            return f"${with_error(value, error)}$"
+    return latex_cell(value) or "--"
+
+
+def with_error(value: float, error: float) -> str:
+    r"""The error to two digits, and the value to the same decimal place.
+
+    >>> print(with_error(0.0076543, 0.000112), "and", with_error(-3.456e-6, 9.96e-8))
+    0.00765 \pm 0.00011 and (-3.46 \pm 0.10) \times 10^{-6}
+    """
+    error = float(f"{error:.{_ERROR_DIGITS}g}")
+    last_place = _power_of_ten(error) - _ERROR_DIGITS + 1
+    value = round(value, -last_place) + 0.0  # Adding zero drops the sign of -0.
+
+    power = _power_of_ten(max(abs(value), error))
+    if power in _PLAIN_POWERS:
+        decimals = max(-last_place, 0)
+        return rf"{value:.{decimals}f} \pm {error:.{decimals}f}"
+
+    decimals = power - last_place
+    scale = 10.0**power
+    return rf"({value / scale:.{decimals}f} \pm {error / scale:.{decimals}f}) \times 10^{{{power}}}"
+
+
+def _power_of_ten(number: float) -> int:
+    _, _, exponent = f"{number:e}".partition("e")
+    return int(exponent)
