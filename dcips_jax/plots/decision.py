@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from dcips_jax.plots.style import BLUE, GREY, LEGEND_FONT_SIZE, ORANGE, literal, require, split_by
+from dcips_jax.plots.frames import as_frame
+from dcips_jax.plots.style import BLUE, GREY, LEGEND_FONT_SIZE, ORANGE, Picture, literal, split_by
 
 _PANELS_ACROSS = 4
 _MOST_ROWS = 120  # In one panel.
@@ -56,11 +57,11 @@ def lift(table: pl.DataFrame, confidence: float = 0.95) -> Figure:
         >>> figure.axes[0].get_xlabel()
         'Lift in reward'
     """
-    require(table, "metric", "segment", "target", "versus", "lift", "ci_low", "ci_high", "verdict")
+    table = as_frame(table, "metric", "segment", "target", "versus", "lift", "ci_low", "ci_high", "verdict")
 
     _, columns = _panel_grid(table)
     width = 3.2 + 4 * columns
-    figure = Figure(figsize=(width, height(table)), layout="constrained")
+    figure = Picture(figsize=(width, height(table)), layout="constrained")
 
     draw_lifts(figure, table, confidence)
     return figure

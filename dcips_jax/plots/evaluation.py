@@ -16,6 +16,7 @@ from dcips_jax.plots.style import (
     ORANGE,
     RED,
     UPPER_LABEL,
+    Picture,
     as_surface,
     legend,
     literal,
@@ -42,7 +43,7 @@ class WeightPanels(NamedTuple):
 def overview(lifts: pl.DataFrame, weights: WeightPanels, confidence: float) -> Figure:
     """Draw the lifts, and below them the estimate along U, its surface over (U, L), and the weights."""
     heights = [decision.height(lifts), _WEIGHTS_HEIGHT]
-    figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+    figure = Picture(figsize=(_WIDTH, sum(heights)), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).ravel()
 
     decision.draw_lifts(top, lifts, confidence)

@@ -1,5 +1,6 @@
 """What all figures share: colours, panels, axes, legends and the check of a table."""
 
+import io
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -10,7 +11,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from dcips_jax.errors import InputError
 from dcips_jax.tables.markup import cell
 
 BLUE = "tab:blue"
@@ -27,6 +27,15 @@ LEGEND_FONT_SIZE = 9
 
 # A log axis whose ends are closer than this ratio has too few powers of ten, so it also has ticks at 2 and 5.
 _NARROW_RATIO = 300
+
+
+class Picture(Figure):
+    """A figure that a notebook shows as a picture. A plain one shows only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        content = io.BytesIO()
+        self.savefig(content, format="png")
+        return content.getvalue()
 
 
 class Curve(NamedTuple):
@@ -54,7 +63,7 @@ def canvas(
 ) -> tuple[Figure, list[Axes]]:
     """Return a figure and its panels, row by row. `size` is the width and height of each panel, in inches."""
     width, height = size
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    figure = Picture(figsize=(width * columns, height * rows), layout="constrained")
 
     panels = list(figure.subplots(rows, columns, squeeze=False, sharey=sharey).flat)
     for axes in panels:
@@ -106,16 +115,6 @@ def shared_legend(
 def literal(text: str) -> str:
     """Escape a user's text, which matplotlib must not read as mathematics."""
     return cell(text).replace("$", r"\$")
-
-
-def require(table: object, *columns: str) -> None:
-    """Refuse anything but a polars frame that has these columns."""
-    if not isinstance(table, pl.DataFrame):
-        raise InputError(f"The table is a {type(table).__name__}; give a polars frame, such as a result's .table.")
-
-    for column in columns:
-        if column not in table.columns:
-            raise InputError(f"The table has no column {column!r}; see which result this plot takes in its docstring.")
 
 
 def split_by(table: pl.DataFrame, columns: str | Sequence[str]) -> list[pl.DataFrame]:

@@ -9,6 +9,7 @@ from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
 
 from dcips_jax.errors import InputError
+from dcips_jax.plots.frames import as_frame
 from dcips_jax.plots.style import (
     BLUE,
     GREY,
@@ -22,11 +23,11 @@ from dcips_jax.plots.style import (
     finite_cells,
     legend,
     log_axes,
-    require,
 )
 
 _CONSTANT_LABEL = "Clipping constant $U$ (and $L = U$ for dcIPS)"
 _THEORY_POINTS = 20  # About this many are marked along each curve.
+_CLEAR_STANDARD_ERRORS = 3
 
 
 class _ClipPath(NamedTuple):
@@ -60,6 +61,7 @@ def estimates(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure
         >>> [line.get_label() for line in figure.axes[0].lines]
         ['cIPS', 'dcIPS', 'True target reward', 'Logging reward']
     """
+    table = _one_setting(table)
     figure, (axes,) = canvas()
 
     for name, colour, rows in _paths(table):
@@ -104,6 +106,7 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
         >>> [line.get_label() for line in figure.axes[0].lines]
         ['cIPS MSE', 'cIPS variance', 'cIPS squared bias']
     """
+    table = _one_setting(table)
     figure, (axes,) = canvas()
 
     for name, colour, rows in _paths(table):
@@ -130,6 +133,8 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
 def error_maps(table: pl.DataFrame) -> Figure:
     """Draw maps of the bias and of the MSE over (U, L), with the curve of zero bias and the cell of least MSE.
 
+    The curve is left out at any U where noise hides whether the bias changes sign at all.
+
     Args:
         table: One setting's table from `sweep` or `population_moments`, with at least two finite values each of
             `upper` and `lower`.
@@ -147,6 +152,7 @@ def error_maps(table: pl.DataFrame) -> Figure:
         >>> [colour_bar.get_ylabel() for colour_bar in figure.axes[2:]]
         ['Bias', 'MSE']
     """
+    table = _one_setting(table)
     figure, (left, right) = canvas(2, size=(5.0, 4.0))
 
     uppers, lowers, bias = _checked_surface(table, "bias")
@@ -154,11 +160,12 @@ def error_maps(table: pl.DataFrame) -> Figure:
     figure.colorbar(mesh, label="Bias")
     draw_mse_map(right, table)
 
+    known_bias = _where_zero_is_known(table, bias)
     for axes in (left, right):
-        if bias.min() < 0 < bias.max():
-            axes.contour(uppers, lowers, bias, levels=[0], colors="black", linewidths=1.2)
+        if (known_bias < 0).any() and (known_bias > 0).any():
+            axes.contour(uppers, lowers, known_bias, levels=[0], colors="black", linewidths=1.2)
             # A contour has no entry in a legend, so an empty line stands in for it.
-            axes.plot([], [], color="black", linewidth=1.2, label="Zero bias")
+            axes.plot([], [], color="black", linewidth=1.2, label="Zero bias, where it is known")
 
         axes.plot(
             uppers,
@@ -178,6 +185,18 @@ def error_maps(table: pl.DataFrame) -> Figure:
 
     legend(left, loc="upper left", frameon=True)
     return figure
+
+
+def _where_zero_is_known(table: pl.DataFrame, bias: np.ndarray) -> np.ndarray:
+    """The bias, shaped (lowers, uppers), with NaN for each U at which its sign is in doubt at either end of L.
+
+    At a large U and L the bias is tiny, and noise alone would decide where the curve goes, and whether there is one.
+    """
+    if "bias_se" not in table.columns:
+        return bias
+    errors = as_surface(table, "bias_se").values
+    is_clear = np.abs(bias) > _CLEAR_STANDARD_ERRORS * errors
+    return np.where(is_clear[0] & is_clear[-1], bias, np.nan)
 
 
 def draw_mse_map(axes: Axes, table: pl.DataFrame) -> None:
@@ -203,14 +222,14 @@ def mark_optimum(axes: Axes, table: pl.DataFrame) -> None:
     )
 
 
-def _check_one_setting(table: pl.DataFrame) -> None:
-    require(table, "upper", "lower", "mse")
+def _one_setting(given: object) -> pl.DataFrame:
+    table = as_frame(given, "upper", "lower", "mse")
     if table.select("upper", "lower").is_duplicated().any():
         raise InputError("The table holds several settings; filter it to one before plotting.")
+    return table
 
 
 def _checked_surface(table: pl.DataFrame, column: str) -> Surface:
-    _check_one_setting(table)
     surface = as_surface(table, column)
     if min(surface.values.shape) < 2:
         raise InputError("A map needs at least two finite values of upper and of lower; sweep a larger grid.")
@@ -219,7 +238,6 @@ def _checked_surface(table: pl.DataFrame, column: str) -> Surface:
 
 def _paths(table: pl.DataFrame) -> list[_ClipPath]:
     """Return the paths of cIPS and of dcIPS at L = U, where the grid has at least two points of them."""
-    _check_one_setting(table)
     capped = table.filter(pl.col("upper").is_finite()).sort("upper")
     without_floor = capped.filter(pl.col("lower").is_infinite())
     diagonal = capped.filter(pl.col("lower") == pl.col("upper"))
@@ -237,7 +255,7 @@ def _paths(table: pl.DataFrame) -> list[_ClipPath]:
 
 def _mark_theory(axes: Axes, theory: pl.DataFrame, column: str) -> None:
     thinned = []
-    for path in _paths(theory):
+    for path in _paths(_one_setting(theory)):
         step = max(len(path.rows) // _THEORY_POINTS, 1)
         thinned.append(path.rows.gather_every(step))
     points = pl.concat(thinned)

@@ -1,5 +1,6 @@
 """A table for a paper, in LaTeX: booktabs rules, readable headings, and each value with its standard error."""
 
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from dcips_jax.tables.markup import latex_cell
+from dcips_jax.tables.short_labels import Namer
 
 _HEADINGS = {
     "upper": "$U$",
@@ -23,7 +25,8 @@ _HEADINGS = {
 }
 _ERROR_DIGITS = 2
 _NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
-_PLAIN_POWERS = range(-3, 5)  # A value of any other power of ten is written with it.
+_PLAIN_POWERS = range(-5, 5)  # A column with a value of any other power of ten is written with powers.
+_LONGEST_TEXT = 40  # Characters. A column with longer text has letters, which a note spells out.
 _NOTE_WIDTH = 72  # Characters.
 
 
@@ -31,15 +34,17 @@ def to_booktabs(table: pl.DataFrame, notes: Sequence[str] = ()) -> str:
     """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to."""
     columns = [name for name in table.columns if not _is_error(name, table)]
     alignments = "".join("r" if table[name].dtype.is_numeric() else "l" for name in columns)
+    namer = Namer()
+    entries = [_entries(table, name, namer) for name in columns]
 
     lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
     lines += [_row([_heading(name) for name in columns]), r"\midrule"]
-    for row in table.iter_rows(named=True):
-        lines.append(_row([_entry(row[name], row.get(f"{name}_se")) for name in columns]))
+    lines += [_row(row) for row in zip(*entries, strict=True)]
     lines.append(r"\bottomrule")
 
     # A note has no width, so that it never stretches the columns.
-    for line in textwrap.wrap(" ".join(notes), _NOTE_WIDTH):
+    paragraphs = [*namer.notes, " ".join(notes)]
+    for line in itertools.chain.from_iterable(textwrap.wrap(text, _NOTE_WIDTH) for text in paragraphs):
         note = rf"\rlap{{\footnotesize {latex_cell(line)}}}"
         lines.append(_row([rf"\multicolumn{{{len(columns)}}}{{l}}{{{note}}}"]))
 
@@ -51,7 +56,7 @@ def _is_error(name: str, table: pl.DataFrame) -> bool:
     return name.endswith("_se") and name.removesuffix("_se") in table.columns
 
 
-def _row(entries: list[str]) -> str:
+def _row(entries: Sequence[str]) -> str:
     return " & ".join(entries) + r" \\"
 
 
@@ -62,29 +67,48 @@ def _heading(name: str) -> str:
     return latex_cell(words[:1].upper() + words[1:])
 
 
-def _entry(value: object, error: object) -> str:
-    if isinstance(value, float) and isinstance(error, float):
-        is_measured = math.isfinite(value) and _NEGLIGIBLE * abs(value) < error < math.inf
-        if is_measured:
-            return f"${with_error(value, error)}$"
-    return latex_cell(value) or "--"
+def _entries(table: pl.DataFrame, name: str, namer: Namer) -> list[str]:
+    values = table[name].to_list()
+    if table[name].dtype == pl.String:
+        texts = table[name].drop_nulls().unique(maintain_order=True).to_list()
+        short = namer.labels(name.replace("_", " "), texts, _LONGEST_TEXT) if texts else {}
+        values = [short.get(value) for value in values]
+
+    entries = [latex_cell(value) or "--" for value in values]
+    if f"{name}_se" not in table.columns:
+        return entries
+
+    pairs = enumerate(zip(values, table[f"{name}_se"], strict=True))
+    measured = {row: (value, error) for row, (value, error) in pairs if _has_error(value, error)}
+    powers = [_power_of_ten(max(abs(value), error)) for value, error in measured.values()]
+    with_power = any(power not in _PLAIN_POWERS for power in powers)
+
+    for row, (value, error) in measured.items():
+        entries[row] = f"${with_error(value, error, with_power)}$"
+    return entries
 
 
-def with_error(value: float, error: float) -> str:
+def _has_error(value: object, error: object) -> bool:
+    if not isinstance(value, float) or not isinstance(error, float):
+        return False
+    return math.isfinite(value) and _NEGLIGIBLE * abs(value) < error < math.inf
+
+
+def with_error(value: float, error: float, with_power: bool = False) -> str:
     r"""The error to two digits, and the value to the same decimal place.
 
-    >>> print(with_error(0.0076543, 0.000112), "and", with_error(-3.456e-6, 9.96e-8))
+    >>> print(with_error(0.0076543, 0.000112), "and", with_error(-3.456e-6, 9.96e-8, with_power=True))
     0.00765 \pm 0.00011 and (-3.46 \pm 0.10) \times 10^{-6}
     """
     error = float(f"{error:.{_ERROR_DIGITS}g}")
     last_place = _power_of_ten(error) - _ERROR_DIGITS + 1
     value = round(value, -last_place) + 0.0  # Adding zero drops the sign of -0.
 
-    power = _power_of_ten(max(abs(value), error))
-    if power in _PLAIN_POWERS:
+    if not with_power:
         decimals = max(-last_place, 0)
         return rf"{value:.{decimals}f} \pm {error:.{decimals}f}"
 
+    power = _power_of_ten(max(abs(value), error))
     decimals = power - last_place
     scale = 10.0**power
     return rf"({value / scale:.{decimals}f} \pm {error / scale:.{decimals}f}) \times 10^{{{power}}}"

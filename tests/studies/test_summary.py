@@ -85,7 +85,15 @@ def test_every_other_result_has_a_summary_that_can_be_drawn(data):
     ],
 )
 def test_a_value_is_rounded_by_its_error(value, error, text):
-    assert with_error(value, error) == text
+    assert with_error(value, error, with_power="times" in text) == text
+
+
+def test_a_column_has_one_notation_and_long_labels_become_letters():
+    table = pl.DataFrame({"reward_weights": ["x" * 50, "y"], "mse": [0.5, 2e-7], "mse_se": [0.01, 1e-8]})
+    lines = to_booktabs(table).splitlines()
+    assert lines[3] == r"Reward weights & MSE \\"
+    assert lines[5] == r"A & $(5.00 \pm 0.10) \times 10^{-1}$ \\"
+    assert "A = " + "x" * 50 in lines[8]
 
 
 def test_the_selection_bias_is_said_wherever_it_applies(swept):
