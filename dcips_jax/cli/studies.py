@@ -184,12 +184,22 @@ def plot(
     run: options.Run,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, PDF or SVG.", callback=options.picture)],
     measure: Annotated[str | None, Option(metavar="COLUMN", help="Default mse, or relative_mse.")] = None,
+    x: Annotated[str | None, Option("--x", metavar="COLUMN", help="What runs along the x axis.")] = None,
+    lines: Annotated[str | None, Option(metavar="COLUMN", help="Each of its values gets a line.")] = None,
+    rows: Annotated[str | None, Option(metavar="COLUMNS", help="Each of their values gets a row of panels.")] = None,
+    columns: Annotated[str | None, Option(metavar="COLUMNS", help="Likewise, for columns of panels.")] = None,
+    summary: Annotated[bool, Option("--summary", help="Draw the summary, in place of every cell.")] = False,
 ) -> None:
     """Draw a run folder, finished or not."""
     from dcips_jax.cli.printing import save
 
-    table = dc.load(run, unfinished=True).table
-    save(dc.plots.result(table, measure), out)
+    result = dc.load(run, unfinished=True)
+    table = result.summary() if summary else result.table
+    save(dc.plots.result(table, measure, x=x, lines=lines, rows=_listed(rows), columns=_listed(columns)), out)
+
+
+def _listed(names: str | None) -> list[str]:
+    return [name.strip() for name in names.split(",")] if names else []
 
 
 def _parse_named(flag: str, entries: list[str], example: str) -> dict[str, str]:

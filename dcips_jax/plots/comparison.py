@@ -8,11 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from dcips_jax.plots.style import canvas, literal, require
+from dcips_jax.errors import InputError
+from dcips_jax.plots import labels
+from dcips_jax.plots.frames import as_frame
+from dcips_jax.plots.panels import add_notes
+from dcips_jax.plots.style import canvas, literal
+from dcips_jax.tables.short_labels import Namer
 
 _STRONGEST_RATIO = 30  # A relative MSE of this, or of its inverse, has the strongest colour.
 _TIE_RATIO = 1.001  # A value within this factor of the best is bold too.
 _FONT_SIZE = 8
+_CELL_WIDTH = 0.62  # Inches.
+_LONGEST_SCENARIO = 80  # Characters.
+_LONGEST_ESTIMATOR = 28
 
 
 def relative_mse(table: pl.DataFrame) -> Figure:
@@ -36,7 +44,7 @@ def relative_mse(table: pl.DataFrame) -> Figure:
         >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
         ['snips']
     """
-    require(table, "scenario", "estimator")
+    table = as_frame(table, "scenario", "estimator")
     if table["estimator"].n_unique() > 1:
         table = table.filter(pl.col("estimator") != "ips")
 
@@ -72,7 +80,7 @@ def coverage(table: pl.DataFrame) -> Figure:
         >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
         ['ips', 'snips']
     """
-    require(table, "scenario", "estimator")
+    table = as_frame(table, "scenario", "estimator")
     return _heat_map(
         table,
         "coverage",
@@ -107,15 +115,22 @@ def _heat_map(
 
     scenarios = table.unique("scenario", maintain_order=True)
     estimators = table["estimator"].unique(maintain_order=True)
-    values = table[column].to_numpy().reshape(len(scenarios), len(estimators))
+    values = _as_matrix(table, column, scenarios["scenario"], estimators)
 
-    width = 3.6 + 0.62 * max(len(estimators), 4)
-    height = 1.6 + 0.25 * len(scenarios)
+    namer = Namer()
+    names = namer.labels("scenario", scenarios["scenario"].to_list(), _LONGEST_SCENARIO).values()
+    sizes = scenarios["effective_sample_size"]
+    row_labels = [f"{name} ({size:,.0f})" for name, size in zip(names, sizes, strict=True)]
+    column_labels = list(namer.labels("estimator", estimators.to_list(), _LONGEST_ESTIMATOR).values())
+
+    width = 0.8 + _widest(row_labels) + _CELL_WIDTH * max(len(estimators), 6)
+    height = 1.0 + _widest(column_labels) + 0.25 * len(scenarios)
     figure, (axes,) = canvas(size=(width, height))
+    add_notes(figure, namer.notes)
 
     axes.imshow(values, cmap=colours, norm=norm, aspect="auto", alpha=0.5)
     _write_values(axes, values, as_text, bold_least)
-    _label(axes, scenarios, estimators)
+    _label(axes, row_labels, column_labels)
     axes.set_title(f"{title}\n(in brackets, each scenario's effective sample size)", fontsize=10)
 
     if has_held_out:
@@ -133,14 +148,27 @@ def _write_values(axes: Axes, values: np.ndarray, as_text: Callable[[float], str
             axes.text(x, y, text, ha="center", va="center", fontsize=_FONT_SIZE, fontweight=weight)
 
 
-def _label(axes: Axes, scenarios: pl.DataFrame, estimators: pl.Series) -> None:
-    row_labels = []
-    for name, size in scenarios.select("scenario", "effective_sample_size").rows():
-        row_labels.append(f"{literal(name)} ({size:,.0f})")
-    column_labels = [literal(name) for name in estimators]
+def _as_matrix(table: pl.DataFrame, column: str, scenarios: pl.Series, estimators: pl.Series) -> np.ndarray:
+    """The column, shaped (scenarios, estimators). The table's rows may be in any order, and some may be missing."""
+    if table.select("scenario", "estimator").is_duplicated().any():
+        raise InputError("The table has two rows for one scenario and estimator; filter it to one comparison.")
 
-    axes.set_yticks(range(len(row_labels)), row_labels, fontsize=_FONT_SIZE)
-    axes.set_xticks(range(len(column_labels)), column_labels, fontsize=_FONT_SIZE, rotation=30, ha="right")
+    cells = {
+        (scenario, estimator): value for scenario, estimator, value in table["scenario", "estimator", column].rows()
+    }
+    return np.array([[cells.get((scenario, name)) for name in estimators] for scenario in scenarios], float)
+
+
+def _widest(texts: list[str]) -> float:
+    return max(labels.inches(text, _FONT_SIZE) for text in texts)
+
+
+def _label(axes: Axes, row_labels: list[str], column_labels: list[str]) -> None:
+    rotation = 0 if _widest(column_labels) < 0.9 * _CELL_WIDTH else 90
+    axes.set_yticks(range(len(row_labels)), [literal(text) for text in row_labels], fontsize=_FONT_SIZE)
+    axes.set_xticks(
+        range(len(column_labels)), [literal(text) for text in column_labels], fontsize=_FONT_SIZE, rotation=rotation
+    )
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
 

@@ -1,213 +1,260 @@
-"""Draw one measure of a table against a parameter, with lines and panels for the other parameters."""
+"""Draw one measure of a table against a factor, with lines and panels for the other factors."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from dcips_jax.plots.style import LEGEND_FONT_SIZE, canvas, literal, log_axes
+from dcips_jax.plots import labels, thinning, ticks
+from dcips_jax.plots.arranging import MOST_COLUMNS, Arrangement, is_quantity
+from dcips_jax.plots.panels import Layout, Legend, Place, make_panels, usual_size
+from dcips_jax.plots.style import literal
+from dcips_jax.plots.thinning import Combination, Shown
+from dcips_jax.tables.short_labels import Namer
 
-MOST_LINES = 8
-_MOST_ESTIMATORS = 16
-_MOST_PANELS = 12
-_MOST_TICKS = 30
+_MOST_TICKS = 100  # Names along x.
 _MOST_MARKERS = 19  # A line with more points shows none of them.
 _MOST_EVENLY_SPACED = 10  # So few numbers are spaced evenly if one is inf, which has no place on a scale.
+_LONGEST_LABEL = 28  # Characters.
+_MARKERS = "os^Dv"
 
 _BAND_STANDARD_ERRORS = 2
 _LOG_SCALE_RATIO = 10  # Positive values whose ends are this far apart get a log scale.
+_DODGE = 0.5  # The points of all lines at one name spread over this share of a step.
 
 # These can be zero or negative, or are shares, so they never get a log scale.
 _LINEAR_MEASURES = ("bias", "mean", "coverage", "overestimate", "misrank", "mse_minus_cips")
 
-Item = TypeVar("Item")
 
-
-class Arrangement(NamedTuple):
-    """Which parameter of a table goes where in its figure."""
-
-    x: str
-    lines: str | None  # Each of its values gets a line.
-    panels: list[str]  # Each combination of their values gets a panel.
+_Linestyle = Literal["-", "--", ":", ""]
+_LINESTYLES: tuple[_Linestyle, ...] = ("-", "--", ":")
 
 
 class _XAxis(NamedTuple):
-    """Where the values of a parameter lie along x."""
+    """Where the values of a factor lie along x."""
 
     name: str
     places: dict[object, float]
     is_numeric: bool
-    is_evenly_spaced: bool  # Each value is one step from the last, whatever its size, and has a tick of its own.
+    ticks: dict[float, str]  # Empty on a scale. Otherwise each value is one step from the last, and has a name.
+    are_ticks_upright: bool = False
 
 
-def is_quantity(values: pl.Series) -> bool:
-    """Return whether every value is a number."""
-    return values.dtype.is_numeric() and not values.has_nulls()
+class _Look(NamedTuple):
+    """How one line is drawn."""
+
+    colour: str
+    marker: str
+    linestyle: _Linestyle
+    shift: float  # Of its points from a name along x.
 
 
-def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement) -> Figure:
-    """Draw the column `measure`, with bands from the column of its standard errors."""
-    x_axis = _x_axis(table[arrangement.x])
+def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement, notes: list[str]) -> Figure:
+    """Draw the column `measure`, with bands if there is a column of its standard errors."""
+    shown = thinning.thin(table, measure, arrangement)
+    factors = [*arrangement.rows, *arrangement.columns]
+    keys = [*factors, arrangement.lines] if arrangement.lines else factors
+    curves = thinning.by_combination(table, keys)
+    panels_with_rows = {key[: len(factors)] for key in curves}
+    combinations = {place: each for place, each in _places(shown, arrangement).items() if each in panels_with_rows}
 
-    combinations: list[dict[str, object]] = [{}]
-    if arrangement.panels:
-        combinations = table.select(arrangement.panels).unique(maintain_order=True).to_dicts()
-    shown_combinations = _evenly_spaced(combinations, _MOST_PANELS)
+    namer = Namer()
+    x_axis = _x_axis(table, arrangement.x, namer, panel_count=len(combinations))
+    looks = _looks(table, arrangement.lines, len(shown.lines))
+    titles, row_labels = _panel_labels(combinations, arrangement, namer)
+    legend = _legend(arrangement.lines, shown.lines, looks, x_axis, namer)
 
-    levels: list[object] = [None]
-    levels_are_ordered = False
-    if arrangement.lines:
-        levels = table[arrangement.lines].unique(maintain_order=True).to_list()
-        levels_are_ordered = table[arrangement.lines].dtype.is_numeric()
-
-    most_lines = _MOST_ESTIMATORS if arrangement.lines == "estimator" else MOST_LINES
-    shown_levels = _evenly_spaced(levels, most_lines)
-    colours = _colours(len(shown_levels), levels_are_ordered)
+    upright_ticks = x_axis.ticks.values() if x_axis.are_ticks_upright else []
+    layout = Layout(
+        places=list(combinations),
+        titles=titles,
+        row_labels=row_labels,
+        x_label=x_axis.name,
+        y_label=measure,
+        legend=legend,
+        notes=[*namer.notes, *shown.notes, *_missing_points(table, measure, x_axis), *notes],
+        least_width=1.15 * len(upright_ticks) * labels.height("0", ticks.FONT_SIZE),
+        tick_height=max((labels.inches(text, ticks.FONT_SIZE) for text in upright_ticks), default=0),
+    )
+    figure, panels = make_panels(layout)
 
     is_logarithmic = measure not in _LINEAR_MEASURES and _suits_log_scale(table[measure].to_numpy())
-    figure, panels = _panels(len(shown_combinations), y_label=_text(measure))
+    for place, axes in panels.items():
+        for level, look in zip(shown.lines, looks, strict=True):
+            key = (*combinations[place], level) if arrangement.lines else combinations[place]
+            if key in curves:
+                _draw_line(axes, curves[key], x_axis, measure, look, is_logarithmic)
 
-    for axes, combination in zip(panels, shown_combinations, strict=True):
-        for level, colour in zip(shown_levels, colours, strict=True):
-            wanted = dict(combination)
-            if arrangement.lines:
-                wanted[arrangement.lines] = level
-            _draw_line(axes, _rows_with(table, wanted), x_axis, measure, colour)
-
-        _label_x(axes, x_axis)
-        if is_logarithmic:
-            log_axes(axes, "y")
-
-        title = ", ".join(f"{_text(name)} = {_text(value)}" for name, value in combination.items())
-        axes.set_title(title, fontsize=9)
-
-    if arrangement.lines:
-        _add_legend(figure, panels[0], arrangement.lines, shown_levels, len(levels))
-    if len(shown_combinations) < len(combinations):
-        figure.suptitle(f"{len(shown_combinations)} of {len(combinations):,} combinations", fontsize=10)
+    _set_scales(list(panels.values()), x_axis, is_logarithmic)
     return figure
 
 
-def _x_axis(values: pl.Series) -> _XAxis:
-    distinct = values.unique(maintain_order=True).to_list()
-    is_evenly_spaced = True
-    if is_quantity(values):
-        distinct.sort()
-        is_evenly_spaced = len(distinct) <= _MOST_EVENLY_SPACED and math.inf in distinct
+def _places(shown: Shown, arrangement: Arrangement) -> dict[Place, Combination]:
+    """Each panel's values of the rows' factors, and then of the columns'."""
+    if arrangement.is_wrapped:
+        per_row = min(math.ceil(len(shown.columns) ** 0.5), MOST_COLUMNS)
+        return {divmod(index, per_row): combination for index, combination in enumerate(shown.columns)}
 
-    places: dict[object, float] = {}
-    for index, value in enumerate(distinct):
-        if is_evenly_spaced:
-            places[value] = index
-        elif math.isfinite(value):
-            places[value] = value
-        else:
-            places[value] = math.nan  # It is not drawn.
+    places = {}
+    for row, of_row in enumerate(shown.rows):
+        for column, of_column in enumerate(shown.columns):
+            places[row, column] = (*of_row, *of_column)
+    return places
 
+
+def _panel_labels(
+    combinations: dict[Place, Combination], arrangement: Arrangement, namer: Namer
+) -> tuple[dict[Place, list[str]], dict[int, list[str]]]:
+    """The title of each column's top panel, or of every panel if they make no grid, and the label of each row."""
+    factors = [*arrangement.rows, *arrangement.columns]
+    texts = []
+    for index, name in enumerate(factors):
+        values = list(dict.fromkeys(combination[index] for combination in combinations.values()))
+        prefix = "" if name in ("scenario", "estimator") else f"{name} = "
+        texts.append({value: prefix + text for value, text in namer.labels(name, values, _LONGEST_LABEL).items()})
+
+    titles: dict[Place, list[str]] = {}
+    row_labels = {}
+    titled_columns = set()
+    for (row, column), combination in combinations.items():
+        entries = [text[value] for text, value in zip(texts, combination, strict=True)]
+        if arrangement.rows:
+            row_labels[row] = entries[: len(arrangement.rows)]
+        if arrangement.columns and (arrangement.is_wrapped or column not in titled_columns):
+            titles[row, column] = entries[len(arrangement.rows) :]
+            titled_columns.add(column)
+    return titles, row_labels
+
+
+def _x_axis(table: pl.DataFrame, name: str | None, namer: Namer, panel_count: int) -> _XAxis:
+    if name is None:
+        return _XAxis(name="", places={None: 0}, is_numeric=False, ticks={0: ""})
+
+    values = thinning.levels(table[name])
+    has_few_with_inf = len(values) <= _MOST_EVENLY_SPACED and math.inf in values
+    if is_quantity(table[name]) and not has_few_with_inf:
+        places = dict(zip(values, np.array(values, float).tolist(), strict=True))
+        return _XAxis(name=name, places=places, is_numeric=True, ticks={})
+
+    places = {value: index for index, value in enumerate(values)}
+    named = thinning.evenly_spaced(values, _MOST_TICKS)
+    texts = namer.labels(name, named, _LONGEST_LABEL)
+    if len(named) < len(values):
+        namer.notes.append(f"{len(named)} of {len(values):,} values of {name} are named; filter the table for fewer.")
+
+    panel_width, _ = usual_size(panel_count)
+    widest = max(labels.inches(text, ticks.FONT_SIZE) for text in texts.values())
     return _XAxis(
-        name=values.name,
+        name=name,
         places=places,
-        is_numeric=values.dtype.is_numeric(),
-        is_evenly_spaced=is_evenly_spaced,
+        is_numeric=is_quantity(table[name]),
+        ticks={places[value]: text for value, text in texts.items()},
+        are_ticks_upright=len(values) * (widest + 0.08) > 0.8 * panel_width,
     )
 
 
-def _panels(count: int, y_label: str) -> tuple[Figure, list[Axes]]:
-    """Return a figure with exactly `count` panels, three to a row, or four if that would take over three rows."""
-    most_columns = 4 if count > 9 else 3
-    columns = min(count, most_columns)
-    rows = math.ceil(count / columns)
+def _looks(table: pl.DataFrame, lines: str | None, count: int) -> list[_Look]:
+    """Levels that have an order get a gradient of colours. Names get ten hues, and then other markers and dashes."""
+    shifts = _DODGE * ((np.arange(count) + 0.5) / count - 0.5)
+    if lines is not None and table[lines].dtype.is_numeric():
+        colours = colormaps["viridis"](np.linspace(0, 0.9, count))
+        return [_Look(to_hex(colour), "o", "-", shift) for colour, shift in zip(colours, shifts, strict=True)]
 
-    size = (6.4, 4.2) if count == 1 else (3.9, 3.1)
-    figure, panels = canvas(columns, rows, size=size, sharey=True)
-
-    for axes in panels[::columns]:
-        axes.set_ylabel(y_label)
-    for axes in panels[count:]:
-        axes.remove()
-    return figure, panels[:count]
-
-
-def _colours(count: int, ordered: bool) -> np.ndarray:
-    """Return colours shaped (count, 4): a gradient for levels that have an order, and otherwise distinct hues."""
-    if ordered:
-        return colormaps["viridis"](np.linspace(0, 0.9, count))
-
-    palette = "tab20" if count > 10 else "tab10"
-    return colormaps[palette](np.arange(count))
+    looks = []
+    for index, shift in enumerate(shifts):
+        turn, hue = divmod(index, 10)
+        marker = _MARKERS[turn % len(_MARKERS)]
+        linestyle = _LINESTYLES[turn % len(_LINESTYLES)]
+        looks.append(_Look(to_hex(colormaps["tab10"](hue)), marker, linestyle, shift))
+    return looks
 
 
-def _rows_with(table: pl.DataFrame, values: dict[str, object]) -> pl.DataFrame:
-    matches = pl.lit(True)
-    for name, value in values.items():
-        matches &= pl.col(name).eq_missing(value)
-    return table.filter(matches)
+def _legend(name: str | None, levels: list[object], looks: list[_Look], x_axis: _XAxis, namer: Namer) -> Legend | None:
+    if name is None:
+        return None
+
+    handles = []
+    for look in looks:
+        linestyle = look.linestyle if x_axis.is_numeric else ""
+        handles.append(Line2D([], [], color=look.colour, marker=look.marker, markersize=4, linestyle=linestyle))
+    return Legend(title=name, labels=list(namer.labels(name, levels, _LONGEST_LABEL).values()), handles=handles)
 
 
-def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, rgba: np.ndarray) -> None:
-    colour = tuple(rgba)
-    places = np.array([x_axis.places[value] for value in rows[x_axis.name]], float)
+def _missing_points(table: pl.DataFrame, measure: str, x_axis: _XAxis) -> list[str]:
+    notes = []
+    if not np.isfinite(list(x_axis.places.values())).all():
+        notes.append(
+            f"{x_axis.name} = inf has no place on this scale. To see it, choose {x_axis.name} for lines, or filter the "
+            f"table to {_MOST_EVENLY_SPACED} values of it."
+        )
+
+    missing = table.height - np.isfinite(table[measure].to_numpy()).sum()
+    if missing:
+        notes.append(f"In {missing:,} of the table's {table.height:,} rows, {measure} is infinite or missing.")
+    return notes
+
+
+def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, look: _Look, is_logarithmic: bool) -> None:
+    values = rows[x_axis.name].to_list() if x_axis.name else [None] * rows.height
+    places = np.array([x_axis.places[value] for value in values], float)
     order = np.argsort(places)
 
-    x = places[order]
-    y = rows[measure].to_numpy()[order]
-    band = _BAND_STANDARD_ERRORS * rows[f"{measure}_se"].to_numpy()[order]
-    low = y - band
-    high = y + band
-
-    # Nothing lies between two names, so no line joins them.
-    if not x_axis.is_numeric:
-        axes.plot(x, y, "o", color=colour, markersize=4)
-        axes.vlines(x, low, high, color=colour)
-        return
+    x = _finite(places[order])
+    y = _finite(rows[measure].to_numpy()[order])
+    band = np.full(len(y), np.nan)
+    if f"{measure}_se" in rows.columns:
+        band = _BAND_STANDARD_ERRORS * _finite(rows[f"{measure}_se"].to_numpy()[order])
 
     # A band that reaches below zero must not stretch a log axis.
-    can_be_negative = measure in _LINEAR_MEASURES or measure.startswith("error_")
-    if not can_be_negative:
-        low = np.maximum(low, y / 3)
+    low = np.maximum(y - band, y / 3) if is_logarithmic else y - band
+    high = y + band
 
-    marker = "o" if len(x) <= _MOST_MARKERS else ""
-    axes.plot(x, y, marker=marker, color=colour, markersize=3)
-    axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
-
-
-def _label_x(axes: Axes, x_axis: _XAxis) -> None:
-    axes.set_xlabel(_text(x_axis.name))
-
-    if not x_axis.is_evenly_spaced:
-        places = np.array(list(x_axis.places.values()))
-        if _suits_log_scale(places):
-            log_axes(axes, "x")
+    # Nothing lies between two names, nor between two rows at one x, so no line joins them.
+    if not x_axis.is_numeric or len(set(values)) < len(values) or len(values) == 1:
+        x = x if x_axis.is_numeric else x + look.shift
+        axes.plot(x, y, marker=look.marker, linestyle="", color=look.colour, markersize=4)
+        axes.vlines(x, low, high, color=look.colour)
         return
 
-    values = _evenly_spaced(list(x_axis.places), _MOST_TICKS)
-    ticks = [x_axis.places[value] for value in values]
-    labels = [_text(value) for value in values]
-    if x_axis.is_numeric:
-        axes.set_xticks(ticks, labels, fontsize=8)
-    else:
-        axes.set_xticks(ticks, labels, fontsize=8, rotation=30, ha="right")
+    marker = look.marker if len(x) <= _MOST_MARKERS else ""
+    axes.plot(x, y, marker=marker, linestyle=look.linestyle, color=look.colour, markersize=3)
+    axes.fill_between(x, low, high, color=look.colour, alpha=0.2, linewidth=0)
 
 
-def _add_legend(figure: Figure, axes: Axes, name: str, shown_levels: Sequence[object], level_count: int) -> None:
-    title = _text(name)
-    if len(shown_levels) < level_count:
-        title += f"\n({len(shown_levels)} of {level_count})"
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
 
-    labels = [_text(level) for level in shown_levels]
-    figure.legend(
-        axes.lines,
-        labels,
-        title=title,
-        loc="outside right center",
-        frameon=False,
-        fontsize=LEGEND_FONT_SIZE,
-    )
+
+def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> None:
+    """Give all the panels one scale on each axis, which spans all that they hold."""
+    first, *others = panels
+    places = np.array(list(x_axis.places.values()), float)
+    is_x_logarithmic = not x_axis.ticks and _suits_log_scale(places)
+
+    # Sharing an axis does not rebuild a panel's transform, so each gets its scale first.
+    for axes in panels:
+        axes.set_xscale("log" if is_x_logarithmic else "linear")
+        axes.set_yscale("log" if is_logarithmic else "linear")
+    for axes in others:
+        axes.sharex(first)
+        axes.sharey(first)
+    first.autoscale()
+
+    ticks.set_ticks(first.yaxis)
+    if not x_axis.ticks:
+        ticks.set_ticks(first.xaxis, whole_numbers=bool((places == places.round()).all()))
+        return
+
+    first.set_xticks(list(x_axis.ticks), [literal(text) for text in x_axis.ticks.values()])
+    first.set_xlim(-0.5, len(places) - 0.5)
+    for axes in panels:
+        axes.tick_params("x", labelrotation=90 if x_axis.are_ticks_upright else 0)
 
 
 def _suits_log_scale(values: np.ndarray) -> bool:
@@ -215,16 +262,3 @@ def _suits_log_scale(values: np.ndarray) -> bool:
     if len(finite) == 0 or finite.min() <= 0:
         return False
     return bool(finite.max() >= _LOG_SCALE_RATIO * finite.min())
-
-
-def _evenly_spaced(items: list[Item], most: int) -> list[Item]:
-    """Return at most `most` of the items, from the first to the last."""
-    count = min(len(items), most)
-    indices = np.linspace(0, len(items) - 1, count).round().astype(int)
-    return [items[index] for index in indices]
-
-
-def _text(value: object) -> str:
-    if isinstance(value, float):
-        return literal(f"{value:.3g}")
-    return literal(str(value))

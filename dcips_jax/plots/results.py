@@ -1,35 +1,55 @@
-"""Choose the figure for any sweep or comparison, from the parameters that vary in it."""
+"""Choose the figure for any result, from the factors that vary in it."""
 
 import polars as pl
 from matplotlib.figure import Figure
 
-from dcips_jax.errors import check_choice
+from dcips_jax.errors import InputError, check_choice
+from dcips_jax.plots import arranging
+from dcips_jax.plots.arranging import Names
 from dcips_jax.plots.comparison import coverage, relative_mse
-from dcips_jax.plots.curves import MOST_LINES, Arrangement, draw_curves, is_quantity
-from dcips_jax.plots.style import require
+from dcips_jax.plots.curves import draw_curves
+from dcips_jax.plots.frames import as_frame
 from dcips_jax.plots.sweeps import error_maps
+from dcips_jax.plots.thinning import MOST_LINES
+
+_HEAT_MAPS = {"relative_mse": relative_mse, "coverage": coverage}
 
 
-def result(table: pl.DataFrame, measure: str | None = None) -> Figure:
-    """Draw the table of any sweep or comparison.
+def result(
+    table: object,
+    measure: str | None = None,
+    *,
+    x: str | None = None,
+    lines: str | None = None,
+    rows: Names = None,
+    columns: Names = None,
+) -> Figure:
+    """Draw the table or the summary of any sweep, comparison, search or tuning.
 
-    The numeric parameter with most values runs along x, the next gives lines, and the others give panels. In a
-    comparison the estimators give the lines. Bands are two standard errors wide on each side. Where there are too
-    many lines or panels, evenly spaced ones are shown.
+    A factor is a column that tells the rows apart. Unless you choose, the numeric one with most values runs along x,
+    the next gives the lines, and the others give the rows and the columns of a grid of panels. In a comparison the
+    estimators give the lines. Bands are two standard errors wide on each side.
 
-    Two kinds of table get a map instead. A fine grid of U and L for one setting is drawn by `error_maps`, and a
-    comparison of named scenarios by `relative_mse` or `coverage`.
+    Where there are too many lines, evenly spaced ones are shown, with the best of each panel. Notes at the foot say
+    what is left out, and spell out long labels. `figure.supxlabel("")` removes them.
+
+    If you choose no factor, two kinds of table get a map instead. A fine grid of U and L for one setting is drawn by
+    `error_maps`, and a comparison of named scenarios by `relative_mse` or `coverage`.
 
     Args:
-        table: The `table` of a result of `sweep`, `compare` or `load`.
-        measure: The column to draw, which may be any that has a standard error. The default is `mse` for a sweep,
-            and `relative_mse` for a comparison.
+        table: A result, or a polars or pandas frame such as its `table` or its `summary()`.
+        measure: The column to draw, which may be one that you computed. It gets bands if a column of its name and
+            `_se` exists. The default is `relative_mse` if the table has it, `lower` for a search, and otherwise `mse`.
+        x: The column for the x axis.
+        lines: The column whose values each get a line.
+        rows: The column, or a list of columns, whose values each get a row of panels.
+        columns: Likewise, for the columns of panels.
 
     Returns:
-        A matplotlib figure. Its `savefig` writes it to a file.
+        A matplotlib figure. Its `savefig` writes it to a file, and a notebook shows it as a picture.
 
     Raises:
-        InputError: If the table is of another kind, or has no such measure.
+        InputError: If the table has no such column.
 
     Example:
         >>> import dcips_jax as dc
@@ -37,68 +57,70 @@ def result(table: pl.DataFrame, measure: str | None = None) -> Figure:
         >>> (axes,) = dc.plots.result(table, "bias").axes
         >>> axes.get_xlabel(), axes.get_ylabel(), len(axes.lines)
         ('upper', 'bias', 2)
+        >>> len(dc.plots.result(table, x="lower", columns="upper").axes)
+        3
     """
-    require(table, "mse", "mse_se")
-    if "estimator" in table.columns and "coverage" in table.columns:
-        return _comparison(table, measure)
-    return _sweep(table, measure)
+    frame = as_frame(table)
+    choices = arranging.check_choices(frame, x, lines, rows, columns)
+    column = _check_measure(frame, measure)
+    if column in choices.names:
+        raise InputError(f"{column} is the measure, so it cannot also be x, lines, rows or columns; give a measure.")
+
+    # pandas has NaN for a factor that a scenario does not vary.
+    candidates = arranging.possible_factors(frame, column)
+    floats = [name for name in {*candidates, *choices.names} if frame[name].dtype.is_float()]
+    frame = frame.with_columns(pl.col(floats).fill_nan(None), pl.col(column).cast(float))
+
+    is_comparison = {"scenario", "estimator", "effective_sample_size"} <= set(frame.columns)
+    if not choices.names and is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates):
+        return _HEAT_MAPS[column](frame)
+    if not choices.names and measure is None and _is_fine_grid(frame, candidates):
+        return error_maps(frame)
+
+    if {"scenario", "estimator"} <= set(frame.columns) and "scenario" not in choices.names:
+        frame = arranging.with_bare_scenarios(frame, candidates)
+    return draw_curves(frame, column, arranging.arrange(frame, candidates, choices), _status_notes(frame))
 
 
-def _sweep(table: pl.DataFrame, measure: str | None) -> Figure:
-    varying = _varying_parameters(table, first_result="mean")
-    column = _check_measure(table, measure or "mse")
+def _check_measure(table: pl.DataFrame, measure: str | None) -> str:
+    numeric = [name for name, kind in table.schema.items() if kind.is_numeric() or kind == pl.Boolean]
+    if measure is not None:
+        return check_choice("measure", measure, numeric)
+    if "relative_mse" in numeric:
+        return "relative_mse"
 
-    if measure is None and varying == ["upper", "lower"]:
-        is_fine = all(table[name].n_unique() > MOST_LINES for name in varying)
-        suits_log_scale = (table["mse"] > 0).all()
-        if is_fine and suits_log_scale:
-            return error_maps(table)
-
-    if not varying:
-        unnamed = table.with_columns(setting=pl.lit(""))
-        return draw_curves(unnamed, column, Arrangement(x="setting", lines=None, panels=[]))
-
-    x, *others = _best_for_x_first(table, varying)
-    lines = others[0] if others else None
-    return draw_curves(table, column, Arrangement(x=x, lines=lines, panels=others[1:]))
+    is_search = {"upper", "lower", "status"} <= set(table.columns)
+    if is_search and "lower" in numeric:
+        return "lower"
+    if "mse" not in numeric:
+        raise InputError(f"The table has no column 'mse'; give the measure to draw, from: {', '.join(numeric)}.")
+    return "mse"
 
 
-def _comparison(table: pl.DataFrame, measure: str | None) -> Figure:
-    varying = _varying_parameters(table, first_result="bias")
-    column = _check_measure(table, measure or "relative_mse")
-
-    factors = [name for name in varying if name not in ("scenario", "estimator")]
-    factors_tell_rows_apart = table.select(*factors, "estimator").is_unique().all()
-    if factors and factors_tell_rows_apart:
-        x, *others = _best_for_x_first(table, factors)
-        return draw_curves(table, column, Arrangement(x=x, lines="estimator", panels=others))
-
-    has_scenarios = table["scenario"].n_unique() > 1
-    if has_scenarios and column == "relative_mse":
-        return relative_mse(table)
-    if has_scenarios and column == "coverage":
-        return coverage(table)
-
-    lines = "scenario" if has_scenarios else None
-    return draw_curves(table, column, Arrangement(x="estimator", lines=lines, panels=[]))
+def _lists_scenarios(table: pl.DataFrame, candidates: list[str]) -> bool:
+    """Whether a comparison has several scenarios, which are no combinations of factors that they all share."""
+    labels = [name for name in candidates if name != "scenario"]
+    labels = labels[: labels.index("estimator")]
+    varied = [name for name in labels if table[name].n_unique() > 1]
+    is_factorial = bool(varied) and not any(table[name].has_nulls() for name in varied)
+    return table["scenario"].n_unique() > 1 and not is_factorial
 
 
-def _varying_parameters(table: pl.DataFrame, first_result: str) -> list[str]:
-    """Return the parameters that have several values. Parameters are the columns before `first_result`."""
-    require(table, first_result)
-    parameters = table.columns[: table.columns.index(first_result)]
-    return [name for name in parameters if name != "held_out" and table[name].n_unique() > 1]
+def _is_fine_grid(table: pl.DataFrame, candidates: list[str]) -> bool:
+    if "bias" not in table.columns or arranging.needed_factors(table, candidates) != ["upper", "lower"]:
+        return False
+    sizes = [table[name].n_unique() for name in ("upper", "lower")]
+    is_whole = table.height == sizes[0] * sizes[1]
+    return is_whole and min(sizes) > MOST_LINES and bool((table["mse"].fill_nan(0) > 0).all())
 
 
-def _check_measure(table: pl.DataFrame, measure: str) -> str:
-    with_standard_error = [name for name in table.columns if f"{name}_se" in table.columns]
-    return check_choice("measure", measure, with_standard_error)
+def _status_notes(table: pl.DataFrame) -> list[str]:
+    """Say how many answers of a search or a tuning are not what was asked for."""
+    if table.schema.get("status") != pl.String:
+        return []
 
-
-def _best_for_x_first(table: pl.DataFrame, names: list[str]) -> list[str]:
-    """Sort parameters so that quantities come before names, and within each kind those with more values."""
-
-    def merit(name: str) -> tuple[bool, int]:
-        return is_quantity(table[name]), table[name].n_unique()
-
-    return sorted(names, key=merit, reverse=True)
+    notes = []
+    for status, count in table["status"].value_counts(sort=True).rows():
+        if status != "ok":
+            notes.append(f"The status of {count:,} of the table's {table.height:,} rows is {status}.")
+    return notes

@@ -43,7 +43,7 @@ def test_what_varies_becomes_x_then_lines_then_panels():
 def test_any_grid_is_drawn(axes):
     figure = dc.plots.result(table(**axes))
     figure.savefig(io.BytesIO())
-    assert 1 <= len(figure.axes) <= 12
+    assert 1 <= len(figure.axes) <= 15
 
 
 @pytest.mark.parametrize("command", ["sweep", "compare"])
