@@ -51,6 +51,7 @@ FIGURES = {
     "searched_mse": Recipe(group="search", table=softness.searched_mse, plot=searches.searched_mse),
     "search_paths": Recipe(group="search", table=softness.paths, plot=searches.paths),
     "when_it_wins": Recipe(group="when", table=findings.when_it_wins, plot=studies.when_it_wins),
+    "less_biased": Recipe(group="when", table=findings.less_biased, plot=studies.less_biased),
     "lists": Recipe(group="lists", table=findings.lists, plot=studies.lists),
     "relative_mse": Recipe(group="compare", table=findings.suite, plot=plots.relative_mse),
     "coverage": Recipe(group="compare", table=findings.suite, plot=plots.coverage),

@@ -15,6 +15,8 @@ _BEST_CIPS = pl.col("cips_mse").min()
 _BEST_EQUAL = pl.col("mse").filter(pl.col("upper") == pl.col("lower")).min()
 _BEST_DCIPS = pl.col("mse").min()
 
+_REGION_GRID = "1:100:40"
+
 
 class _Factor(NamedTuple):
     """A bundled study that varies one parameter."""
@@ -66,6 +68,18 @@ def when_it_wins(seed: int) -> pl.DataFrame:
         )
         tables.append(best.select(pl.lit(factor.title).alias("factor"), pl.all()))
     return pl.concat(tables)
+
+
+def less_biased(seed: int) -> pl.DataFrame:
+    """The population's biases over (U, L), for rewards that rise, stay level and fall with the weight."""
+    rising = [0.35, 0.25, 0.15, 0.05, -0.05, -0.15, -0.25, -0.35]
+    environments = {
+        "Reward rises with $w$": dc.LinearBandit(reward_weights=rising),
+        "Reward is level": dc.LinearBandit(reward_weights=[0] * 8, reward_threshold=-1),  # It is always 1.
+        "Reward falls with $w$": dc.LinearBandit(reward_weights=rising[::-1]),
+    }
+    table = dc.population_moments(environments, upper=_REGION_GRID, lower=_REGION_GRID, seed=seed).table
+    return table.select("scenario", "upper", "lower", "upper_bias", "lower_bias")
 
 
 def lists(seed: int) -> pl.DataFrame:

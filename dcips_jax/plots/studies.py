@@ -5,10 +5,28 @@ import math
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
-from dcips_jax.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, Curve, canvas, log_axes, shared_legend, split_by
+from dcips_jax.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    LEGEND_FONT_SIZE,
+    LOWER_LABEL,
+    ORANGE,
+    PURPLE,
+    UPPER_LABEL,
+    Curve,
+    as_surface,
+    canvas,
+    log_axes,
+    shared_legend,
+    split_by,
+)
 
 _SCENARIO_COLOURS = (BLUE, GREEN, PURPLE)
+_REGION_COLOURS = ("#f4b79b", "#6baed6", "#c6dbef")
 _LIST_CURVES = (
     Curve(column="best_cips", label="cIPS, best $U$ in hindsight", colour=BLUE, linestyle="--"),
     Curve(column="best_dcips", label="dcIPS, best $(U, L)$ in hindsight", colour=ORANGE, linestyle="--"),
@@ -40,6 +58,31 @@ def when_it_wins(table: pl.DataFrame) -> Figure:
 
     panels[0].set_ylabel("MSE relative to the best cIPS")
     shared_legend(figure, panels[0], loc="outside upper center", ncols=3)
+    return figure
+
+
+def less_biased(table: pl.DataFrame) -> Figure:
+    """Map the bias of dcIPS over that of cIPS at the same U. Double clipping is less biased between -1 and 1."""
+    scenarios = split_by(table.with_columns(ratio=1 + pl.col("lower_bias") / pl.col("upper_bias")), "scenario")
+    figure, panels = canvas(len(scenarios), size=(3.4, 3.8), sharey=True)
+
+    for axes, cells in zip(panels, scenarios, strict=True):
+        uppers, lowers, ratios = as_surface(cells, "ratio")
+        axes.contourf(uppers, lowers, ratios, levels=[-1, 0, 1], colors=_REGION_COLOURS, extend="min")
+        axes.contour(uppers, lowers, ratios, levels=[0], colors="black", linewidths=1.2)
+        axes.plot(uppers, uppers, color="black", linestyle=":", linewidth=1)
+        log_axes(axes, "xy", title=cells["scenario"][0], xlabel=UPPER_LABEL)
+
+    more, overshoots, undershoots = _REGION_COLOURS
+    handles = [
+        Patch(color=undershoots, label="Less biased, still too low"),
+        Patch(color=overshoots, label="Less biased, too high"),
+        Patch(color=more, label="More biased than cIPS"),
+        Line2D([], [], color="black", linewidth=1.2, label="Zero bias"),
+        Line2D([], [], color="black", linestyle=":", linewidth=1, label="$L = U$"),
+    ]
+    panels[0].set_ylabel(LOWER_LABEL)
+    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False, fontsize=LEGEND_FONT_SIZE)
     return figure
 
 
