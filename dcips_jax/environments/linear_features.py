@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import numerics, threefry
+from dcips_jax.backend import compiling, numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.errors import InputError
 
@@ -40,9 +40,12 @@ class LinearFeatures(NamedTuple):
                 f"{_MOST_EAGER_FEATURES:,}. Draw fewer rounds, or use jax.jit, which leaves out what you do not read."
             )
 
-        fresh = draws.normal(threefry.bits(key, (rounds, actions, actions + 1)))
-        correction = projections - numerics.exact_dot(fresh, self.frame[None])
-        normals = fresh + numerics.exact_dot(correction, self.frame.T[None])
+        # Each action of each round is a column, since a CPU is slow along a short last axis.
+        fresh = compiling.materialise(draws.normal(threefry.bits(key, (actions + 1, actions * rounds))))
+        wanted = projections.T.reshape(3, actions * rounds)
+        correction = wanted - numerics.exact_dot(self.frame.T, fresh)
+        columns = fresh + numerics.exact_dot(self.frame, correction)
+        normals = columns.reshape(actions + 1, actions, rounds).T
 
         one_hot = jnp.eye(actions, dtype=np.float32)[None]
         return one_hot + self.noise * normals[..., :actions] + self.guard
