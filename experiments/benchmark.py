@@ -115,6 +115,10 @@ CASES: dict[str, dict[str, Contender]] = {
     "rounds": {count: workload("sized_sweep", "100", count) for count in ("1e5", "1e6")},
     "large_grid": {"1,024 x 1,024": workload("sized_sweep", "1e4", "300", "1024")},
     "own_function": {"own": workload("own_function", "64"), "fast path": workload("sized_sweep", "1e4")},
+    "whole_logs": {
+        field: workload("whole_log_sweep", field) for field in ("plain", "rewards", "target_policy", "contexts")
+    },
+    "whole_log_memory": {count: workload("whole_log_sweep", "contexts", count) for count in ("1e4", "1e5")},
     "ranking": {"ours": workload("other_sweep", "ranking")},
     "whole-list": {"ours": workload("other_sweep", "whole-list")},
     "slate": {"ours": workload("other_sweep", "slate")},

@@ -88,6 +88,20 @@ def own_function(cells: str) -> Figures:
     return timed(lambda: dc.sweep(estimator=clipped, grid=grid), 1)
 
 
+def whole_log_sweep(field: str, repetitions: str = "1e4") -> Figures:
+    """An estimator that reads one field of a whole log, on 16 cells. With "plain", it takes rewards and weights."""
+
+    def plain(rewards: jax.Array, weights: jax.Array, upper: jax.Array) -> jax.Array:
+        return (rewards * weights.clip(max=upper)).mean()
+
+    @dc.takes_log
+    def reading(log: dc.Log, upper: jax.Array) -> jax.Array:
+        return plain(log.rewards, log.weights, upper) * getattr(log, field).mean()
+
+    estimator = plain if field == "plain" else reading
+    return timed(lambda: dc.sweep(estimator=estimator, upper="1:100:16", repetitions=int(float(repetitions))), 3)
+
+
 def other_sweep(kind: str) -> Figures:
     environments = {
         "ranking": dc.Ranking,

@@ -1,0 +1,51 @@
+"""How CAB and propensity clipping fare against dcIPS, on the `models` study.
+
+Usage: python -m experiments.policy_rivals
+
+Constants "in hindsight" are the best of a grid on one seed's logs, and are judged on another's.
+"""
+
+import polars as pl
+
+import dcips_jax as dc
+from dcips_jax.studies.study_file import BUNDLED, read_study_file
+
+CAPS = "1:1000:25,inf"
+GRIDS = {
+    "cips": {"upper": CAPS},
+    "dcips": {"upper": CAPS, "lower": CAPS},
+    "clipped_propensity": {"least": "0,0.001:1:25"},
+    "cab": {"cab_threshold": "0,0.01:1000:41,inf"},
+}
+SETTING = ["scenario", "model_quality"]
+
+
+def in_hindsight(study: dict, name: str) -> pl.DataFrame:
+    chosen = dc.sweep(study, estimator=name, grid=GRIDS[name], seed=1).summary()
+    judged = dc.sweep(study, estimator=name, grid=GRIDS[name], seed=0).table
+    cells = judged.join(chosen, on=[*SETTING, *GRIDS[name]], how="semi")
+    return cells.select(*SETTING, "mse", rule=pl.lit(f"{name} in hindsight"))
+
+
+def by_default(study: dict) -> pl.DataFrame:
+    table = dc.compare(study, estimators=list(GRIDS), seed=0).table
+    scenario = pl.col("scenario").str.replace(", model_quality=.*", "")
+    return table.select(scenario, "model_quality", "mse", rule="estimator")
+
+
+def main() -> None:
+    study = read_study_file(BUNDLED / "models.toml")
+    del study["estimators"]
+
+    table = pl.concat([by_default(study), *(in_hindsight(study, name) for name in GRIDS)])
+    ips_mse = pl.col("mse").filter(rule="ips").first().over(SETTING)
+    table = table.with_columns(ratio=pl.col("mse") / ips_mse)
+
+    means = table.group_by("rule", "model_quality", maintain_order=True).agg(pl.col("ratio").log().mean().exp())
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, float_precision=3, tbl_width_chars=200):
+        print(means.pivot("model_quality", index="rule", values="ratio"))
+        print(table.filter(model_quality=0.5).pivot("scenario", index="rule", values="ratio"))
+
+
+if __name__ == "__main__":
+    main()
