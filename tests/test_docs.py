@@ -28,15 +28,24 @@ def documented_keys(heading):
     return set(re.findall(r"`(\w+)`", " ".join(first_cells)))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+def programs():
+    """A page's blocks make one program, but for the examples, each of which runs by itself."""
+    found = {page.name: "".join(blocks(page, "python")) for page in PAGES}
+    del found["examples.md"]
+    for number, code in enumerate(blocks(ROOT / "docs" / "examples.md", "python"), start=1):
+        found[f"example {number}"] = code
+    return {name: code for name, code in found.items() if code}
+
+
+@pytest.mark.parametrize("name", programs())
+def test_python_examples_print_what_they_say(name, tmp_path, monkeypatch, capsys):
     """A comment after `print(...)` is the expected output."""
     monkeypatch.chdir(tmp_path)
-    code = "".join(blocks(page, "python"))
+    code = programs()[name]
     expected = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
     assert expected
 
-    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    exec(compile(code, name, "exec"), {"__name__": __name__})
     assert capsys.readouterr().out.splitlines() == expected
 
 
