@@ -1,7 +1,8 @@
 """Double-clipped off-policy evaluation in JAX.
 
-The public interface is `__all__` here and in `dcips_jax.plots`; every other module is internal. `__init__.pyi` lists
-the names. They load on first use, so importing the package is quick and changes no JAX setting.
+The public interface is `__all__` here, in `dcips_jax.estimators` and in `dcips_jax.plots`; every other module is
+internal. `__init__.pyi` lists the names. They load on first use, so importing the package is quick and changes no JAX
+setting.
 """
 
 import lazy_loader

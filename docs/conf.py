@@ -37,7 +37,7 @@ html_show_copyright = False
 html_copy_source = False
 
 # An environment's other methods are internal, as are an error's, although their names have no underscore.
-_ENVIRONMENT_METHODS = ["sample", "true_values"]
+_ENVIRONMENT_METHODS = ["sample", "sample_log", "true_values"]
 
 
 def setup(app: Sphinx) -> None:
@@ -50,7 +50,7 @@ def _complete_page(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         source[0] += _navigation(source[0])
     elif page == "docs/reference":
-        source[0] += _reference(dcips_jax) + _reference(dcips_jax.plots)
+        source[0] += _reference(dcips_jax) + _reference(dcips_jax.estimators) + _reference(dcips_jax.plots)
 
 
 def _navigation(readme: str) -> str:
@@ -87,8 +87,8 @@ def _public_methods(public_class: type) -> list[str]:
 
 
 def _class_signature(app: Sphinx, kind: str, name: str, member: type, *_: object) -> tuple[str, None] | None:
-    """Show an environment's fields, where autodoc would show `__new__`. Users construct no other class."""
-    if kind != "class":
+    """Show an environment's fields, where autodoc would show `__new__`. Users construct no other class but `Log`."""
+    if kind != "class" or member is dcips_jax.Log:
         return None
     if not issubclass(member, dcips_jax.Environment):
         return "", None

@@ -200,3 +200,15 @@ def test_the_largest_advertised_grid():
     corner = dc.sweep(upper=[1, 2, 100], lower=[1, 2, 100], repetitions=20).table
     assert len(table) == 1024**2
     np.testing.assert_allclose(table["mse"].gather([0, -1]), corner["mse"].gather([0, -1]), rtol=1e-6)
+
+
+def test_double_clipping_is_less_biased_exactly_in_the_manuals_region():
+    """The criterion uses the theory's two parts of the bias, and the biases themselves are simulated."""
+    grid = {"upper": [2, 5, 10], "lower": [1, 1.3, 2, np.inf]}
+    theory = dc.population_moments(**grid).table
+    is_in_region = (theory["lower_bias"] > 0) & (theory["lower_bias"] < -2 * theory["upper_bias"])
+
+    bias = dc.sweep(**grid).table["bias"].to_numpy().reshape(3, 4)
+    is_less_biased = np.abs(bias) < np.abs(bias[:, -1:])
+    assert is_in_region.to_list() == is_less_biased.ravel().tolist()
+    assert 0 < is_in_region.sum() < 9
