@@ -19,7 +19,7 @@ _STRONGEST_RATIO = 30  # A relative MSE of this, or of its inverse, has the stro
 _TIE_RATIO = 1.001  # A value within this factor of the best is bold too.
 _FONT_SIZE = 8
 _CELL_WIDTH = 0.62  # Inches.
-_LONGEST_SCENARIO = 80  # Characters.
+_LONGEST_SCENARIO = 100  # Characters.
 _LONGEST_ESTIMATOR = 28
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import json
 import math
+import re
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -21,6 +22,9 @@ from dcips_jax.studies.replay import Replay
 
 MAX_SETTINGS = 10_000
 DEFAULT_KIND = "linear"
+
+# Such as 1,500 or 0,5. It is refused, and not read as a list.
+_MAY_BE_ONE_NUMBER = re.compile(r"\s*-?\d+(,\d+|(,\d{3})+)\s*")
 
 #: What tells a setting from the study's others: its scenario's name, and the value of each parameter that varies.
 Labels = dict[str, Any]
@@ -152,7 +156,9 @@ def _is_union(field_type: object) -> bool:
 
 
 def _is_grid_text(entry: object) -> bool:
-    return isinstance(entry, str) and (":" in entry or "," in entry)
+    if not isinstance(entry, str) or _MAY_BE_ONE_NUMBER.fullmatch(entry):
+        return False
+    return ":" in entry or "," in entry
 
 
 def _wrong_type(name: str, value: object, problem: msgspec.ValidationError) -> InputError:

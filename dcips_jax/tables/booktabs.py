@@ -26,7 +26,7 @@ _HEADINGS = {
 _ERROR_DIGITS = 2
 _NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
 _PLAIN_POWERS = range(-5, 5)  # A column with a value of any other power of ten is written with powers.
-_LONGEST_TEXT = 40  # Characters. A column with longer text has letters, which a note spells out.
+_LONGEST_TEXT = 40  # Characters. Longer text becomes a letter, which a note spells out.
 _NOTE_WIDTH = 72  # Characters.
 
 

@@ -18,15 +18,21 @@ class Namer:
         self._letters = map("".join, itertools.chain.from_iterable(letters))
 
     def labels(self, name: str, values: Sequence[object], longest: int) -> dict[object, str]:
-        """The label of each of these distinct values. All are letters if any has more than `longest` characters."""
-        texts = distinct_texts(values)
-        if max(map(len, texts)) <= longest:
-            return dict(zip(values, texts, strict=True))
+        """The label of each of these distinct values. One of more than `longest` characters is a letter."""
+        labels = dict(zip(values, distinct_texts(values), strict=True))
+        lettered = [value for value, text in labels.items() if len(text) > longest]
+        if not lettered:
+            return labels
+        if all(text.startswith("[") for text in labels.values()):
+            lettered = list(labels)  # Vectors are easier to compare in one place.
 
-        letters = [next(self._letters) for _ in values]
-        meanings = [f"{letter} = {_shortened(text)}" for letter, text in zip(letters, texts, strict=True)]
+        meanings = []
+        for value in lettered:
+            letter = next(letter for letter in self._letters if letter not in labels.values())
+            meanings.append(f"{letter} = {_shortened(labels[value])}")
+            labels[value] = letter
         self.notes.append(f"{name}: {'; '.join(meanings)}")
-        return dict(zip(values, letters, strict=True))
+        return labels
 
 
 def distinct_texts(values: Sequence[object]) -> list[str]:

@@ -84,8 +84,8 @@ CASES = {
     ),
     "a factorial comparison": (comparison(rounds=[100, 1000, 10**4], noise=[0.5, 1.0], target_weights=VECTORS), {}),
     "one scenario": (comparison(scenario=LONG[:1]), {}),
-    "60 scenarios": (comparison(scenario=LONG), {}),
-    "40 scenarios that fit": (comparison(scenario=[name[10:] for name in LONG[:40]]), {}),
+    "60 scenarios": (comparison(scenario=[name * 2 for name in LONG]), {}),
+    "40 scenarios that fit": (comparison(scenario=LONG[:40]), {}),
 }
 
 
@@ -132,6 +132,8 @@ def test_the_best_line_of_each_panel_is_kept_and_the_rest_is_said(measure, sign)
 
 def test_long_labels_and_panels_that_are_left_out_are_said():
     assert f"B = {VECTORS[1]}" in notes(dc.plots.result(table(weights=VECTORS, **GRID)))
+    (legend,) = dc.plots.result(table(how=["A", LONG[0]], upper=[1, 2])).legends
+    assert [text.get_text() for text in legend.texts] == ["A", "B"]
     assert "100 of 120 values of a" in notes(dc.plots.result(table(a=range(120), b=[1, 2]), x="b", columns="a"))
 
 

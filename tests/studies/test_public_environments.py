@@ -75,7 +75,8 @@ def test_a_range_gives_settings(name, given, levels):
         ("feature_noise", "0:1:5", "log-spaced"),
         ("feature_noise", "1:2", "start:stop:count"),
         ("rounds", "10,20.5", "rounds is"),
-        ("rounds", "10,000", "rounds is"),
+        ("rounds", "1,500", "a list of values"),
+        ("feature_noise", "0,5", "a list of values"),
         ("logging_weights", "1:2:3", "logging_weights is"),
     ],
 )
