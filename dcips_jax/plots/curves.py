@@ -22,10 +22,11 @@ _MOST_TICKS = 100  # Names along x.
 _MOST_MARKERS = 19  # A line with more points shows none of them.
 _MOST_EVENLY_SPACED = 10  # So few numbers are spaced evenly if one is inf, which has no place on a scale.
 _LONGEST_LABEL = 28  # Characters.
-_MARKERS = "os^Dv"
+_MARKERS = "os^DvPX"
 
 _BAND_STANDARD_ERRORS = 2
 _LOG_SCALE_RATIO = 10  # Positive values whose ends are this far apart get a log scale.
+_DEEPEST_BAND = 3  # A log axis reaches at most this factor below the lowest point.
 _DODGE = 0.5  # The points of all lines at one name spread over this share of a step.
 
 # These can be zero or negative, or are shares, so they never get a log scale.
@@ -89,7 +90,7 @@ def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement, not
         for level, look in zip(shown.lines, looks, strict=True):
             key = (*combinations[place], level) if arrangement.lines else combinations[place]
             if key in curves:
-                _draw_line(axes, curves[key], x_axis, measure, look, is_logarithmic)
+                _draw_line(axes, curves[key], x_axis, measure, look)
 
     _set_scales(list(panels.values()), x_axis, is_logarithmic)
     return figure
@@ -160,7 +161,7 @@ def _x_axis(table: pl.DataFrame, name: str | None, namer: Namer, panel_count: in
 
 
 def _looks(table: pl.DataFrame, lines: str | None, count: int) -> list[_Look]:
-    """Levels that have an order get a gradient of colours. Names get ten hues, and then other markers and dashes."""
+    """Levels that have an order get a gradient of colours. Names differ in hue and marker, and after ten in dashes."""
     shifts = _DODGE * ((np.arange(count) + 0.5) / count - 0.5)
     if lines is not None and table[lines].dtype.is_numeric():
         colours = colormaps["viridis"](np.linspace(0, 0.9, count))
@@ -169,7 +170,7 @@ def _looks(table: pl.DataFrame, lines: str | None, count: int) -> list[_Look]:
     looks = []
     for index, shift in enumerate(shifts):
         turn, hue = divmod(index, 10)
-        marker = _MARKERS[turn % len(_MARKERS)]
+        marker = _MARKERS[index % len(_MARKERS)]
         linestyle = _LINESTYLES[turn % len(_LINESTYLES)]
         looks.append(_Look(to_hex(colormaps["tab10"](hue)), marker, linestyle, shift))
     return looks
@@ -200,7 +201,7 @@ def _missing_points(table: pl.DataFrame, measure: str, x_axis: _XAxis) -> list[s
     return notes
 
 
-def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, look: _Look, is_logarithmic: bool) -> None:
+def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, look: _Look) -> None:
     values = rows[x_axis.name].to_list() if x_axis.name else [None] * rows.height
     places = np.array([x_axis.places[value] for value in values], float)
     order = np.argsort(places)
@@ -211,8 +212,7 @@ def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, loo
     if f"{measure}_se" in rows.columns:
         band = _BAND_STANDARD_ERRORS * _finite(rows[f"{measure}_se"].to_numpy()[order])
 
-    # A band that reaches below zero must not stretch a log axis.
-    low = np.maximum(y - band, y / 3) if is_logarithmic else y - band
+    low = y - band
     high = y + band
 
     # Nothing lies between two names, nor between two rows at one x, so no line joins them.
@@ -245,6 +245,8 @@ def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> Non
         axes.sharex(first)
         axes.sharey(first)
     first.autoscale()
+    if is_logarithmic:
+        _limit_depth(panels)
 
     ticks.set_ticks(first.yaxis)
     if not x_axis.ticks:
@@ -255,6 +257,14 @@ def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> Non
     first.set_xlim(-0.5, len(places) - 0.5)
     for axes in panels:
         axes.tick_params("x", labelrotation=90 if x_axis.are_ticks_upright else 0)
+
+
+def _limit_depth(panels: list[Axes]) -> None:
+    """A band that reaches nearly to zero runs off the foot of a log axis, and does not stretch it."""
+    points = np.concatenate([np.asarray(line.get_ydata(), float) for axes in panels for line in axes.lines])
+    if np.isfinite(points).any():
+        bottom, top = panels[0].get_ylim()
+        panels[0].set_ylim(max(bottom, np.nanmin(points) / _DEEPEST_BAND), top)
 
 
 def _suits_log_scale(values: np.ndarray) -> bool:

@@ -137,6 +137,13 @@ def test_long_labels_and_panels_that_are_left_out_are_said():
     assert "100 of 120 values of a" in notes(dc.plots.result(table(a=range(120), b=[1, 2]), x="b", columns="a"))
 
 
+def test_a_band_keeps_its_width_on_a_log_axis_which_it_does_not_stretch():
+    cells = table(upper=[1.0, 2, 3]).with_columns(mse=pl.Series([1.0, 0.9, 50]), mse_se=0.4499)
+    (axes,) = dc.plots.result(cells).axes
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(0.0002)
+    assert axes.get_ylim()[0] == pytest.approx(0.3)
+
+
 def test_named_scenarios_cross_with_a_factor():
     study = {"environment": {"feature_noise": [0.5, 1], "rounds": 20}, "scenario": [{"name": "a, b"}, {"name": "c"}]}
     figure = dc.plots.result(dc.compare(study, estimators=["snips"], repetitions=5))
