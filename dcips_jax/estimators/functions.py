@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend.arrays import PyTree
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.lacking import call_with_stand_ins
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.intervals import Estimate
@@ -86,8 +86,8 @@ def parameters_of(function: Callable[..., object]) -> Signature:
     return Signature(required=required, known=[parameter.name for parameter in named])
 
 
-def check_marked(function: Callable[..., object]) -> None:
-    """Refuse a function that is written for a log, and lacks the mark."""
+def check_arguments(function: Callable[..., object]) -> None:
+    """Refuse a function that is written for a log and lacks the mark. Warn of one that takes the weights first."""
     try:
         listed = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
@@ -95,8 +95,10 @@ def check_marked(function: Callable[..., object]) -> None:
 
     names = [parameter.name for parameter in listed if parameter.kind is not parameter.VAR_POSITIONAL]
     takes_weights = "weights" in names or "w" in names
+    name = getattr(function, "__name__", "Your estimator")
+    if names[:2] in (["weights", "rewards"], ["w", "r"]):
+        warn("swapped-arguments", f"{name} names its weights first, but is given (rewards, weights), in that order.")
     if names[:1] == ["log"] and not takes_weights and not is_of_log(function):
-        name = getattr(function, "__name__", "Your estimator")
         raise InputError(f"{name} takes a log, and would be given (rewards, weights). Put @dc.takes_log above it.")
 
 

@@ -1,6 +1,7 @@
 """A study's options for a comparison, checked, and the jobs and the run record that follow from them."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Self
 
@@ -154,7 +155,7 @@ def _name_estimators(given: object) -> dict[str, NameOrFunction]:
     if isinstance(given, Mapping):
         named = list(given.items())
     elif isinstance(given, str | list | tuple):
-        named = [(getattr(each, "__name__", str(each)), each) for each in catalog.expand(given)]
+        named = [(_name_of(each), each) for each in catalog.expand(given)]
     else:
         raise InputError(f"estimators is {given!r}; give a list of names, such as ['snips', 'auto'].")
 
@@ -163,10 +164,18 @@ def _name_estimators(given: object) -> dict[str, NameOrFunction]:
         description.check_given(estimator)
         estimator = pure.name_of(estimator) or estimator
         if callable(estimator):
-            functions.check_marked(estimator)
+            functions.check_arguments(estimator)
         else:
             catalog.find(estimator)  # It refuses an unknown name.
         if name in estimators and estimators[name] != estimator:
             raise InputError(f"Two estimators are called {name!r}; pass a dict that gives each its own name.")
         estimators[name] = estimator
     return estimators
+
+
+def _name_of(estimator: object) -> str:
+    """A partial is named by its function and its keywords, such as "cab(cab_threshold=2)"."""
+    if isinstance(estimator, functools.partial) and not hasattr(estimator, "__name__"):
+        given = [*map(repr, estimator.args), *(f"{name}={value}" for name, value in estimator.keywords.items())]
+        return f"{_name_of(estimator.func)}({', '.join(given)})"
+    return getattr(estimator, "__name__", str(estimator))

@@ -56,12 +56,11 @@ def expand(section: Mapping[str, object], labels: Labels, folder: Path) -> list[
     Each setting is labelled by `labels`, and by the parameters that have several values.
     """
     given = dict(section)
-    kind = check_choice("environment kind", given.pop("kind", DEFAULT_KIND), KINDS)
-    environment_class = KINDS[kind]
+    environment_class = _class_of(given.pop("kind", DEFAULT_KIND))
     field_types = typing.get_type_hints(environment_class)
 
     levels = {}
-    for name, value in _field_values(kind, given, folder).items():
+    for name, value in _field_values(environment_class, given, folder).items():
         levels[name] = _levels(name, value, field_types[name])
     check_setting_count(math.prod(len(values) for values in levels.values()))
     varied = [name for name, values in levels.items() if len(values) > 1]
@@ -74,14 +73,25 @@ def expand(section: Mapping[str, object], labels: Labels, folder: Path) -> list[
     return settings
 
 
+def _class_of(kind: object) -> type[Environment]:
+    if isinstance(kind, type) and issubclass(kind, Environment):
+        return kind
+    try:
+        return KINDS[check_choice("environment kind", kind, KINDS)]
+    except InputError as error:
+        remedy = "For one of your own, give the command --import FILE, or in Python give its class as the kind."
+        raise InputError(f"{error.text} {remedy}") from None
+
+
 def check_setting_count(count: int) -> None:
     if count > MAX_SETTINGS:
         raise InputError(f"The study has {count:,} settings and the limit is {MAX_SETTINGS:,}; split it.")
 
 
-def _field_values(kind: str, given: Mapping[str, object], folder: Path) -> dict[str, object]:
+def _field_values(environment_class: type[Environment], given: Mapping[str, object], folder: Path) -> dict[str, object]:
     """What was given for the environment's fields, with the keys that describe a file replaced by its content."""
-    fields = [field for field in dataclasses.fields(KINDS[kind]) if field.init]
+    kind = environment_class.kind_name
+    fields = [field for field in dataclasses.fields(environment_class) if field.init]
     file_keys = FILE_KINDS[kind].keys if kind in FILE_KINDS else ()
 
     known = [field.name for field in fields]

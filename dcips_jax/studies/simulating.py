@@ -45,7 +45,7 @@ def simulate(key: Array, environment: Environment, estimator: str | Callable[...
     usage = "simulate(key, environment, estimator, repetitions)"
     check_environment(environment, usage)
     if callable(estimator):
-        functions.check_marked(estimator)
+        functions.check_arguments(estimator)
     elif not isinstance(estimator, str):
         raise InputError(f"The estimator is {estimator!r}. Call {usage} with a name or a function.")
     words = draws.key_words(key)

@@ -15,7 +15,7 @@ from dcips_jax.environments.base import Draw
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import pure
 from dcips_jax.estimators.clipping import clip
-from dcips_jax.estimators.functions import Function, check_marked, parameters_of
+from dcips_jax.estimators.functions import Function, check_arguments, parameters_of
 from dcips_jax.estimators.parameters import Form
 from dcips_jax.estimators.soft import soft_clip
 from dcips_jax.optimization.objective import LIMIT
@@ -105,7 +105,7 @@ def estimator_space(estimator: object, start: object, bounds: object) -> Space:
         ranges = {each.keyword: (each.value.low, each.value.high) for each in built_in.estimator.parameters}
 
     function = pure.FUNCTIONS[estimator] if isinstance(estimator, str) else estimator
-    check_marked(function)
+    check_arguments(function)
     _check_parameters(function, first_values)
 
     low, high = _check_bounds(bounds or {}, first_values)

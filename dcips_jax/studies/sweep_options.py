@@ -186,5 +186,5 @@ def _check_estimator(estimator: object) -> NameOrFunction:
     for name, built_in in catalog.ESTIMATORS.items():
         if built_in.function is estimator:
             return name
-    functions.check_marked(estimator)
+    functions.check_arguments(estimator)
     return pure.name_of(estimator) or estimator
