@@ -64,17 +64,18 @@ def _sweep(result: "Result") -> None:
     parameters = list(summarising.axes_of(result.study))
     is_dcips = "estimator" not in result.study
 
+    summary, notes = summarising.brief(result.table, result.study)
     if labels_of(result.study):
-        _sweep_of_settings(result, parameters, is_dcips)
+        _sweep_of_settings(result, summary, parameters, is_dcips)
     else:
         _sweep_of_one_setting(result.table, parameters, is_dcips)
 
-    for note in summarising.selection_notes(result.study):
+    for note in notes:
         print()
         say(note)
 
 
-def _sweep_of_settings(result: "Result", parameters: list[str], is_dcips: bool) -> None:
+def _sweep_of_settings(result: "Result", summary: pl.DataFrame, parameters: list[str], is_dcips: bool) -> None:
     say(f"The least MSE on the grid, from {_repetitions(result.table)} repetitions of each setting")
 
     if is_dcips:
@@ -84,13 +85,14 @@ def _sweep_of_settings(result: "Result", parameters: list[str], is_dcips: bool) 
 
     labels = labels_of(result.study)
     columns = [*labels, "target_value", *headings]
-    rows = [[row.get(name) for name in columns] for row in result.summary().iter_rows(named=True)]
+    rows = [[row.get(name) for name in columns] for row in summary.iter_rows(named=True)]
     grid([*labels, "true value", *headings.values()], rows, keys=len(labels))
 
 
 def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: bool) -> None:
     say(f"True target value {table['target_value'][0]:.4g}, logging value {table['logging_value'][0]:.4g}")
-    say(f"{_repetitions(table)} repetitions, {len(table):,} cells; --format csv gives every column of each")
+    size = "1 cell" if len(table) == 1 else f"{len(table):,} cells"
+    say(f"{_repetitions(table)} repetitions, {size}; --format csv gives every column of each")
 
     best = least(table)
     winners: dict[str, NamedRow | None] = {"Best": best}

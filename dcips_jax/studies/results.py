@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
-from dcips_jax.errors import InputError
-from dcips_jax.studies.summarising import brief
+from dcips_jax.studies.summarising import brief, by_estimator
 from dcips_jax.tables.booktabs import to_booktabs
+from dcips_jax.tables.conversion import as_polars
 from dcips_jax.tables.markup import to_html
 
 
@@ -45,15 +45,18 @@ class Result:
     trace: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     parameters: dict[str, float] | None = dataclasses.field(default=None, repr=False)
 
-    def summary(self) -> pl.DataFrame:
+    def summary(self, measure: str | None = None) -> pl.DataFrame:
         """The table in brief, as the command shows it, with standard errors. `plots.result` can draw it.
 
         A sweep has a row for each setting, with its cell of least MSE. That MSE is the least of many noisy values, so
         it is biased low; run the cell again with another seed for one that is not. For dcIPS, `cips_mse` is the least
-        with no floor, and `equal_mse` the least with U = L. A search also has its best row for each setting, and a
-        tuning has its whole table.
+        with no floor, and `equal_mse` the least with U = L. A search and a tuning have all their rows.
 
         A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean.
+
+        Args:
+            measure: For a comparison, a column such as "mse". The summary then has a row for each setting, and that
+                measure in a column for each estimator.
 
         Returns:
             A polars frame.
@@ -65,6 +68,8 @@ class Result:
             >>> summary.select("rounds", "upper", "lower").rows()
             [(30, 2.0, 1.0), (3000, 2.0, 1.0)]
         """
+        if measure is not None:
+            return by_estimator(self.table, self.study, measure)
         return brief(self.table, self.study).table
 
     def to_latex(self, table: pl.DataFrame | None = None) -> str:
@@ -73,7 +78,7 @@ class Result:
         Each value stands with its standard error, and is rounded to the error's second digit.
 
         Args:
-            table: Another frame to write, such as some columns of the summary, or some rows of the whole table.
+            table: Another polars or pandas frame to write, such as some columns of the summary, or some rows of the whole table.
 
         Returns:
             The LaTeX source.
@@ -85,10 +90,7 @@ class Result:
             MSE & True value \\
         """
         summary, notes = brief(self.table, self.study)
-        if table is None:
-            table = summary
-        if not isinstance(table, pl.DataFrame):
-            raise InputError(f"The table is a {type(table).__name__}; give a polars frame, or nothing for the summary.")
+        table = summary if table is None else as_polars(table)
 
         if not _is_from(summary, table):
             notes = []
@@ -101,8 +103,7 @@ class Result:
 
 
 def _is_from(summary: pl.DataFrame, table: pl.DataFrame) -> bool:
-    """Whether the table shares columns with the summary, and has only the summary's values in them."""
-    shared = [name for name in table.columns if name in summary.columns]
-    if not shared:
-        return False
-    return all(table[name].is_in(summary[name].implode(), nulls_equal=True).all() for name in shared)
+    """Whether the table has MSEs, and only those of the summary, which its notes are about."""
+    shared = [name for name in ("mse", "relative_mse", "cips_mse", "equal_mse") if name in table and name in summary]
+    is_within = [set(table[name].fill_nan(None)) <= set(summary[name].fill_nan(None)) for name in shared]
+    return bool(shared) and all(is_within)

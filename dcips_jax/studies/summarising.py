@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
+from dcips_jax.errors import InputError, check_choice
 
 FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
 
 #: One row of a table, by column. Each column has a type of its own.
 NamedRow = dict[str, Any]
 
+_FEWEST_WITH_INSIDE = 3  # Of an axis's values.
 _Study = Mapping[str, Json]
 _USUAL_MEASURES = ("mean", "bias", "variance", "mse", "cips_mse", "mse_minus_cips")
 
@@ -38,9 +40,8 @@ def brief(table: pl.DataFrame, study: _Study) -> Brief:
     if command == "tune":
         return Brief(table, notes=["The constants are judged on draws that the tuning never saw."])
     if command == "search":
-        best = [cells[least_index(cells)] for cells in _settings(table, study)]
-        note = "Each row has the least MSE found. The search knows the truth, which no rule for one log does."
-        return Brief(pl.concat(best).drop("variance", "variance_se"), notes=[note])
+        note = "The search knows the truth, so this is a ceiling for constants that are chosen from one log."
+        return Brief(table.drop("variance", "variance_se"), notes=[note])
     return _of_grid(table, study)
 
 
@@ -102,16 +103,28 @@ def winners(cells: pl.DataFrame) -> Winners:
     return Winners(cips=best_cips, equal=best_equal, free=least(cells))
 
 
-def selection_notes(study: _Study) -> list[str]:
-    """What must be said of a sweep's best cell."""
+def _selection_notes(summary: pl.DataFrame, study: _Study) -> list[str]:
+    """What must be said of the best cells of a grid."""
+    notes = []
     count = _cell_count(study)
-    if count == 1 or study["command"] != "sweep":
-        return []
-    note = (
-        f"Each MSE is the least of up to {count:,} noisy cells, so it is biased low, and its standard error does not "
-        "allow for that. A run of that cell with another seed is unbiased."
-    )
-    return [note]
+    if count > 1 and study["command"] == "sweep":
+        notes.append(
+            f"Each MSE is the least of up to {count:,} noisy cells, so it is biased low, and its standard error does "
+            "not allow for that. A run of that cell with another seed is unbiased."
+        )
+
+    for name, values in axes_of(study).items():
+        if len(values) < _FEWEST_WITH_INSIDE or not summary[name].dtype.is_numeric():
+            continue
+        numbers = [float(value) for value in values]
+        natural_ends = (1, math.inf) if name in ("upper", "lower") else (0, math.inf)
+        ends = [end for end in (min(numbers), max(numbers)) if end not in natural_ends]
+
+        at_end = sum(value in ends for value in summary[name])
+        if at_end:
+            where = f" in {at_end:,} of {summary.height:,} settings" if summary.height > 1 else ""
+            notes.append(f"The best {name} is at an end of its grid{where}, so a better one may lie beyond.")
+    return notes
 
 
 def _of_grid(table: pl.DataFrame, study: _Study) -> Brief:
@@ -125,7 +138,7 @@ def _of_grid(table: pl.DataFrame, study: _Study) -> Brief:
         by_setting = [winners(cells) for cells in _settings(table, study)]
         summary = _with_mse(summary, "cips_mse", [each.cips for each in by_setting])
         summary = _with_mse(summary, "equal_mse", [each.equal for each in by_setting])
-    return Brief(summary.with_columns(best["target_value"]), selection_notes(study))
+    return Brief(summary.with_columns(best["target_value"]), _selection_notes(summary, study))
 
 
 def _with_mse(summary: pl.DataFrame, name: str, rows: list[NamedRow | None]) -> pl.DataFrame:
@@ -182,4 +195,27 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
         worst_relative_mse_se=ratio_error.get(worst_row),
         worst_scenario=pl.col("scenario").get(worst_row),
     )
+    # IPS ties with itself everywhere.
+    estimators = estimators.with_columns(worst_scenario=pl.when(pl.col("estimator") != "ips").then("worst_scenario"))
     return estimators.sort("relative_mse", maintain_order=True)
+
+
+def by_estimator(table: pl.DataFrame, study: _Study, measure: str) -> pl.DataFrame:
+    """A comparison's measure, with a row for each setting, and a column and its error for each estimator."""
+    if study["command"] != "compare":
+        raise InputError("Only a comparison has a column for each estimator; call summary() with no measure.")
+    check_choice("measure", measure, [name for name in table.columns if f"{name}_se" in table.columns])
+
+    # A scenario's name repeats the factors, so it is left out if they tell the settings apart.
+    labels = [name for name in labels_of(study) if name in table.columns]
+    settings = table.filter(estimator="ips").select(labels)
+    factors = settings.drop("scenario", "held_out", strict=False)
+    if factors.width and factors.is_unique().all() and not any(factors.null_count().row(0)):
+        settings = settings.drop("scenario")
+
+    columns = []
+    for (name,), rows in table.partition_by("estimator", as_dict=True).items():
+        if name in settings.columns:
+            raise InputError(f"An estimator and a factor are both called {name}; rename the estimator.")
+        columns += [rows[measure].alias(str(name)), rows[f"{measure}_se"].alias(f"{name}_se")]
+    return settings.with_columns(columns)

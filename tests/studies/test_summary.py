@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
@@ -52,6 +53,19 @@ def test_a_comparison_has_each_estimator_with_the_best_first(compared):
         assert row["least_coverage_se"] == rows.sort("coverage")["coverage_se"][0]
 
 
+def test_a_comparison_also_gives_settings_against_estimators(compared):
+    wide = compared.summary("mse")
+    assert wide.columns == ["scenario", "held_out", "ips", "ips_se", "snips", "snips_se", "psis", "psis_se"]
+    assert wide["psis", "psis_se"].rows() == compared.table.filter(estimator="psis")["mse", "mse_se"].rows()
+    assert compared.to_latex(pd.DataFrame(wide.to_dict(as_series=False))) == compared.to_latex(wide)
+    assert "geometric" not in compared.to_latex(wide)
+
+
+def test_a_best_cell_at_an_end_of_the_grid_is_said():
+    assert "at an end" in dc.sweep(upper=[1, 2, 3], lower=np.inf, repetitions=200).to_latex()
+    assert "at an end" not in dc.sweep(upper=[1, 10, 100], lower=np.inf, repetitions=200).to_latex()
+
+
 def test_the_error_of_a_geometric_mean_holds_for_scenarios_that_share_their_draws():
     twins = {"a": dc.LinearBandit(), "b": dc.LinearBandit()}
     result = dc.compare(twins, estimators=["snips", "psis"], repetitions=200)
@@ -67,7 +81,7 @@ def test_every_other_result_has_a_summary_that_can_be_drawn(data):
         dc.sweep(estimator="snips", repetitions=1),
         *(dc.load(folder) for folder in sorted(data.glob("format_*"))),
     ]
-    assert [result.summary().height for result in results[:4]] == [6, 1, 1, 1]
+    assert [result.summary().height for result in results[:4]] == [6, 2, 1, 1]
     for result in results:
         assert r"\bottomrule" in result.to_latex()
         assert dc.plots.result(result.summary()).axes

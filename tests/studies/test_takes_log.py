@@ -233,3 +233,15 @@ def test_a_log_that_is_too_large_is_refused_only_if_it_is_read():
     assert samplers.numbers_read(lambda log: log.whole.actions, samplers.sampler_for([clipped], bandit, 0)) == 5000
     with pytest.raises(dc.InputError, match="at most 3,355 rounds"):
         dc.sweep(bandit, estimator=dc.takes_log(lambda log: log.contexts.mean()))
+
+
+def test_a_class_is_a_kind_and_a_partial_has_a_readable_name():
+    study = {"environment": {"kind": Arms, "knows_model": [True, False], "rounds": 10}}
+    estimator = functools.partial(dc.estimators.capped_snips, upper=2)
+    wide = dc.compare(study, estimators=[estimator], repetitions=3).summary("mse")
+    assert wide.columns == ["knows_model", "ips", "ips_se", "capped_snips(upper=2)", "capped_snips(upper=2)_se"]
+
+
+def test_arguments_in_the_wrong_order_get_a_warning(caplog):
+    dc.simulate(KEY, Bare(), lambda weights, rewards: rewards.mean(), 1)
+    assert "names its weights first" in caplog.text
