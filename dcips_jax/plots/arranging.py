@@ -12,6 +12,11 @@ from dcips_jax.errors import InputError, check_choice
 
 MOST_COLUMNS = 6  # Of panels, unless the user asks for more.
 
+_NEVER_FACTORS = (
+    *("bias", "variance", "mse", "relative_mse", "coverage", "width", "failures", "overlap_warning_rate"),
+    *("target_value", "logging_value", "effective_sample_size", "repetitions", "held_out", "status", "worst_scenario"),
+)
+
 #: One column's name, or several.
 Names = str | Sequence[str] | None
 
@@ -59,22 +64,53 @@ def is_quantity(values: pl.Series) -> bool:
     return values.dtype.is_numeric() and not values.has_nulls()
 
 
-def possible_factors(table: pl.DataFrame, measure: str) -> list[str]:
-    """The columns before the first result, which has a standard error, and then any later ones that hold no floats."""
-    names = [name for name in table.columns if name not in (measure, "held_out", "status")]
-    results = [name for name in table.columns if name == "mean" or f"{name}_se" in table.columns]
-    if not results:
-        return names
+class Candidates(NamedTuple):
+    """The columns that may be factors."""
 
-    leading = table.columns[: table.columns.index(results[0])]
-    return [name for name in names if name in leading or not table[name].dtype.is_float()]
+    leading: list[str]  # Those before the first result, as a study's factors are.
+    added: list[str]  # Later ones that hold no floats, such as a label that the user added.
+    doubtful: list[str]  # Floats that are more likely results. Those with fewest values come first.
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.leading, *self.added, *self.doubtful]
 
 
-def needed_factors(table: pl.DataFrame, candidates: list[str], chosen: Sequence[str] = ()) -> list[str]:
-    """The candidates that tell more rows apart than the chosen columns and the earlier candidates do.
+def possible_factors(table: pl.DataFrame, measure: str) -> Candidates:
+    measured = [name for name in table.columns if name == "mean" or f"{name}_se" in table.columns]
+    first_result = table.columns.index(measured[0]) if measured else table.width
 
-    So a summary's best U and L, which follow from its setting, are none.
+    candidates = Candidates(leading=[], added=[], doubtful=[])
+    for place, name in enumerate(table.columns):
+        if name in (measure, *measured, *_NEVER_FACTORS) or name.endswith("_se") or table[name].dtype.is_nested():
+            continue
+        is_float = table[name].dtype.is_float()
+        never_repeats = not measured and is_float and table[name].is_unique().all()
+        if place < first_result and not never_repeats:
+            candidates.leading.append(name)
+        elif is_float:
+            candidates.doubtful.append(name)
+        else:
+            candidates.added.append(name)
+
+    candidates.doubtful.sort(key=lambda name: table[name].n_unique())
+    return candidates
+
+
+def needed_factors(table: pl.DataFrame, candidates: Candidates, chosen: Sequence[str] = ()) -> list[str]:
+    """The factors that it takes, beside the chosen ones, to tell the rows apart.
+
+    A summary's best U may tell two joined summaries apart as well as the user's label does. The factors whose values
+    come nearest to a full grid are then the real ones.
     """
+    leading, added, doubtful = candidates
+    options = [_telling(table, [*added, *leading, *doubtful], chosen), _telling(table, candidates.names, chosen)]
+    factors = min(options, key=lambda names: math.prod(table[name].n_unique() for name in names))
+    return sorted(factors, key=table.columns.index)
+
+
+def _telling(table: pl.DataFrame, candidates: list[str], chosen: Sequence[str]) -> list[str]:
+    """The candidates that tell more rows apart than the chosen columns and the earlier candidates do."""
     kept = list(chosen)
     distinct = _combinations(table, kept)
     for name in candidates:
@@ -108,7 +144,7 @@ def with_bare_scenarios(table: pl.DataFrame, factors: list[str]) -> pl.DataFrame
     return table.with_columns(pl.col("scenario").replace(bare_names))
 
 
-def arrange(table: pl.DataFrame, candidates: list[str], choices: Choices) -> Arrangement:
+def arrange(table: pl.DataFrame, candidates: Candidates, choices: Choices) -> Arrangement:
     """Keep the user's choices, and give every other factor a place."""
     free = _best_for_x_first(table, needed_factors(table, candidates, choices.names))
 

@@ -71,6 +71,10 @@ def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement, not
     titles, row_labels = _panel_labels(combinations, arrangement, namer)
     legend = _legend(arrangement.lines, shown.lines, looks, x_axis, namer)
 
+    placed = [*keys, arrangement.x] if arrangement.x else keys
+    if table.height > (table.n_unique(placed) if placed else 1):
+        notes = [*notes, "Some rows differ in no factor, so they are drawn as points that no line joins."]
+
     upright_ticks = x_axis.ticks.values() if x_axis.are_ticks_upright else []
     layout = Layout(
         places=list(combinations),

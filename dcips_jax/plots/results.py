@@ -68,17 +68,17 @@ def result(
 
     # pandas has NaN for a factor that a scenario does not vary.
     candidates = arranging.possible_factors(frame, column)
-    floats = [name for name in {*candidates, *choices.names} if frame[name].dtype.is_float()]
+    floats = [name for name in {*candidates.names, *choices.names} if frame[name].dtype.is_float()]
     frame = frame.with_columns(pl.col(floats).fill_nan(None), pl.col(column).cast(float))
 
     is_comparison = {"scenario", "estimator", "effective_sample_size"} <= set(frame.columns)
-    if not choices.names and is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates):
+    if not choices.names and is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates.leading):
         return _HEAT_MAPS[column](frame)
     if not choices.names and measure is None and _is_fine_grid(frame, candidates):
         return error_maps(frame)
 
     if {"scenario", "estimator"} <= set(frame.columns) and "scenario" not in choices.names:
-        frame = arranging.with_bare_scenarios(frame, candidates)
+        frame = arranging.with_bare_scenarios(frame, candidates.leading)
     return draw_curves(frame, column, arranging.arrange(frame, candidates, choices), _status_notes(frame))
 
 
@@ -99,14 +99,14 @@ def _check_measure(table: pl.DataFrame, measure: str | None) -> str:
 
 def _lists_scenarios(table: pl.DataFrame, candidates: list[str]) -> bool:
     """Whether a comparison has several scenarios, which are no combinations of factors that they all share."""
-    labels = [name for name in candidates if name != "scenario"]
-    labels = labels[: labels.index("estimator")]
+    labels = [name for name in candidates if name not in ("scenario", "estimator")]
     varied = [name for name in labels if table[name].n_unique() > 1]
     is_factorial = bool(varied) and not any(table[name].has_nulls() for name in varied)
-    return table["scenario"].n_unique() > 1 and not is_factorial
+    has_one_row_a_cell = table.select("scenario", "estimator").is_unique().all()
+    return table["scenario"].n_unique() > 1 and has_one_row_a_cell and not is_factorial
 
 
-def _is_fine_grid(table: pl.DataFrame, candidates: list[str]) -> bool:
+def _is_fine_grid(table: pl.DataFrame, candidates: arranging.Candidates) -> bool:
     if "bias" not in table.columns or arranging.needed_factors(table, candidates) != ["upper", "lower"]:
         return False
     sizes = [table[name].n_unique() for name in ("upper", "lower")]

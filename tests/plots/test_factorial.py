@@ -144,6 +144,20 @@ def test_a_band_keeps_its_width_on_a_log_axis_which_it_does_not_stretch():
     assert axes.get_ylim()[0] == pytest.approx(0.3)
 
 
+def test_factors_are_found_in_tables_that_the_user_joined_or_cut():
+    def roles(cells):
+        figure = dc.plots.result(cells)
+        return figure.axes[0].get_xlabel(), figure.legends[0].get_title().get_text()
+
+    best = table(rounds=[30, 300, 3000], estimator=["a", "b"]).with_columns(upper=pl.Series([1.0, 2, 2, 3, 3, 5]))
+    assert roles(best["rounds", "upper", "mse", "mse_se", "estimator"]) == ("rounds", "estimator")
+
+    cells = table(upper=[1.0, 2, 3], alpha=[0.5, 1.0]).with_columns(rmse=pl.col("mse").sqrt())
+    assert roles(cells["upper", "mse", "mse_se", "rmse", "alpha"]) == ("upper", "alpha")
+    assert roles(cells["rmse", "upper", "alpha", "mse"]) == ("upper", "alpha")
+    assert "differ in no factor" in notes(dc.plots.result(cells["upper", "mse"]))
+
+
 def test_named_scenarios_cross_with_a_factor():
     study = {"environment": {"feature_noise": [0.5, 1], "rounds": 20}, "scenario": [{"name": "a, b"}, {"name": "c"}]}
     figure = dc.plots.result(dc.compare(study, estimators=["snips"], repetitions=5))
