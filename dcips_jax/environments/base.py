@@ -300,6 +300,35 @@ def has_own_sampler(environment: Environment) -> bool:
     return defines(environment, "sample") or defines(environment, "sample_log")
 
 
+def owner(environment: Environment, method: str) -> type:
+    """The class whose method of this name the environment has."""
+    return next(parent for parent in type(environment).__mro__ if method in vars(parent))
+
+
+def draws_by_sample_log(environment: Environment, whole: bool = False) -> bool:
+    """Whether a user's `sample_log` is what draws, and not `sample`. Of the two, a subclass's replaces its parent's.
+
+    Beside a `sample`, a method of that name may be a mere helper. It is taken for one if it gives no `Log`, unless
+    `whole` logs are needed.
+    """
+    if not defines(environment, "sample_log"):
+        return False
+    if not defines(environment, "sample"):
+        return True
+
+    parents = type(environment).__mro__
+    if parents.index(owner(environment, "sample")) < parents.index(owner(environment, "sample_log")):
+        return False
+    if whole:
+        return True
+
+    try:
+        shapes = jax.eval_shape(lambda: environment.sample_log(jax.random.key(0), environment.rounds))
+    except Exception:  # A helper may take other arguments, or not be written for JAX.
+        return False
+    return isinstance(shapes, Log)
+
+
 def own_log(environment: Environment, key: Array, rounds: int) -> Log:
     """What a user's `sample_log` returns, checked."""
     name = f"{type(environment).__name__}.sample_log"

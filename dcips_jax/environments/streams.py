@@ -21,6 +21,7 @@ from dcips_jax.environments.base import (
     Expected,
     Population,
     defines,
+    draws_by_sample_log,
     has_own_sampler,
     is_built_in,
     model_of,
@@ -76,8 +77,8 @@ def draw_rounds(environment: Environment, key: Array, rounds: int, flawed: bool 
 
 
 def _draw_clean(environment: Environment, key: Array, rounds: int, whole: bool) -> Draw:
-    """Draw by the method that the class defines. If that is both, `sample_log` serves only for whole logs."""
-    if defines(environment, "sample_log") and (whole or not defines(environment, "sample")):
+    """Draw by the method that the class defines."""
+    if draws_by_sample_log(environment, whole):
         log = own_log(environment, key, rounds)
         if log.predicted_rewards is None:
             log = dataclasses.replace(log, predicted_rewards=model_of(environment, exact=log.expected_rewards))

@@ -11,8 +11,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
-from dcips_jax.environments import Environment
-from dcips_jax.environments.base import Draw, defines
+from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators import catalog, estimating, functions, pure, whole_log
@@ -150,14 +149,11 @@ def may_use_model(estimator: NameOrFunction) -> bool:
     return found.estimator.needs_model
 
 
-def need_whole_logs(estimators: Iterable[NameOrFunction], environment: Environment) -> bool:
-    """Whether any takes a whole log, or needs a reward model that only a user's `sample_log` can give."""
-    model_needs_it = defines(environment, "sample") and defines(environment, "sample_log")
+def need_whole_logs(estimators: Iterable[NameOrFunction]) -> bool:
     for estimator in estimators:
         found = as_built_in(estimator)
-        if found is None and functions.is_of_log(estimator):
-            return True
-        if found and (found.estimator.needs_whole_log or (found.estimator.needs_model and model_needs_it)):
+        function = estimator if found is None else found.estimator.function
+        if functions.is_of_log(function):
             return True
     return False
 

@@ -12,7 +12,7 @@ from dcips_jax.decision import lift
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.environments import Environment, Ranking, Slate
-from dcips_jax.environments.base import defines, is_built_in, option
+from dcips_jax.environments.base import draws_by_sample_log, is_built_in, option
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators import catalog, functions, pure
@@ -145,9 +145,7 @@ def _default_estimators(environments: list[Environment]) -> list[str]:
 def _has_model(environment: Environment) -> bool:
     if option(environment, "model_quality") is not None:
         return True
-    if defines(environment, "sample") or not defines(environment, "sample_log"):
-        return False
-    return Sampler.of(environment, seed=0).shape().expected is not None
+    return draws_by_sample_log(environment) and Sampler.of(environment, seed=0).shape().expected is not None
 
 
 def _name_estimators(given: object) -> dict[str, NameOrFunction]:

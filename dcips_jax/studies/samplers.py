@@ -10,7 +10,7 @@ from dcips_jax.backend.arrays import PyTree
 from dcips_jax.backend.identity import Digests, joint_digest, traced_afresh
 from dcips_jax.engine import repetitions
 from dcips_jax.environments import Environment, draws
-from dcips_jax.environments.base import Draw, defines, is_built_in, own_log
+from dcips_jax.environments.base import Draw, draws_by_sample_log, is_built_in, own_log, owner
 from dcips_jax.environments.streams import BLOCK, LOG_STREAM, Sampler, stream_key
 from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.arrays import MAX_WEIGHT
@@ -28,7 +28,7 @@ def sampler_for(
     estimators: Collection[NameOrFunction], environment: Environment, seed: int, stream: int = LOG_STREAM
 ) -> Sampler:
     """The sampler of a seed's logs, which are whole if an estimator needs that."""
-    return Sampler.of(environment, seed, stream, whole=applying.need_whole_logs(estimators, environment))
+    return Sampler.of(environment, seed, stream, whole=applying.need_whole_logs(estimators))
 
 
 def check_sampler(estimators: Collection[NameOrFunction], sampler: Sampler) -> None:
@@ -36,8 +36,7 @@ def check_sampler(estimators: Collection[NameOrFunction], sampler: Sampler) -> N
     environment = sampler.environment
     applying.check_suited(estimators, sampler.shape, environment.kind_name)
 
-    is_used = sampler.whole or not defines(environment, "sample")
-    if defines(environment, "sample_log") and is_used:
+    if draws_by_sample_log(environment, sampler.whole):
         _check_own_log(environment, rounds=min(sampler.rounds, BLOCK))
 
 
@@ -68,7 +67,7 @@ def digests_of_whole_logs(estimators: Collection[NameOrFunction], environments: 
     """One digest of what users' environments give in whole logs, which their own digests leave out."""
     digests: list[str | None] = []
     for environment in environments:
-        if not is_built_in(environment) and applying.need_whole_logs(estimators, environment):
+        if not is_built_in(environment) and applying.need_whole_logs(estimators):
             sampler = sampler_for(estimators, environment, seed=0)
             digests += sampler.own_code().values()
     return {"sample_log": joint_digest(digests)} if digests else {}
@@ -85,7 +84,8 @@ def _check_own_log(environment: Environment, rounds: int) -> None:
     with numerics.fixed_numerics(), traced_afresh():
         (rewards, weights), log, ratios = jax.device_get(jax.jit(draw)(key))
 
-    if not (_agree(rewards, log.rewards) and _agree(weights, log.weights)):
+    defines_both = owner(environment, "sample") is owner(environment, "sample_log")
+    if defines_both and not (_agree(rewards, log.rewards) and _agree(weights, log.weights)):
         raise InputError(f"{name}.sample and sample_log give different rounds for one key. Define sample_log alone.")
     if ratios is not None and not _agree(np.minimum(ratios, MAX_WEIGHT), np.minimum(log.weights, MAX_WEIGHT)):
         warn(

@@ -51,7 +51,7 @@ def simulate(key: Array, environment: Environment, estimator: str | Callable[...
     words = draws.key_words(key)
     repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
 
-    whole = applying.need_whole_logs([estimator], environment)
+    whole = applying.need_whole_logs([estimator])
     sampler = Sampler(
         key=threefry.fold_in(words, LOG_STREAM),
         environment=built_in.prepare(environment, whole),
