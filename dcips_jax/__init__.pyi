@@ -27,8 +27,8 @@ from .studies.results import Result as Result
 from .studies.search import search as search
 from .studies.simulating import simulate as simulate
 from .studies.sweep import sweep as sweep
+from .studies.true_values import true_values as true_values
 from .studies.tune import tune as tune
 from .theory.moments import dcips_moments as dcips_moments
-from .theory.values import true_values as true_values
 
 __version__: str

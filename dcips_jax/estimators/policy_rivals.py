@@ -13,7 +13,7 @@ def cab(log: Log, cab_threshold: Array | float | None = None) -> Array:
     """Continuous adaptive blending (Su et al. 2019): cIPS, and the reward model for all that its cap M removes.
 
     A round's term is r min(w, M) + sum over actions of max(target - M logging, 0) predicted.
-    M = 0 gives the direct method, and M = inf gives IPS.
+    M = 0 gives the direct method, and M = inf gives IPS, plus the model's value of actions that are never logged.
     """
     rounds = len(log.weights)
     threshold = rounds**0.5 if cab_threshold is None else cab_threshold

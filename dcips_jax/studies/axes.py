@@ -10,7 +10,7 @@ from dcips_jax.estimators.estimator import Estimator
 from dcips_jax.estimators.functions import Function, Signature
 from dcips_jax.estimators.parameters import Form, Parameter
 from dcips_jax.grids import DEFAULT_GRID, Grid, check_cells, parse_axis, parse_grid
-from dcips_jax.studies.applying import NameOrFunction
+from dcips_jax.studies.applying import NameOrFunction, as_built_in
 
 #: The values of each parameter, by its keyword.
 Axes = dict[str, np.ndarray]
@@ -22,6 +22,7 @@ def parse_axes(estimator: NameOrFunction, grid: Mapping[str, Grid]) -> Axes:
         axes = _of_built_in(catalog.ESTIMATORS[name], grid)
     else:
         axes = _of_own(estimator, grid)
+        _check_partial(estimator, axes)
     check_cells(axes.values())
     return axes
 
@@ -56,6 +57,16 @@ def _of_own(function: Function, grid: Mapping[str, Grid]) -> Axes:
     name = getattr(function, "__name__", str(function))
     _check_keys(name, grid, functions.parameters_of(function))
     return {keyword: parse_axis(keyword, values) for keyword, values in grid.items()}
+
+
+def _check_partial(function: Function, axes: Axes) -> None:
+    """A partial of a built-in has the built-in's ranges."""
+    built_in = as_built_in(function)
+    if built_in is None:
+        return
+    for parameter in built_in.estimator.parameters:
+        if parameter.keyword in axes:
+            _parse_values(parameter, axes[parameter.keyword])
 
 
 def _check_keys(name: str, grid: Mapping[str, Grid], signature: Signature) -> None:

@@ -6,7 +6,7 @@ from dataclasses import InitVar
 from pathlib import Path
 
 from dcips_jax.environments.replay import Recorded
-from dcips_jax.errors import InputError
+from dcips_jax.errors import Audience, InputError
 from dcips_jax.studies import replaying
 
 
@@ -25,7 +25,8 @@ class Replay(Recorded, kind="log"):
 
     Example:
         >>> import dcips_jax as dc
-        >>> replay = dc.Replay(table={"reward": [1, 0, 1, 0], "weight": [1.5, 0.5, 1.5, 0.5]}, rounds=1000)
+        >>> log = {"reward": [1, 0, 1, 0], "ratio": [1.5, 0.5, 1.5, 0.5]}
+        >>> replay = dc.Replay(table=log, columns={"weight": "ratio"}, rounds=1000)
         >>> dc.true_values(replay)
         TrueValues(target=0.75, logging=0.5)
     """
@@ -45,11 +46,12 @@ class Replay(Recorded, kind="log"):
     target_propensity_of: InitVar[str | int | None] = None
 
     def __post_init__(self, *how_to_read: object) -> None:
+        # The arguments come in the order of the fields above, which a test holds to that of the keys.
         given = zip(("table", *replaying.OPTION_KEYS), how_to_read, strict=True)
         keys = {name: value for name, value in given if value is not None}
 
         if keys and self.recording is not None:
             raise InputError(f"This replay has read its log already; to change {', '.join(keys)}, make a new one.")
         if keys:
-            self._set(**replaying.read(Path(), keys))
+            self._set(**replaying.read(Path(), keys, Audience.PYTHON))
         super().__post_init__()

@@ -49,7 +49,7 @@ _LARGEST_TERM = 1e35  # Sums of such terms stay within float32.
 _LARGEST_WORD = 2**32 - 1
 
 
-def read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
+def read(folder: Path, keys: dict[str, Any], audience: Audience = Audience.STUDY) -> dict[str, Any]:
     """The fields of a `Replay`, from a study's `KEYS`. Relative paths start at `folder`."""
     if "table" not in keys:
         raise InputError('A log environment needs its file: table = "FILE".')
@@ -63,11 +63,11 @@ def read(folder: Path, keys: dict[str, Any]) -> dict[str, Any]:
     try:
         log = read_log(table, options)
     except InputError as error:
-        raise InputError(error.worded(Audience.STUDY)) from None
+        raise InputError(error.worded(audience)) from None
     if len(log.metrics) > 1 or len(log.targets) > 1 or log.segments:
         raise InputError("A log environment has one reward, one target and no segments; give each a [[scenario]].")
     for notice in _notices(log):
-        notice.announce(Audience.STUDY)
+        notice.announce(audience)
 
     recording = _record(log)
     content = b"".join(np.ascontiguousarray(array).tobytes() for array in jax.tree.leaves(recording))

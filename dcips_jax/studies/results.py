@@ -78,7 +78,7 @@ class Result:
         Each value stands with its standard error, and is rounded to the error's second digit.
 
         Args:
-            table: Another polars or pandas frame to write, such as some columns of the summary, or some rows of the whole table.
+            table: Another polars or pandas frame to write, such as some columns of the summary.
 
         Returns:
             The LaTeX source.

@@ -100,7 +100,7 @@ def estimator_space(estimator: object, start: object, bounds: object) -> Space:
     ranges = {}
     built_in = applying.as_built_in(estimator)
     if built_in is not None:
-        first_values = first_values or _usual_start(built_in)
+        first_values = first_values or _usual_start(built_in, bounds)
         pure.checked_values(built_in.estimator, {**built_in.given, **first_values})
         ranges = {each.keyword: (each.value.low, each.value.high) for each in built_in.estimator.parameters}
 
@@ -120,8 +120,8 @@ def estimator_space(estimator: object, start: object, bounds: object) -> Space:
     )
 
 
-def _usual_start(built_in: applying.BuiltInCall) -> dict[str, float]:
-    """A first value for each number that has not been given."""
+def _usual_start(built_in: applying.BuiltInCall, bounds: object) -> dict[str, float]:
+    """A first value for each number that has not been given. One that its bounds exclude starts at their nearer end."""
     first_values = {}
     for parameter in built_in.estimator.parameters:
         meaning = parameter.value
@@ -130,7 +130,12 @@ def _usual_start(built_in: applying.BuiltInCall) -> dict[str, float]:
 
     if not first_values:
         raise InputError(f"{built_in.estimator.name} has no constant to tune; use compare to measure it.")
-    return check_start(first_values)
+
+    start = check_start(first_values)
+    for name, ends in bounds.items() if isinstance(bounds, Mapping) else ():
+        if name in start and np.shape(ends) == (2,) and _is_between(ends[0], ends):
+            start[name] = float(np.clip(start[name], *ends))
+    return start
 
 
 def check_start(start: object) -> dict[str, float]:

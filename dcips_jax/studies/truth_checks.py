@@ -107,7 +107,8 @@ def _check_declared_values(name: str, means: Means, declared: tuple[float, float
     warn(
         "declared-values",
         f"true_values() of {name} gives {mismatch}. It must return (target value, logging value), in that "
-        "order. If both are right, rounds that are too rare to be drawn carry the difference.",
+        "order, and a subclass that changes the draws must define it again. If both are right, "
+        "rounds that are too rare to be drawn carry the difference.",
     )
 
 

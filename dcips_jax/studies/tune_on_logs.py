@@ -108,20 +108,21 @@ def _training_logs(study: Study, space: Space) -> list[family.TrainingSet]:
     def estimates(log: Draw) -> Array:
         return _estimates(space, jnp.asarray(space.start), None, log)
 
-    settings = []
+    all_samplers = []
     sizes = []
     for environment in study.environments:
         sampler = samplers.sampler_for([space.estimator], environment, study.seed, TUNING_STREAM)
         repetitions.check_size(sampler, whole=True)
         samplers.check_sampler([space.estimator], sampler)
-        settings.append(sampler)
+        all_samplers.append(sampler)
 
         # Two numbers of a whole log count as a weight and its reward.
         weights_per_log = sampler.rounds * sampler.shape().weights.shape[1]
         sizes.append(max(weights_per_log, samplers.numbers_read(estimates, sampler) // 2))
 
+    log_counts = _log_counts(study, sizes)
     by_shape = collections.defaultdict(list)
-    for environment, sampler, log_count in zip(study.environments, settings, _log_counts(study, sizes), strict=True):
+    for environment, sampler, log_count in zip(study.environments, all_samplers, log_counts, strict=True):
         logs = jax.device_get(samplers.first_logs(estimates, sampler, log_count))
         logs = logs._replace(propensities=None, rounding=None, actions=None)  # They would keep equal shapes apart.
         true_value = truth(environment, sampler.environment).target_value

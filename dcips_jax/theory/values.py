@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, Self, TypeVar, cast
 
 import jax
@@ -13,7 +12,6 @@ from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Pinned, array_checksum
 from dcips_jax.environments import Environment, Population, built_in, flaws, streams
-from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
@@ -113,46 +111,6 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
         logging_value_se=logging_error,
         effective_share=1 / max(worst_square_weight, 1),
     )
-
-
-class TrueValues(NamedTuple):
-    """The mean reward of each policy."""
-
-    target: float
-    logging: float
-
-
-def true_values(environment: Environment) -> TrueValues:
-    """The true values of an environment's two policies: those against which studies measure errors.
-
-    They are exact if the environment declares them, as all do but the linear bandit. Otherwise they are integrated
-    numerically, to about five digits for the linear bandit and three for an environment of your own. The target's value
-    includes any action that is never logged.
-
-    Args:
-        environment: One environment, with no traced field. `dcips_moments` is differentiable in those.
-
-    Returns:
-        A pair of floats, with the fields `target` and `logging`.
-
-    Example:
-        >>> import dcips_jax as dc
-        >>> truth = dc.true_values(dc.LinearBandit())
-        >>> round(truth.target, 3), round(truth.logging, 3)
-        (0.789, 0.67)
-    """
-    check_environment(environment, "true_values(environment)")
-    if not numerics.is_known(environment):
-        raise InputError("The environment has a traced field. Call true_values outside jit, vmap and grad.")
-
-    # A thread of its own is outside any trace that the caller is in.
-    with ThreadPoolExecutor(1) as thread:
-        found = thread.submit(pool.with_this_threads_settings(_pinned_truth), environment).result()
-    return TrueValues(target=float(found.target_value), logging=float(found.logging_value))
-
-
-def _pinned_truth(environment: Environment) -> Truth:
-    return truth(streams.pin_own(environment))
 
 
 def integrate(compiled: Environment) -> Batch:

@@ -66,7 +66,8 @@ def test_summary_names_the_winners(cli):
         assert printed_mse == f"{errors.min():.4g}"
 
     assert "True target value 0.7892, logging value 0.6696" in out
-    assert len(out.splitlines()) < 12
+    findings, _ = out.split("Each MSE is the least")
+    assert len(findings.splitlines()) < 12
 
     off_the_diagonal = cli("sweep", "--repetitions", 20, "--upper", "1,5,20", "--lower", "1,2,inf")
     assert "U = L" not in off_the_diagonal.out
@@ -177,8 +178,8 @@ def test_a_plot_refuses_the_wrong_table(data):
         dc.plots.mse(table)
     with pytest.raises(dc.InputError, match="no column 'scenario'"):
         dc.plots.coverage(table)
-    with pytest.raises(dc.InputError, match="is a Result"):
-        dc.plots.error_maps(dc.load(data / "format_1_sweep"))
+    with pytest.raises(dc.InputError, match="is a list"):
+        dc.plots.error_maps(table.rows())
 
 
 def test_figure_1_has_the_papers_colours_and_styles():

@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 
 import dcips_jax as dc
 from dcips_jax.backend import numerics
-from dcips_jax.studies import samplers, sweep_job
+from dcips_jax.studies import samplers, spaces, sweep_job
 from dcips_jax.studies.cells import function_cells
 
 KEY = jax.random.key(0)
@@ -152,6 +152,8 @@ def test_a_subclass_may_change_its_parents_log():
 
 def test_a_log_that_contradicts_itself_is_caught(caplog):
     class Both(Arms):
+        sample_log = Arms.sample_log
+
         def sample(self, key, rounds):
             return jnp.ones(rounds), jnp.ones(rounds)
 
@@ -245,3 +247,44 @@ def test_a_class_is_a_kind_and_a_partial_has_a_readable_name():
 def test_arguments_in_the_wrong_order_get_a_warning(caplog):
     dc.simulate(KEY, Bare(), lambda weights, rewards: rewards.mean(), 1)
     assert "names its weights first" in caplog.text
+
+
+def test_of_sample_and_sample_log_the_subclasss_method_draws():
+    class Doubled(Bare):
+        def sample_log(self, key, rounds):
+            log = super().sample_log(key, rounds)
+            return dataclasses.replace(log, rewards=2 * log.rewards)
+
+    class WithHelper(Bare):
+        def sample_log(self, path):
+            return {"path": path}
+
+    class Both(Arms):
+        sample_log = Arms.sample_log
+
+        def sample(self, key, rounds):
+            log = self.sample_log(key, rounds)
+            return log.rewards, log.weights
+
+    plain = dc.simulate(KEY, Bare(), "ips", 2)
+    np.testing.assert_allclose(dc.simulate(KEY, Doubled(), "ips", 2), 2 * plain)
+    np.testing.assert_allclose(dc.simulate(KEY, WithHelper(), "ips", 2), plain)
+
+    rounded = [dc.simulate(KEY, kind(propensity_digits=1), "dr", 2) for kind in (Arms, Both)]
+    np.testing.assert_allclose(*rounded)
+
+
+def test_inherited_true_values_that_the_draws_contradict_get_a_warning(caplog):
+    class Doubled(dc.Recommender):
+        def sample(self, key, rounds):
+            rewards, weights = super().sample(key, rounds)
+            return 2 * rewards, weights
+
+    dc.true_values(Doubled(contexts=5))
+    assert "must define it again" in caplog.text
+
+
+def test_a_built_ins_ranges_hold_for_its_partial_and_its_start_obeys_bounds():
+    with pytest.raises(dc.InputError, match="cap_factor is -5"):
+        dc.sweep(estimator=functools.partial(dc.estimators.tuned, boldness=1), grid={"cap_factor": [-5, 2]})
+    assert spaces.estimator_space("capped_snips", None, {"upper": (3, 10)}).start.tolist() == [3]
