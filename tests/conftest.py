@@ -36,6 +36,15 @@ def private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def bounded_compiled_code():
+    """Each compiled program takes several memory maps, and XLA crashes at Linux's usual limit of 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def data():
     return Path(__file__).parent / "data"
