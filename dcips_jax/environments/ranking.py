@@ -87,7 +87,7 @@ class RankingSimulator(Simulator):
         lists = self._draw_lists(key, len(drawn.rewards))
         if self.whole_list:
             return Log(drawn.rewards, drawn.weights, contexts=lists.context, actions=lists.shown)
-        return self.marginals.log_in(lists.context, drawn)
+        return self.marginals.log_of_contexts(lists.context, drawn)
 
     def population(self, key: Array, size: int) -> Population:
         """Plain draws, but fewer of them than other environments make."""

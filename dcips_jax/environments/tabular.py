@@ -107,14 +107,14 @@ class TabularSimulator(Simulator):
         context_key, _ = threefry.split(draws.key_words(key), 2)
         context = self.draw_contexts(context_key, len(drawn.rewards))
 
-        log = self.log_in(context, drawn)
+        log = self.log_of_contexts(context, drawn)
         if self.weights.shape[1] > 1:
             return _with_constant_position(log)
         if features is None:
             return log
         return dataclasses.replace(log, contexts=jnp.asarray(features)[context])
 
-    def log_in(self, context: Array, drawn: Draw) -> Log:
+    def log_of_contexts(self, context: Array, drawn: Draw) -> Log:
         """The rounds, with the tables' rows for their contexts. A bandit's have no axis of positions."""
         tables = jax.tree.map(jnp.asarray, self)
         assert drawn.actions is not None

@@ -75,9 +75,13 @@ def dcips(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: Array
 
 
 def clip(weights: Array, upper: ArrayLike, lower: ArrayLike) -> Array:
-    """The double clip. A weight on a bound passes through, so gradients are right at U = L = 1 too."""
-    floor = 1 / jnp.asarray(lower)
-    return jnp.where(weights > upper, upper, jnp.where(weights < floor, floor, weights))
+    """The double clip."""
+    return clip_between(weights, cap=upper, floor=1 / jnp.asarray(lower))
+
+
+def clip_between(weights: Array, cap: ArrayLike, floor: ArrayLike) -> Array:
+    """A weight on a bound passes through, so gradients are right at U = L = 1, and where the cap is a weight."""
+    return jnp.where(weights > cap, cap, jnp.where(weights < floor, floor, weights))
 
 
 def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: ArrayLike) -> Array:

@@ -22,6 +22,7 @@ from dcips_jax.backend import interpreter
 from dcips_jax.estimators.arrays import as_log
 from dcips_jax.estimators.automatic import auto
 from dcips_jax.estimators.capping import starting_cap
+from dcips_jax.estimators.clipping import clip_between
 from dcips_jax.estimators.modelled import corrected
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.blocks import Block
@@ -114,16 +115,11 @@ def following_constants(
 
 
 def dcips_at(log: Rounds, constants: Constants) -> Array:
-    return log.mean_term(log.rewards * _clip(log.weights, constants))
+    return log.mean_term(log.rewards * clip_between(log.weights, constants.cap, constants.floor))
 
 
 def doubly_robust_at(log: Rounds, constants: Constants) -> Array:
-    return corrected(log, _clip(log.weights, constants))
-
-
-def _clip(weights: Array, at: Constants) -> Array:
-    """A weight on a bound passes through with its gradient, as the largest does when it is the cap."""
-    return jnp.where(weights > at.cap, at.cap, jnp.where(weights < at.floor, at.floor, weights))
+    return corrected(log, clip_between(log.weights, constants.cap, constants.floor))
 
 
 def choose(blocks: Blocks, goal: ArrayLike, upper: ArrayLike | None = None, lower: ArrayLike | None = None) -> Choice:

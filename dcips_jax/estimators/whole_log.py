@@ -81,12 +81,16 @@ def _check_tables(arrays: dict[str, Array], source: str) -> None:
     if not shapes:
         return
 
-    rounds = arrays["weights"].shape
-    if len(set(shapes.values())) > 1 or any(shape[:-1] != rounds for shape in shapes.values()):
+    of_weights = arrays["weights"].shape
+    if len(set(shapes.values())) > 1 or any(shape[:-1] != of_weights for shape in shapes.values()):
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise InputError(f"{source} has weights shaped {rounds}, and {listed}; give each one more axis, of actions.")
-    if "actions" in arrays and arrays["actions"].shape != rounds:
-        raise InputError(f"{source} has weights shaped {rounds} and actions {arrays['actions'].shape}; give one each.")
+        raise InputError(
+            f"{source} has weights shaped {of_weights}, and {listed}; give each one more axis, of actions."
+        )
+    if "actions" in arrays and arrays["actions"].shape != of_weights:
+        raise InputError(
+            f"{source} has weights shaped {of_weights} and actions {arrays['actions'].shape}; give one each."
+        )
 
 
 def is_present(field: object) -> bool:

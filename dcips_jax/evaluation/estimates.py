@@ -82,7 +82,7 @@ def estimate_all(blocks: StreamedBlocks, names: Sequence[str], given: Given, qua
         rewards = np.concatenate([rows.rewards for rows in all_rows])
         weights = np.concatenate([rows.weights for rows in all_rows])
         for name in of_arrays:
-            found[name] = _on_whole_log(
+            found[name] = _on_arrays(
                 catalog.ESTIMATORS[name], Log(cast(Array, rewards), cast(Array, weights)), given, quantiles
             )
 
@@ -92,7 +92,7 @@ def estimate_all(blocks: StreamedBlocks, names: Sequence[str], given: Given, qua
     )
 
 
-def _on_whole_log(estimator: Estimator, log: Log, given: Given, quantiles: Quantiles) -> Estimate:
+def _on_arrays(estimator: Estimator, log: Log, given: Given, quantiles: Quantiles) -> Estimate:
     function = functools.partial(estimator.call_function, given=given)
     found = jax.device_get(_call(pin(function, function, log), log))
 

@@ -112,18 +112,18 @@ def needed_factors(table: pl.DataFrame, candidates: Candidates, chosen: Sequence
 def _telling(table: pl.DataFrame, candidates: list[str], chosen: Sequence[str]) -> list[str]:
     """The candidates that tell more rows apart than the chosen columns and the earlier candidates do."""
     kept = list(chosen)
-    distinct = _combinations(table, kept)
+    distinct = count_combinations(table, kept)
     for name in candidates:
         if name in kept or distinct == table.height:
             continue
-        more = _combinations(table, [*kept, name])
+        more = count_combinations(table, [*kept, name])
         if more > distinct:
             kept.append(name)
             distinct = more
     return kept[len(chosen) :]
 
 
-def _combinations(table: pl.DataFrame, names: Sequence[str]) -> int:
+def count_combinations(table: pl.DataFrame, names: Sequence[str]) -> int:
     return table.n_unique(list(names)) if names else 1
 
 
@@ -165,7 +165,9 @@ def arrange(table: pl.DataFrame, candidates: Candidates, choices: Choices) -> Ar
         return Arrangement(x=x, lines=lines, rows=[*choices.rows, *free], columns=choices.columns)
 
     rows, columns = _squarest_split(table, free)
-    is_sparse = 2 * _combinations(table, free) <= _combinations(table, rows) * _combinations(table, columns)
+    is_sparse = 2 * count_combinations(table, free) <= count_combinations(table, rows) * count_combinations(
+        table, columns
+    )
     if is_sparse or (rows and not columns):
         return Arrangement(x=x, lines=lines, rows=[], columns=free, is_wrapped=True)
     return Arrangement(x=x, lines=lines, rows=rows, columns=columns)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from dcips_jax.plots import labels, thinning, ticks
-from dcips_jax.plots.arranging import MOST_COLUMNS, Arrangement, is_quantity
+from dcips_jax.plots.arranging import MOST_COLUMNS, Arrangement, count_combinations, is_quantity
 from dcips_jax.plots.panels import Layout, Legend, Place, make_panels, usual_size
 from dcips_jax.plots.style import literal
 from dcips_jax.plots.thinning import Combination, Shown
@@ -72,7 +72,7 @@ def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement, not
     legend = _legend(arrangement.lines, shown.lines, looks, x_axis, namer)
 
     placed = [*keys, arrangement.x] if arrangement.x else keys
-    if table.height > (table.n_unique(placed) if placed else 1):
+    if table.height > count_combinations(table, placed):
         notes = [*notes, "Some rows differ in no factor, so they are drawn as points that no line joins."]
 
     upright_ticks = x_axis.ticks.values() if x_axis.are_ticks_upright else []

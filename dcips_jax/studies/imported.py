@@ -6,7 +6,6 @@ Nothing else runs a user's code. A study file or a run folder can only name what
 import contextlib
 import contextvars
 import importlib
-import importlib.util
 import sys
 import traceback
 from collections.abc import Iterator, Mapping, Sequence

@@ -132,7 +132,9 @@ def _usual_start(built_in: applying.BuiltInCall, bounds: object) -> dict[str, fl
         raise InputError(f"{built_in.estimator.name} has no constant to tune; use compare to measure it.")
 
     start = check_start(first_values)
-    for name, ends in bounds.items() if isinstance(bounds, Mapping) else ():
+    if not isinstance(bounds, Mapping):
+        return start  # Bad bounds are refused by `_check_bounds`.
+    for name, ends in bounds.items():
         if name in start and np.shape(ends) == (2,) and _is_between(ends[0], ends):
             start[name] = float(np.clip(start[name], *ends))
     return start

@@ -85,12 +85,11 @@ def further_measures(table: pl.DataFrame) -> list[str]:
 
 def winners(cells: pl.DataFrame) -> Winners:
     best_cips = None
-    without_floor = cells.filter(lower=np.inf)
     if "cips_mse" in cells.columns:
         best_cips = least(cells, "cips_mse")
         best_cips |= {"lower": np.inf, "mse": best_cips["cips_mse"], "mse_se": best_cips["cips_mse_se"]}
-    elif not without_floor.is_empty():
-        best_cips = least(without_floor)
+    elif np.inf in cells["lower"]:
+        best_cips = least(cells.filter(lower=np.inf))
 
     # A grid that meets the diagonal only here and there would make U = L look worse than it is.
     finite_uppers = set(cells["upper"].unique()) - {np.inf}
