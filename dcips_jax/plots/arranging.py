@@ -12,9 +12,22 @@ from dcips_jax.errors import InputError, check_choice
 
 MOST_COLUMNS = 6  # Of panels, unless the user asks for more.
 
-_NEVER_FACTORS = (
-    *("bias", "variance", "mse", "relative_mse", "coverage", "width", "failures", "overlap_warning_rate"),
-    *("target_value", "logging_value", "effective_sample_size", "repetitions", "held_out", "status", "worst_scenario"),
+#: A study gives these as results, and some have no standard error to show it.
+_RESULTS = (
+    "bias",
+    "variance",
+    "mse",
+    "relative_mse",
+    "coverage",
+    "width",
+    "failures",
+    "overlap_warning_rate",
+    "target_value",
+    "logging_value",
+    "effective_sample_size",
+    "repetitions",
+    "status",
+    "worst_scenario",
 )
 
 #: One column's name, or several.
@@ -82,8 +95,14 @@ def possible_factors(table: pl.DataFrame, measure: str) -> Candidates:
 
     candidates = Candidates(leading=[], added=[], doubtful=[])
     for place, name in enumerate(table.columns):
-        if name in (measure, *measured, *_NEVER_FACTORS) or name.endswith("_se") or table[name].dtype.is_nested():
+        if name in (measure, *measured, "held_out") or name.endswith("_se") or table[name].dtype.is_nested():
             continue
+
+        # Before the first result, such a name is that of a user's own parameter.
+        is_before_results = bool(measured) and place < first_result
+        if name in _RESULTS and not is_before_results:
+            continue
+
         is_float = table[name].dtype.is_float()
         never_repeats = not measured and is_float and table[name].is_unique().all()
         if place < first_result and not never_repeats:

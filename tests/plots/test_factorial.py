@@ -155,6 +155,7 @@ def test_factors_are_found_in_tables_that_the_user_joined_or_cut():
     cells = table(upper=[1.0, 2, 3], alpha=[0.5, 1.0]).with_columns(rmse=pl.col("mse").sqrt())
     assert roles(cells["upper", "mse", "mse_se", "rmse", "alpha"]) == ("upper", "alpha")
     assert roles(cells["rmse", "upper", "alpha", "mse"]) == ("upper", "alpha")
+    assert roles(table(width=[1.0, 2, 3], how=["a", "b"])) == ("width", "how")
     assert "differ in no factor" in notes(dc.plots.result(cells["upper", "mse"]))
 
 
