@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
-from dcips_jax.studies.summarising import brief, by_estimator
+from dcips_jax.studies.summarising import brief, by_estimator, is_among, measure_by_estimator
 from dcips_jax.tables.booktabs import to_booktabs
 from dcips_jax.tables.conversion import as_polars
 from dcips_jax.tables.markup import to_html
@@ -94,9 +94,17 @@ class Result:
 
         if not _is_from(summary, table):
             notes = []
+
+        estimators = []
+        if self.study["command"] == "compare":
+            estimators = [name for name in self.table["estimator"].unique() if name in table.columns]
+        measure = measure_by_estimator(self.table, table.select(estimators))
+        if measure is not None:
+            notes = [f"Each estimator's column holds its {measure}.", *notes]
+
         if any(name.endswith("_se") for name in table.columns):
             notes = ["Errors are standard errors.", *notes]
-        return to_booktabs(table, notes)
+        return to_booktabs(table, notes, proper_names=estimators)
 
     def _repr_html_(self) -> str:
         return to_html(self.table)
@@ -105,5 +113,4 @@ class Result:
 def _is_from(summary: pl.DataFrame, table: pl.DataFrame) -> bool:
     """Whether the table has MSEs, and only those of the summary, which its notes are about."""
     shared = [name for name in ("mse", "relative_mse", "cips_mse", "equal_mse") if name in table and name in summary]
-    is_within = [set(table[name].fill_nan(None)) <= set(summary[name].fill_nan(None)) for name in shared]
-    return bool(shared) and all(is_within)
+    return bool(shared) and all(is_among(table[name], summary[name]) for name in shared)

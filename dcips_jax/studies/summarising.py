@@ -203,7 +203,7 @@ def by_estimator(table: pl.DataFrame, study: _Study, measure: str) -> pl.DataFra
     """A comparison's measure, with a row for each setting, and a column and its error for each estimator."""
     if study["command"] != "compare":
         raise InputError("Only a comparison has a column for each estimator; call summary() with no measure.")
-    check_choice("measure", measure, [name for name in table.columns if f"{name}_se" in table.columns])
+    check_choice("measure", measure, _measures(table))
 
     # A scenario's name repeats the factors, so it is left out if they tell the settings apart.
     labels = [name for name in labels_of(study) if name in table.columns]
@@ -218,3 +218,24 @@ def by_estimator(table: pl.DataFrame, study: _Study, measure: str) -> pl.DataFra
             raise InputError(f"An estimator and a factor are both called {name}; rename the estimator.")
         columns += [rows[measure].alias(str(name)), rows[f"{measure}_se"].alias(f"{name}_se")]
     return settings.with_columns(columns)
+
+
+def measure_by_estimator(table: pl.DataFrame, columns: pl.DataFrame) -> str | None:
+    """The measure of a comparison that these columns hold, each for the estimator of its name, if only one fits."""
+    if columns.is_empty():
+        return None
+
+    fitting = set(_measures(table))
+    for column in columns:
+        rows = table.filter(estimator=column.name)
+        fitting = {name for name in fitting if is_among(column, rows[name])}
+    return fitting.pop() if len(fitting) == 1 else None
+
+
+def is_among(column: pl.Series, other: pl.Series) -> bool:
+    """Whether every value of the column is also one of the other's. NaN counts as missing."""
+    return column.dtype.is_numeric() and set(column.fill_nan(None)) <= set(other.fill_nan(None))
+
+
+def _measures(table: pl.DataFrame) -> list[str]:
+    return [name for name in table.columns if f"{name}_se" in table.columns]

@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import polars as pl
 
@@ -28,17 +28,22 @@ _NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
 _PLAIN_POWERS = range(-5, 5)  # A column with a value of any other power of ten is written with powers.
 _LONGEST_TEXT = 40  # Characters. Longer text becomes a letter, which a note spells out.
 _NOTE_WIDTH = 72  # Characters.
+_ADVICE = r"% Needs \usepackage{booktabs}. If it is too wide, wrap it in graphicx's \resizebox{\linewidth}{!}{...}."
 
 
-def to_booktabs(table: pl.DataFrame, notes: Sequence[str] = ()) -> str:
-    """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to."""
+def to_booktabs(table: pl.DataFrame, notes: Sequence[str] = (), proper_names: Collection[str] = ()) -> str:
+    """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to.
+
+    Headings are reworded for a reader, except those among `proper_names`.
+    """
     columns = [name for name in table.columns if not _is_error(name, table)]
     alignments = "".join("r" if table[name].dtype.is_numeric() else "l" for name in columns)
+    headings = [latex_cell(name) if name in proper_names else _heading(name) for name in columns]
     namer = Namer()
     entries = [_entries(table, name, namer) for name in columns]
 
-    lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
-    lines += [_row([_heading(name) for name in columns]), r"\midrule"]
+    lines = [_ADVICE, rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
+    lines += [_row(headings), r"\midrule"]
     lines += [_row(row) for row in zip(*entries, strict=True)]
     lines.append(r"\bottomrule")
 

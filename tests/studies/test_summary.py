@@ -61,6 +61,18 @@ def test_a_comparison_also_gives_settings_against_estimators(compared):
     assert "geometric" not in compared.to_latex(wide)
 
 
+def test_a_table_of_estimators_keeps_their_names_and_says_its_measure(compared):
+    wide = compared.summary("mse")
+    assert compared.to_latex(wide).splitlines()[3] == r"Scenario & Held out & ips & snips & psis \\"
+    assert "holds its mse." in compared.to_latex(wide.tail(1))
+    assert "holds its bias." in compared.to_latex(compared.summary("bias"))
+    assert "holds its coverage." in compared.to_latex(compared.summary("coverage"))
+
+    assert "holds its" not in compared.to_latex(wide.with_columns(pl.col("snips") * 100))
+    assert "holds its" not in compared.to_latex(wide.with_columns(snips=pl.lit("best")))
+    assert "holds its" not in compared.to_latex()
+
+
 def test_a_best_cell_at_an_end_of_the_grid_is_said():
     assert "at an end" in dc.sweep(upper=[1, 2, 3], lower=np.inf, repetitions=200).to_latex()
     assert "at an end" not in dc.sweep(upper=[1, 10, 100], lower=np.inf, repetitions=200).to_latex()
