@@ -239,11 +239,11 @@ def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> Non
     """Give all the panels one scale on each axis, which spans all that they hold."""
     first, *others = panels
     places = np.array(list(x_axis.places.values()), float)
-    is_x_logarithmic = not x_axis.ticks and _suits_log_scale(places)
 
     # Sharing an axis does not rebuild a panel's transform, so each gets its scale first.
     for axes in panels:
-        axes.set_xscale("log" if is_x_logarithmic else "linear")
+        if not x_axis.ticks:
+            _set_x_scale(axes, places)
         axes.set_yscale("log" if is_logarithmic else "linear")
     for axes in others:
         axes.sharex(first)
@@ -261,6 +261,15 @@ def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> Non
     first.set_xlim(-0.5, len(places) - 0.5)
     for axes in panels:
         axes.tick_params("x", labelrotation=90 if x_axis.are_ticks_upright else 0)
+
+
+def _set_x_scale(axes: Axes, places: np.ndarray) -> None:
+    """A grid such as 0, 0.1, 1, 10, 100 gets a log scale too, with its 0 about a decade before the next value."""
+    finite = places[np.isfinite(places)]
+    if _suits_log_scale(finite):
+        axes.set_xscale("log")
+    elif len(finite) > 0 and finite.min() == 0 and finite.max() > _LOG_SCALE_RATIO * np.median(finite):
+        axes.set_xscale("symlog", linthresh=finite[finite > 0].min())
 
 
 def _limit_depth(panels: list[Axes]) -> None:

@@ -79,7 +79,8 @@ def result(
 
     if {"scenario", "estimator"} <= set(frame.columns) and "scenario" not in choices.names:
         frame = arranging.with_bare_scenarios(frame, candidates.leading)
-    return draw_curves(frame, column, arranging.arrange(frame, candidates, choices), _status_notes(frame))
+    notes = [*_status_notes(frame), *_band_notes(frame, column)]
+    return draw_curves(frame, column, arranging.arrange(frame, candidates, choices), notes)
 
 
 def _check_measure(table: pl.DataFrame, measure: str | None) -> str:
@@ -124,3 +125,12 @@ def _status_notes(table: pl.DataFrame) -> list[str]:
         if status != "ok":
             notes.append(f"The status of {count:,} of the table's {table.height:,} rows is {status}.")
     return notes
+
+
+def _band_notes(table: pl.DataFrame, measure: str) -> list[str]:
+    if measure != "relative_mse" or not {"estimator", "relative_mse_se"} <= set(table.columns):
+        return []
+    return [
+        "Every band includes the error in the MSE of IPS, so estimators whose bands overlap may still differ. "
+        "To tell them apart, draw the measure mse, or read the result's pairs."
+    ]

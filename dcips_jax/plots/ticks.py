@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axis import Axis, XAxis
+from matplotlib.scale import SymmetricalLogTransform
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
 
 from dcips_jax.plots import labels
@@ -14,7 +15,7 @@ _MOST_TICKS = 9
 
 
 def set_ticks(axis: Axis, whole_numbers: bool = False) -> None:
-    """Give a linear or a log axis plain numbers. Call it after setting the scale."""
+    """Give a linear, log or symlog axis plain numbers. Call it after setting the scale."""
     axis.set_major_locator(_FittingLocator(whole_numbers))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _text(value)))
     axis.set_minor_locator(NullLocator())
@@ -34,13 +35,21 @@ class _FittingLocator(Locator):
     def __call__(self) -> Sequence[float]:
         assert isinstance(self.axis, Axis)
         low, high = sorted(self.axis.get_view_interval())
-        is_logarithmic = self.axis.get_scale() == "log"
 
-        for candidates in _decades(low, high) if is_logarithmic else self._steps(low, high):
+        for candidates in self._candidates(self.axis, low, high):
             ticks = candidates[(low <= candidates) & (candidates <= high)]
             if len(ticks) <= _MOST_TICKS and _fit(self.axis, ticks):
                 return ticks.tolist()
         return ticks[:1].tolist()
+
+    def _candidates(self, axis: Axis, low: float, high: float) -> Iterator[np.ndarray]:
+        """Sets of round numbers, the densest first."""
+        scale = axis.get_transform()
+        if isinstance(scale, SymmetricalLogTransform):
+            return _zero_and_decades(scale.linthresh, high)
+        if axis.get_scale() == "log":
+            return _decades(low, high)
+        return self._steps(low, high)
 
     def _steps(self, low: float, high: float) -> Iterator[np.ndarray]:
         for bins in range(6, 0, -1):
@@ -54,6 +63,11 @@ def _decades(low: float, high: float) -> Iterator[np.ndarray]:
         yield np.outer(10**exponents, multiples).ravel()
     for stride in (1, 2, 3, 5, 10, 20, 50, 100):
         yield 10 ** exponents[exponents % stride == 0]
+
+
+def _zero_and_decades(least: float, high: float) -> Iterator[np.ndarray]:
+    for decades in _decades(least, high):
+        yield np.append(0, decades[decades >= least])
 
 
 def _fit(axis: Axis, ticks: np.ndarray) -> bool:

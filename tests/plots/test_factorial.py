@@ -82,6 +82,10 @@ CASES = {
         table(upper=[*np.geomspace(1, 1e4, 9), np.inf], a=range(3), b=range(3)),
         {"rows": "a", "columns": "b"},
     ),
+    "zero and decades": (
+        table(alpha=[0, *np.geomspace(1e-6, 1e3, 25)], a=range(3), b=range(3)),
+        {"rows": "a", "columns": "b"},
+    ),
     "a factorial comparison": (comparison(rounds=[100, 1000, 10**4], noise=[0.5, 1.0], target_weights=VECTORS), {}),
     "one scenario": (comparison(scenario=LONG[:1]), {}),
     "60 scenarios": (comparison(scenario=[name * 2 for name in LONG]), {}),
@@ -142,6 +146,21 @@ def test_a_band_keeps_its_width_on_a_log_axis_which_it_does_not_stretch():
     (axes,) = dc.plots.result(cells).axes
     assert axes.collections[0].get_paths()[0].vertices[:, 1].min() == pytest.approx(0.0002)
     assert axes.get_ylim()[0] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("values", [[0, 0.1, 1, 10, 100], [0, *np.geomspace(1e-3, 1, 7)], np.linspace(0, 1, 201)])
+def test_a_grid_that_starts_at_zero_is_spread_over_its_axis(values):
+    (axes,) = dc.plots.result(table(alpha=np.array(values, float))).axes
+    places = (axes.transScale + axes.transLimits).transform(axes.lines[0].get_xydata())[:, 0]
+    assert np.diff(places).min() > 0.5 / len(values)
+    assert axes.get_xticks()[0] == 0
+    assert len(axes.get_xticks()) > 3
+
+
+def test_bands_that_share_the_error_of_ips_are_said_to():
+    cells = comparison(rounds=[100, 1000])
+    assert "may still differ" in notes(dc.plots.result(cells))
+    assert "may still differ" not in notes(dc.plots.result(cells, "mse"))
 
 
 def test_factors_are_found_in_tables_that_the_user_joined_or_cut():
