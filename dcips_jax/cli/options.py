@@ -61,5 +61,5 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 ChunkSize = Annotated[int | None, Option(help="Repetitions in a unit of work; the result is the same.")]
 Output = Annotated[Format, Option("--format", help="table is a summary for people; the others have every row.")]
 Summary = Annotated[
-    bool, Option("--summary", help="Only a row for each setting's best cell, or for each estimator, in any --format.")
+    bool, Option("--summary", help="Print and draw only each setting's best cell, or each estimator, in any --format.")
 ]

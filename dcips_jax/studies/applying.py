@@ -38,14 +38,25 @@ class BuiltInCall(NamedTuple):
     given: Given
 
 
+def find_built_in(name: object, choices: Iterable[str]) -> Estimator:
+    """The built-in estimator of this name, or a refusal that says how a study takes others."""
+    try:
+        return catalog.ESTIMATORS[check_choice("estimator", name, choices)]
+    except InputError as error:
+        remedy = (
+            "For a function of your own, or a functools.partial that sets constants, give the command --import FILE "
+            "and its name there, or in Python give the function itself."
+        )
+        raise InputError(f"{error.text} {remedy}") from None
+
+
 def as_built_in(estimator: NameOrFunction) -> BuiltInCall | None:
     """The built-in that a name, a function of `dc.estimators` or a partial of one stands for.
 
     A study runs it as it does the name, and so with a replayed log's model and its lists of several lengths.
     """
     if isinstance(estimator, str):
-        name = check_choice("estimator", estimator, catalog.ESTIMATORS)
-        return BuiltInCall(catalog.ESTIMATORS[name], given={})
+        return BuiltInCall(find_built_in(estimator, catalog.ESTIMATORS), given={})
 
     given = {}
     if isinstance(estimator, functools.partial) and not estimator.args:

@@ -164,7 +164,7 @@ def _name_estimators(given: object) -> dict[str, NameOrFunction]:
         if callable(estimator):
             functions.check_arguments(estimator)
         else:
-            catalog.find(estimator)  # It refuses an unknown name.
+            applying.find_built_in(estimator, catalog.names())  # It refuses an unknown name.
         if name in estimators and estimators[name] != estimator:
             raise InputError(f"Two estimators are called {name!r}; pass a dict that gives each its own name.")
         estimators[name] = estimator

@@ -102,6 +102,15 @@ def test_a_bad_import_names_its_cause(code, arguments, message, cli, files):
     assert message in done.err
 
 
+@pytest.mark.parametrize(
+    "command", [["sweep", "--estimator=scaled"], ["tune", "--estimator=scaled"], ["compare", "--estimators=scaled"]]
+)
+def test_a_forgotten_import_is_suggested(command, cli):
+    done = cli(*command)
+    assert done.code == 2
+    assert "--import FILE" in done.err
+
+
 def test_an_imported_file_runs_on_workers_that_lack_it(cli, files):
     from distributed import LocalCluster
 
