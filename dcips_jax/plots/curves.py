@@ -265,11 +265,18 @@ def _set_scales(panels: list[Axes], x_axis: _XAxis, is_logarithmic: bool) -> Non
 
 def _set_x_scale(axes: Axes, places: np.ndarray) -> None:
     """A grid such as 0, 0.1, 1, 10, 100 gets a log scale too, with its 0 about a decade before the next value."""
-    finite = places[np.isfinite(places)]
-    if _suits_log_scale(finite):
+    if _suits_log_scale(places):
         axes.set_xscale("log")
-    elif len(finite) > 0 and finite.min() == 0 and finite.max() > _LOG_SCALE_RATIO * np.median(finite):
-        axes.set_xscale("symlog", linthresh=finite[finite > 0].min())
+    elif _piles_up_at_zero(places):
+        axes.set_xscale("symlog", linthresh=places[places > 0].min())
+
+
+def _piles_up_at_zero(values: np.ndarray) -> bool:
+    """Whether the values start at 0, and a linear axis would crowd half of them near it."""
+    finite = values[np.isfinite(values)]
+    if len(finite) == 0 or finite.min() != 0:
+        return False
+    return bool(finite.max() > _LOG_SCALE_RATIO * np.median(finite))
 
 
 def _limit_depth(panels: list[Axes]) -> None:

@@ -44,9 +44,9 @@ class _FittingLocator(Locator):
 
     def _candidates(self, axis: Axis, low: float, high: float) -> Iterator[np.ndarray]:
         """Sets of round numbers, the densest first."""
-        scale = axis.get_transform()
-        if isinstance(scale, SymmetricalLogTransform):
-            return _zero_and_decades(scale.linthresh, high)
+        transform = axis.get_transform()
+        if isinstance(transform, SymmetricalLogTransform):
+            return _zero_and_decades(transform.linthresh, high)
         if axis.get_scale() == "log":
             return _decades(low, high)
         return self._steps(low, high)
