@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.estimators.arrays import as_log
-from dcips_jax.estimators.capping import Priced, split_at, starting_cap
+from dcips_jax.estimators.capping import CapSplit, Priced, split_at, starting_cap
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import value_of
@@ -50,7 +50,23 @@ def capped_and_priced(log: Rounds, cap: Array, boldness: Array | float, evidence
     capped = split.price(0.0, boldness)
     share = split.share_to_give_back(capped.baseline, evidence)
     priced = split.in_rewards(split.price(share, boldness))
-    return Detailed(log.per_round(priced.value), {"unseen": _unseen_variances(log, priced)})
+    return Detailed(_over_positions(log, split, priced), {"unseen": _unseen_variances(log, priced)})
+
+
+def _over_positions(log: Rounds, split: CapSplit, priced: Priced) -> Array:
+    """The sum of the positions' estimates, with thin positions moved towards an estimate that has no bias.
+
+    A cap and a baseline that are fitted to a few rows leave a small bias, and over many positions it adds up faster
+    than the noise does. So a position with n rows, of k > n positions, keeps only the share n / k of its own estimate.
+    The rest is IPS, with one baseline for all the thin positions: their mean reward.
+    """
+    summary = log.summary
+    thinness = jnp.maximum(1 - summary.rows / summary.positions, 0)
+    mean_reward = summary.mean_reward + split.reward_reach * split.reward
+    shared_baseline = ratio(log.per_round(thinness * mean_reward), log.per_round(thinness))
+
+    unbiased = split.uncapped_at(shared_baseline)
+    return log.per_round(priced.value + jnp.where(thinness > 0, thinness * (unbiased - priced.value), 0))
 
 
 def with_guarded_interval(statistic: Statistic) -> Procedure:
@@ -61,7 +77,7 @@ def with_guarded_interval(statistic: Statistic) -> Procedure:
 def _uncapped(log: Rounds) -> Array:
     """`auto` with all the excess given back: beta-IPS with a guarded baseline."""
     split = split_at(log, starting_cap(log.summary.rows))
-    return log.per_round(split.in_rewards(split.price(1.0)).value)
+    return _over_positions(log, split, split.in_rewards(split.price(1.0)))
 
 
 def _unseen_variances(log: Rounds, priced: Priced) -> Array:

@@ -47,6 +47,7 @@ class CapSplit(NamedTuple):
     reward: Array  # The mean standardised reward. It is 0, but as a mean it gives each row an influence.
     kept: WeightMeans
     kept_about_one: Array  # The mean of (kept - 1)^2.
+    kept_square_reward: Array  # The mean of kept * reward^2.
     excess: WeightMeans
     square_excess_reward: Array  # The mean of (excess * reward)^2.
 
@@ -73,13 +74,27 @@ class CapSplit(NamedTuple):
         """James and Stein's share, max(1 - evidence / t^2, 0).
 
         t^2 is n mean(x)^2 / mean(x^2), for the terms that the cap ignores: x = excess (r - baseline).
+
+        If no round of large weight was rewarded, all these terms are small and of one sign, which looks like strong
+        evidence. So mean(x^2) counts as at least mean(excess^2) times the reward's variance under the kept weights.
         """
         excess = self.excess
         signal = self.summary.rows * (excess.weighted_reward - baseline * excess.weight) ** 2
         mean_square = self.square_excess_reward - 2 * baseline * excess.square_reward + baseline**2 * excess.square
-        noise = jnp.maximum(mean_square, 0) * evidence
+
+        kept_mean = ratio(self.kept.weighted_reward, self.kept.weight)
+        kept_variance = ratio(self.kept_square_reward, self.kept.weight) - kept_mean**2
+        least_mean_square = excess.square * jnp.maximum(kept_variance, 0)
+
+        noise = jnp.maximum(mean_square, least_mean_square) * evidence
         convincing_signal = jnp.where(signal > noise + _TINY, signal, 0)
         return ratio(signal - noise, convincing_signal)
+
+    def uncapped_at(self, baseline: Array) -> Array:
+        """mean(w r) + baseline (1 - mean(w)), with no cap. The baseline and the result are not standardised."""
+        means, _ = self._with_excess(1.0)
+        weighted_reward = self.summary.mean_reward * means.weight + self.reward_reach * means.weighted_reward
+        return weighted_reward + baseline * (1 - means.weight)
 
     def in_rewards(self, standardised: Priced) -> Priced:
         origin = self.summary.mean_reward
@@ -131,6 +146,7 @@ def split_at(log: Rounds, cap: Array) -> CapSplit:
         reward=log.mean(reward),
         kept=means(kept),
         kept_about_one=log.mean((kept - 1) ** 2),
+        kept_square_reward=log.mean(kept * reward**2),
         excess=means(excess),
         square_excess_reward=log.mean((excess * reward) ** 2),
     )

@@ -1,7 +1,7 @@
 """`tuned`: `auto`, with a cap that falls as rewards get rarer, and constants that `dc.tune` found.
 
-Where few rounds are rewarded, noise dwarfs the bias of a cap, so a lower cap pays. `experiments/tuned_rule.py`
-finds the constants, which are the defaults in `parameters.py`.
+Where few rounds are rewarded, noise dwarfs the bias of a cap, so a lower cap pays. The constants are the
+defaults in `parameters.py`, and come from the scenarios of `experiments/tuned_rule.py`.
 """
 
 import jax.numpy as jnp

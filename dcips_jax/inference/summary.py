@@ -28,6 +28,7 @@ class Summary(NamedTuple):
     # For the whole log.
     round_mass: Array
     rounds: Array  # The mass of all rounds, counted as `rows` is.
+    positions: Array  # How many have any row.
     units: Array  # Independent rounds, lists or clusters.
     largest_reward: Array  # In absolute value.
     worst_square_weight: Array  # The largest `mean_square_weight`.
@@ -143,6 +144,7 @@ def summarise(found: FirstPass, units: ArrayLike) -> Summary:
         effective_size=ratio(totals.weight**2, totals.square_sampled_weight),
         round_mass=totals.round_mass,
         rounds=totals.round_mass * rounds_per_mass,
+        positions=(totals.mass > 0).astype(totals.mass.dtype).sum(),
         units=jnp.asarray(units, totals.mass.dtype),
         largest_reward=jnp.maximum(extremes.minus_low, extremes.high).max(),
         worst_square_weight=mean_square_weight.max(),

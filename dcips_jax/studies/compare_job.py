@@ -20,6 +20,9 @@ _ESTIMATE_SIZE = 3  # Its value, and the low and the high end of its interval.
 _JUDGEMENT_SIZE = len(Judgement._fields)
 _ROUNDING = 1e-6  # Relative, of the true value.
 
+#: A folder that holds an earlier revision of these can be continued: its saved repetitions are computed again.
+RECOMPUTABLE = ("lift", "auto", "tuned", "dcips", "dr_dcips")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CompareJob:
@@ -76,14 +79,15 @@ class CompareJob:
         return sums
 
     def telling_sums(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The sums that show whether a user's code has changed: all errors, and the functions' interval widths.
+        """The sums that show whether a user's code has changed: the errors, and the functions' interval widths.
 
-        The package's own intervals are left out, since they can differ while the user's code does not. The lift's
-        changes with its revision. The others take their degrees of freedom from the influences, which on some logs
-        are nothing but rounding noise.
+        What can differ while the user's code does not is left out. That is whatever is `RECOMPUTABLE`, and the
+        package's own intervals, whose degrees of freedom come from influences that may be nothing but rounding noise.
         """
         is_function = np.array([isinstance(each, Pinned) for each in self.estimators])
-        errors = {name: sums[name] for name in ("error", "square", "crossed")}
+        is_telling = np.array([isinstance(each, Pinned) or each not in RECOMPUTABLE for each in self.estimators])
+        errors = {name: sums[name][is_telling] for name in ("error", "square")}
+        errors["crossed"] = sums["crossed"][np.ix_(is_telling, is_telling)]
         widths = {name: sums[name][is_function] for name in ("width", "width_square")}
         return errors | widths
 

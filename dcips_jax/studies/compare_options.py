@@ -19,7 +19,7 @@ from dcips_jax.estimators import catalog, functions, pure
 from dcips_jax.estimators.estimator import Shown
 from dcips_jax.studies import applying, description, samplers
 from dcips_jax.studies.applying import NameOrFunction
-from dcips_jax.studies.compare_job import CompareJob, pin_function
+from dcips_jax.studies.compare_job import RECOMPUTABLE, CompareJob, pin_function
 from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth
@@ -75,7 +75,7 @@ class CompareOptions:
             definitions=definitions(self.estimators.values(), self.with_lift),
             code=self._digests,
             arrays=description.long_arrays(self.study.settings),
-            recomputable=["lift"],
+            recomputable=RECOMPUTABLE,
         )
 
     def job(self, index: int) -> CompareJob:

@@ -45,7 +45,7 @@ def test_a_new_revision_lets_a_folder_open_but_not_extend(fixture, name, data, t
 def test_a_released_folder_of_the_earlier_verdict_extends_to_todays_table(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_2_compare", tmp_path / "run")
     dc.load(folder)
-    assert "earlier definition of lift" in caplog.text
+    assert "earlier definition of auto and lift" in caplog.text
 
     fresh = dc.compare(folder, repetitions=60).table
     assert_frame_equal(dc.compare(folder, repetitions=60, out=folder).table, fresh, rel_tol=1e-9)

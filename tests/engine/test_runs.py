@@ -180,7 +180,11 @@ def test_saved_folders_open_and_extend_from_their_own_description(name, data, tm
     folder = shutil.copytree(data / name, tmp_path / "run")
     saved = dc.load(folder)
     run = getattr(dc, saved.study["command"])
-    np.testing.assert_allclose(saved.table["mse"], run(folder).table["mse"], rtol=1e-4)
+    again = run(folder).table
+    is_unrevised = (
+        again["estimator"] != "auto" if "estimator" in again.columns else pl.repeat(True, len(again), eager=True)
+    )
+    np.testing.assert_allclose(saved.table["mse"].filter(is_unrevised), again["mse"].filter(is_unrevised), rtol=1e-4)
 
     reports = []
     extended = run(folder, repetitions=60, out=folder, chunk_size=20, progress=lambda *report: reports.append(report))

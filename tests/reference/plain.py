@@ -132,7 +132,8 @@ def auto(r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evid
     kept = np.minimum(w, cap or n**0.25)
     tail = (w - kept) * (r - baseline(kept))
     signal = tail.sum() ** 2
-    noise = evidence * np.sum(tail**2)
+    kept_variance = np.average((r - np.average(r, weights=kept)) ** 2, weights=kept)
+    noise = evidence * max(np.sum(tail**2), np.sum((w - kept) ** 2) * kept_variance)
     if signal > noise:
         kept = kept + (1 - noise / signal) * (w - kept)
 

@@ -72,7 +72,7 @@ def test_a_folder_sees_a_changed_environment(tmp_path, monkeypatch):
         dc.sweep(Scaled(), repetitions=2, out=tmp_path, **GRID)
 
 
-def test_sums_of_an_earlier_auto_open_but_are_never_extended(data, tmp_path, caplog):
+def test_sums_of_an_earlier_auto_open_and_are_computed_again_to_be_extended(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_1_compare", tmp_path / "run")
     saved = dc.load(folder)
     manifest = (folder / "run.json").read_bytes()
@@ -81,9 +81,12 @@ def test_sums_of_an_earlier_auto_open_but_are_never_extended(data, tmp_path, cap
 
     study = {"environment": {"reward_threshold": [0, 1]}, "estimators": ["snips", "auto"]}
     assert dc.compare(study, repetitions=40, out=folder).table.equals(saved.table)
-    with pytest.raises(dc.InputError, match=r"another definition of auto.*--out NEW"):
-        dc.compare(study, repetitions=60, out=folder)
     assert (folder / "run.json").read_bytes() == manifest
+
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    extended = dc.compare(study, repetitions=60, out=copy).table
+    fresh = dc.compare(study, repetitions=60).table
+    np.testing.assert_allclose(extended["mse", "coverage", "width"], fresh["mse", "coverage", "width"], rtol=1e-9)
 
     def without_auto(table):
         return table.filter(table["estimator"] != "auto").select("mse", "coverage", "width")
