@@ -138,12 +138,13 @@ def _draw_family(axes: Axes, scores: pl.DataFrame) -> None:
         axes.plot(average, height, label=name, marker=marker, color=f"C{index}", linestyle="", markersize=7, alpha=0.85)
 
     for name, average, worst in unbeaten.rows():
+        is_last = name == unbeaten.item(-1, 0)  # It has room on its right, and its neighbour may need that on its left.
         axes.annotate(
             name,
             xy=(average, worst),
-            xytext=(-4, -4),
+            xytext=(4 if is_last else -4, -4),
             textcoords="offset points",
-            ha="right",
+            ha="left" if is_last else "right",
             va="top",
             fontsize=9,
         )
