@@ -57,6 +57,7 @@ _OTHER_FLAGS = (
     ),
     Flag("actions", "How many actions a uniform target has.", HelpPanel.TARGET, kind=int, metavar="K"),
     Flag("log_probabilities", "The propensities are natural logarithms.", HelpPanel.COLUMNS, kind=bool, default=False),
+    Flag("propensity", "An even split, in place of a logging column.", HelpPanel.COLUMNS, metavar="1/K"),
     Flag(
         "propensity_of",
         "The logging column is this action's propensity in every row.",

@@ -15,7 +15,7 @@ from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
 
 _RISK = 0.002  # The probability of blaming any action of a right log.
-_TOLERATED = 1.05  # The mean that x may have, in place of 1, since rounded propensities can raise it this far.
+TOLERATED = 1.05  # The mean that x may have, in place of 1, since rounded propensities can raise it this far.
 
 
 class ActionSums(NamedTuple):
@@ -30,19 +30,19 @@ class ActionSums(NamedTuple):
     square_mass: AnyArray
 
 
-def spread_term(inverse: AnyArray) -> AnyArray:
+def spread_term(inverse: AnyArray, tolerated: float = TOLERATED) -> AnyArray:
     """(x - m)^2 - m^2, for the tolerated mean m: what a row adds to V, beyond what it would with another action."""
-    return inverse * (inverse - 2 * _TOLERATED)
+    return inverse * (inverse - 2 * tolerated)
 
 
-def evidence(sums: ActionSums, rounds_per_cluster: Array | float) -> AnyArray:
+def evidence(sums: ActionSums, rounds_per_cluster: Array | float, tolerated: float = TOLERATED) -> AnyArray:
     """S - V log(1 + S / V) for each action, in NumPy or JAX.
 
     The rounds of a cluster may all have one action, so `rounds_per_cluster` rounds count as one independent draw.
     """
     xp = numerics.namespace(sums, rounds_per_cluster)
-    excess = xp.maximum(sums.inverse - _TOLERATED * sums.mass, 0)
-    variance = (sums.spread + _TOLERATED**2 * sums.square_mass) * rounds_per_cluster
+    excess = xp.maximum(sums.inverse - tolerated * sums.mass, 0)
+    variance = (sums.spread + tolerated**2 * sums.square_mass) * rounds_per_cluster
 
     # The bound is for draws of mass 1, so both sums are rescaled by the mass of a typical draw.
     draw_mass = sums.square_mass / sums.mass * rounds_per_cluster

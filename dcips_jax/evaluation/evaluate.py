@@ -31,6 +31,7 @@ def evaluate(
     list_propensities: str | None = None,
     densities: bool = False,
     log_probabilities: bool = False,
+    propensity: float | str | None = None,
     propensity_of: str | int | None = None,
     target_propensity_of: str | int | None = None,
     action_dist: ArrayLike | None = None,
@@ -61,6 +62,8 @@ def evaluate(
         list_propensities: "whole" if each row of a list repeats the whole list's propensity, or "each".
         densities: The propensities are densities of a continuous action.
         log_probabilities: The propensities are natural logarithms.
+        propensity: In place of a logging column, each action's propensity in an even split, such as 1 / 3. With
+            `propensity_of`, it is that action's, and the other action has the rest.
         propensity_of: In a log of two actions, the one whose probability the logging column holds in every row, as a
             propensity score holds that of treatment.
         target_propensity_of: The same for each target column.
@@ -108,6 +111,7 @@ def evaluate(
         encoding=encoding,
         propensity_of=propensity_of,
         target_propensity_of=target_propensity_of,
+        propensity=propensity,
     )
     table, options, notices = arguments.as_one_table(log, weights, action_dist, predictions, options)
 

@@ -5,6 +5,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError, Notice, no_effect, option
 from dcips_jax.estimators.arrays import MAX_WEIGHT
+from dcips_jax.logs import even_split
 from dcips_jax.logs.checked_chunk import CheckedChunk
 from dcips_jax.logs.codes import Codes
 from dcips_jax.logs.differences import Differences
@@ -46,11 +47,12 @@ class ChunkReader:
         self._number_reader = NumberReader(options.decimal)
         self._logging_reader = PropensityReader(options, self._number_reader, action, "propensity_of")
         self._target_reader = PropensityReader(options, self._number_reader, action, "target_propensity_of")
+        self._given_propensity = even_split.given_propensity(options)
         self._has_read_text = False
 
         self.rows = 0
         self._events = EventFilter(layout.roles, layout.targets)
-        self.actions = ActionTally()
+        self.actions = ActionTally(is_split_given=self._given_propensity is not None)
         self.treatment = TreatmentTally(layout.roles, self._logging_reader.declared_action)
         self.differences = Differences(policies=1 + len(layout.targets), segments=MAX_SEGMENTS)
         self._misreadings = Misreadings(layout)
@@ -103,6 +105,8 @@ class ChunkReader:
             for notice in target.notices(logged_actions):
                 notices.append(notice.about(target.label) if len(targets) > 1 else notice)
 
+        if self._given_propensity is not None:
+            notices += even_split.check_actions(self._given_propensity, self.actions, self._options)
         notices += self._misreadings.notices()
 
         reads_text = self._has_read_text or any(target.reads_text for target in targets)
@@ -122,7 +126,9 @@ class ChunkReader:
         if self._layout.has_weights:
             policy_columns = self._layout.repeated_roles[Role.WEIGHT]
         else:
-            propensity_columns = [self._roles[Role.LOGGING], *self._layout.repeated_roles.get(Role.TARGET, [])]
+            propensity_columns = self._layout.repeated_roles.get(Role.TARGET, [])
+            if Role.LOGGING in self._roles:
+                propensity_columns = [self._roles[Role.LOGGING], *propensity_columns]
             policy_columns = [column for column in propensity_columns if not holds_vectors(chunk.frame[column])]
             if self._options.log_probabilities:
                 logarithms = policy_columns
@@ -173,6 +179,9 @@ class ChunkReader:
         return [numbers[column] for column in columns]
 
     def _logging_propensities(self, chunk: Chunk, numbers: _NumbersByColumn) -> np.ndarray:
+        if self._given_propensity is not None:
+            return self._logging_reader.of_logged_action(chunk, np.full(len(chunk.frame), self._given_propensity))
+
         column = self._roles[Role.LOGGING]
         propensities = self._logging_reader.read(chunk, column, numbers)
 
@@ -211,7 +220,7 @@ class ChunkReader:
             self.actions.add(chunk.frame[action], positions, checked.logging, copies, mass)
 
         treatment = action or self._roles.get(Role.TREATMENT)
-        if treatment is not None and Role.LIST not in self._roles:
+        if treatment is not None and Role.LOGGING in self._roles and Role.LIST not in self._roles:
             self.treatment.add(chunk.frame[treatment], checked.logging, copies, mass)
 
 

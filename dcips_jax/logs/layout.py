@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 from dcips_jax.errors import InputError, Notice, check_integer, option
-from dcips_jax.logs import ids, unused
+from dcips_jax.logs import even_split, ids, unused
 from dcips_jax.logs.columns import ColumnFinder, check_named_columns
 from dcips_jax.logs.finding_targets import find_targets
 from dcips_jax.logs.opening import open_log
@@ -18,7 +18,9 @@ from dcips_jax.tables.source import Source
 
 MAX_METRICS = 20
 
-_OR_WEIGHTS = f", or ready-made weights with {Role.WEIGHT.option()}"
+_OR_WEIGHTS = (
+    f", or ready-made weights with {Role.WEIGHT.option()}, or an even split with {option('propensity', '1/2')}"
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,6 +83,7 @@ class LogLayout:
 def find_layout(log: object, options: ReadOptions) -> LogLayout:
     """Open a log and find its columns. A log that lacks one that it needs is refused."""
     named = check_named_columns(options.columns, log)
+    even_split.check_options(options, named)
     source = open_log(log, named, options)
     finder = ColumnFinder(source, named, options.structure)
 
@@ -88,7 +91,7 @@ def find_layout(log: object, options: ReadOptions) -> LogLayout:
     check_integer("The number of reward columns", len(metrics), 1, MAX_METRICS)
 
     # A log that lacks both propensities is told of the logging one first.
-    if Role.WEIGHT not in named and options.target is None:
+    if Role.WEIGHT not in named and options.target is None and options.propensity is None:
         finder.require(Role.LOGGING, _OR_WEIGHTS)
     targets = find_targets(finder, options)
 
@@ -130,10 +133,12 @@ def _find_single_roles(
 ) -> dict[Role, str]:
     found: dict[Role, str | None] = {}
 
-    if Role.WEIGHT not in finder.named:
+    if options.propensity is not None:
+        found[Role.ACTION] = _find_action(finder, options, targets, beside=metrics[0])
+    elif Role.WEIGHT not in finder.named:
         logging_column = finder.require(Role.LOGGING, _OR_WEIGHTS)
         found[Role.LOGGING] = logging_column
-        found[Role.ACTION] = _find_action(finder, options, targets, logging_column)
+        found[Role.ACTION] = _find_action(finder, options, targets, beside=logging_column)
 
     if any(target.needs_position for target in targets):
         found[Role.POSITION] = finder.require(Role.POSITION)
@@ -165,8 +170,11 @@ def _find_repeated_roles(finder: ColumnFinder, metrics: list[str], targets: list
     return {role: columns for role, columns in found.items() if columns}
 
 
-def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Target], logging_column: str) -> str | None:
-    """The column of actions. It is required only where a propensity depends on which action was logged."""
+def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Target], beside: str) -> str | None:
+    """The column of actions. It is required only where a propensity depends on which action was logged.
+
+    `beside` is a column that is read in any case.
+    """
     if options.propensity_of is not None or options.target_propensity_of is not None:
         if not options.has_action_probabilities:
             raise InputError("One action's propensities are for a choice of two, not for densities or whole lists.")
@@ -185,7 +193,7 @@ def _find_action(finder: ColumnFinder, options: ReadOptions, targets: list[Targe
         action = finder.find(Role.ACTION)
     except InputError:
         return None
-    if Role.ACTION in finder.named or finder.source.can_accompany(action, logging_column):
+    if Role.ACTION in finder.named or finder.source.can_accompany(action, beside):
         return action
     return None
 

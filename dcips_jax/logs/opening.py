@@ -19,7 +19,7 @@ from dcips_jax.tables.text import TextFile
 def open_log(log: object, named: NamedColumns, options: ReadOptions) -> Source:
     """Open the log, but read none of its rows yet."""
     expected = _expected_columns(named, options)
-    open_text = functools.partial(_open_text, named)
+    open_text = functools.partial(_open_text, named, options)
 
     def open_one(table: object) -> Source:
         return open_table(table, "The log", expected, options.encoding, open_text)
@@ -48,14 +48,15 @@ def _expected_columns(named: NamedColumns, options: ReadOptions) -> ExpectedColu
 def _needed_roles(named: NamedColumns, options: ReadOptions) -> list[Role]:
     if Role.WEIGHT in named:
         return [Role.REWARD]
+    logging = [Role.LOGGING] if options.propensity is None else []
     if options.target is not None or Role.TARGET_ACTION in named:
-        return [Role.REWARD, Role.LOGGING, Role.ACTION]
-    return [Role.REWARD, Role.LOGGING, Role.TARGET]
+        return [Role.REWARD, *logging, Role.ACTION]
+    return [Role.REWARD, *logging, Role.TARGET]
 
 
-def _open_text(named: NamedColumns, file: TextFile, open_plain: Callable[[], Source]) -> Source:
+def _open_text(named: NamedColumns, options: ReadOptions, file: TextFile, open_plain: Callable[[], Source]) -> Source:
     """Open a text file as Vowpal Wabbit's events or as a plain table. One that has propensities is a table."""
-    if Role.LOGGING in named or Role.WEIGHT in named:
+    if Role.LOGGING in named or Role.WEIGHT in named or options.propensity is not None:
         return open_plain()
 
     json_log = json_events.recognise(file)

@@ -20,6 +20,7 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     propensity_of: str | int | None = None
     target_propensity_of: str | int | None = None
+    propensity: float | str | None = None
 
     @property
     def has_action_probabilities(self) -> bool:

@@ -46,12 +46,16 @@ class PropensityReader:
             values = self._from_logarithms(chunk, column, values)
         self._check_range(chunk, column, values)
 
-        if self.declared_action is None:
-            return values
-        if has_vectors:
+        if has_vectors and self.declared_action is not None:
             raise InputError(
                 f"{chunk.name}, column {column!r} has every action's propensity; leave out {self._option}."
             )
+        return self.of_logged_action(chunk, values)
+
+    def of_logged_action(self, chunk: Chunk, values: np.ndarray) -> np.ndarray:
+        """The values themselves, unless they are those of a declared action."""
+        if self.declared_action is None:
+            return values
         of_other_action = np.maximum(1 - values, 0)
         return np.where(self._is_declared_action(chunk), values, of_other_action)
 

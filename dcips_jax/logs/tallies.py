@@ -4,15 +4,23 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.decision import contradiction
-from dcips_jax.errors import Notice
+from dcips_jax.errors import Notice, option
 from dcips_jax.logs.roles import Role
 from dcips_jax.tables.names import as_choices, as_names, holds_names
+
+_CHECK_COLUMN = "Log the chance with which each action was really chosen"
+_CHECK_SPLIT = (
+    f"Check {option('propensity')}, which for an uneven split is that of the action in {option('propensity_of')}"
+)
 
 
 class ActionTally:
     """The sums that `decision.contradiction` judges. In a log with positions, each position is tallied apart."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_split_given: bool = False) -> None:
+        """A split that the user gave in place of a column is exact, and gets no tolerance for rounding."""
+        self._tolerated = 1.0 if is_split_given else contradiction.TOLERATED
+        self._remedy = _CHECK_SPLIT if is_split_given else _CHECK_COLUMN
         self._sums: pl.DataFrame | None = None  # A row for each action and position.
 
     def add(
@@ -33,7 +41,7 @@ class ActionTally:
             mass=mass,
             square_mass=square_mass,
             inverse=mass * inverse,
-            spread=square_mass * np.asarray(contradiction.spread_term(inverse)),
+            spread=square_mass * np.asarray(contradiction.spread_term(inverse, self._tolerated)),
         )
         if positions is None:
             sums = terms.group_by("action").sum().with_columns(position=pl.lit(""))
@@ -52,6 +60,13 @@ class ActionTally:
             return set()
         return set(self._sums["action"].drop_nulls().unique())
 
+    def most_at_a_position(self) -> int:
+        """The largest number of actions that any one position has."""
+        if self._sums is None:
+            return 0
+        by_position = self._sums.drop_nulls("action").group_by("position").len()
+        return int(by_position["len"].to_numpy().max(initial=0))
+
     def contradiction(self, rounds_per_cluster: float) -> Notice | None:
         """A notice that names the worst action, if any is logged more often than its propensities allow."""
         if self._sums is None:
@@ -68,14 +83,14 @@ class ActionTally:
             square_mass=sums["position_square_mass"].to_numpy(),
         )
         with np.errstate(all="ignore"):
-            evidence = np.asarray(contradiction.evidence(by_action, rounds_per_cluster))
+            evidence = np.asarray(contradiction.evidence(by_action, rounds_per_cluster, self._tolerated))
 
         threshold = float(contradiction.threshold(len(sums)))
         blamed = sums.with_columns(evidence=evidence).filter(pl.col("evidence") > threshold)
-        return None if blamed.is_empty() else _contradiction_notice(blamed)
+        return None if blamed.is_empty() else _contradiction_notice(blamed, self._remedy)
 
 
-def _contradiction_notice(blamed: pl.DataFrame) -> Notice:
+def _contradiction_notice(blamed: pl.DataFrame, remedy: str) -> Notice:
     worst = blamed.sort("evidence", "action").row(-1, named=True)
     logged_propensity = worst["mass"] / worst["inverse"]
     where = f" at position {worst['position']}" if worst["position"] else ""
@@ -84,6 +99,5 @@ def _contradiction_notice(blamed: pl.DataFrame) -> Notice:
         "contradicted-propensities",
         f"The log contradicts its propensities: action {worst['action']!r}{where} is in {worst['mass']:,.0f} of "
         f"{worst['position_mass']:,.0f} rows, at a logged chance of about {logged_propensity:.3g}.{others} "
-        "Every estimate is then biased. Log the chance with which each action was really chosen; if users repeat, "
-        f"give {Role.CLUSTER.option()}.",
+        f"Every estimate is then biased. {remedy}; if users repeat, give {Role.CLUSTER.option()}.",
     )

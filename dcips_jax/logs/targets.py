@@ -142,8 +142,8 @@ class Uniform(Target):
         if self._size is not None:
             return np.full(len(frame), 1 / self._size)
 
-        logging = parsed.roles[Role.LOGGING]
-        if holds_vectors(frame[logging]):
+        logging = parsed.roles.get(Role.LOGGING)
+        if logging is not None and holds_vectors(frame[logging]):
             return 1 / as_vectors(parsed.chunk, logging).list.len().to_numpy()
 
         if Role.OFFERED not in parsed.roles:

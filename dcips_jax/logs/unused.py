@@ -11,6 +11,7 @@ from dcips_jax.logs.targets import Target
 from dcips_jax.tables.names import normalise
 
 _HAS_WEIGHTS = f"{Role.WEIGHT.option()} already gives the weights"
+_LOGGING_NAMES = {normalise(name) for name in Role.LOGGING.traits.names}
 _MODEL_OF_SEVERAL = "a model's columns are for one target and one reward, and there are several"
 
 
@@ -34,6 +35,11 @@ def given_options(finder: ColumnFinder, options: ReadOptions, targets: list[Targ
             yield no_effect(option("log_probabilities"), _HAS_WEIGHTS)
         if options.propensity_of is not None:
             yield no_effect(option("propensity_of"), _HAS_WEIGHTS)
+
+    if options.propensity is not None:
+        replaced = [column for column in finder.source.columns if normalise(column) in _LOGGING_NAMES]
+        if replaced:
+            yield Notice("replaced-column", f"Column {replaced[0]!r} is not used, as {option('propensity')} is given.")
 
     has_target_column = any(target.role is Role.TARGET for target in targets)
     if options.target_propensity_of is not None and not has_target_column:

@@ -21,7 +21,8 @@ class Replay(Recorded, kind="log"):
     Args:
         table: The log, in any form that `evaluate` takes.
         columns: As for `evaluate`, and so are `target`, `actions`, `structure`, `list_propensities`, `densities`,
-            `log_probabilities`, `constant_model`, `decimal`, `encoding`, `propensity_of` and `target_propensity_of`.
+            `log_probabilities`, `constant_model`, `decimal`, `encoding`, `propensity`, `propensity_of` and
+            `target_propensity_of`.
 
     Example:
         >>> import dcips_jax as dc
@@ -44,6 +45,7 @@ class Replay(Recorded, kind="log"):
     encoding: InitVar[str | None] = None
     propensity_of: InitVar[str | int | None] = None
     target_propensity_of: InitVar[str | int | None] = None
+    propensity: InitVar[float | str | None] = None
 
     def __post_init__(self, *how_to_read: object) -> None:
         # The arguments come in the order of the fields above, which a test holds to that of the keys.
