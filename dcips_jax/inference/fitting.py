@@ -55,12 +55,17 @@ class _Values(NamedTuple):
 
 def fit(blocks: Blocks, procedures: Sequence[Procedure], quantiles: Quantiles) -> list[Estimate]:
     """Each procedure's estimate, from two passes that they all share."""
+    values, influences = _values_and_influences(blocks, procedures)
+    spreads = blocks.spreads(influences)
+    return _report(influences.procedures, values, spreads, blocks.summary, quantiles)
+
+
+def _values_and_influences(blocks: Blocks, procedures: Sequence[Procedure]) -> tuple[list[_Values], Influences]:
     procedures = tuple(procedures)
     summary = blocks.summary
     totals = blocks.total(_block_totals, procedures, summary)
     values, slopes = _linearise(procedures, totals, summary, _stand_in_columns(blocks))
-    spreads = blocks.spreads(Influences(procedures, slopes, summary))
-    return _report(procedures, values, spreads, summary, quantiles)
+    return values, Influences(procedures, slopes, summary)
 
 
 def value_of(blocks: Blocks, statistic: Statistic) -> Array:
@@ -126,16 +131,11 @@ def _evaluate(sums: Sums, statistic: Statistic, summary: Summary, columns: Colum
     return Detailed(result, {})
 
 
-def _influence_size(summary: Summary) -> Array:
-    """Influences are counted in multiples of this, so that their fourth powers neither overflow nor vanish."""
-    return summary.reward_size * jnp.maximum(summary.max_weight.max(), 1)
-
-
 @interpreter.small
 def _linearise(
     procedures: Sequence[Procedure], totals: list[_TermTotals], summary: Summary, columns: Columns
 ) -> tuple[list[_Values], list[list[Sums]]]:
-    """Each procedure's values, and the slopes of each of its statistics in the sums, over `_influence_size`."""
+    """Each procedure's values, and the slopes of each of its statistics in the sums, over `influence_size`."""
 
     def evaluate(sums: Sums, statistic: Statistic) -> tuple[Array, dict[str, Array | float]]:
         value, details = _evaluate(sums, statistic, summary, columns)
@@ -156,7 +156,7 @@ def _linearise(
         all_values.append(_Values(jnp.stack(values), all_details))
         all_slopes.append(slopes)
 
-    size = _influence_size(summary)
+    size = summary.influence_size
     return all_values, jax.tree.map(lambda slope: ratio(slope, size), all_slopes)
 
 
@@ -170,7 +170,7 @@ def _report(
 ) -> list[Estimate]:
     # Bessel's correction. One unit has no standard error.
     correction = jnp.where(summary.units > 1, summary.units / (summary.units - 1), jnp.nan)
-    influence_size = _influence_size(summary) * jnp.sqrt(correction)
+    influence_size = summary.influence_size * jnp.sqrt(correction)
 
     estimates = []
     for procedure, found, spread in zip(procedures, values, spreads, strict=True):

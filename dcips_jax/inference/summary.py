@@ -41,7 +41,12 @@ class Summary(NamedTuple):
     @property
     def reward_size(self) -> Array:
         """A size to measure rewards in: the largest, or 1 if all are 0."""
-        return jnp.where(self.largest_reward > 0, self.largest_reward, 1)
+        return numerics.namespace(self).where(self.largest_reward > 0, self.largest_reward, 1)
+
+    @property
+    def influence_size(self) -> Array:
+        """Influences are counted in multiples of this, so that their fourth powers neither overflow nor vanish."""
+        return self.reward_size * numerics.namespace(self).maximum(self.max_weight.max(), 1)
 
     @property
     def weight_variance(self) -> Array:
