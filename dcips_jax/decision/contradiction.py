@@ -57,13 +57,12 @@ def threshold(actions: Array | int) -> Array:
     return xp.log(xp.maximum(actions, 1) / _RISK)
 
 
-def is_contradicted(actions: Array, propensities: Array, action_count: int, units: Array | None) -> Array:
+def is_contradicted(actions: Array, propensities: Array, action_count: int, rounds_per_cluster: Array) -> Array:
     """Whether any action of a simulated log is blamed.
 
     `actions` and `propensities` are shaped (rounds, positions), and a propensity of 0 marks a row with no action.
-    `units`, shaped (rounds,), numbers each round's cluster if there are clusters.
     """
-    rounds, positions = actions.shape
+    positions = actions.shape[1]
     is_action = propensities > 0
     inverse = jnp.where(is_action, 1 / propensities.astype(float), 0)
 
@@ -82,9 +81,5 @@ def is_contradicted(actions: Array, propensities: Array, action_count: int, unit
         square_mass=rows,
     )
 
-    rounds_per_cluster: Array | float = 1.0
-    if units is not None:
-        sizes = jnp.bincount(units, length=rounds).astype(float)
-        rounds_per_cluster = sizes @ sizes / rounds
     logged_actions = jnp.count_nonzero(sums.inverse)
     return jnp.any(evidence(sums, rounds_per_cluster) > threshold(logged_actions))

@@ -11,7 +11,7 @@ from dcips_jax.decision.overlap import Overlap
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.summary import Summary
 
-# A log with fewer rounds, or fewer independent units, is thin and gets no verdict.
+# A log with fewer rounds, or fewer effective units, is thin and gets no verdict.
 MIN_ROUNDS = 30
 MIN_UNITS = 10
 
@@ -45,6 +45,7 @@ class Checks(NamedTuple):
 
     policies_differ: Array | bool  # On some row, by more than rounding.
     is_contradicted: Array | bool  # The logged actions belie their propensities.
+    effective_units: Array | float  # Kish's count, (sum n)^2 / sum n^2 over the units' sizes n.
 
 
 class Decision(NamedTuple):
@@ -72,7 +73,7 @@ def decide(lift: Estimate, summary: Summary, overlaps: Sequence[Overlap], checks
     found = {
         Reason.EQUAL: xp.logical_not(checks.policies_differ),
         Reason.CONTRADICTED: checks.is_contradicted,
-        Reason.THIN: (summary.rounds < MIN_ROUNDS) | (summary.units < MIN_UNITS),
+        Reason.THIN: (summary.rounds < MIN_ROUNDS) | (checks.effective_units < MIN_UNITS),
         Reason.POOR_OVERLAP: xp.array([overlap.is_poor for overlap in overlaps]).any(),
         Reason.MEAN_WEIGHT: xp.array([overlap.is_far_from_one for overlap in overlaps]).any(),
         Reason.SAME_REWARD: (summary.low == summary.high).all(),

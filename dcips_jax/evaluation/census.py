@@ -6,8 +6,6 @@ import numpy as np
 
 from dcips_jax.evaluation.rows import ViewRows
 from dcips_jax.evaluation.streamed import StreamedBlocks
-from dcips_jax.logs.reading import CheckedLog
-from dcips_jax.logs.roles import Derived, Role
 
 _SHORTEST_TAIL = 10
 _RECURRING = 5  # A largest weight that is seen this often is a bound.
@@ -89,14 +87,3 @@ def _largest_weights(blocks: StreamedBlocks, count: int) -> tuple[np.ndarray, np
 
     order = np.argsort(-largest)
     return largest[order], copies[order]
-
-
-def rounds_per_cluster(log: CheckedLog) -> float:
-    """The size of a typical round's cluster: the sum of the squared sizes over the sum of the sizes."""
-    if not log.clusters:
-        return 1.0
-    sizes = np.zeros(log.clusters)
-    for stored in log.spool.read([Role.CLUSTER, Role.COUNT, Derived.SHARE]):
-        rounds = stored.get(Role.COUNT, 1.0) * stored.get(Derived.SHARE, 1.0)
-        np.add.at(sizes, stored[Role.CLUSTER], rounds)
-    return float(sizes @ sizes / sizes.sum())

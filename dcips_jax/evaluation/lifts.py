@@ -15,6 +15,7 @@ from dcips_jax.backend import pool
 from dcips_jax.decision import lift
 from dcips_jax.decision.overlap import Overlap, judge_overlap
 from dcips_jax.decision.verdict import Checks, Reason, Verdict, allow_for_rounding, decide
+from dcips_jax.evaluation.clusters import effective_clusters
 from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.evaluation.rows import LOGGING, View
 from dcips_jax.evaluation.streamed import StreamedBlocks
@@ -104,6 +105,7 @@ class Comparer:
         checks = Checks(
             policies_differ=self._policies_differ(view.versus, view.target, segment),
             is_contradicted=self.is_contradicted,
+            effective_units=effective_clusters(blocks.log) or float(summary.units),
         )
         decision = decide(deciding, summary, overlaps, checks)
         low, high = map(float, allow_for_rounding(reported, checks))

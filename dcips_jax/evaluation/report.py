@@ -8,11 +8,9 @@ from typing import NamedTuple, cast
 import polars as pl
 
 from dcips_jax.decision.overlap import Overlap, judge_overlap
-from dcips_jax.decision.verdict import MIN_UNITS
 from dcips_jax.errors import Notice, option
 from dcips_jax.estimators.estimator import Given
-from dcips_jax.evaluation import bound, sentences
-from dcips_jax.evaluation.census import rounds_per_cluster
+from dcips_jax.evaluation import bound, clusters, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
 from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
 from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
@@ -27,7 +25,6 @@ from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
 
 _COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
-_FEW_CLUSTERS = 30
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,7 +68,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
         findings[metric, target] = _find(question, view)
 
     # A cluster's rounds may all have one action, so the check counts clusters and not rounds.
-    contradiction = log.contradiction(rounds_per_cluster(log))
+    contradiction = log.contradiction(clusters.rounds_per_cluster(log))
     comparer = Comparer(
         log=log,
         confidence=question.confidence,
@@ -88,7 +85,8 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     all_notices = list(notices)
     if contradiction is not None:
         all_notices.append(contradiction)
-    all_notices += _of_design(question)
+    all_notices += clusters.notices(log)
+    all_notices += _of_options(question)
     all_notices += sentences.thin_segments(comparisons)
     all_notices += _each_once(list(findings.values()))
     return _assemble(question, list(findings.values()), comparisons, all_notices)
@@ -179,14 +177,7 @@ def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> 
         )
 
 
-def _of_design(question: Question) -> Iterator[Notice]:
-    clusters = question.log.clusters
-    if clusters is not None and clusters < _FEW_CLUSTERS:
-        text = f"There are only {clusters} clusters, so the intervals are rough"
-        if clusters < MIN_UNITS:
-            text += f", and a verdict needs {MIN_UNITS}"
-        yield Notice("few-clusters", text + ".")
-
+def _of_options(question: Question) -> Iterator[Notice]:
     if question.reward_range and not has_simple_design(question.log):
         yield Notice(
             "no-bound",

@@ -23,6 +23,9 @@ class Codes:
         self.count = max(self.count, int(codes.max()) + 1)
         return codes
 
+    def name(self, code: int) -> str:
+        return str(self._categories[code])
+
     def names(self) -> list[str]:
         """The names that were met, in the order of their codes."""
-        return [str(self._categories[code]) for code in range(self.count)]
+        return [self.name(code) for code in range(self.count)]

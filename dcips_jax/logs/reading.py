@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from dcips_jax.errors import InputError, Notice
 from dcips_jax.logs.chunk_reader import ChunkReader
+from dcips_jax.logs.codes import Codes
 from dcips_jax.logs.differences import Differences
 from dcips_jax.logs.layout import find_layout
 from dcips_jax.logs.lists import ListCollector, Lists
@@ -25,12 +26,17 @@ class CheckedLog:
     targets: list[str]
     roles: dict[str, str | list[str]]  # The column or columns of each named role that is in use.
     lists: Lists | None
-    clusters: int | None  # How many there are, if the log has a cluster column.
+    cluster_codes: Codes | None  # If the log has a cluster column.
     segments: list[str]  # Their names, in the order of their codes.
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
     treatment: TreatmentTally
     differences: Differences
     notices: list[Notice]
+
+    @property
+    def clusters(self) -> int | None:
+        """How many there are, if the log has a cluster column."""
+        return None if self.cluster_codes is None else self.cluster_codes.count
 
     @property
     def structure(self) -> str:
@@ -82,7 +88,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         targets=[target.label for target in layout.targets],
         roles=layout.reported_roles(),
         lists=lists,
-        clusters=reader.codes[Role.CLUSTER].count if Role.CLUSTER in reader.codes else None,
+        cluster_codes=reader.codes.get(Role.CLUSTER),
         segments=reader.codes[Role.SEGMENT].names() if Role.SEGMENT in reader.codes else [],
         actions=reader.actions if options.has_action_probabilities else None,
         treatment=reader.treatment,

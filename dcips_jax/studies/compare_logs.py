@@ -89,12 +89,22 @@ def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | 
     rounding = lift.ROUNDING if log.rounding is None else log.rounding
     policies_differ = (jnp.abs(log.weights - 1) > rounding).any()
 
+    rounds = len(log.weights)
+    rounds_per_cluster = jnp.asarray(1.0)
+    if log.units is not None:
+        sizes = jnp.bincount(log.units, length=rounds).astype(float)
+        rounds_per_cluster = sizes @ sizes / rounds
+
     is_contradicted = jnp.asarray(False)
     if log.actions is not None and log.propensities is not None:
         action_count = environment.action_count()
         assert action_count is not None
-        is_contradicted = contradiction.is_contradicted(log.actions, log.propensities, action_count, log.units)
-    return Checks(policies_differ=policies_differ, is_contradicted=is_contradicted)
+        is_contradicted = contradiction.is_contradicted(log.actions, log.propensities, action_count, rounds_per_cluster)
+    return Checks(
+        policies_differ=policies_differ,
+        is_contradicted=is_contradicted,
+        effective_units=rounds / rounds_per_cluster,
+    )
 
 
 @functools.partial(compiling.jit, static=("count",), draws=True)
