@@ -46,6 +46,7 @@ class Checks(NamedTuple):
     policies_differ: Array | bool  # On some row, by more than rounding.
     is_contradicted: Array | bool  # The logged actions belie their propensities.
     effective_units: Array | float  # Kish's count, (sum n)^2 / sum n^2 over the units' sizes n.
+    has_full_support: Array | bool = False  # See `support`. The verdict does not read it, but the interval does.
 
 
 class Decision(NamedTuple):

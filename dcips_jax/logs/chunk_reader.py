@@ -15,6 +15,7 @@ from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.propensities import PropensityReader, holds_vectors
 from dcips_jax.logs.roles import ColumnKey, ReadAs, Role, role_of
 from dcips_jax.logs.spool import Arrays
+from dcips_jax.logs.support import SupportTally
 from dcips_jax.logs.tallies import ActionTally
 from dcips_jax.logs.targets import ParsedChunk
 from dcips_jax.logs.treatment import TreatmentTally
@@ -54,6 +55,7 @@ class ChunkReader:
         self._events = EventFilter(layout.roles, layout.targets)
         self.actions = ActionTally(is_split_given=self._given_propensity is not None)
         self.treatment = TreatmentTally(layout.roles, self._logging_reader.declared_action)
+        self.support = SupportTally()
         self.differences = Differences(policies=1 + len(layout.targets), segments=MAX_SEGMENTS)
         self._misreadings = Misreadings(layout)
 
@@ -88,6 +90,8 @@ class ChunkReader:
         with np.errstate(over="ignore"):  # 1 / propensity can overflow though the weight does not.
             self._tally_actions(checked)
             self._misreadings.add(checked)
+        if Role.ACTION in self._roles and Role.LIST not in self._roles and self._options.has_action_probabilities:
+            self.support.add(chunk.frame[self._roles[Role.ACTION]], policies)
         self.rows += len(chunk.frame)
         return checked
 

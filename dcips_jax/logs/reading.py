@@ -29,6 +29,7 @@ class CheckedLog:
     cluster_codes: Codes | None  # If the log has a cluster column.
     segments: list[str]  # Their names, in the order of their codes.
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
+    has_full_support: list[bool]  # By target: whether the log proves that it has every action that the target takes.
     treatment: TreatmentTally
     differences: Differences
     notices: list[Notice]
@@ -91,6 +92,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         cluster_codes=reader.codes.get(Role.CLUSTER),
         segments=reader.codes[Role.SEGMENT].names() if Role.SEGMENT in reader.codes else [],
         actions=reader.actions if options.has_action_probabilities else None,
+        has_full_support=[reader.support.has_full_support(target) for target in range(len(layout.targets))],
         treatment=reader.treatment,
         differences=reader.differences,
         notices=[*layout.source.notices, *layout.notices, *reader.notices()],

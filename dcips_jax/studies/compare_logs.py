@@ -11,7 +11,7 @@ from jax import Array
 from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Pinned
-from dcips_jax.decision import contradiction, lift
+from dcips_jax.decision import contradiction, lift, support
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.engine import repetitions
@@ -96,14 +96,17 @@ def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | 
         rounds_per_cluster = sizes @ sizes / rounds
 
     is_contradicted = jnp.asarray(False)
+    has_full_support = jnp.asarray(False)
     if log.actions is not None and log.propensities is not None:
         action_count = environment.action_count()
         assert action_count is not None
         is_contradicted = contradiction.is_contradicted(log.actions, log.propensities, action_count, rounds_per_cluster)
+        has_full_support = support.has_full_support(log.actions, log.propensities, log.weights, action_count)
     return Checks(
         policies_differ=policies_differ,
         is_contradicted=is_contradicted,
         effective_units=rounds / rounds_per_cluster,
+        has_full_support=has_full_support,
     )
 
 
