@@ -1,142 +1,190 @@
-"""The lift of one policy over another, from the same rounds, and its interval.
+"""The lift of one policy over another, from the same rounds.
 
 The log's weights here are differences d: w - 1 against the logging policy, or w_a - w_b between two targets.
 Their expectation is 0, so the terms d (r - b) have the lift as their mean for any baseline b, and a far smaller
 spread than either policy's value has. The baseline of least variance is mean(d^2 r) / mean(d^2).
 
-The interval is `skewed_interval`, widened for rounds and for actions that the log may not have seen.
+This module finds all that an interval needs of a log, and `lift_interval` makes one at any level.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from dcips_jax.estimators.capping import SIGNIFICANT, starting_cap
+from dcips_jax.estimators.capping import starting_cap
 from dcips_jax.inference.arithmetic import ratio
-from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
-from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
+from dcips_jax.inference.fitting import Blocks, fit_statistics
+from dcips_jax.inference.intervals import Fit
+from dcips_jax.inference.procedures import Detailed, Procedure, Rounds, Statistic
 
 #: The revision of the lift's interval and of the verdict. Raise it when either changes, as for an estimator.
-REVISION = 2
+REVISION = 3
 ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken to differ by rounding alone.
 
+_MANY_ROWS = 30  # If this many rows share the largest differences, no larger one is likely to be hidden.
+_NOISE = 1e-9  # Relative, of float64 sums.
 
-def procedure(between_targets: bool) -> Procedure:
-    """The lift and its interval, for a log whose weights are differences.
+# The places of the statistics in the fit.
+_PLAIN = 0
+_IMBALANCE = 1
 
-    A mean difference below 0 hints that the target plays actions which the log lacks. If the other policy is a target
-    too, a mean above 0 hints the same of that one.
+
+class Rewards(NamedTuple):
+    """How far a reward may be from the baseline. With several positions, each is a mean over them, by d^2."""
+
+    below: Array  # Down to the smallest reward.
+    above: Array  # Up to the largest.
+    deviation: Array  # The standard deviation among the rounds of large difference.
+    usual: Array  # The least of the two distances to the extremes, and the standard deviation of all rewards.
+
+
+class Lift(NamedTuple):
+    """An estimate of the lift, and what its interval is made from."""
+
+    value: Array
+    variance: Array
+    unlucky_variance: Array  # What the variance may lack, if the rounds of large difference had too few rewards.
+    freedom: Array  # The degrees of freedom of the variance.
+    lean: Array  # sum x^3 / sum x^2, over the units' influences x.
+    imbalance: Array  # mean(d), whose expectation is 0.
+    imbalance_error: Array  # Its standard error.
+    may_hide_tail: Array  # Few rows share the largest differences.
+    rewards: Rewards
+
+
+def fit_lift(blocks: Blocks, effective_units: Array | float) -> Lift:
+    """The lift of a log whose weights are differences.
+
+    Args:
+        blocks: The log.
+        effective_units: Kish's count of the units, which is less than their number if their sizes differ.
     """
-    return Procedure.of(
-        Partial(_lift, between_targets=between_targets),
-        _imbalance,
-        report=Partial(_interval, between_targets=between_targets),
-        needs_skewness=True,
-    )
+    statistics: list[Statistic] = [_plain, imbalance]
+    report = Partial(_report, effective_units=effective_units)
+    return fit_statistics(blocks, statistics, report)
 
 
-def _lift(log: Rounds, between_targets: Array) -> Detailed:
-    """mean(d r) - b mean(d), with the details from which `_interval` allows for what the log may not have seen.
+class _Paired(NamedTuple):
+    """Means at each position, shaped (positions, 1). Rewards are measured from their mean."""
 
-    Steps are shaped (positions, 1). Of the details, `missing` and `gaps` are shaped (2,), for below and for above,
-    and the others are scalars.
-    """
-    summary = log.summary
+    lift: Array
+    baseline: Array
+    deviation: Array  # Of the rewards about the baseline, with the weights that it was fitted with.
+    variance: Array  # Of the rewards.
+
+
+def _pair(log: Rounds, reward: Array) -> _Paired:
+    """mean(d r) - b mean(d). The baseline b is fitted with capped differences, so that no single round sets it."""
     difference = log.weights
-    reward = log.rewards - summary.mean_reward
-
-    # The baseline is fitted with capped differences, so that no single round sets it.
-    cap = starting_cap(summary.rows)
-    emphasis = jnp.minimum(difference**2, cap**2)
+    emphasis = jnp.minimum(difference**2, starting_cap(log.summary.rows) ** 2)
     mean_emphasis = log.mean(emphasis)
     baseline = ratio(log.mean(emphasis * reward), mean_emphasis)
-    value = log.per_round(log.mean(difference * reward) - baseline * log.mean(difference))
-
-    # How far a reward may be from the baseline: typically, and at most below and above.
-    reward_variance = ratio(log.mean(emphasis * reward**2), mean_emphasis) - baseline**2
-    deviation = jnp.sqrt(jnp.maximum(reward_variance, 0))
-    below = baseline + summary.mean_reward - summary.low
-    above = summary.high - summary.mean_reward - baseline
-
-    # One more round, of extreme reward and difference d, would add extreme_round * d^2 to the variance.
-    extreme_round = (jnp.maximum(below, above) / summary.rows) ** 2
-
-    # A large d is mean(d^2) / mean(|d|), or else the largest that the cap keeps.
-    typical_difference = ratio(summary.mean_square_weight, log.mean(jnp.abs(difference)))
-    large_difference = jnp.maximum(typical_difference, jnp.minimum(cap, summary.max_weight))
-
-    # The variance if any reward could have fallen on any row.
-    shuffled = summary.mean_square_weight * log.mean(reward**2) / summary.rows
-
-    # Weight that the log lacks. It counts for less where the two policies are nearly equal.
-    is_lacking = (summary.mean_weight < 0) | between_targets
-    missing = jnp.where(is_lacking, jnp.abs(summary.mean_weight), 0) * jnp.minimum(summary.mean_square_weight, 1)
-
-    def over_positions(variances: Array) -> Array:
-        return (variances * summary.share**2).sum()
-
-    def mispriced(gap: Array) -> Array:
-        """The squared error if the missing weight's reward is one deviation from the baseline, but at most `gap`."""
-        return over_positions((missing * jnp.minimum(gap, deviation)) ** 2)
-
-    details: dict[str, Array | float] = {
-        "usual_round": over_positions(extreme_round * summary.mean_square_weight),
-        "large_round": over_positions(extreme_round * large_difference**2),
-        "shuffled": over_positions(shuffled),
-        "missing": jnp.stack([mispriced(below), mispriced(above)]),
-        "gaps": jnp.stack([below.max(), above.max()]),
-        "deviation": deviation.max(),
-    }
-    return Detailed(value, details)
-
-
-def _imbalance(log: Rounds) -> Array:
-    """The imbalance, mean(d), whose expectation is 0. It is multiplied by the largest reward, to have a lift's size."""
-    return log.mean_term(log.weights) * log.summary.largest_reward
-
-
-def _interval(fit: Fit, between_targets: Array) -> Estimate:
-    """The union of two intervals: one widened by a hint of unseen actions, and one by proof of them.
-
-    The fit's statistics are `_lift` and `_imbalance`. `gaps`, `unseen` and `hinted` are shaped (2,), for below and
-    for above.
-    """
-    details = fit.details
-    gaps = details["gaps"]
-    imbalance = ratio(fit.values[1], fit.summary.largest_reward)
-    imbalance_error = ratio(fit.errors[1], fit.summary.largest_reward)
-
-    # The rounds of large difference may happen to have had no reward. So the variance is topped up to that of
-    # shuffled rewards, and one usual round is added, but all this counts for no more than one large round.
-    top_up = jnp.maximum(details["shuffled"] - fit.errors[0] ** 2, 0)
-    unlucky = jnp.minimum(top_up + details["usual_round"], details["large_round"])
-
-    # Or the log may lack some of their weight.
-    unseen = jnp.maximum(unlucky, details["missing"])
-    low, high = skewed_interval(fit, 0, unseen)
-
-    # A hint that the target plays actions which the log lacks: they may be mispriced by a standard deviation.
-    is_lacking = (imbalance < 0) | between_targets
-    square_hint = jnp.where(is_lacking, jnp.maximum(imbalance**2 - imbalance_error**2 / 2, 0), 0)
-    hinted = square_hint * jnp.minimum(gaps, details["deviation"]) ** 2
-    hinted_low, hinted_high = skewed_interval(fit, 0, jnp.maximum(unseen, hinted))
-
-    # A significant imbalance is proof of such actions: their reward may be anywhere in the range seen. A positive
-    # one is weight that the other policy lacks, whose rewards move the lift the opposite way.
-    is_proven = jnp.abs(imbalance) > SIGNIFICANT * imbalance_error
-    unexplained = jnp.where(is_proven, jnp.abs(imbalance), 0)
-    below, above = unexplained * jnp.where(imbalance < 0, gaps, gaps[::-1])
-
-    return Estimate(
-        value=fit.values[0],
-        low=jnp.minimum(hinted_low, low - below),
-        high=jnp.maximum(hinted_high, high + above),
+    square_deviation = ratio(log.mean(emphasis * reward**2), mean_emphasis) - baseline**2
+    return _Paired(
+        lift=log.mean(difference * reward) - baseline * log.mean(difference),
+        baseline=baseline,
+        deviation=jnp.sqrt(jnp.maximum(square_deviation, 0)),
+        variance=log.mean(reward**2),
     )
 
 
-def _plain(log: Rounds) -> Array:
+def _plain(log: Rounds) -> Detailed:
+    summary = log.summary
+    paired = _pair(log, log.rewards - summary.mean_reward)
+    below = paired.baseline + summary.mean_reward - summary.low
+    above = summary.high - summary.mean_reward - paired.baseline
+    usual = jnp.minimum(jnp.sqrt(paired.variance), jnp.minimum(below, above))
+
+    # A large difference is mean(|d|^3) / mean(d^2). A round of extreme reward would move the mean reward by `step`.
+    large_difference = ratio(log.mean(jnp.abs(log.weights) ** 3), summary.mean_square_weight)
+    step = jnp.maximum(below, above) / summary.rows
+
+    # The baseline is itself an estimate, so the true one may be two standard errors further from either extreme.
+    leeway = 2 * paired.deviation / jnp.sqrt(summary.rows)
+    importance = summary.mean_square_weight * summary.share
+
+    def over_positions(values: Array) -> Array:
+        return ratio((values * importance).sum(), importance.sum())
+
+    details: dict[str, Array | float] = {
+        "shuffled": _shuffled_variance(log, paired.variance),
+        "one_usual_round": (summary.mean_square_weight * (step * summary.share) ** 2).sum(),
+        "one_large_round": ((large_difference * step * summary.share) ** 2).sum(),
+        "below": over_positions(below + leeway),
+        "above": over_positions(above + leeway),
+        "deviation": over_positions(paired.deviation),
+        "usual": over_positions(usual),
+    }
+    return Detailed(log.per_round(paired.lift), details)
+
+
+def _shuffled_variance(log: Rounds, reward_variance: Array) -> Array:
+    """The lift's variance if any reward could have fallen on any row."""
+    summary = log.summary
+    return (summary.mean_square_weight * reward_variance / summary.rows * summary.share**2).sum()
+
+
+def imbalance(log: Rounds) -> Array:
+    """mean(d). It is multiplied by a reward's size, since `fit` scales influences by that."""
+    return log.mean_term(log.weights) * log.summary.reward_size
+
+
+def _report(fit: Fit, effective_units: Array) -> Lift:
+    summary = fit.summary
+    details = fit.details
+    rows_at_largest = ratio((summary.rows * summary.mean_square_weight).sum(), summary.max_weight.max() ** 2)
+    variance = fit.errors[_PLAIN] ** 2
+
+    return Lift(
+        value=fit.values[_PLAIN],
+        variance=variance,
+        unlucky_variance=_unlucky_variance(fit, variance, unexplained=1.0),
+        freedom=_freedom(fit, effective_units),
+        lean=_lean(fit, _PLAIN),
+        imbalance=fit.values[_IMBALANCE] / summary.reward_size,
+        imbalance_error=fit.errors[_IMBALANCE] / summary.reward_size,
+        may_hide_tail=rows_at_largest < _MANY_ROWS,
+        rewards=Rewards._make(details[name] for name in Rewards._fields),
+    )
+
+
+def _unlucky_variance(fit: Fit, variance: Array, unexplained: Array | float) -> Array:
+    """The rounds of large difference may by chance have had no reward.
+
+    So the variance is topped up to that of shuffled rewards, among which is one more extreme one. That counts for no
+    more than one round of large difference and extreme reward. `unexplained` is the share of the rewards' variance
+    that is left in the terms.
+    """
+    top_up = unexplained * (fit.details["shuffled"] + fit.details["one_usual_round"]) - variance
+    return jnp.minimum(jnp.maximum(top_up, 0), unexplained * fit.details["one_large_round"])
+
+
+def _freedom(fit: Fit, effective_units: Array) -> Array:
+    """One less than the number of units that carry the comparison, and at least 2.
+
+    That number is (sum y^2)^2 / sum y^4, over the units' influences y on mean(d). In an A/B test it runs from all the
+    units, for an even split, down to those of the smaller arm. It is no more than `effective_units`.
+    """
+    assert fit.spread.fourth is not None
+    second = jnp.asarray(fit.spread.second[_IMBALANCE, _IMBALANCE])
+    carrying = ratio(second**2, jnp.asarray(fit.spread.fourth[_IMBALANCE]))
+
+    # If every unit has the same d, those influences are rounding noise, and all the units count.
+    varies = fit.errors[_IMBALANCE] > _NOISE * jnp.abs(fit.values[_IMBALANCE])
+    units = jnp.minimum(jnp.where(varies, carrying, jnp.inf), effective_units)
+    return jnp.maximum(units - 1, 2)
+
+
+def _lean(fit: Fit, index: int) -> Array:
+    assert fit.spread.third is not None
+    return fit.influence_size * ratio(fit.spread.third[index], jnp.asarray(fit.spread.second[index, index]))
+
+
+def _textbook(log: Rounds) -> Array:
     return log.mean_term(log.weights * (log.rewards - log.summary.mean_reward))
 
 
 #: The textbook paired interval, as a yardstick for the width.
-PLAIN = Procedure.of(_plain)
+TEXTBOOK = Procedure.of(_textbook)

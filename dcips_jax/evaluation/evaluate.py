@@ -13,6 +13,7 @@ from dcips_jax.evaluation import arguments
 from dcips_jax.evaluation.estimates import choose_names
 from dcips_jax.evaluation.report import Question, report
 from dcips_jax.evaluation.result import Evaluation
+from dcips_jax.evaluation.risk import Risk
 from dcips_jax.grids import Grid
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.reading import read_log
@@ -124,7 +125,13 @@ def evaluate(
     names, of_unavailable = choose_names(checked, estimators)
     notices += [*checked.notices, *of_unavailable, *arguments.unused_parameters(given, names)]
 
-    question = Question(log=checked, names=names, given=given, confidence=confidence, reward_range=reward_range)
+    question = Question(
+        log=checked,
+        names=names,
+        given=given,
+        risk=Risk.of(checked, confidence),
+        reward_range=reward_range,
+    )
     with numerics.fixed_numerics():
         return report(question, notices, say)
 

@@ -6,23 +6,20 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from statistics import NormalDist
-from typing import cast
-
-import jax
-import numpy as np
+from typing import NamedTuple
 
 from dcips_jax.backend import pool
-from dcips_jax.decision import lift
+from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interval
 from dcips_jax.decision.overlap import Overlap, judge_overlap
 from dcips_jax.decision.verdict import Checks, Reason, Verdict, allow_for_rounding, decide
 from dcips_jax.evaluation.clusters import effective_clusters
 from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.pairs import FittedPair, fit_pair
+from dcips_jax.evaluation.risk import Risk
 from dcips_jax.evaluation.rows import LOGGING, View
 from dcips_jax.evaluation.streamed import StreamedBlocks
-from dcips_jax.evaluation.values import logging_value, relative_lift
-from dcips_jax.inference.fitting import fit
+from dcips_jax.evaluation.values import logging_value, relative_lift, seen_range
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import Quantiles, exact_student_quantile
 from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
@@ -32,10 +29,12 @@ _NOISE = 1e-12  # A lift below this share of its interval's width is rounding no
 _LARGEST_SHORTFALL = 1e100  # The square of a much larger one would overflow.
 
 
-def quantile(confidence: float, log: CheckedLog, units: float) -> float:
-    """Standard errors on each side of an interval: Student's where clusters are the units."""
-    z = -NormalDist().inv_cdf((1 - confidence) / 2)
-    return z if log.clusters is None else exact_student_quantile(z, units - 1)
+class _Policy(NamedTuple):
+    """What a comparison needs to know of each of its two policies."""
+
+    value: float
+    weights: Weights
+    overlap: Overlap | None = None  # The logging policy has none.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +42,7 @@ class Comparer:
     """Makes every comparison of a log. Its fields are what was found in the whole log, which they all need."""
 
     log: CheckedLog
-    confidence: float
+    risk: Risk
     summaries: Sequence[Summary]  # By metric.
     overlaps: Sequence[Overlap]  # By target.
     design_effects: Sequence[float]  # By target.
@@ -65,49 +64,44 @@ class Comparer:
             overlaps = self.overlaps
         else:
             log = dataclasses.replace(self.log, spool=self.log.spool.of_segment(segment))
-            summaries = [StreamedBlocks(log, View(metric=metric, target=target)).summary for target in targets]
-            overlaps = list(map(judge_overlap, summaries, self.design_effects))
+            overlaps = [self._overlap_in(log, metric, target) for target in targets]
+        fit = functools.partial(fit_pair, log, whole=self.summaries[metric], clusters=effective_clusters(log))
 
         comparisons = []
-        values = []  # Each target's value, which is the base of the relative lifts over it.
+        policies = []
         for target in targets:
-            blocks = self._differences(log, View(metric=metric, target=target, versus=LOGGING))
-            base = logging_value(blocks.summary)
-            comparison = self._compare(blocks, segment, [overlaps[target]], base)
+            pair = fit(View(metric=metric, target=target, versus=LOGGING))
+            policy, logging = _policies(pair, overlaps[target], log.has_full_support[target])
+            comparison = self._compare(pair, segment, policy, logging)
             comparisons.append(comparison)
-            values.append(base + comparison.lift)
+            policies.append(policy)
 
         for versus, target in itertools.combinations(targets, 2):
-            blocks = self._differences(log, View(metric=metric, target=target, versus=versus))
-            comparisons.append(self._compare(blocks, segment, [overlaps[target], overlaps[versus]], values[versus]))
+            pair = fit(View(metric=metric, target=target, versus=versus))
+            comparisons.append(self._compare(pair, segment, policies[target], policies[versus]))
         return comparisons
 
-    def _differences(self, log: CheckedLog, view: View) -> StreamedBlocks:
-        blocks = StreamedBlocks(log, view)
+    def _overlap_in(self, log: CheckedLog, metric: int, target: int) -> Overlap:
+        summary = StreamedBlocks(log, View(metric=metric, target=target)).summary
+        return judge_overlap(summary, self.design_effects[target])
 
-        # A segment may by chance lack a reward that the whole log shows to be possible.
-        whole = self.summaries[view.metric]
-        blocks.summary = blocks.summary._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
-        return blocks
-
-    def _compare(self, blocks: StreamedBlocks, segment: int | None, overlaps: list[Overlap], base: float) -> Comparison:
+    def _compare(self, pair: FittedPair, segment: int | None, target: _Policy, versus: _Policy) -> Comparison:
         log = self.log
-        view = blocks.view
-        summary = blocks.summary
+        view = pair.view
         assert view.versus is not None
 
         # The interval that is reported stands alone. The one that decides has its share of the risk.
-        deciding_risk = (1 - self.confidence) * self._share_of_risk(segment)
-        z = quantile(self.confidence, log, float(summary.units))
-        deciding_z = quantile(1 - deciding_risk, log, float(summary.units))
-        reported, deciding = _fit_lift(blocks, z, deciding_z)
+        reported = _interval(pair, target, versus, self.risk.z)
+        deciding = _interval(pair, target, versus, self.risk.deciding_z(is_segment=segment is not None))
 
         checks = Checks(
             policies_differ=self._policies_differ(view.versus, view.target, segment),
             is_contradicted=self.is_contradicted,
-            effective_units=effective_clusters(blocks.log) or float(summary.units),
+            effective_units=pair.effective_units,
         )
-        decision = decide(deciding, summary, overlaps, checks)
+        overlaps = [policy.overlap for policy in (target, versus) if policy.overlap is not None]
+        decision = decide(deciding, pair.summary, overlaps, checks)
+
         low, high = map(float, allow_for_rounding(reported, checks))
         value = float(reported.value)
         if value == 0 or abs(value) <= _NOISE * (high - low):
@@ -117,12 +111,12 @@ class Comparer:
         detectable_lift = math.nan
         rows_to_settle = math.nan
         if not obstacles:
-            standard_error = (high - low) / (2 * z)
+            standard_error = (high - low) / (2 * self.risk.z)
             detectable_lift = float(decision.high - decision.low) / 2 + _FOR_POWER * standard_error
             if value:
                 # The detectable lift falls with the square root of the number of rows.
                 shortfall = min(detectable_lift / abs(value), _LARGEST_SHORTFALL)
-                rows_to_settle = self._rows(summary, segment) * shortfall**2
+                rows_to_settle = self._rows(pair.summary, segment) * shortfall**2
 
         return Comparison(
             metric=log.metrics[view.metric],
@@ -132,7 +126,7 @@ class Comparer:
             lift=value,
             ci_low=low,
             ci_high=high,
-            relative_lift=relative_lift(value, base, summary),
+            relative_lift=relative_lift(value, versus.value, pair.summary),
             verdict=Verdict(int(decision.verdict)).word,
             reason=obstacles[0] if obstacles else None,
             detectable_lift=detectable_lift,
@@ -141,16 +135,6 @@ class Comparer:
             deciding_high=float(decision.high),
             reasons=decision.reasons,
         )
-
-    def _share_of_risk(self, segment: int | None) -> float:
-        """Bonferroni's equal shares. If there are segments, they take half in all, and the whole log the other half."""
-        pairs = math.comb(len(self.log.targets) + 1, 2)
-        comparisons = len(self.log.metrics) * pairs
-        if not self.log.segments:
-            return 1 / comparisons
-        if segment is None:
-            return 0.5 / comparisons
-        return 0.5 / comparisons / len(self.log.segments)
 
     def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:
         # `differences` numbers the logging policy 0, and the targets from 1.
@@ -164,16 +148,29 @@ class Comparer:
         return float(summary.share.sum() * summary.rounds)
 
 
-def _fit_lift(blocks: StreamedBlocks, z: float, deciding_z: float) -> tuple[Estimate, Estimate]:
-    """The lift with its interval at two levels, from one fit."""
-    procedure = lift.procedure(between_targets=blocks.view.versus != LOGGING)
-    both_levels = np.array([z, deciding_z])  # In NumPy, so that the report is interpreted and not compiled.
-    quantiles = Quantiles(z=cast(jax.Array, both_levels))
-    found = jax.device_get(fit(blocks, [procedure], quantiles)[0])
-    return (
-        Estimate(value=found.value, low=found.low[0], high=found.high[0]),
-        Estimate(value=found.value, low=found.low[1], high=found.high[1]),
+def _policies(pair: FittedPair, overlap: Overlap, has_full_support: bool) -> tuple[_Policy, _Policy]:
+    """A target and the logging policy, from the lift of the one over the other."""
+    logging = _Policy(value=logging_value(pair.summary), weights=Weights())
+    target = _Policy(
+        value=logging.value + _possible_lift(pair, logging),
+        weights=judge_weights(pair.lift, has_full_support),
+        overlap=overlap,
     )
+    return target, logging
+
+
+def _possible_lift(pair: FittedPair, versus: _Policy) -> float:
+    """The lift, cut short if it would take the target's value beyond the rewards that the log has."""
+    possible = seen_range(pair.summary)
+    return min(max(float(pair.lift.value), possible.low - versus.value), possible.high - versus.value)
+
+
+def _interval(pair: FittedPair, target: _Policy, versus: _Policy, z: float) -> Estimate:
+    found = lift_interval(pair.lift, z, target.weights, versus.weights)
+
+    # NaN, which is the interval of one unit, comes first so that it stays.
+    value = _possible_lift(pair, versus)
+    return Estimate(value=value, low=min(float(found.low), value), high=max(float(found.high), value))
 
 
 def _natural_order(name: str) -> tuple[int, int, str]:

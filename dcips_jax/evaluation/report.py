@@ -14,12 +14,13 @@ from dcips_jax.evaluation import bound, clusters, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
 from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
 from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
-from dcips_jax.evaluation.lifts import Comparer, quantile
+from dcips_jax.evaluation.lifts import Comparer
 from dcips_jax.evaluation.result import Evaluation, Records
+from dcips_jax.evaluation.risk import Risk
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import Quantiles
+from dcips_jax.inference.student import Quantiles, exact_student_quantile
 from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
@@ -34,7 +35,7 @@ class Question:
     log: CheckedLog
     names: list[str]  # Of the table's estimators.
     given: Given
-    confidence: float
+    risk: Risk
     reward_range: bound.Range | None
 
     @property
@@ -71,7 +72,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     contradiction = log.contradiction(clusters.rounds_per_cluster(log))
     comparer = Comparer(
         log=log,
-        confidence=question.confidence,
+        risk=question.risk,
         summaries=[findings[metric, 0].summary for metric in metrics],
         overlaps=[findings[0, target].overlap for target in targets],
         design_effects=[findings[0, target].design_effect for target in targets],
@@ -98,10 +99,10 @@ def _assemble(
     first = findings[0]
     table = first.table
     diagnostics = first.diagnostics._asdict() | {
-        "confidence": question.confidence,
+        "confidence": question.risk.confidence,
         "chosen": question.chosen,
         "comparisons": [comparison.as_diagnostics() for comparison in comparisons],
-        "multiplicity": sentences.multiplicity(comparisons, question.confidence),
+        "multiplicity": sentences.multiplicity(comparisons, question.risk),
     }
     if len(findings) > 1:
         table = pl.concat(map(_labelled_table, findings))
@@ -130,7 +131,9 @@ def _find(question: Question, view: View) -> Findings:
     log = question.log
     blocks = StreamedBlocks(log, view)
     units = float(blocks.summary.units)
-    z = quantile(question.confidence, log, units)
+    z = question.risk.z
+    if log.clusters:
+        z = exact_student_quantile(z, units - 1)
 
     estimates, design_effect = estimate_all(blocks, question.names, question.given, Quantiles.for_units(units, z))
     overlap = judge_overlap(blocks.summary, design_effect)
@@ -143,7 +146,8 @@ def _find(question: Question, view: View) -> Findings:
         table = _trim_intervals(table, bound.value_range(log, question.reward_range))
         if has_simple_design(log):
             upper = cast(float | None, question.given.get("upper"))
-            lower_bound = bound.lower_bound(log, view, question.reward_range, upper, risk=1 - question.confidence)
+            risk = 1 - question.risk.confidence
+            lower_bound = bound.lower_bound(log, view, question.reward_range, upper, risk)
             diagnostics = diagnostics._replace(lower_bound=lower_bound)
 
     return Findings(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dcips_jax.decision.verdict import Reason, Verdict
 from dcips_jax.errors import Notice
 from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.risk import Risk
 from dcips_jax.tables.markup import cell
 
 _MOST_ROWS_TO_SETTLE = 1e15
@@ -56,16 +57,22 @@ def _why(comparison: Comparison) -> str:
     return text + "."
 
 
-def multiplicity(comparisons: Sequence[Comparison], confidence: float) -> str | None:
+def multiplicity(comparisons: Sequence[Comparison], risk: Risk) -> str | None:
     if len(comparisons) == 1:
         return None
-    if all(comparison.segment is None for comparison in comparisons):
-        shared = "shared equally"
-    else:
+    tests = risk.tests * (risk.segments + 1)
+    if tests == 1:
+        return f"The verdicts allow for all {len(comparisons):,} comparisons, which come to one test."
+
+    counted = f"all {len(comparisons):,} comparisons"
+    if tests < len(comparisons):
+        counted += f", which come to {tests:,} tests"
+    shared = "shared equally"
+    if risk.segments:
         shared = "split in half between the whole log and the segments, and shared equally within each"
     return (
-        f"Each interval stands alone. The verdicts allow for all {len(comparisons):,} comparisons: a "
-        f"{100 * (1 - confidence):.3g}% risk of any false one is {shared} (Bonferroni)."
+        f"Each interval stands alone. The verdicts allow for {counted}: a {100 * (1 - risk.confidence):.3g}% risk of "
+        f"any false one is {shared} (Bonferroni)."
     )
 
 

@@ -1,7 +1,8 @@
-"""The logging policy's value, and lifts relative to a value, where a value may be zero but for rounding."""
+"""The logging policy's value, the range of any policy's, and lifts relative to a value that may be zero."""
 
 import math
 
+from dcips_jax.evaluation.bound import Range
 from dcips_jax.inference.summary import Summary
 
 # Relative errors.
@@ -14,6 +15,11 @@ def logging_value(summary: Summary) -> float:
     if abs(value) <= _SUM_ROUNDING * _cancelling(summary):
         return 0.0
     return value
+
+
+def seen_range(summary: Summary) -> Range:
+    """The values of a policy that always earned the smallest reward of the log, and of one that earned the largest."""
+    return Range(low=float((summary.low * summary.share).sum()), high=float((summary.high * summary.share).sum()))
 
 
 def relative_lift(lift: float, base: float, summary: Summary) -> float:

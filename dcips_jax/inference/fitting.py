@@ -7,7 +7,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +58,13 @@ def fit(blocks: Blocks, procedures: Sequence[Procedure], quantiles: Quantiles) -
     values, influences = _values_and_influences(blocks, procedures)
     spreads = blocks.spreads(influences)
     return _report(influences.procedures, values, spreads, blocks.summary, quantiles)
+
+
+def fit_statistics(blocks: Blocks, statistics: Sequence[Statistic], report: Callable[[Fit], T]) -> T:
+    """Like `fit`, for one report that is any pytree. Its `Fit` has the third and fourth powers of the influences."""
+    procedure = Procedure.of(*statistics, report=cast(Callable[[Fit], Estimate], report), needs_skewness=True)
+    (found,) = fit(blocks, [procedure], Quantiles())
+    return cast(T, found)
 
 
 def _values_and_influences(blocks: Blocks, procedures: Sequence[Procedure]) -> tuple[list[_Values], Influences]:

@@ -85,16 +85,16 @@ def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:
     above = t * jnp.sqrt(variance + unseen[1])
 
     value = fit.values[index]
-    shift = skewness_shift(fit.quantiles.z, second, third) * fit.influence_size
+    shift = skewness_shift(fit.quantiles.z, ratio(third, second)) * fit.influence_size
     return value - below + jnp.minimum(shift, 0), value + above + jnp.maximum(shift, 0)
 
 
-def skewness_shift(z: Array | float, second: Array, third: Array) -> Array:
+def skewness_shift(z: Array | float, lean: Array) -> Array:
     """How far skewness moves both ends of a Student interval: the first term of the Edgeworth expansion.
 
-    It is (2 z^2 + 1) / 6 times sum x^3 / sum x^2, over the influences x.
+    It is (2 z^2 + 1) / 6 times `lean`, which is sum x^3 / sum x^2 over the influences x.
     """
-    return (2 * z**2 + 1) / 6 * ratio(third, second)
+    return (2 * z**2 + 1) / 6 * lean
 
 
 def bernstein_lower_bound(

@@ -12,6 +12,7 @@ from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.decision import contradiction, lift, support
+from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interval
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.engine import repetitions
@@ -53,6 +54,7 @@ def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
 def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, checks: Checks | None) -> Array:
     """The value, low and high of each named estimator, and then a `Judgement`. The lift needs the `checks`."""
     is_clustered = blocks.units is not None
+    z = quantiles.z
     extra = {}
     if is_clustered:
         # Clusters may be few, so the intervals use Student's quantile in place of the normal one.
@@ -68,7 +70,8 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
     if checks is not None:
         # The lift is the mean of (w - 1) r.
         differences = blocks.with_weights(blocks.columns.weights - 1)
-        paired, plain = fit(differences, [lift.procedure(between_targets=False), lift.PLAIN], quantiles)
+        paired = _lift_interval(differences, checks, z)
+        (plain,) = fit(differences, [lift.TEXTBOOK], quantiles)
         decision = decide(paired, blocks.summary, [overlap], checks)
         judgement = Judgement(
             is_poor=overlap.is_poor,
@@ -80,6 +83,11 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
 
     estimates = _flatten([found[name] for name in wanted.names])
     return jnp.concatenate([estimates, jnp.array(judgement, float)])
+
+
+def _lift_interval(differences: DenseBlocks, checks: Checks, z: Array | float) -> Estimate:
+    found = lift.fit_lift(differences, checks.effective_units)
+    return lift_interval(found, z, judge_weights(found, checks.has_full_support), Weights())
 
 
 def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | None:

@@ -36,7 +36,7 @@ ROUNDED = Recommender(
         ("equal policies", [Reason.EQUAL, Reason.INCLUDES_ZERO]),
         ("no clicks", [Reason.SAME_REWARD, Reason.INCLUDES_ZERO]),
         ("one row", [Reason.THIN, Reason.POOR_OVERLAP, Reason.MEAN_WEIGHT, Reason.SAME_REWARD, Reason.INCLUDES_ZERO]),
-        ("few clusters", [Reason.THIN, Reason.INCLUDES_ZERO]),
+        ("few clusters", [Reason.THIN]),
         ("rare clicks", [Reason.INCLUDES_ZERO]),
     ],
 )
@@ -59,10 +59,11 @@ def test_the_deciding_interval_is_the_one_at_the_shared_risk():
 
 
 def test_an_interval_that_excludes_zero_may_not_decide():
-    """Twenty copies of one target share the risk among 210 comparisons."""
+    """Twenty metrics and two targets share the risk among 60 comparisons."""
     log = pinned.bandit_log(rows=350)
-    copies = {f"copy {number}": pl.col("target_propensity") for number in range(20)}
-    decision = dc.evaluate(log.with_columns(**copies), columns={"target": list(copies)}).decisions.row(0, named=True)
+    copies = {f"copy {number}": pl.col("reward") for number in range(20)}
+    columns = {"reward": list(copies), "target": ["target_propensity", "contrary"]}
+    decision = dc.evaluate(log.with_columns(**copies), columns=columns).decisions.row(0, named=True)
     assert decision["deciding_low"] < 0 < decision["ci_low"]
     assert decision["reasons"] == [Reason.INCLUDES_ZERO]
 

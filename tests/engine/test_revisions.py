@@ -42,7 +42,7 @@ def test_a_new_revision_lets_a_folder_open_but_not_extend(fixture, name, data, t
         getattr(dc, command)(folder, repetitions=60, out=folder)
 
 
-def test_a_released_folder_of_the_earlier_verdict_extends_to_todays_table(data, tmp_path, caplog):
+def test_a_released_folder_of_earlier_definitions_extends_to_todays_table(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_2_compare", tmp_path / "run")
     dc.load(folder)
     assert "earlier definition of auto and lift" in caplog.text

@@ -158,7 +158,7 @@ def test_skewness_shift_is_the_asymmetry_of_simulated_t_statistics():
     influences = (few - few.mean(axis=1, keepdims=True)) / rounds
     second = np.sum(influences**2, axis=1)
     third = np.sum(influences**3, axis=1)
-    shifts = skewness_shift(Z, second, third) / np.sqrt(second)
+    shifts = skewness_shift(Z, third / second) / np.sqrt(second)
     assert shifts.mean() == pytest.approx(-midpoint, abs=4 * midpoint_error)
 
 

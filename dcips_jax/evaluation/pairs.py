@@ -1,0 +1,33 @@
+"""The lift of one pair of policies, in the whole log or in a part of it, before any interval is made."""
+
+from typing import NamedTuple
+
+from dcips_jax.decision.lift import Lift, fit_lift
+from dcips_jax.evaluation.rows import View
+from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.inference.summary import Summary
+from dcips_jax.logs.reading import CheckedLog
+
+
+class FittedPair(NamedTuple):
+    view: View
+    summary: Summary  # Of the differences of the two policies' weights.
+    lift: Lift
+    effective_units: float
+
+
+def fit_pair(log: CheckedLog, view: View, whole: Summary, clusters: float | None) -> FittedPair:
+    """`whole` is the metric's summary over the whole log, and `clusters` is this part's `effective_clusters`."""
+    blocks = StreamedBlocks(log, view)
+
+    # A part may by chance lack a reward that the whole log shows to be possible.
+    blocks.summary = blocks.summary._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
+
+    effective_units = float(blocks.summary.units) if clusters is None else clusters
+    lift = fit_lift(blocks, effective_units)
+    return FittedPair(
+        view=view,
+        summary=blocks.summary,
+        lift=lift,
+        effective_units=effective_units,
+    )

@@ -1,0 +1,82 @@
+"""The risk of a false verdict: how the comparisons share it, and how many standard errors it comes to."""
+
+import dataclasses
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+
+from dcips_jax.logs.reading import CheckedLog
+from dcips_jax.logs.roles import Role
+
+_SAME_TEST = 1 - 1e-6  # Two comparisons are one test if their differences of weights are this well correlated.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Risk:
+    confidence: float
+    tests: int  # In the whole log, over all metrics.
+    segments: int
+
+    @classmethod
+    def of(cls, log: CheckedLog, confidence: float) -> Self:
+        return cls(
+            confidence=confidence,
+            tests=len(log.metrics) * _count_tests(log),
+            segments=len(log.segments),
+        )
+
+    @property
+    def z(self) -> float:
+        """Standard errors on each side of an interval that stands alone."""
+        return self._quantile(1 - self.confidence)
+
+    def deciding_z(self, is_segment: bool) -> float:
+        """The same with Bonferroni's equal shares. Segments take half of the risk, and the whole log the other half."""
+        risk = (1 - self.confidence) / self.tests
+        if self.segments:
+            risk /= 2
+        if is_segment:
+            risk /= self.segments
+        return self._quantile(risk)
+
+    def _quantile(self, risk: float) -> float:
+        return -NormalDist().inv_cdf(risk / 2)
+
+
+def _count_tests(log: CheckedLog) -> int:
+    """How many pairs of policies are tests of their own, and at least 1.
+
+    Equal policies get no verdict, and so are no test. Pairs whose differences rise and fall together are one test, as
+    all pairs are where there are two arms.
+    """
+    if len(log.targets) == 1:
+        return 1
+    covariance = _covariance_of_policies(log)
+    policies = np.eye(len(covariance))
+
+    tests: list[np.ndarray] = []
+    for (first, second), differs in log.differences.found.items():
+        contrast = policies[second] - policies[first]
+        if differs.any() and not any(_is_same_test(contrast, test, covariance) for test in tests):
+            tests.append(contrast)
+    return max(len(tests), 1)
+
+
+def _is_same_test(one: np.ndarray, other: np.ndarray, covariance: np.ndarray) -> bool:
+    variances = (one @ covariance @ one) * (other @ covariance @ other)
+    return bool(variances > 0 and (one @ covariance @ other) ** 2 > _SAME_TEST * variances)
+
+
+def _covariance_of_policies(log: CheckedLog) -> np.ndarray:
+    """The covariance over rows of the policies' weights. The logging policy, whose weights are 1, comes first."""
+    keys = [(Role.WEIGHT, target) for target in range(len(log.targets))]
+    sums = np.zeros(len(keys))
+    products = np.zeros((len(keys), len(keys)))
+    for stored in log.spool.read(keys):
+        differences = np.stack([stored[key] for key in keys]) - 1
+        sums += differences.sum(1)
+        products += differences @ differences.T
+
+    rows = log.spool.count()
+    return np.pad(products / rows - np.outer(sums, sums) / rows**2, (1, 0))
