@@ -61,3 +61,27 @@ def welch(means: np.ndarray, variances: np.ndarray, sizes: np.ndarray) -> tuple[
     freedom = of_means.sum() ** 2 / (of_means**2 / (sizes - 1)).sum()
     reach = stats.t.ppf(0.975, freedom) * np.sqrt(of_means.sum())
     return means[1] - means[0] - reach, means[1] - means[0] + reach
+
+
+def predictable(rng: Generator, rows: int, explained: float, effect: float, share: float = 0.5) -> Trial:
+    """Rewards of variance 1, of which the covariate x0 explains this share. x1 and x2 explain nothing.
+
+    The target is always b, and the columns q and q_target are the true model. The textbook is AIPW with that model,
+    for the lift over the logging policy, which is (1 - share) effect.
+    """
+    covariates = rng.standard_normal((3, rows))
+    in_b = rng.random(rows) < share
+    in_a_would_earn = explained**0.5 * covariates[0]
+    expected = in_a_would_earn + effect * in_b
+    rewards = expected + (1 - explained) ** 0.5 * rng.standard_normal(rows)
+    log = pl.DataFrame(covariates.T, ["x0", "x1", "x2"]).with_columns(
+        reward=rewards,
+        pscore=np.where(in_b, share, 1 - share),
+        target_propensity=1.0 * in_b,
+        q=expected,
+        q_target=in_a_would_earn + effect,
+    )
+
+    terms = (1 - share) * effect + (in_b / share - 1) * (rewards - expected)
+    reach = 1.96 * terms.std(ddof=1) / rows**0.5
+    return Trial(log, terms.mean() - reach, terms.mean() + reach)

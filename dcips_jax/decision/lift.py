@@ -13,22 +13,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from dcips_jax.decision import adjustment
+from dcips_jax.decision.adjustment import Coefficients
 from dcips_jax.estimators.capping import starting_cap
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.fitting import Blocks, fit_statistics
 from dcips_jax.inference.intervals import Fit
 from dcips_jax.inference.procedures import Detailed, Procedure, Rounds, Statistic
+from dcips_jax.inference.student import student_quantile
 
 #: The revision of the lift's interval and of the verdict. Raise it when either changes, as for an estimator.
 REVISION = 3
 ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken to differ by rounding alone.
 
 _MANY_ROWS = 30  # If this many rows share the largest differences, no larger one is likely to be hidden.
+_LEAK = 4.0  # Predictions that move the lift by this many standard errors of that move are not a mere baseline.
 _NOISE = 1e-9  # Relative, of float64 sums.
 
 # The places of the statistics in the fit.
 _PLAIN = 0
 _IMBALANCE = 1
+_ADJUSTED = 2
 
 
 class Rewards(NamedTuple):
@@ -52,17 +57,26 @@ class Lift(NamedTuple):
     imbalance_error: Array  # Its standard error.
     may_hide_tail: Array  # Few rows share the largest differences.
     rewards: Rewards
+    coefficients: Coefficients | None  # Of the log's predictions, if it has any. They are 0 if those were no help.
+    narrowing: Array  # The standard error with those predictions, over that without them.
+    is_leaky: Array  # The predictions were left out, because they would bias the lift.
 
 
-def fit_lift(blocks: Blocks, effective_units: Array | float) -> Lift:
+def fit_lift(
+    blocks: Blocks, effective_units: Array | float, coefficients: Coefficients | None = None, fitted: int = 0
+) -> Lift:
     """The lift of a log whose weights are differences.
 
     Args:
         blocks: The log.
         effective_units: Kish's count of the units, which is less than their number if their sizes differ.
+        coefficients: How the log's predictions are to be used, if it has any.
+        fitted: How many numbers were fitted to this log's rewards to make those predictions.
     """
     statistics: list[Statistic] = [_plain, imbalance]
-    report = Partial(_report, effective_units=effective_units)
+    if coefficients is not None:
+        statistics.append(Partial(_adjusted, coefficients=coefficients))
+    report = Partial(_report, effective_units=effective_units, coefficients=coefficients, fitted=fitted)
     return fit_statistics(blocks, statistics, report)
 
 
@@ -120,6 +134,14 @@ def _plain(log: Rounds) -> Detailed:
     return Detailed(log.per_round(paired.lift), details)
 
 
+def _adjusted(log: Rounds, coefficients: Coefficients) -> Detailed:
+    residual, correction = adjustment.apply(log, coefficients)
+    paired = _pair(log, residual)
+    variance = paired.variance - log.mean(residual) ** 2
+    value = log.per_round(paired.lift) + log.mean_term(correction)
+    return Detailed(value, {"adjusted_shuffled": _shuffled_variance(log, variance)})
+
+
 def _shuffled_variance(log: Rounds, reward_variance: Array) -> Array:
     """The lift's variance if any reward could have fallen on any row."""
     summary = log.summary
@@ -131,13 +153,13 @@ def imbalance(log: Rounds) -> Array:
     return log.mean_term(log.weights) * log.summary.reward_size
 
 
-def _report(fit: Fit, effective_units: Array) -> Lift:
+def _report(fit: Fit, effective_units: Array, coefficients: Coefficients | None, fitted: Array) -> Lift:
     summary = fit.summary
     details = fit.details
     rows_at_largest = ratio((summary.rows * summary.mean_square_weight).sum(), summary.max_weight.max() ** 2)
     variance = fit.errors[_PLAIN] ** 2
 
-    return Lift(
+    plain = Lift(
         value=fit.values[_PLAIN],
         variance=variance,
         unlucky_variance=_unlucky_variance(fit, variance, unexplained=1.0),
@@ -147,6 +169,41 @@ def _report(fit: Fit, effective_units: Array) -> Lift:
         imbalance_error=fit.errors[_IMBALANCE] / summary.reward_size,
         may_hide_tail=rows_at_largest < _MANY_ROWS,
         rewards=Rewards._make(details[name] for name in Rewards._fields),
+        coefficients=None,
+        narrowing=jnp.asarray(1.0),
+        is_leaky=jnp.asarray(False),
+    )
+    if coefficients is None:
+        return plain
+    return _with_predictions(plain, fit, coefficients, fitted)
+
+
+def _with_predictions(plain: Lift, fit: Fit, coefficients: Coefficients, fitted: Array) -> Lift:
+    """The adjusted lift in place of the plain one, if it is more precise and the two agree."""
+    # Each fitted number hides a unit's worth of the residuals' variance, and adds about as much to the lift's.
+    spare_units = fit.summary.units - 1
+    overfit = ratio(spare_units, jnp.maximum(spare_units - fitted, 0), jnp.inf) ** 2
+    variance = overfit * fit.errors[_ADJUSTED] ** 2
+    unexplained = ratio(fit.details["adjusted_shuffled"], fit.details["shuffled"], 1.0)
+    unlucky_variance = _unlucky_variance(fit, variance, unexplained)
+
+    # The adjustment has an expectation of 0, unless the predictions know something of the action.
+    second = jnp.asarray(fit.spread.second)
+    square_sum = second[_PLAIN, _PLAIN] + second[_ADJUSTED, _ADJUSTED]
+    square_error = square_sum - 2 * second[_PLAIN, _ADJUSTED]
+    error = fit.influence_size * jnp.sqrt(jnp.maximum(square_error, 0) + _NOISE * square_sum)
+    is_leaky = jnp.abs(fit.values[_ADJUSTED] - plain.value) > student_quantile(_LEAK, plain.freedom) * error
+
+    narrowing = jnp.sqrt(ratio(variance + unlucky_variance, plain.variance + plain.unlucky_variance, 1.0))
+    is_used = ~is_leaky & (narrowing < 1)
+    return plain._replace(
+        value=jnp.where(is_used, fit.values[_ADJUSTED], plain.value),
+        variance=jnp.where(is_used, variance, plain.variance),
+        unlucky_variance=jnp.where(is_used, unlucky_variance, plain.unlucky_variance),
+        lean=jnp.where(is_used, _lean(fit, _ADJUSTED), plain.lean),
+        coefficients=Coefficients._make(jnp.where(is_used, each, 0) for each in coefficients),
+        narrowing=jnp.where(is_used, narrowing, 1),
+        is_leaky=is_leaky,
     )
 
 

@@ -23,6 +23,7 @@ _LIFT_SCHEMA = pl.Schema(
 _DECISION_SCHEMA = pl.Schema(
     {"deciding_low": pl.Float64(), "deciding_high": pl.Float64(), "reasons": pl.List(pl.String)}
 )
+_DIAGNOSTICS = (*_LIFT_SCHEMA, "reason", "detectable_lift", "rows_to_settle")
 
 
 class Comparison(NamedTuple):
@@ -41,10 +42,11 @@ class Comparison(NamedTuple):
     deciding_low: float
     deciding_high: float
     reasons: list[Reason]
+    is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
 
     def as_diagnostics(self) -> dict[str, object]:
         """Its entry in `diagnostics["comparisons"]`."""
-        return {name: value for name, value in self._asdict().items() if name not in _DECISION_SCHEMA}
+        return {name: getattr(self, name) for name in _DIAGNOSTICS}
 
 
 def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:

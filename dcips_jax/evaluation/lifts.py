@@ -134,6 +134,7 @@ class Comparer:
             deciding_low=float(decision.low),
             deciding_high=float(decision.high),
             reasons=decision.reasons,
+            is_leaky=bool(pair.lift.is_leaky),
         )
 
     def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:

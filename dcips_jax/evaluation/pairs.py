@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from dcips_jax.decision import adjustment
 from dcips_jax.decision.lift import Lift, fit_lift
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
@@ -18,13 +19,19 @@ class FittedPair(NamedTuple):
 
 def fit_pair(log: CheckedLog, view: View, whole: Summary, clusters: float | None) -> FittedPair:
     """`whole` is the metric's summary over the whole log, and `clusters` is this part's `effective_clusters`."""
-    blocks = StreamedBlocks(log, view)
+    blocks = StreamedBlocks(log, view._replace(uses_model=log.has_model))
 
     # A part may by chance lack a reward that the whole log shows to be possible.
     blocks.summary = blocks.summary._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
 
+    coefficients = None
+    fitted_numbers = 0
+    if log.has_model:
+        coefficients = adjustment.fit_coefficients(blocks)
+        fitted_numbers += adjustment.MODEL_COEFFICIENTS
+
     effective_units = float(blocks.summary.units) if clusters is None else clusters
-    lift = fit_lift(blocks, effective_units)
+    lift = fit_lift(blocks, effective_units, coefficients, fitted_numbers)
     return FittedPair(
         view=view,
         summary=blocks.summary,

@@ -88,6 +88,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
         all_notices.append(contradiction)
     all_notices += clusters.notices(log)
     all_notices += _of_options(question)
+    all_notices += sentences.leaks(comparisons)
     all_notices += sentences.thin_segments(comparisons)
     all_notices += _each_once(list(findings.values()))
     return _assemble(question, list(findings.values()), comparisons, all_notices)

@@ -76,6 +76,17 @@ def multiplicity(comparisons: Sequence[Comparison], risk: Risk) -> str | None:
     )
 
 
+def leaks(comparisons: Sequence[Comparison]) -> list[Notice]:
+    if not any(comparison.is_leaky and comparison.segment is None for comparison in comparisons):
+        return []
+    text = (
+        "The covariates or the reward model move the lift further than chance explains, so the lift is given without "
+        "them. A covariate may have been measured after the action, the model's mean under the target may be wrong, "
+        "or the propensities may be."
+    )
+    return [Notice("leaky-predictions", text)]
+
+
 def thin_segments(comparisons: Sequence[Comparison]) -> list[Notice]:
     thin = [each.segment for each in comparisons if each.segment and each.reason == Reason.THIN]
     segments = list(dict.fromkeys(thin))

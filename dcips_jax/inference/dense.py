@@ -45,8 +45,8 @@ class DenseBlocks:
         return self.columns.predicted is not None
 
     def with_weights(self, weights: Array) -> Self:
-        """The same rewards, with other weights and no reward model."""
-        return dataclasses.replace(self, columns=Columns(rewards=self.columns.rewards, weights=weights))
+        """The same rewards and reward model, with other weights."""
+        return dataclasses.replace(self, columns=self.columns._replace(weights=weights))
 
     def total(self, function: Callable[..., T], *arguments: object) -> T:
         rows = _CPU_BLOCK_ROWS if hardware.on_cpu() else hardware.budget() // _BYTES_PER_ROW

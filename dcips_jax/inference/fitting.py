@@ -67,6 +67,12 @@ def fit_statistics(blocks: Blocks, statistics: Sequence[Statistic], report: Call
     return cast(T, found)
 
 
+def details_of(blocks: Blocks, statistic: Statistic) -> dict[str, Array]:
+    """A statistic's details alone, from one pass."""
+    (found,), _ = _values_and_influences(blocks, [Procedure.of(statistic)])
+    return found.details
+
+
 def _values_and_influences(blocks: Blocks, procedures: Sequence[Procedure]) -> tuple[list[_Values], Influences]:
     procedures = tuple(procedures)
     summary = blocks.summary

@@ -40,6 +40,11 @@ class CheckedLog:
         return None if self.cluster_codes is None else self.cluster_codes.count
 
     @property
+    def has_model(self) -> bool:
+        """Whether it has a reward model's columns. A constant model has none."""
+        return Role.PREDICTED in self.roles
+
+    @property
     def structure(self) -> str:
         """The structure of the log's lists, or "bandit" if it has none."""
         return self.lists.structure if self.lists else "bandit"

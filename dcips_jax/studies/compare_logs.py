@@ -11,7 +11,7 @@ from jax import Array
 from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.backend.identity import Pinned
-from dcips_jax.decision import contradiction, lift, support
+from dcips_jax.decision import adjustment, contradiction, lift, support
 from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interval
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
@@ -86,7 +86,8 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
 
 
 def _lift_interval(differences: DenseBlocks, checks: Checks, z: Array | float) -> Estimate:
-    found = lift.fit_lift(differences, checks.effective_units)
+    coefficients = adjustment.fit_coefficients(differences) if differences.has_model else None
+    found = lift.fit_lift(differences, checks.effective_units, coefficients, adjustment.MODEL_COEFFICIENTS)
     return lift_interval(found, z, judge_weights(found, checks.has_full_support), Weights())
 
 

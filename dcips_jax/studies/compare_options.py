@@ -48,7 +48,7 @@ class CompareOptions:
         if not isinstance(with_lift, bool):
             raise InputError(f"lift is {with_lift!r}; give true or false.")
 
-        uses_model = any(applying.may_use_model(estimator) for estimator in estimators.values())
+        uses_model = with_lift or any(map(applying.may_use_model, estimators.values()))
         study.warn_of_unused("compare", _USED_OPTIONS, uses_model)
 
         for environment in study.environments:
