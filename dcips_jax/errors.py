@@ -51,12 +51,12 @@ class InputError(ValueError):
     """
 
     def __init__(self, *arguments: object) -> None:
-        super().__init__(*(_word(x, Audience.COMMAND) if isinstance(x, str) else x for x in arguments))
+        super().__init__(*(word_options(x, Audience.COMMAND) if isinstance(x, str) else x for x in arguments))
         self.text = str(arguments[0]) if arguments else ""  # With its options marked.
 
     def worded(self, audience: Audience) -> str:
         """The message for this audience. `str` gives the one for the command."""
-        return _word(self.text, audience)
+        return word_options(self.text, audience)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Notice:
         return self.worded(Audience.COMMAND)
 
     def worded(self, audience: Audience) -> str:
-        return _word(self.text, audience)
+        return word_options(self.text, audience)
 
     def about(self, subject: str) -> "Notice":
         """This notice, led by what it is about."""
@@ -103,7 +103,8 @@ def option(name: str, value: object = "") -> str:
     return f"{_OPTION_START}{name}{_OPTION_VALUE}{value}{_OPTION_END}"
 
 
-def _word(text: str, audience: Audience) -> str:
+def word_options(text: str, audience: Audience) -> str:
+    """The text, with each marked option spelt as this audience gives it."""
     worded, *marked = text.split(_OPTION_START)
     for piece in marked:
         mark, _, rest = piece.partition(_OPTION_END)

@@ -11,14 +11,14 @@ import polars as pl
 from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import for_programs, grid, save, say
 from dcips_jax.decision.verdict import Reason
-from dcips_jax.errors import Severity, no_effect
-from dcips_jax.evaluation import sentences
+from dcips_jax.errors import Audience, Severity, no_effect, word_options
 from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.evaluation.result import Evaluation, records_of
 from dcips_jax.tables.markup import cell
 
 _MOST_COMPARISONS = 200
 _GRID_POINTS = 48
+_BY_LIFT = "Compare policies by the lift, which cancels the noise that their values share."
 
 
 def show_evaluation(result: Evaluation, output: Format, lift: bool) -> None:
@@ -40,10 +40,7 @@ def show_evaluation(result: Evaluation, output: Format, lift: bool) -> None:
     )
     if not is_printed:
         _show_decision(result)
-        if "each" in result.diagnostics:
-            _show_recommended_estimates(result)
-        else:
-            _show_estimates(result)
+        _show_estimates(result)
 
     sys.stdout.flush()
     for line in _diagnostics(result.diagnostics):
@@ -54,13 +51,13 @@ def show_evaluation(result: Evaluation, output: Format, lift: bool) -> None:
 
 def _show_decision(result: Evaluation) -> None:
     diagnostics = result.diagnostics
-    comparisons, notices = records_of(result)
-    for sentence in sentences.headline(comparisons, diagnostics["confidence"], diagnostics["structure"]):
-        say(sentence)
-    if any(notice.severity is Severity.WARNING for notice in notices):
+    records = records_of(result)
+    for paragraph in records.headline:
+        say(word_options(paragraph, Audience.COMMAND))
+    if any(notice.severity is Severity.WARNING for notice in records.notices):
         say("Read the warnings on stderr before relying on this.")
     if diagnostics["multiplicity"]:
-        _show_comparisons(result.lift, comparisons)
+        _show_comparisons(result.lift, records.comparisons)
         say(diagnostics["multiplicity"])
     print()
 
@@ -89,34 +86,22 @@ def _verdict_word(comparison: Comparison) -> str:
     return "doubtful" if comparison.reason else comparison.verdict
 
 
-def _show_recommended_estimates(result: Evaluation) -> None:
-    """For several targets or metrics."""
-    diagnostics = result.diagnostics
-    say(
-        f"Recommended estimates (auto) a {sentences.word_for_round(diagnostics['structure'])}, with "
-        f"{_level(diagnostics)} intervals; --format csv has every estimator."
-    )
-    logging_values = pl.Series([each["logging_value"] for each in diagnostics["each"]])
-    recommended = result.table.filter(estimator="auto")
-    shown = recommended.select("metric", "target", "estimate", "ci_low", "ci_high", logging=logging_values)
-    grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
-
-
 def _show_estimates(result: Evaluation) -> None:
     diagnostics = result.diagnostics
     table = result.table
-    a_round = f"a {sentences.word_for_round(diagnostics['structure'])}"
+    of_what = f"value alone, with {_level(diagnostics)} intervals"
 
-    name = "tuned" if diagnostics["rare_rewards"] and "tuned" in table["estimator"] else "auto"
-    numbers = table.filter(estimator=name).select("estimate", "ci_low", "ci_high").row(0)
-    value, low, high = (cell(number) or "unknown" for number in numbers)
-    say(f"Recommended estimate ({name}): {value} {a_round}, {_level(diagnostics)} interval {low} to {high}")
-    if diagnostics["rare_rewards"] and name == "auto":
-        say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
-    say(f"The logging policy earned {diagnostics['logging_value']:.4g} {a_round}.")
-
-    marked = {flagged: f"{flagged} (!)" for flagged in diagnostics["flagged"]}
-    grid(table.columns, table.with_columns(pl.col("estimator").replace(marked)))
+    if "each" in diagnostics:
+        say(f"Recommended estimates (auto) of each target's {of_what}; --format csv has every estimator. {_BY_LIFT}")
+        shown = table.filter(estimator="auto").select("metric", "target", "estimate", "ci_low", "ci_high")
+        grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
+    else:
+        name = "tuned" if diagnostics["rare_rewards"] and "tuned" in table["estimator"] else "auto"
+        say(f"Estimates of the target's {of_what}. Recommended estimator: {name}. {_BY_LIFT}")
+        if diagnostics["rare_rewards"] and name == "auto":
+            say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
+        marked = {flagged: f"{flagged} (!)" for flagged in diagnostics["flagged"]}
+        grid(table.columns, table.with_columns(pl.col("estimator").replace(marked)))
 
 
 def _diagnostics(diagnostics: Mapping[str, Any]) -> Iterator[str]:

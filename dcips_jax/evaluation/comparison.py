@@ -42,11 +42,17 @@ class Comparison(NamedTuple):
     deciding_low: float
     deciding_high: float
     reasons: list[Reason]
+    versus_value: float  # The target's is this plus the lift.
+    # For the report's sentences and its plot.
     is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
+    narrowing: float | None  # The standard error with the log's predictions, if it has any, over that without them.
 
     def as_diagnostics(self) -> dict[str, object]:
         """Its entry in `diagnostics["comparisons"]`."""
-        return {name: getattr(self, name) for name in _DIAGNOSTICS}
+        entry = {name: getattr(self, name) for name in _DIAGNOSTICS}
+        entry["target_value"] = self.versus_value + self.lift
+        entry["versus_value"] = self.versus_value
+        return entry
 
 
 def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:

@@ -134,7 +134,9 @@ class Comparer:
             deciding_low=float(decision.low),
             deciding_high=float(decision.high),
             reasons=decision.reasons,
+            versus_value=versus.value,
             is_leaky=bool(pair.lift.is_leaky),
+            narrowing=None if pair.lift.coefficients is None else float(pair.lift.narrowing),
         )
 
     def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:

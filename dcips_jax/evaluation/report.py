@@ -14,6 +14,7 @@ from dcips_jax.evaluation import bound, clusters, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
 from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
 from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
+from dcips_jax.evaluation.headline import headline
 from dcips_jax.evaluation.lifts import Comparer
 from dcips_jax.evaluation.result import Evaluation, Records
 from dcips_jax.evaluation.risk import Risk
@@ -119,7 +120,11 @@ def _assemble(
         decisions=decisions,
         _log=question.log,
         _z=first.z,
-        _records=Records(comparisons=comparisons, notices=notices),
+        _records=Records(
+            comparisons=comparisons,
+            notices=notices,
+            headline=headline(comparisons, question.risk, question.log.structure),
+        ),
     )
 
 

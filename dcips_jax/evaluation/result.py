@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend import numerics
-from dcips_jax.errors import Audience, Notice, check_choice, check_integer
-from dcips_jax.evaluation import curves, sentences
+from dcips_jax.errors import Audience, Notice, check_choice, check_integer, word_options
+from dcips_jax.evaluation import curves
 from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
@@ -25,6 +25,7 @@ class Records(NamedTuple):
 
     comparisons: Sequence[Comparison] = ()
     notices: Sequence[Notice] = ()
+    headline: Sequence[str] = ()  # With its options marked.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +166,7 @@ class Evaluation:
         return StreamedBlocks(self._log, view)
 
     def _repr_html_(self) -> str:
-        lines = sentences.headline(self._records.comparisons, self.diagnostics["confidence"], self._log.structure)
+        lines = [word_options(paragraph, Audience.PYTHON) for paragraph in self._records.headline]
         if self.diagnostics["multiplicity"]:
             lines.append(self.diagnostics["multiplicity"])
         lines += [f"Warning: {notice.worded(Audience.PYTHON)}" for notice in self._records.notices]

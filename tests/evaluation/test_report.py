@@ -37,4 +37,4 @@ def test_tuned_is_recommended_where_rewards_are_rare(rates, recommended, cli, tm
     assert ("--estimators tuned" in by_default) == recommended
 
     with_tuned = cli("evaluate", path, "--estimators", "tuned").out
-    assert ("estimate (tuned)" in with_tuned) == recommended
+    assert ("Recommended estimator: tuned" in " ".join(with_tuned.split())) == recommended

@@ -37,7 +37,7 @@ def test_no_relative_lift_on_a_baseline_of_zero(data, stored):
 
 
 def test_a_baseline_of_zero_is_printed_as_zero(data, cli):
-    assert "The logging policy earned 0 a round" in cli("evaluate", data / "zero_baseline.csv").out
+    assert "the logging policy's is 0. " in " ".join(cli("evaluate", data / "zero_baseline.csv").out.split())
 
 
 @pytest.mark.parametrize(

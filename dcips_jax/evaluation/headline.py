@@ -1,0 +1,105 @@
+"""The first lines of a report: each target against the logging policy, in plain words."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from dcips_jax.decision.verdict import Reason, Verdict
+from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.risk import Risk
+from dcips_jax.tables.markup import cell
+
+_MOST_ROWS_TO_SETTLE = 1e15
+_LIFT_DIGITS = 3
+_MOST_DIGITS = 12
+
+
+def headline(comparisons: Sequence[Comparison], risk: Risk, structure: str) -> list[str]:
+    """For each metric, a paragraph on each target. Options in them are marked."""
+    leading = [each for each in comparisons if each.segment is None and each.versus == "logging"]
+    writer = _Writer(
+        risk=risk,
+        a_round=f"a {word_for_round(structure)}",
+        names_target=len({each.target for each in leading}) > 1,
+        names_metric=len({each.metric for each in leading}) > 1,
+    )
+    paragraphs = []
+    for comparison in leading:
+        paragraphs.append(writer.paragraph(comparison))
+    return paragraphs
+
+
+def word_for_round(structure: str) -> str:
+    return "round" if structure == "bandit" else "list"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Writer:
+    risk: Risk
+    a_round: str
+    names_target: bool
+    names_metric: bool
+
+    def paragraph(self, comparison: Comparison) -> str:
+        return self._answer(comparison, "the logging policy") + self._advice(comparison)
+
+    def _answer(self, comparison: Comparison, other: str) -> str:
+        """The verdict, the lift, and the two values that it is the difference of."""
+        subject = cell(comparison.target) if self.names_target else "the target policy"
+        than = f"than {other}{self._on_metric(comparison)}"
+        if comparison.verdict == Verdict.UNDECIDED.word:
+            verdict = f"It is undecided whether {subject} is better {than}"
+        else:
+            verdict = f"{subject if self.names_target else subject.capitalize()} is {comparison.verdict} {than}"
+
+        target_value = _beside(comparison.versus_value + comparison.lift, comparison.lift)
+        logging_value = _beside(comparison.versus_value, comparison.lift)
+        return (
+            f"{verdict}: {self._size(comparison)}. Its value is {target_value} {self.a_round}, and the logging "
+            f"policy's is {logging_value}."
+        )
+
+    def _on_metric(self, comparison: Comparison) -> str:
+        return f" on {cell(comparison.metric)}" if self.names_metric else ""
+
+    def _size(self, comparison: Comparison) -> str:
+        text = f"{comparison.lift:+.{_LIFT_DIGITS}g} {self.a_round}"
+        if not math.isnan(comparison.relative_lift):
+            text += f" ({comparison.relative_lift:+.1%})"
+        if not math.isnan(comparison.ci_low):
+            text += f", {100 * self.risk.confidence:g}% interval {comparison.ci_low:+.3g} to {comparison.ci_high:+.3g}"
+        return text
+
+    def _advice(self, comparison: Comparison) -> str:
+        """What narrowed the interval, why there is no verdict, and what would give one."""
+        text = _obstacles(comparison) + _allowances(comparison)
+        if comparison.reasons != [Reason.INCLUDES_ZERO]:
+            return text
+
+        text += f" This log could have detected a lift of about {comparison.detectable_lift:.2g}"
+        if comparison.rows_to_settle < _MOST_ROWS_TO_SETTLE:
+            rows = f"a new log of about {float(f'{comparison.rows_to_settle:.2g}'):,.0f} rows"
+            text += f"; {rows} would settle the one seen"
+        return text + "."
+
+
+def _obstacles(comparison: Comparison) -> str:
+    obstacles = [reason for reason in comparison.reasons if reason is not Reason.INCLUDES_ZERO]
+    clauses = ["the log is thin" if reason is Reason.THIN else reason for reason in obstacles]
+    return f" No verdict is given, as {', and '.join(clauses)}." if clauses else ""
+
+
+def _allowances(comparison: Comparison) -> str:
+    """What narrowed the interval."""
+    text = ""
+    if comparison.narrowing is not None and not comparison.is_leaky:
+        text += f" Predicting the rewards cut the lift's standard error by {1 - comparison.narrowing:.0%}."
+    return text
+
+
+def _beside(value: float, lift: float) -> str:
+    """The value, with as many decimals as the lift is given with, so that the three numbers add up."""
+    digits = _LIFT_DIGITS + 1
+    if value and lift and math.isfinite(value / lift):
+        digits = _LIFT_DIGITS + math.floor(math.log10(abs(value))) - math.floor(math.log10(abs(lift)))
+    return f"{value:.{min(max(digits, _LIFT_DIGITS), _MOST_DIGITS)}g}"
