@@ -12,7 +12,7 @@ from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import for_programs, grid, save, say
 from dcips_jax.decision.verdict import Reason
 from dcips_jax.errors import Audience, Severity, no_effect, word_options
-from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.comparison import Comparison, shown_lifts
 from dcips_jax.evaluation.result import Evaluation, records_of
 from dcips_jax.tables.markup import cell
 
@@ -57,7 +57,7 @@ def _show_decision(result: Evaluation) -> None:
     if any(notice.severity is Severity.WARNING for notice in records.notices):
         say("Read the warnings on stderr before relying on this.")
     if diagnostics["multiplicity"]:
-        _show_comparisons(result.lift, records.comparisons)
+        _show_comparisons(shown_lifts(result.decisions), records.comparisons)
         say(diagnostics["multiplicity"])
     print()
 
@@ -88,20 +88,25 @@ def _verdict_word(comparison: Comparison) -> str:
 
 def _show_estimates(result: Evaluation) -> None:
     diagnostics = result.diagnostics
-    table = result.table
+    table = records_of(result).shown_table
+    assert table is not None
     of_what = f"value alone, with {_level(diagnostics)} intervals"
+    advice = "" if shown_lifts(result.decisions)["lift"].is_null().all() else _BY_LIFT
 
     if "each" in diagnostics:
-        say(f"Recommended estimates (auto) of each target's {of_what}; --format csv has every estimator. {_BY_LIFT}")
+        say(f"Recommended estimates (auto) of each target's {of_what}; --format csv has every estimator. {advice}")
         shown = table.filter(estimator="auto").select("metric", "target", "estimate", "ci_low", "ci_high")
         grid(shown.columns, shown, keys=2, most=_MOST_COMPARISONS)
     else:
         name = "tuned" if diagnostics["rare_rewards"] and "tuned" in table["estimator"] else "auto"
-        say(f"Estimates of the target's {of_what}. Recommended estimator: {name}. {_BY_LIFT}")
+        say(f"Estimates of the target's {of_what}. Recommended estimator: {name}. {advice}")
         if diagnostics["rare_rewards"] and name == "auto":
             say("Rewards are rare here, so --estimators tuned is likely to be more accurate.")
         marked = {flagged: f"{flagged} (!)" for flagged in diagnostics["flagged"]}
         grid(table.columns, table.with_columns(pl.col("estimator").replace(marked)))
+
+    if not table.equals(result.table):
+        say("Numbers beyond the range of the rewards are left out; --format csv has them.")
 
 
 def _diagnostics(diagnostics: Mapping[str, Any]) -> Iterator[str]:

@@ -31,8 +31,8 @@ class Verdict(enum.IntEnum):
 class Reason(enum.StrEnum):
     """Why a verdict is undecided. All but the last hold whatever the interval says."""
 
-    EQUAL = "the two policies are equal, up to rounding"
     CONTRADICTED = "the log contradicts its propensities"
+    EQUAL = "the two policies are equal, up to rounding"
     THIN = "it is thin"
     POOR_OVERLAP = "overlap is poor"
     MEAN_WEIGHT = "the mean weight is far from 1"

@@ -64,3 +64,9 @@ def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:
 
 def lift_table(decisions: pl.DataFrame) -> pl.DataFrame:
     return decisions.drop(_DECISION_SCHEMA.names())
+
+
+def shown_lifts(decisions: pl.DataFrame) -> pl.DataFrame:
+    """The lifts as people are shown them, which is without numbers where overlap is too poor to tell."""
+    has_overlap = ~pl.col("reasons").list.contains(Reason.POOR_OVERLAP.value)
+    return lift_table(decisions.with_columns(pl.when(has_overlap).then(pl.col(pl.Float64))))

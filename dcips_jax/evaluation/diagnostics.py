@@ -44,7 +44,7 @@ class Diagnostics(NamedTuple):
 
 
 def diagnose(
-    blocks: StreamedBlocks, estimates: Mapping[str, Estimate], overlap: Overlap
+    blocks: StreamedBlocks, estimates: Mapping[str, Estimate], overlap: Overlap, is_floor_given: bool
 ) -> tuple[Diagnostics, list[Notice]]:
     log = blocks.log
     summary = blocks.summary
@@ -75,6 +75,12 @@ def diagnose(
     )
 
     notices = [*_of_overlap(blocks, overlap), *_of_weights_and_rewards(diagnostics, census)]
+    if census.zero_weights and is_floor_given and np.isfinite(lower):
+        text = (
+            f"The target probability is zero in {_rows(census.zero_weights)}. The floor lifts these rows, which the "
+            "target never plays."
+        )
+        notices.append(Notice("zero-weights", text))
     if lows.min() == highs.max():
         text = f"Every reward is {lows.min():g}, so the intervals say nothing about other outcomes."
         notices.append(Notice("same-reward", text))
@@ -99,7 +105,8 @@ def _of_overlap(blocks: StreamedBlocks, overlap: Overlap) -> Iterator[Notice]:
             cause = f"about {overlap.missing:.0%} of the target's probability is on actions that the log lacks"
         yield Notice(
             "poor-overlap",
-            f"Poor overlap: {cause}. Do not trust the intervals; log more rounds, or explore more.",
+            f"Poor overlap: {cause}. Do not trust the intervals. It takes a longer log, or a logging policy that "
+            "explores more.",
         )
 
     if overlap.gaps.any():
@@ -134,13 +141,6 @@ def _of_weights_and_rewards(diagnostics: Diagnostics, census: Census) -> Iterato
             "negative-rewards",
             f"Rewards are negative in {_rows(census.negative_rewards)}, so the sign of the bias from clipping is no "
             "longer known.",
-        )
-    if census.zero_weights:
-        effect = "The floor lifts" if np.isfinite(diagnostics.lower) else "A floor would lift"
-        yield Notice(
-            "zero-weights",
-            f"The target probability is zero in {_rows(census.zero_weights)}. {effect} these rows, which the target "
-            "never plays.",
         )
 
 

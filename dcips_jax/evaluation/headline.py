@@ -47,6 +47,14 @@ class _Writer:
         """The verdict, the lift, and the two values that it is the difference of."""
         subject = cell(comparison.target) if self.names_target else "the target policy"
         than = f"than {other}{self._on_metric(comparison)}"
+        if Reason.POOR_OVERLAP in comparison.reasons:
+            cause = (
+                "The propensities are too far off"
+                if Reason.CONTRADICTED in comparison.reasons
+                else "Overlap is too poor"
+            )
+            return f"{cause} to tell whether {subject} is better {than}."
+
         if comparison.verdict == Verdict.UNDECIDED.word:
             verdict = f"It is undecided whether {subject} is better {than}"
         else:
@@ -91,6 +99,8 @@ def _obstacles(comparison: Comparison) -> str:
 
 def _allowances(comparison: Comparison) -> str:
     """What narrowed the interval."""
+    if Reason.POOR_OVERLAP in comparison.reasons:
+        return ""
     text = ""
     if comparison.narrowing is not None and not comparison.is_leaky:
         text += f" Predicting the rewards cut the lift's standard error by {1 - comparison.narrowing:.0%}."

@@ -20,6 +20,7 @@ from dcips_jax.evaluation.result import Evaluation, Records
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.evaluation.values import seen_range
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.student import Quantiles, exact_student_quantile
 from dcips_jax.inference.summary import Summary
@@ -27,6 +28,7 @@ from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
 
 _COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
+_ROUNDING = 1e-9  # Relative.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,6 +52,7 @@ class Findings(NamedTuple):
 
     labels: dict[str, str]  # Their names, under "metric" and "target".
     table: pl.DataFrame
+    shown_table: pl.DataFrame
     diagnostics: Diagnostics
     notices: list[Notice]
     summary: Summary
@@ -100,6 +103,7 @@ def _assemble(
 ) -> Evaluation:
     first = findings[0]
     table = first.table
+    shown_table = first.shown_table
     diagnostics = first.diagnostics._asdict() | {
         "confidence": question.risk.confidence,
         "chosen": question.chosen,
@@ -107,7 +111,8 @@ def _assemble(
         "multiplicity": sentences.multiplicity(comparisons, question.risk),
     }
     if len(findings) > 1:
-        table = pl.concat(map(_labelled_table, findings))
+        table = pl.concat(_labelled(each.table, each.labels) for each in findings)
+        shown_table = pl.concat(_labelled(each.shown_table, each.labels) for each in findings)
         diagnostics["each"] = [each.labels | each.diagnostics._asdict() for each in findings]
 
     decisions = decisions_table(comparisons)
@@ -124,13 +129,13 @@ def _assemble(
             comparisons=comparisons,
             notices=notices,
             headline=headline(comparisons, question.risk, question.log.structure),
+            shown_table=shown_table,
         ),
     )
 
 
-def _labelled_table(findings: Findings) -> pl.DataFrame:
-    labels = [pl.lit(label).alias(column) for column, label in findings.labels.items()]
-    return findings.table.select(*labels, pl.all())
+def _labelled(table: pl.DataFrame, labels: dict[str, str]) -> pl.DataFrame:
+    return table.select(*(pl.lit(label).alias(column) for column, label in labels.items()), pl.all())
 
 
 def _find(question: Question, view: View) -> Findings:
@@ -143,7 +148,7 @@ def _find(question: Question, view: View) -> Findings:
 
     estimates, design_effect = estimate_all(blocks, question.names, question.given, Quantiles.for_units(units, z))
     overlap = judge_overlap(blocks.summary, design_effect)
-    diagnostics, notices = diagnose(blocks, estimates, overlap)
+    diagnostics, notices = diagnose(blocks, estimates, overlap, is_floor_given="lower" in question.given)
     notices += _of_chosen_constants(question.chosen, estimates["dcips"], estimates["auto"])
 
     rows = [(name, *estimate) for name, estimate in estimates.items()]
@@ -156,9 +161,12 @@ def _find(question: Question, view: View) -> Findings:
             lower_bound = bound.lower_bound(log, view, question.reward_range, upper, risk)
             diagnostics = diagnostics._replace(lower_bound=lower_bound)
 
+    # Whoever fixes a constant is studying the estimators, and is shown whatever they give.
+    hides_impossible = overlap.is_poor and not question.given
     return Findings(
         labels={"metric": log.metrics[view.metric], "target": log.targets[view.target]},
         table=table,
+        shown_table=_within(table, seen_range(blocks.summary)) if hides_impossible else table,
         diagnostics=diagnostics,
         notices=notices,
         summary=blocks.summary,
@@ -174,6 +182,13 @@ def _trim_intervals(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
         pl.col("ci_low").clip(lower_bound=pl.min_horizontal("estimate", values.low)),
         pl.col("ci_high").clip(upper_bound=pl.max_horizontal("estimate", values.high)),
     )
+
+
+def _within(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
+    """The table without the estimates, and the ends of intervals, that are beyond these values."""
+    numbers = pl.col("estimate", "ci_low", "ci_high")
+    margin = _ROUNDING * max(abs(values.low), abs(values.high))
+    return table.with_columns(pl.when(numbers.is_between(values.low - margin, values.high + margin)).then(numbers))
 
 
 def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> Iterator[Notice]:

@@ -10,7 +10,7 @@ import polars as pl
 from dcips_jax.backend import numerics
 from dcips_jax.errors import Audience, Notice, check_choice, check_integer, word_options
 from dcips_jax.evaluation import curves
-from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.comparison import Comparison, shown_lifts
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_constant, parse_grid, parse_grids
@@ -26,6 +26,7 @@ class Records(NamedTuple):
     comparisons: Sequence[Comparison] = ()
     notices: Sequence[Notice] = ()
     headline: Sequence[str] = ()  # With its options marked.
+    shown_table: pl.DataFrame | None = None  # The estimates as people are shown them.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,7 +172,8 @@ class Evaluation:
             lines.append(self.diagnostics["multiplicity"])
         lines += [f"Warning: {notice.worded(Audience.PYTHON)}" for notice in self._records.notices]
         paragraphs = "".join(f"<p>{html_text(line)}</p>" for line in lines)
-        return paragraphs + to_html(self.lift) + to_html(self.table)
+        table = self.table if self._records.shown_table is None else self._records.shown_table
+        return paragraphs + to_html(shown_lifts(self.decisions)) + to_html(table)
 
 
 def records_of(evaluation: Evaluation) -> Records:

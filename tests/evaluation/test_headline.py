@@ -8,6 +8,7 @@ import pytest
 
 import dcips_jax as dc
 from tests.reference import pinned
+from tests.shortcuts import all_warnings
 
 NUMBER = r"([-+]?[\d.]+(?:e[-+]\d+)?)"
 
@@ -34,9 +35,44 @@ def test_the_lift_is_the_difference_of_the_two_values(origin, report):
     assert logging == pytest.approx(log["reward"].mean(), abs=1e-4)
 
 
+def poor_overlap():
+    """One click of weight 500 makes IPS 5."""
+    weights = np.repeat([500, 0.1], [1, 99])
+    return pl.DataFrame({"reward": np.repeat([1, 0, 1], [1, 89, 10]), "w": weights, "other": weights[::-1]})
+
+
+@pytest.mark.parametrize("targets", [["w"], ["w", "other"]])
+def test_poor_overlap_is_said_first_and_nothing_impossible_is_printed(targets, report):
+    said = report(poor_overlap(), *(f"--weight-column={target}" for target in targets))
+    assert said.startswith("Overlap is too poor to tell whether")
+    assert "a round" not in said
+    assert "5.01" not in said
+
+    result = dc.evaluate(poor_overlap(), columns={"weight": targets})
+    assert result.table["estimate"][0] == pytest.approx(5.01)
+    assert "5.01" not in result._repr_html_()
+
+
+def test_fixed_constants_show_every_estimate(report):
+    assert "5.01" in report(poor_overlap(), "--weight-column=w", "--upper=2")
+
+
 def test_no_policy_is_said_to_lose_more_clicks_than_there_are():
     log = {"reward": np.repeat([0, 0, 1], [1, 89, 10]), "w": np.repeat([500, 0.1], [1, 99])}
     (comparison,) = dc.evaluate(log, columns={"weight": "w"}).diagnostics["comparisons"]
     assert comparison["relative_lift"] == pytest.approx(-1)
     assert comparison["target_value"] == pytest.approx(0)
     assert comparison["ci_low"] <= comparison["lift"] <= comparison["ci_high"]
+
+
+def test_a_contradiction_comes_before_equal_policies(data):
+    result = dc.evaluate(data / "contradicted_propensities.csv", target="uniform")
+    assert result.decisions["reasons"][0].to_list()[:2] == [
+        "the log contradicts its propensities",
+        "the two policies are equal, up to rounding",
+    ]
+
+
+@pytest.mark.parametrize(("lower", "is_warned"), [(None, False), ("inf", False), (2, True)])
+def test_a_floor_is_warned_of_only_if_it_was_asked_for(lower, is_warned, data):
+    assert ("floor" in all_warnings(dc.evaluate(data / "deterministic_target.csv", lower=lower))) == is_warned
