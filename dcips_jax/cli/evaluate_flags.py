@@ -46,6 +46,7 @@ _OTHER_FLAGS = (
         default=Format.table,
     ),
     Flag("lift", "Print the lifts, not the estimates, in csv, markdown or latex.", _REPORT, kind=bool, default=False),
+    Flag("lower_is_better", "This reward column is a cost; repeatable.", _REPORT, kind=list[str], metavar="METRIC"),
     Flag("confidence", "Of intervals, verdicts and the bound. Default 0.95.", _REPORT, kind=float, metavar="LEVEL"),
     Flag("reward_bound", "The range of possible rewards; adds a lower bound.", _REPORT, metavar="[LOW,]HIGH"),
     Flag(

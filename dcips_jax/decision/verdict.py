@@ -60,16 +60,20 @@ class Decision(NamedTuple):
         return [reason for reason, applies in zip(Reason, self.applies, strict=True) if applies]
 
 
-def decide(lift: Estimate, summary: Summary, overlaps: Sequence[Overlap], checks: Checks) -> Decision:
+def decide(
+    lift: Estimate, summary: Summary, overlaps: Sequence[Overlap], checks: Checks, lower_is_better: bool = False
+) -> Decision:
     """Better if the lift's interval is above 0 and worse if it is below, unless some `Reason` applies.
 
     The interval must already allow for any other comparisons that share the risk. `overlaps` has an entry for each
-    of the two policies that is a target.
+    of the two policies that is a target. `lower_is_better` swaps better and worse.
     """
     xp = numerics.namespace(lift, summary, overlaps, checks)
     low, high = allow_for_rounding(lift, checks)
     is_better = xp.greater(low, 0)
     is_worse = xp.less(high, 0)
+    if lower_is_better:
+        is_better, is_worse = is_worse, is_better
 
     found = {
         Reason.EQUAL: xp.logical_not(checks.policies_differ),

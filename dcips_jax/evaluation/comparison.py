@@ -44,6 +44,7 @@ class Comparison(NamedTuple):
     reasons: list[Reason]
     versus_value: float  # The target's is this plus the lift.
     # For the report's sentences and its plot.
+    lower_is_better: bool
     is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
     narrowing: float | None  # The standard error with the log's predictions, if it has any, over that without them.
 

@@ -10,6 +10,7 @@ from dcips_jax.backend import numerics
 from dcips_jax.errors import Audience, InputError, check_number
 from dcips_jax.estimators.parameters import EVALUATE_PARAMETERS
 from dcips_jax.evaluation import arguments
+from dcips_jax.evaluation.costs import check_costs
 from dcips_jax.evaluation.estimates import choose_names
 from dcips_jax.evaluation.report import Question, report
 from dcips_jax.evaluation.result import Evaluation
@@ -38,6 +39,7 @@ def evaluate(
     action_dist: ArrayLike | None = None,
     predictions: ArrayLike | None = None,
     constant_model: float | None = None,
+    lower_is_better: str | Sequence[str] | bool | None = None,
     confidence: float = 0.95,
     reward_bound: str | float | Sequence[float] | None = None,
     estimators: str | Iterable[str] | None = None,
@@ -71,6 +73,8 @@ def evaluate(
         action_dist: obp's target policy, shaped (rounds, actions, positions).
         predictions: obp's reward model, of the same shape.
         constant_model: A reward model that predicts this number for every action.
+        lower_is_better: The reward columns that are costs, or True for all. It turns their verdicts, and their lifts
+            keep their sign.
         confidence: The level of the intervals, the verdicts and the bound.
         reward_bound: Rewards lie in [0, reward_bound], or in a pair (low, high). This adds a `lower_bound`.
         estimators: Names of further estimators for the table, or "all".
@@ -130,6 +134,7 @@ def evaluate(
         names=names,
         given=given,
         risk=Risk.of(checked, confidence),
+        costs=check_costs(lower_is_better, checked.metrics),
         reward_range=reward_range,
     )
     with numerics.fixed_numerics():

@@ -68,6 +68,8 @@ class _Writer:
         )
 
     def _on_metric(self, comparison: Comparison) -> str:
+        if comparison.lower_is_better:
+            return f" on {cell(comparison.metric)}, where lower is better"
         return f" on {cell(comparison.metric)}" if self.names_metric else ""
 
     def _size(self, comparison: Comparison) -> str:

@@ -43,6 +43,7 @@ class Comparer:
 
     log: CheckedLog
     risk: Risk
+    costs: Sequence[str]  # The metrics of which less is better.
     summaries: Sequence[Summary]  # By metric.
     overlaps: Sequence[Overlap]  # By target.
     design_effects: Sequence[float]  # By target.
@@ -100,7 +101,8 @@ class Comparer:
             effective_units=pair.effective_units,
         )
         overlaps = [policy.overlap for policy in (target, versus) if policy.overlap is not None]
-        decision = decide(deciding, pair.summary, overlaps, checks)
+        lower_is_better = log.metrics[view.metric] in self.costs
+        decision = decide(deciding, pair.summary, overlaps, checks, lower_is_better)
 
         low, high = map(float, allow_for_rounding(reported, checks))
         value = float(reported.value)
@@ -135,6 +137,7 @@ class Comparer:
             deciding_high=float(decision.high),
             reasons=decision.reasons,
             versus_value=versus.value,
+            lower_is_better=lower_is_better,
             is_leaky=bool(pair.lift.is_leaky),
             narrowing=None if pair.lift.coefficients is None else float(pair.lift.narrowing),
         )

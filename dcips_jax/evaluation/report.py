@@ -10,7 +10,7 @@ import polars as pl
 from dcips_jax.decision.overlap import Overlap, judge_overlap
 from dcips_jax.errors import Notice, option
 from dcips_jax.estimators.estimator import Given
-from dcips_jax.evaluation import bound, clusters, sentences
+from dcips_jax.evaluation import bound, clusters, costs, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
 from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
 from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
@@ -39,6 +39,7 @@ class Question:
     names: list[str]  # Of the table's estimators.
     given: Given
     risk: Risk
+    costs: list[str]  # The metrics of which less is better.
     reward_range: bound.Range | None
 
     @property
@@ -77,6 +78,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     comparer = Comparer(
         log=log,
         risk=question.risk,
+        costs=question.costs,
         summaries=[findings[metric, 0].summary for metric in metrics],
         overlaps=[findings[0, target].overlap for target in targets],
         design_effects=[findings[0, target].design_effect for target in targets],
@@ -90,6 +92,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     all_notices = list(notices)
     if contradiction is not None:
         all_notices.append(contradiction)
+    all_notices += costs.notices(log.metrics, comparer.summaries, question.costs)
     all_notices += clusters.notices(log)
     all_notices += _of_options(question)
     all_notices += sentences.leaks(comparisons)
@@ -106,6 +109,7 @@ def _assemble(
     shown_table = first.shown_table
     diagnostics = first.diagnostics._asdict() | {
         "confidence": question.risk.confidence,
+        "lower_is_better": question.costs,
         "chosen": question.chosen,
         "comparisons": [comparison.as_diagnostics() for comparison in comparisons],
         "multiplicity": sentences.multiplicity(comparisons, question.risk),

@@ -71,10 +71,18 @@ def is_time(column: str, values: pl.Series) -> bool:
     return _is_about(column, _TIMES) or values.head(_GLANCED_ROWS).str.contains(_TIME).all()
 
 
+def mentions(column: str, nouns: str) -> bool:
+    """Whether any word of the name is one of the nouns, or its plural. `nouns` is a pattern, such as "ad|item"."""
+    return re.search(rf"\b({nouns})s?\b", _words(column)) is not None
+
+
+def _words(column: str) -> str:
+    return " ".join(_WORD.findall(column)).lower()
+
+
 def _is_about(column: str, nouns: str) -> bool:
     """Whether the name ends in one of the nouns, or in one and a suffix such as id.
 
     So itemId is about an item, and item_view is not. `nouns` is a pattern of alternatives, such as "ad|item".
     """
-    words = " ".join(_WORD.findall(column)).lower()
-    return re.search(rf"\b({nouns})s? ?({_SUFFIXES})?$", words) is not None
+    return re.search(rf"\b({nouns})s? ?({_SUFFIXES})?$", _words(column)) is not None
