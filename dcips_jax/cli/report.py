@@ -91,6 +91,8 @@ def _show_estimates(result: Evaluation) -> None:
     table = records_of(result).shown_table
     assert table is not None
     of_what = f"value alone, with {_level(diagnostics)} intervals"
+    if "covariate" in diagnostics["columns"]:
+        of_what += " and no use of the covariates"
     advice = "" if shown_lifts(result.decisions)["lift"].is_null().all() else _BY_LIFT
 
     if "each" in diagnostics:

@@ -29,6 +29,10 @@ class Coefficients(NamedTuple):
     action: Array | float  # g
 
 
+#: For predictions that are a regression on covariates already.
+AS_THEY_ARE = Coefficients(context=1.0, action=0.0)
+
+
 def apply(log: Rounds, coefficients: Coefficients) -> tuple[Array, Array]:
     """Each row's residual r - a p - g (q - p), measured from the mean reward, and its correction -g (q - p)."""
     origin = log.summary.mean_reward

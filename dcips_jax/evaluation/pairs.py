@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from dcips_jax.decision import adjustment
 from dcips_jax.decision.lift import Lift, fit_lift
+from dcips_jax.evaluation.covariates import covariate_keys
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.summary import Summary
@@ -19,13 +20,14 @@ class FittedPair(NamedTuple):
 
 def fit_pair(log: CheckedLog, view: View, whole: Summary, clusters: float | None) -> FittedPair:
     """`whole` is the metric's summary over the whole log, and `clusters` is this part's `effective_clusters`."""
-    blocks = StreamedBlocks(log, view._replace(uses_model=log.has_model))
+    covariates = len(covariate_keys(log))
+    blocks = StreamedBlocks(log, view._replace(uses_model=log.has_model, uses_regression=covariates > 0))
 
     # A part may by chance lack a reward that the whole log shows to be possible.
     blocks.summary = blocks.summary._replace(low=whole.low, high=whole.high, largest_reward=whole.largest_reward)
 
-    coefficients = None
-    fitted_numbers = 0
+    coefficients = adjustment.AS_THEY_ARE if covariates else None
+    fitted_numbers = covariates
     if log.has_model:
         coefficients = adjustment.fit_coefficients(blocks)
         fitted_numbers += adjustment.MODEL_COEFFICIENTS

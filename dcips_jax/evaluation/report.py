@@ -10,7 +10,7 @@ import polars as pl
 from dcips_jax.decision.overlap import Overlap, judge_overlap
 from dcips_jax.errors import Notice, option
 from dcips_jax.estimators.estimator import Given
-from dcips_jax.evaluation import bound, clusters, costs, sentences
+from dcips_jax.evaluation import bound, clusters, costs, covariates, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
 from dcips_jax.evaluation.diagnostics import Diagnostics, diagnose
 from dcips_jax.evaluation.estimates import estimate_all, has_simple_design
@@ -72,6 +72,8 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
         say(f"Estimating {log.targets[target]} on {log.rows:,} rows")
         view = View(metric=metric, target=target, uses_model=log.spool.has(Role.PREDICTED))
         findings[metric, target] = _find(question, view)
+
+    covariates.add_regressions(log)
 
     # A cluster's rounds may all have one action, so the check counts clusters and not rounds.
     contradiction = log.contradiction(clusters.rounds_per_cluster(log))

@@ -23,11 +23,12 @@ class View(NamedTuple):
     target: int
     versus: int | None = None  # Another target, or `LOGGING`. The weights are then differences from its weights.
     uses_model: bool = False  # The log's own reward model.
-    constant_model: float | None = None  # In its place, one that predicts this reward on every row.
+    uses_regression: bool = False  # In its place, the metric's `Derived.REGRESSION`.
+    constant_model: float | None = None  # Or one that predicts this reward on every row.
 
     @property
     def has_model(self) -> bool:
-        return self.uses_model or self.constant_model is not None
+        return self.uses_model or self.uses_regression or self.constant_model is not None
 
 
 class ViewRows(NamedTuple):
@@ -65,6 +66,8 @@ def read_stored(log: CheckedLog, view: View, most_rows: int) -> Iterator[Arrays]
         keys.append((Role.WEIGHT, view.versus))
     if view.uses_model:
         keys += [Role.PREDICTED, Role.PREDICTED_TARGET]
+    if view.uses_regression:
+        keys += [(Derived.REGRESSION, view.metric), (Derived.TARGET_REGRESSION, view.metric)]
 
     for stored in log.spool.read(keys):
         yield from slices(stored, most_rows)
@@ -86,6 +89,9 @@ def resolve(stored: Arrays, view: View) -> ViewRows:
 
     predicted = stored.get(Role.PREDICTED)
     predicted_target = stored.get(Role.PREDICTED_TARGET)
+    if view.uses_regression:
+        predicted = stored[Derived.REGRESSION, view.metric]
+        predicted_target = stored.get((Derived.TARGET_REGRESSION, view.metric), predicted)
     if view.constant_model is not None:
         predicted = view.constant_model * stored.get(Derived.SPAN, np.ones(len(rewards)))
         predicted_target = predicted

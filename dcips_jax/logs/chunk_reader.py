@@ -44,6 +44,10 @@ class ChunkReader:
             elif key is not Role.COUNT:  # The counts are read first, as they decide which rows are rounds.
                 self._numeric_columns[key] = column
 
+        self._optional_columns = [
+            column for key, column in self._numeric_columns.items() if role_of(key).traits.may_be_missing
+        ]
+
         action = layout.roles.get(Role.ACTION)
         self._number_reader = NumberReader(options.decimal)
         self._logging_reader = PropensityReader(options, self._number_reader, action, "propensity_of")
@@ -143,7 +147,7 @@ class ChunkReader:
     def _read_numbers(self, chunk: Chunk, columns: list[str], logarithms: list[str]) -> _NumbersByColumn:
         if any(chunk.frame[column].dtype in (pl.String, pl.Categorical) for column in columns):
             self._has_read_text = True
-        return self._number_reader.read(chunk, columns, infinite=logarithms)
+        return self._number_reader.read(chunk, columns, infinite=logarithms, optional=self._optional_columns)
 
     def _numeric_arrays(self, chunk: Chunk, numbers: _NumbersByColumn) -> Arrays:
         arrays: Arrays = {}
@@ -231,7 +235,7 @@ class ChunkReader:
 def _check_rules(role: Role, chunk: Chunk, column: str, values: np.ndarray) -> None:
     for rule in role.traits.rules:
         if rule.is_range:
-            extremes = np.array([values.min(), values.max()])
+            extremes = np.array([np.fmin.reduce(values), np.fmax.reduce(values)])  # They pass over NaN.
             if not rule.is_broken(extremes).any():
                 continue
         chunk.refuse(column, rule.is_broken(values), rule.problem, rule.remedy)

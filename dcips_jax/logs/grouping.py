@@ -55,7 +55,8 @@ class ListGrouping:
 
     def _differs_from_first(self, values: np.ndarray) -> np.ndarray:
         first_values = values[self.first_rows]  # (lists,)
-        return values != first_values[self.list_of_row]
+        firsts = first_values[self.list_of_row]
+        return (values != firsts) & ~(np.isnan(values) & np.isnan(firsts))
 
     def _positions_by_order(self) -> tuple[np.ndarray, list[str]]:
         rows = pl.DataFrame({"list": self.list_of_row})

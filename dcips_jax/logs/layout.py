@@ -17,6 +17,7 @@ from dcips_jax.tables.names import normalise
 from dcips_jax.tables.source import Source
 
 MAX_METRICS = 20
+MAX_COVARIATES = 50
 
 _OR_WEIGHTS = (
     f", or ready-made weights with {Role.WEIGHT.option()}, or an even split with {option('propensity', '1/2')}"
@@ -97,6 +98,7 @@ def find_layout(log: object, options: ReadOptions) -> LogLayout:
 
     roles = _find_single_roles(finder, options, metrics, targets)
     repeated_roles = _find_repeated_roles(finder, metrics, targets)
+    check_integer("The number of covariates", len(repeated_roles.get(Role.COVARIATE, [])), 0, MAX_COVARIATES)
     unused_columns = _unused_columns(source, _columns_in_use(roles, repeated_roles, targets), metrics[0])
 
     # An unused column that is named like a treatment is read, but only to check the propensities against it.

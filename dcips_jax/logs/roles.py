@@ -81,6 +81,7 @@ class RoleTraits:
     read_as: ReadAs
     rules: tuple[ValueRule, ...]
     look_alikes: LookAlikes | None = None
+    may_be_missing: bool = False  # A blank among its numbers is read as NaN.
     remedy_if_missing: str | None = None  # For a blank among codes, in place of the advice to fill it in.
     claims_column: bool = True  # A column that is named for this role is not recognised for another.
     is_chosen_by_layout: bool = False  # Any other role is used whenever its column is found.
@@ -300,6 +301,22 @@ class Role(enum.StrEnum):
             claims_column=False,
         ),
     )
+    COVARIATE = (
+        "covariate",
+        RoleTraits(
+            flag=ColumnFlag(
+                help="A number that was fixed before the action; repeatable. It narrows the lift.",
+                panel=HelpPanel.ROWS,
+                is_repeatable=True,
+            ),
+            names=(),
+            sharing=Sharing.EXCLUSIVE,
+            is_of_list=False,
+            read_as=ReadAs.NUMBERS,
+            rules=(_NOT_TOO_LARGE,),
+            may_be_missing=True,
+        ),
+    )
     COUNT = (
         "count",
         RoleTraits(
@@ -427,16 +444,19 @@ NAMED_ROLES = tuple(role for role in Role if role.traits.flag is not None)
 
 
 class Derived(enum.StrEnum):
-    """What a checked log of lists holds beside its columns."""
+    """What a checked log holds beside its columns."""
 
     SHARE = "share"  # A row's share of its list.
     # How many rows' rewards a row's reward adds up: the length of a whole list, 1 for a slot of a slate, and
     # 1 - slots for a slate's constant, which is an extra row.
     SPAN = "span"
+    # By metric: a regression of the reward on the covariates and any reward model, and its mean under the target.
+    REGRESSION = "regression"
+    TARGET_REGRESSION = "target regression"
 
 
 #: Names an array of a checked log. Rewards are numbered by metric, and weights by target: (Role.REWARD, 0).
-Key = Role | Derived | tuple[Role, int]
+Key = Role | Derived | tuple[Role | Derived, int]
 
 #: The key of an array that is read from one column.
 ColumnKey = Role | tuple[Role, int]

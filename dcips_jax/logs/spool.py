@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -98,6 +98,11 @@ class Spool:
         """The arrays under these keys, a page at a time. A key that is not stored is left out."""
         for page in self.pages:
             yield {key: self._load(page, key) for key in keys if key in page.columns}
+
+    def derive(self, key: Key, sources: Sequence[Key], function: Callable[[Arrays], np.ndarray]) -> None:
+        """Store one more array, which `function` makes from each page of the `sources`."""
+        for page, arrays in zip(self.pages, self.read(sources), strict=True):
+            page.columns[key] = self._store(function(arrays))
 
     def of_segment(self, segment: int) -> "Spool":
         """A new spool with the rows of one segment."""

@@ -31,6 +31,7 @@ _THOUSANDS_SPACE = "[ '\u2019]"
 _SPACED_THOUSANDS = rf"^[+-]?\d{{1,3}}({_THOUSANDS_SPACE}\d{{3}})+([.,]\d*)?$"
 
 _WORDS = BOOLEANS | {"yes": "1", "no": "0"}
+_MISSING = ["", "-", "#n/a", "n/a", "na", "nan", "none", "null", "\\n"]
 _GLANCED_ROWS = 1000  # A plain column's mark is looked for in so many rows of each chunk.
 
 
@@ -50,8 +51,10 @@ class NumberReader:
         self._proved: dict[str, set[str]] = collections.defaultdict(set)
         self._taken_at_face_value: dict[str, Chunk] = {}
 
-    def read(self, chunk: Chunk, columns: list[str], infinite: Collection[str] = ()) -> dict[str, np.ndarray]:
-        """The columns as finite numbers. Those in `infinite` may also be -inf."""
+    def read(
+        self, chunk: Chunk, columns: list[str], infinite: Collection[str] = (), optional: Collection[str] = ()
+    ) -> dict[str, np.ndarray]:
+        """The columns as finite numbers. Those in `infinite` may also be -inf, and blanks in `optional` become NaN."""
         values = {column: _read_plain(chunk, column) for column in columns}
         texts = [column for column in columns if not _is_numeric(chunk.frame[column])]
 
@@ -65,10 +68,13 @@ class NumberReader:
             for column in texts:
                 self._remember_doubt(chunk, column)
 
-        return {
-            column: _finite(chunk, column, series.to_numpy(), may_be_infinite=column in infinite)
-            for column, series in values.items()
-        }
+        numbers = {}
+        for column, series in values.items():
+            if column in optional:
+                numbers[column] = _finite_or_missing(chunk, column, series.to_numpy())
+            else:
+                numbers[column] = _finite(chunk, column, series.to_numpy(), may_be_infinite=column in infinite)
+        return numbers
 
     def _has_point(self, chunk: Chunk, column: str) -> bool:
         """Whether the column has proved the point alone, once the first rows of this chunk are counted in."""
@@ -160,6 +166,17 @@ def _finite(chunk: Chunk, column: str, numbers: np.ndarray, may_be_infinite: boo
         numbers = np.where(is_spelt_out, -np.inf, numbers)
         is_allowed |= numbers == -np.inf
     chunk.refuse(column, ~is_allowed, "not a finite number", FILL_IN)
+    return numbers
+
+
+def _finite_or_missing(chunk: Chunk, column: str, numbers: np.ndarray) -> np.ndarray:
+    """The numbers that were read from a column, which are NaN where a cell is blank or says that it is missing."""
+    is_bad = ~np.isfinite(numbers)
+    if is_bad.any():
+        text = chunk.frame[column].filter(is_bad).cast(pl.String).fill_null("")
+        is_missing = text.str.strip_chars().str.to_lowercase().is_in(_MISSING)
+        is_bad[is_bad] = ~is_missing.to_numpy()
+        chunk.refuse(column, is_bad, "not a finite number", "Give a number or a blank; give a category as 0 or 1.")
     return numbers
 
 

@@ -6,10 +6,12 @@ import pytest
 
 import dcips_jax as dc
 from experiments import ab_logs
+from tests.reference import pinned, plain_lift
 from tests.shortcuts import LIFT_NUMBERS, all_warnings, width
 
+COVARIATES = {"covariate": ["x0", "x1", "x2"]}
 MODEL = {"predicted": "q", "predicted_target": "q_target"}
-WAYS = pytest.mark.parametrize("columns", [MODEL], ids=["model"])
+WAYS = pytest.mark.parametrize("columns", [COVARIATES, MODEL, COVARIATES | MODEL], ids=["covariates", "model", "both"])
 
 
 def lift(log, **columns):
@@ -18,6 +20,18 @@ def lift(log, **columns):
 
 def trial(explained=0.9, rows=2000, seed=0, effect=0.04):
     return ab_logs.predictable(np.random.default_rng(seed), rows, explained, effect)
+
+
+def test_the_lift_is_that_of_the_regressions_residuals():
+    log = trial().log
+    design = np.column_stack([np.ones(len(log)), log["x0", "x1", "x2"]])
+    residuals = log["reward"].to_numpy() - design @ np.linalg.lstsq(design, log["reward"])[0]
+    differences = log["target_propensity"].to_numpy() / 0.5 - 1
+
+    value, low, high = plain_lift.lift(residuals, differences, np.arange(len(log)))
+    found = lift(log, **COVARIATES)
+    assert found["lift"] == pytest.approx(value, rel=1e-9)
+    assert width(found) == pytest.approx(high - low, rel=0.01)
 
 
 @WAYS
@@ -63,12 +77,63 @@ def test_a_model_helps_a_close_target_and_a_distant_one():
         assert abs(found["lift"]) < width(found)
 
 
-@pytest.mark.parametrize("columns", [{"predicted": "q", "predicted_target": "x1"}])
+def test_many_useless_covariates_on_a_short_log_keep_the_coverage():
+    rng = np.random.default_rng(0)
+    names = [f"z{index}" for index in range(15)]
+    covered = []
+    for seed in range(150):
+        log = trial(explained=0, rows=60, seed=seed, effect=0).log.hstack(pl.DataFrame(rng.random((60, 15)), names))
+        found = lift(log, covariate=names)
+        covered.append(found["ci_low"] < 0 < found["ci_high"])
+    assert np.mean(covered) > 0.95 - 2.5 * np.sqrt(0.05 * 0.95 / 150)
+
+
+@pytest.mark.parametrize("columns", [{"covariate": "q"}, {"predicted": "q", "predicted_target": "x1"}])
 def test_predictions_that_know_the_action_are_left_out(columns):
     log = trial(effect=0.5).log
     result = dc.evaluate(log, columns=columns)
     assert "further than chance explains" in all_warnings(result)
     np.testing.assert_allclose(result.lift[LIFT_NUMBERS], dc.evaluate(log).lift[LIFT_NUMBERS])
+
+
+def test_units_origins_copies_and_constants_do_not_matter():
+    log = trial().log.with_columns(far=1e9 + 1e3 * pl.col("x0"), tiny=1e-30 * pl.col("x0"), same=0.1, blank=None)
+    expected = lift(log, covariate="x0")
+    for covariates in (["far"], ["tiny"], ["x0", "far", "same", "blank"]):
+        found = lift(log, covariate=covariates)
+        assert found["lift"] == pytest.approx(expected["lift"], rel=1e-6)
+        assert width(found) == pytest.approx(width(expected), rel=0.01)
+
+
+@pytest.mark.parametrize("blank", ["", "NA", "NaN"])
+def test_a_blank_counts_as_the_mean(blank, tmp_path):
+    log = trial().log.with_columns(x0=pl.when(pl.col("x1") > -1).then("x0"))
+    log.write_csv(tmp_path / "log.csv", null_value=blank)
+    expected = lift(log.fill_null(strategy="mean"), covariate="x0")
+    assert lift(tmp_path / "log.csv", covariate="x0") == pytest.approx(expected)
+
+
+def test_text_is_refused():
+    with pytest.raises(dc.InputError, match=r"row 1, column 'land': not a finite number \('de'\).*category"):
+        lift(trial().log.with_columns(land=pl.lit("de")), covariate="land")
+
+
+def test_counted_rows_equal_their_copies():
+    log = trial(rows=300).log.with_columns(count=pl.int_range(300) % 3 + 1)
+    repeated = log[np.repeat(np.arange(300), log["count"])]
+    assert lift(log, count="count", **COVARIATES) == pytest.approx(lift(repeated, **COVARIATES))
+
+
+@pytest.mark.parametrize("structure", ["ranking", "slate", "whole-list"])
+def test_lists_are_narrowed_too(structure):
+    rng = np.random.default_rng(0)
+    log = pinned.slate_log() if structure == "slate" else pinned.list_log([3] * 400)
+    spend = rng.normal(0, 10, 400).repeat(3)
+    log = log.with_columns(reward=pl.col("reward") + spend, spend=np.where(np.arange(1200) < 3, np.nan, spend))
+
+    plain = dc.evaluate(log, structure=structure).lift.row(0, named=True)
+    found = dc.evaluate(log, structure=structure, columns={"covariate": "spend"}).lift.row(0, named=True)
+    assert width(found) < 0.4 * width(plain)
 
 
 def test_a_comparison_uses_its_model_as_an_evaluation_does():
@@ -79,3 +144,11 @@ def test_a_comparison_uses_its_model_as_an_evaluation_does():
     with_model = lift_of(model_quality=1)
     assert with_model["lift_width"] < 0.95 * lift_of()["lift_width"]
     assert with_model["lift_coverage"] > 0.95 - 3 * np.sqrt(0.05 * 0.95 / 200)
+
+
+def test_the_report_says_what_the_covariates_gained(cli, tmp_path):
+    """Leaving a tenth of the variance cuts the standard error by 1 - sqrt(0.1)."""
+    trial(rows=20_000).log.write_csv(tmp_path / "log.csv")
+    for covariate, gain in (("x0", "68%"), ("x1", "0%")):
+        said = " ".join(cli("evaluate", tmp_path / "log.csv", "--covariate-column", covariate).out.split())
+        assert f"cut the lift's standard error by {gain}." in said

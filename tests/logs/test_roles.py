@@ -132,7 +132,7 @@ def test_a_role_of_the_list_is_carried_through_every_structure(role, structure, 
     assert_stands_for(role, stored(checked.spool, role), expected)
 
 
-@pytest.mark.parametrize("role", READ_ROLES)
+@pytest.mark.parametrize("role", [role for role in READ_ROLES if not role.traits.may_be_missing])
 def test_a_missing_value_is_refused(role):
     log, columns = log_with(role, [1, None, *ALIKE_IN_A_LIST[2:]])
     with pytest.raises(dc.InputError, match="row 2, column 'mine': the value is missing"):
