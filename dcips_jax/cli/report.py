@@ -135,6 +135,8 @@ def _what_was_read(diagnostics: Mapping[str, Any]) -> str:
         line += f" in {diagnostics['units']:,} clusters"
     elif "list" in diagnostics["columns"]:
         line += f" in {diagnostics['units']:,} lists"
+    if diagnostics.get("periods", 0) > 1:
+        line += f" over {diagnostics['periods']:,} periods"
     if diagnostics["structure"] != "bandit":
         line += f" ({diagnostics['structure']})"
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import polars as pl
 
 from dcips_jax.decision.overlap import Overlap, judge_overlap
-from dcips_jax.errors import Notice, option
+from dcips_jax.errors import Notice, no_effect, option
 from dcips_jax.estimators.estimator import Given
 from dcips_jax.evaluation import bound, clusters, costs, covariates, sentences
 from dcips_jax.evaluation.comparison import Comparison, decisions_table, lift_table
@@ -116,6 +116,8 @@ def _assemble(
         "comparisons": [comparison.as_diagnostics() for comparison in comparisons],
         "multiplicity": sentences.multiplicity(comparisons, question.risk),
     }
+    if question.log.periods is not None:
+        diagnostics["periods"] = len(question.log.periods.starts)
     if len(findings) > 1:
         table = pl.concat(_labelled(each.table, each.labels) for each in findings)
         shown_table = pl.concat(_labelled(each.shown_table, each.labels) for each in findings)
@@ -209,6 +211,10 @@ def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> 
 
 
 def _of_options(question: Question) -> Iterator[Notice]:
+    periods = question.log.periods
+    if periods is not None and len(periods.starts) == 1:
+        yield no_effect(Role.TIME.option(), "the whole log lies in one period")
+
     if question.reward_range and not has_simple_design(question.log):
         yield Notice(
             "no-bound",

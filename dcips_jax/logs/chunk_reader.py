@@ -22,6 +22,7 @@ from dcips_jax.logs.treatment import TreatmentTally
 from dcips_jax.logs.vowpal.rounds import EventFilter
 from dcips_jax.tables.chunks import FILL_IN, Chunk
 from dcips_jax.tables.numbers import NumberReader
+from dcips_jax.tables.times import TimeReader
 
 MAX_SEGMENTS = 200  # Their codes are kept in one byte.
 
@@ -41,7 +42,7 @@ class ChunkReader:
         for key, column in layout.keyed_columns.items():
             if role_of(key).traits.read_as is ReadAs.CODES:
                 self.codes[key] = Codes()
-            elif key is not Role.COUNT:  # The counts are read first, as they decide which rows are rounds.
+            elif role_of(key).traits.read_as is ReadAs.NUMBERS and key is not Role.COUNT:  # The counts are read first.
                 self._numeric_columns[key] = column
 
         self._optional_columns = [
@@ -54,6 +55,11 @@ class ChunkReader:
         self._target_reader = PropensityReader(options, self._number_reader, action, "target_propensity_of")
         self._given_propensity = even_split.given_propensity(options)
         self._has_read_text = False
+
+        self.times: TimeReader | None = None
+        if Role.TIME in self._roles:
+            column = self._roles[Role.TIME]
+            self.times = TimeReader(column, self._number_reader, lambda: layout.source.read([column]))
 
         self.rows = 0
         self._events = EventFilter(layout.roles, layout.targets)
@@ -78,6 +84,8 @@ class ChunkReader:
         numbers = self._read_plain_columns(chunk)
         arrays |= self._numeric_arrays(chunk, numbers)
         arrays |= self._coded_arrays(chunk)
+        if self.times is not None:
+            arrays[Role.TIME] = self.times.read(chunk)
 
         # `policies` has the logging policy's propensities, and then each target's. Ready-made weights are treated as
         # the targets' propensities, against a logging propensity of 1.
@@ -115,6 +123,8 @@ class ChunkReader:
 
         if self._given_propensity is not None:
             notices += even_split.check_actions(self._given_propensity, self.actions, self._options)
+        if self.times is not None:
+            notices += self.times.notices
         notices += self._misreadings.notices()
 
         reads_text = self._has_read_text or any(target.reads_text for target in targets)

@@ -94,8 +94,10 @@ class ListCollector:
             role = role_of(key)
             is_reward = role in (Role.REWARD, Role.PREDICTED, Role.PREDICTED_TARGET)
 
-            # A whole list becomes one row, which has room for only one value of whatever is not a reward.
-            becomes_one_value = self._options.structure == ListStructure.WHOLE_LIST and not is_reward
+            # A whole list becomes one row, which has room for only one value of whatever is not a reward. Its rows
+            # may be logged moments apart, so its time is that of the first.
+            is_whole = self._options.structure == ListStructure.WHOLE_LIST
+            becomes_one_value = is_whole and not is_reward and role is not Role.TIME
             if role.traits.is_of_list or becomes_one_value:
                 grouping.require_agreement(column, arrays[key], role.in_words, "It belongs to the whole list.")
 

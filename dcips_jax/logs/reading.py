@@ -10,6 +10,7 @@ from dcips_jax.logs.differences import Differences
 from dcips_jax.logs.layout import find_layout
 from dcips_jax.logs.lists import ListCollector, Lists
 from dcips_jax.logs.options import ReadOptions
+from dcips_jax.logs.periods import Periods, add_periods
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.spool import Spool
 from dcips_jax.logs.tallies import ActionTally
@@ -28,6 +29,7 @@ class CheckedLog:
     lists: Lists | None
     cluster_codes: Codes | None  # If the log has a cluster column.
     segments: list[str]  # Their names, in the order of their codes.
+    periods: Periods | None  # If the log has a time column.
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
     has_full_support: list[bool]  # By target: whether the log proves that it has every action that the target takes.
     treatment: TreatmentTally
@@ -86,6 +88,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         lists, arrays = collector.finish()
         spool.append(arrays)
     spool.flush()
+    periods = None if reader.times is None else add_periods(spool, bool(reader.times.is_calendar))
 
     return CheckedLog(
         spool=spool,
@@ -96,6 +99,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         lists=lists,
         cluster_codes=reader.codes.get(Role.CLUSTER),
         segments=reader.codes[Role.SEGMENT].names() if Role.SEGMENT in reader.codes else [],
+        periods=periods,
         actions=reader.actions if options.has_action_probabilities else None,
         has_full_support=[reader.support.has_full_support(target) for target in range(len(layout.targets))],
         treatment=reader.treatment,

@@ -32,6 +32,7 @@ class ReadAs(enum.Enum):
 
     NUMBERS = enum.auto()  # One finite number a row, which must meet the role's rules.
     CODES = enum.auto()  # One name a row. The names are numbered from 0.
+    TIMES = enum.auto()  # One date, timestamp or period number a row. See `TimeReader`.
     CUSTOM = enum.auto()  # Nothing is read unless some code asks for the role.
 
 
@@ -317,6 +318,22 @@ class Role(enum.StrEnum):
             may_be_missing=True,
         ),
     )
+    TIME = (
+        "time",
+        RoleTraits(
+            flag=ColumnFlag(
+                help="Dates, timestamps or period numbers. The lift may then vary over time.",
+                panel=HelpPanel.ROWS,
+                is_repeatable=False,
+            ),
+            names=(),
+            sharing=Sharing.ALWAYS,
+            is_of_list=False,
+            read_as=ReadAs.TIMES,
+            rules=(),
+            claims_column=False,
+        ),
+    )
     COUNT = (
         "count",
         RoleTraits(
@@ -450,6 +467,7 @@ class Derived(enum.StrEnum):
     # How many rows' rewards a row's reward adds up: the length of a whole list, 1 for a slot of a slate, and
     # 1 - slots for a slate's constant, which is an extra row.
     SPAN = "span"
+    PERIOD = "period"  # The number of a row's period, from 0 for the earliest.
     # By metric: a regression of the reward on the covariates and any reward model, and its mean under the target.
     REGRESSION = "regression"
     TARGET_REGRESSION = "target regression"
