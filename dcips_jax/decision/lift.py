@@ -61,6 +61,11 @@ class Lift(NamedTuple):
     narrowing: Array  # The standard error with those predictions, over that without them.
     is_leaky: Array  # The predictions were left out, because they would bias the lift.
 
+    @property
+    def statistic(self) -> Statistic:
+        """The one whose value this is."""
+        return _plain if self.coefficients is None else Partial(_adjusted, coefficients=self.coefficients)
+
 
 def fit_lift(
     blocks: Blocks, effective_units: Array | float, coefficients: Coefficients | None = None, fitted: int = 0

@@ -34,10 +34,13 @@ def judge_weights(lift: Lift, has_full_support: Array) -> Weights:
 
 
 @interpreter.small
-def lift_interval(lift: Lift, z: Array, target: Weights, versus: Weights) -> Estimate:
-    """The interval at the level whose normal quantile is `z`."""
+def lift_interval(lift: Lift, z: Array, target: Weights, versus: Weights, least_reach: Array) -> Estimate:
+    """The interval at the level whose normal quantile is `z`.
+
+    `least_reach` is what the noise reaches either way according to other evidence, such as that of periods.
+    """
     t = student_quantile(z, lift.freedom)
-    noise = t * jnp.sqrt(lift.variance + lift.unlucky_variance)
+    noise = jnp.maximum(t * jnp.sqrt(lift.variance + lift.unlucky_variance), least_reach)
     skew = skewness_shift(z, lift.lean)
 
     # Propensities that were rounded scale the weights, and so the lift, by one factor.

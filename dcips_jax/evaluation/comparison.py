@@ -6,6 +6,7 @@ from typing import NamedTuple
 import polars as pl
 
 from dcips_jax.decision.verdict import Reason
+from dcips_jax.evaluation.over_time import Timeline
 
 _LIFT_SCHEMA = pl.Schema(
     {
@@ -47,12 +48,15 @@ class Comparison(NamedTuple):
     lower_is_better: bool
     is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
     narrowing: float | None  # The standard error with the log's predictions, if it has any, over that without them.
+    timeline: Timeline | None
 
     def as_diagnostics(self) -> dict[str, object]:
         """Its entry in `diagnostics["comparisons"]`."""
         entry = {name: getattr(self, name) for name in _DIAGNOSTICS}
         entry["target_value"] = self.versus_value + self.lift
         entry["versus_value"] = self.versus_value
+        if self.timeline is not None:
+            entry["varies_over_time"] = self.timeline.variation is not None
         return entry
 
 

@@ -81,12 +81,14 @@ class _Writer:
         return text
 
     def _advice(self, comparison: Comparison) -> str:
-        """What narrowed the interval, why there is no verdict, and what would give one."""
+        """What widened the interval, why there is no verdict, and what would give one."""
         text = _obstacles(comparison) + _allowances(comparison)
         if comparison.reasons != [Reason.INCLUDES_ZERO]:
             return text
 
         text += f" This log could have detected a lift of about {comparison.detectable_lift:.2g}"
+        if comparison.timeline and comparison.timeline.variation:
+            return f"{text}; a smaller one takes a log of more periods."
         if comparison.rows_to_settle < _MOST_ROWS_TO_SETTLE:
             rows = f"a new log of about {float(f'{comparison.rows_to_settle:.2g}'):,.0f} rows"
             text += f"; {rows} would settle the one seen"
@@ -100,12 +102,14 @@ def _obstacles(comparison: Comparison) -> str:
 
 
 def _allowances(comparison: Comparison) -> str:
-    """What narrowed the interval."""
+    """What narrowed the interval, and what widened it."""
     if Reason.POOR_OVERLAP in comparison.reasons:
         return ""
     text = ""
     if comparison.narrowing is not None and not comparison.is_leaky:
         text += f" Predicting the rewards cut the lift's standard error by {1 - comparison.narrowing:.0%}."
+    if comparison.timeline and comparison.timeline.variation:
+        text += f" The interval allows for a lift that may vary among the {len(comparison.timeline.periods):,} periods."
     return text
 
 

@@ -95,6 +95,7 @@ class Comparer:
         reported = _interval(pair, target, versus, self.risk.z)
         deciding = _interval(pair, target, versus, self.risk.deciding_z(is_segment=segment is not None))
 
+        timeline = pair.timeline
         checks = Checks(
             policies_differ=self._policies_differ(view.versus, view.target, segment),
             is_contradicted=self.is_contradicted,
@@ -140,6 +141,7 @@ class Comparer:
             lower_is_better=lower_is_better,
             is_leaky=bool(pair.lift.is_leaky),
             narrowing=None if pair.lift.coefficients is None else float(pair.lift.narrowing),
+            timeline=timeline,
         )
 
     def _policies_differ(self, versus: int, target: int, segment: int | None) -> bool:
@@ -172,7 +174,8 @@ def _possible_lift(pair: FittedPair, versus: _Policy) -> float:
 
 
 def _interval(pair: FittedPair, target: _Policy, versus: _Policy, z: float) -> Estimate:
-    found = lift_interval(pair.lift, z, target.weights, versus.weights)
+    by_periods = pair.timeline.variation.reach(z) if pair.timeline and pair.timeline.variation else 0.0
+    found = lift_interval(pair.lift, z, target.weights, versus.weights, by_periods)
 
     # NaN, which is the interval of one unit, comes first so that it stays.
     value = _possible_lift(pair, versus)

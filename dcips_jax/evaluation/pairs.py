@@ -5,6 +5,7 @@ from typing import NamedTuple
 from dcips_jax.decision import adjustment
 from dcips_jax.decision.lift import Lift, fit_lift
 from dcips_jax.evaluation.covariates import covariate_keys
+from dcips_jax.evaluation.over_time import Timeline, timeline
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.summary import Summary
@@ -16,6 +17,7 @@ class FittedPair(NamedTuple):
     summary: Summary  # Of the differences of the two policies' weights.
     lift: Lift
     effective_units: float
+    timeline: Timeline | None
 
 
 def fit_pair(log: CheckedLog, view: View, whole: Summary, clusters: float | None) -> FittedPair:
@@ -39,4 +41,5 @@ def fit_pair(log: CheckedLog, view: View, whole: Summary, clusters: float | None
         summary=blocks.summary,
         lift=lift,
         effective_units=effective_units,
+        timeline=timeline(blocks, lift),
     )

@@ -13,7 +13,16 @@ from dcips_jax.logs.spool import Arrays
 
 LOGGING = -1  # The logging policy's number, beside those of the targets.
 
-_DESIGN = (Role.COUNT, Role.SAMPLE_WEIGHT, Role.CLUSTER, Role.LIST, Role.POSITION, Derived.SHARE, Derived.SPAN)
+_DESIGN = (
+    Role.COUNT,
+    Role.SAMPLE_WEIGHT,
+    Role.CLUSTER,
+    Role.LIST,
+    Role.POSITION,
+    Derived.SHARE,
+    Derived.SPAN,
+    Derived.PERIOD,
+)
 
 
 class View(NamedTuple):
@@ -44,6 +53,7 @@ class ViewRows(NamedTuple):
     share: np.ndarray | None  # The row's share of its list. See `Derived.SHARE`.
     span: np.ndarray | None  # See `Derived.SPAN`.
     unit: np.ndarray | None  # The number of its cluster, or else of its list.
+    period: np.ndarray | None
 
     @property
     def mass(self) -> np.ndarray | None:
@@ -53,6 +63,13 @@ class ViewRows(NamedTuple):
         if self.copies is None:
             return self.sample_weight
         return self.sample_weight * self.copies
+
+    @property
+    def round_mass(self) -> np.ndarray | None:
+        """Each row's part of its round's mass. None if it is 1 on every row."""
+        if self.share is None:
+            return self.mass
+        return self.share if self.mass is None else self.share * self.mass
 
     def take(self, wanted: slice | np.ndarray) -> "ViewRows":
         return jax.tree.map(lambda column: column[wanted], self)
@@ -107,4 +124,5 @@ def resolve(stored: Arrays, view: View) -> ViewRows:
         share=stored.get(Derived.SHARE),
         span=stored.get(Derived.SPAN),
         unit=stored.get(Role.CLUSTER, stored.get(Role.LIST)),
+        period=stored.get(Derived.PERIOD),
     )

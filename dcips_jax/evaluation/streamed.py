@@ -49,6 +49,11 @@ class StreamedBlocks:
         found = functools.reduce(merge_first_passes, self._map(on_block))
         self.summary = jax.device_get(summarise(found, self._count_units()))
 
+    @property
+    def unit_numbers(self) -> int:
+        """Every row's `unit` is below this. It is 0 if each row is a unit of its own."""
+        return 0 if self._unit_copies is None else len(self._unit_copies)
+
     def rows(self) -> Iterator[ViewRows]:
         """The rows that the log really has. A slate's constant is a column of the estimator, and is left out."""
         for stored in read_stored(self.log, self.view, _TASK_ROWS):
@@ -73,18 +78,23 @@ class StreamedBlocks:
             return self.total(_spreads_of_rows, influences)
 
         # A unit's rows may be in any block, so their influences are added up on the host.
-        on_device = jax.device_put(influences)
-
-        def on_block(rows: ViewRows) -> tuple[np.ndarray, list[np.ndarray]]:
-            assert rows.unit is not None
-            return rows.unit, jax.device_get(_influences_of_rows(self._padded(rows), on_device))
-
         by_unit = [np.zeros((len(each.statistics), len(self._unit_copies))) for each in influences.procedures]
-        for units, by_row in self._map(on_block):
+        for rows, by_row in self.row_influences(influences):
+            assert rows.unit is not None
             for totals, found in zip(by_unit, by_row, strict=True):
                 for statistic in range(len(totals)):
-                    np.add.at(totals[statistic], units, found[statistic, : len(units)])
+                    np.add.at(totals[statistic], rows.unit, found[statistic])
         return influences.spreads(by_unit, np.maximum(self._unit_copies, 1))
+
+    def row_influences(self, influences: Influences) -> Iterator[tuple[ViewRows, list[np.ndarray]]]:
+        """Each block's rows, with each procedure's influences, which are shaped (statistics, rows)."""
+        on_device = jax.device_put(influences)
+
+        def on_block(rows: ViewRows) -> tuple[ViewRows, list[np.ndarray]]:
+            padded = jax.device_get(_influences_of_rows(self._padded(rows), on_device))
+            return rows, [found[:, : len(rows.weights)] for found in padded]
+
+        return self._map(on_block)
 
     def repeat(self, is_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while is_going(state):
@@ -111,7 +121,7 @@ class StreamedBlocks:
 
     def _padded(self, rows: ViewRows) -> "_Padded":
         count = len(rows.weights)
-        rows = rows._replace(span=None, unit=None)  # The device does not read these.
+        rows = rows._replace(span=None, unit=None, period=None)  # The device does not read these.
 
         def pad(values: np.ndarray) -> np.ndarray:
             return np.concatenate([values, np.zeros(self._block_rows - count, values.dtype)])

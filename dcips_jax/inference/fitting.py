@@ -67,6 +67,12 @@ def fit_statistics(blocks: Blocks, statistics: Sequence[Statistic], report: Call
     return cast(T, found)
 
 
+def influences_of(blocks: Blocks, statistics: Sequence[Statistic]) -> tuple[Array, Influences]:
+    """The statistics' values, and what it takes to find each row's influence on them, from one pass."""
+    (found,), influences = _values_and_influences(blocks, [Procedure.of(*statistics)])
+    return found.values, influences
+
+
 def details_of(blocks: Blocks, statistic: Statistic) -> dict[str, Array]:
     """A statistic's details alone, from one pass."""
     (found,), _ = _values_and_influences(blocks, [Procedure.of(statistic)])

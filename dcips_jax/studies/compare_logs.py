@@ -88,7 +88,7 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
 def _lift_interval(differences: DenseBlocks, checks: Checks, z: Array | float) -> Estimate:
     coefficients = adjustment.fit_coefficients(differences) if differences.has_model else None
     found = lift.fit_lift(differences, checks.effective_units, coefficients, adjustment.MODEL_COEFFICIENTS)
-    return lift_interval(found, z, judge_weights(found, checks.has_full_support), Weights())
+    return lift_interval(found, z, judge_weights(found, checks.has_full_support), Weights(), 0.0)
 
 
 def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | None:
