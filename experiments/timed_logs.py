@@ -38,3 +38,32 @@ def returning_users(rng: Generator, users: int, days: int, effect: float = 0, sh
     sizes = np.full(len(day), 10)
     log = counted(in_b, sizes, rng.binomial(sizes, rates.clip(0, 1)), (0.5, 0.5))
     return log.with_columns(day=pl.col("group") % days, user=pl.col("group") // days)
+
+
+def learning(
+    rng: Generator, rates: np.ndarray, target: np.ndarray, rule: str, exploration: float, days: int, rows: int
+) -> tuple[pl.DataFrame, float]:
+    """A log of a policy that learns the click rates each night, and the target's lift over its average in that log.
+
+    The rule is "greedy" or "thompson". The share `exploration` of its probability is spread evenly.
+    """
+    actions = len(rates)
+    views = np.zeros(actions, int)
+    clicks = np.zeros(actions, int)
+    tables = []
+    logging_values = []
+    for day in range(days):
+        beliefs = rng.beta(1 + clicks, 1 + views - clicks, (2000, actions))
+        if rule == "greedy" and day > 0:
+            beliefs = beliefs.mean(0, keepdims=True)
+        favoured = (beliefs == beliefs.max(1, keepdims=True)).mean(0)
+        policy = (1 - exploration) * favoured + exploration / actions
+        logging_values.append(policy @ rates)
+
+        action = rng.choice(actions, rows, p=policy)
+        clicked = rng.random(rows) < rates[action]
+        views += np.bincount(action, minlength=actions)
+        clicks += np.bincount(action[clicked], minlength=actions)
+        columns = {"reward": clicked, "pscore": policy[action], "target_propensity": target[action], "day": day}
+        tables.append(pl.DataFrame(columns))
+    return pl.concat(tables), target @ rates - np.mean(logging_values)

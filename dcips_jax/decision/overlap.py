@@ -16,7 +16,7 @@ _MOST_MISSING = 0.1  # Overlap is poor if the log lacks a larger share of the ta
 
 # A mean weight is far from 1 if it misses by more than both of these.
 _STANDARD_ERRORS = 4
-_SMALLEST_GAP = 0.02
+SMALLEST_GAP = 0.02
 
 _RARE = 0.01  # A position with a smaller share of the commonest one's rows cannot move an estimate much.
 _FEWEST_ROWS = 5  # The spread of fewer weights says nothing.
@@ -44,7 +44,7 @@ def judge_overlap(summary: Summary, design_effect: Array | float = 1.0) -> Overl
     gaps = summary.mean_weight - 1
     is_testable = (summary.rows >= _FEWEST_ROWS) | (summary.rows == summary.rows.max())
     is_beyond_chance = summary.unexplained_gap(_STANDARD_ERRORS, design_effect) > 0
-    is_far = is_testable & is_beyond_chance & (xp.abs(gaps) > _SMALLEST_GAP)
+    is_far = is_testable & is_beyond_chance & (xp.abs(gaps) > SMALLEST_GAP)
     gaps = xp.where(is_far, gaps, 0)
 
     missing = -xp.where(is_common, gaps, 0).min()

@@ -37,6 +37,7 @@ class Reason(enum.StrEnum):
     POOR_OVERLAP = "overlap is poor"
     MEAN_WEIGHT = "the mean weight is far from 1"
     SAME_REWARD = "every reward is the same"
+    LATEST_PERIOD = "the latest period does not show this lift"
     INCLUDES_ZERO = "the deciding interval includes 0"
 
 
@@ -47,6 +48,8 @@ class Checks(NamedTuple):
     is_contradicted: Array | bool  # The logged actions belie their propensities.
     effective_units: Array | float  # Kish's count, (sum n)^2 / sum n^2 over the units' sizes n.
     has_full_support: Array | bool = False  # See `support`. The verdict does not read it, but the interval does.
+    has_unbalanced_period: Array | bool = False  # The mean weight is far from 1 in some period.
+    latest_disagrees: Array | bool = False  # The latest period stands apart, and its lift is gone or reversed.
 
 
 class Decision(NamedTuple):
@@ -80,8 +83,10 @@ def decide(
         Reason.CONTRADICTED: checks.is_contradicted,
         Reason.THIN: (summary.rounds < MIN_ROUNDS) | (checks.effective_units < MIN_UNITS),
         Reason.POOR_OVERLAP: xp.array([overlap.is_poor for overlap in overlaps]).any(),
-        Reason.MEAN_WEIGHT: xp.array([overlap.is_far_from_one for overlap in overlaps]).any(),
+        Reason.MEAN_WEIGHT: xp.array([overlap.is_far_from_one for overlap in overlaps]).any()
+        | checks.has_unbalanced_period,
         Reason.SAME_REWARD: (summary.low == summary.high).all(),
+        Reason.LATEST_PERIOD: checks.latest_disagrees,
         Reason.INCLUDES_ZERO: ~(is_better | is_worse),  # An interval of NaN excludes nothing.
     }
     applies = xp.array([found[reason] for reason in Reason])

@@ -25,6 +25,7 @@ _DECISION_SCHEMA = pl.Schema(
     {"deciding_low": pl.Float64(), "deciding_high": pl.Float64(), "reasons": pl.List(pl.String)}
 )
 _DIAGNOSTICS = (*_LIFT_SCHEMA, "reason", "detectable_lift", "rows_to_settle")
+_OF_LATEST = ("lift", "ci_low", "ci_high", "relative_lift", "verdict", "reason")
 
 
 class Comparison(NamedTuple):
@@ -49,6 +50,7 @@ class Comparison(NamedTuple):
     is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
     narrowing: float | None  # The standard error with the log's predictions, if it has any, over that without them.
     timeline: Timeline | None
+    latest: "LatestComparison | None" = None
 
     def as_diagnostics(self) -> dict[str, object]:
         """Its entry in `diagnostics["comparisons"]`."""
@@ -57,7 +59,21 @@ class Comparison(NamedTuple):
         entry["versus_value"] = self.versus_value
         if self.timeline is not None:
             entry["varies_over_time"] = self.timeline.variation is not None
+            entry["latest"] = None if self.latest is None else self.latest.as_diagnostics()
         return entry
+
+
+class LatestComparison(NamedTuple):
+    """The same comparison in the latest periods, which stand apart from the earlier ones."""
+
+    since: str  # The name of the first of them.
+    span: str  # All of them, in words.
+    has_new_policy: bool  # The logging policy has changed, and not only the lift.
+    comparison: Comparison
+
+    def as_diagnostics(self) -> dict[str, object]:
+        numbers = {name: getattr(self.comparison, name) for name in _OF_LATEST}
+        return {"since": self.since, "has_new_policy": self.has_new_policy, **numbers}
 
 
 def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from dcips_jax.decision.verdict import Reason, Verdict
-from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.comparison import Comparison, LatestComparison
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.tables.markup import cell
 
@@ -25,7 +25,7 @@ def headline(comparisons: Sequence[Comparison], risk: Risk, structure: str) -> l
     )
     paragraphs = []
     for comparison in leading:
-        paragraphs.append(writer.paragraph(comparison))
+        paragraphs += writer.paragraphs(comparison)
     return paragraphs
 
 
@@ -40,8 +40,20 @@ class _Writer:
     names_target: bool
     names_metric: bool
 
-    def paragraph(self, comparison: Comparison) -> str:
-        return self._answer(comparison, "the logging policy") + self._advice(comparison)
+    def paragraphs(self, comparison: Comparison) -> list[str]:
+        """A logging policy that has changed is judged by its latest form first, since that is the one in use."""
+        latest = comparison.latest
+        of_whole_log = self._answer(comparison, "the logging policy") + self._advice(comparison)
+        if latest is None or Reason.POOR_OVERLAP in comparison.reasons:
+            return [of_whole_log]
+        if not latest.has_new_policy:
+            return [of_whole_log, self._other_lift(latest)]
+
+        of_latest = self._answer(latest.comparison, f"the latest logging policy, that of {latest.span}")
+        of_latest += _obstacles(latest.comparison) + _allowances(latest.comparison)
+        if latest.comparison.timeline is None and latest.comparison.verdict != Verdict.UNDECIDED.word:
+            of_latest += " One period cannot show how far the lift varies from one to the next."
+        return [of_latest, self._over_the_whole_log(comparison)]
 
     def _answer(self, comparison: Comparison, other: str) -> str:
         """The verdict, the lift, and the two values that it is the difference of."""
@@ -66,6 +78,19 @@ class _Writer:
             f"{verdict}: {self._size(comparison)}. Its value is {target_value} {self.a_round}, and the logging "
             f"policy's is {logging_value}."
         )
+
+    def _over_the_whole_log(self, comparison: Comparison) -> str:
+        text = (
+            "The weights show that the logging policy changed over time, or else the contexts did. Against its average "
+            f"over the whole log, the lift is {self._size(comparison)}."
+        )
+        return text + (_obstacles(comparison) or f" That verdict is {comparison.verdict}.")
+
+    def _other_lift(self, latest: LatestComparison) -> str:
+        text = f"The end of the log, {latest.span}, stands apart"
+        if Reason.POOR_OVERLAP not in latest.comparison.reasons:
+            text += f", with a lift of {self._size(latest.comparison)}"
+        return f"{text}. That may be a passing shock, rewards that have yet to arrive, or a new logging policy."
 
     def _on_metric(self, comparison: Comparison) -> str:
         if comparison.lower_is_better:

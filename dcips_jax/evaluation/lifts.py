@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from dcips_jax.backend import pool
 from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interval
-from dcips_jax.decision.overlap import Overlap, judge_overlap
+from dcips_jax.decision.overlap import SMALLEST_GAP, Overlap, judge_overlap
 from dcips_jax.decision.verdict import Checks, Reason, Verdict, allow_for_rounding, decide
 from dcips_jax.evaluation.clusters import effective_clusters
-from dcips_jax.evaluation.comparison import Comparison
+from dcips_jax.evaluation.comparison import Comparison, LatestComparison
+from dcips_jax.evaluation.over_time import Break
 from dcips_jax.evaluation.pairs import FittedPair, fit_pair
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.evaluation.rows import LOGGING, View
@@ -22,7 +23,7 @@ from dcips_jax.evaluation.values import logging_value, relative_lift, seen_range
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
-from dcips_jax.logs.roles import Role
+from dcips_jax.logs.roles import Derived, Role
 
 _FOR_POWER = NormalDist().inv_cdf(0.8)  # A lift this many standard errors past the threshold is found 4 times in 5.
 _NOISE = 1e-12  # A lift below this share of its interval's width is rounding noise.
@@ -74,6 +75,8 @@ class Comparer:
             pair = fit(View(metric=metric, target=target, versus=LOGGING))
             policy, logging = _policies(pair, overlaps[target], log.has_full_support[target])
             comparison = self._compare(pair, segment, policy, logging)
+            if segment is None and pair.timeline and pair.timeline.last_break:
+                comparison = comparison._replace(latest=self._compare_since(pair.view, pair.timeline.last_break))
             comparisons.append(comparison)
             policies.append(policy)
 
@@ -82,11 +85,31 @@ class Comparer:
             comparisons.append(self._compare(pair, segment, policies[target], policies[versus]))
         return comparisons
 
+    def _compare_since(self, view: View, last_break: Break) -> LatestComparison:
+        """A target against the logging policy, in the rows after a break alone."""
+        periods = self.log.periods
+        assert periods is not None
+        log = dataclasses.replace(self.log, spool=self.log.spool.where(Derived.PERIOD, last_break.first))
+        pair = fit_pair(log, view, self.summaries[view.metric], effective_clusters(log))
+        overlap = self._overlap_in(log, view.metric, view.target)
+        policy, logging = _policies(pair, overlap, log.has_full_support[view.target])
+
+        # The target may have taken over by now. These rows' propensities are not kept, so their weights must tell.
+        may_differ = bool(pair.summary.max_weight.max() > SMALLEST_GAP)
+        return LatestComparison(
+            since=periods.name(last_break.first),
+            span=periods.span(last_break.first, len(periods.starts) - 1),
+            has_new_policy=last_break.has_new_policy,
+            comparison=self._compare(pair, None, policy, logging, may_differ),
+        )
+
     def _overlap_in(self, log: CheckedLog, metric: int, target: int) -> Overlap:
         summary = StreamedBlocks(log, View(metric=metric, target=target)).summary
         return judge_overlap(summary, self.design_effects[target])
 
-    def _compare(self, pair: FittedPair, segment: int | None, target: _Policy, versus: _Policy) -> Comparison:
+    def _compare(
+        self, pair: FittedPair, segment: int | None, target: _Policy, versus: _Policy, may_differ: bool = True
+    ) -> Comparison:
         log = self.log
         view = pair.view
         assert view.versus is not None
@@ -96,10 +119,13 @@ class Comparer:
         deciding = _interval(pair, target, versus, self.risk.deciding_z(is_segment=segment is not None))
 
         timeline = pair.timeline
+        last_break = timeline.last_break if timeline and view.versus == LOGGING else None
         checks = Checks(
-            policies_differ=self._policies_differ(view.versus, view.target, segment),
+            policies_differ=may_differ and self._policies_differ(view.versus, view.target, segment),
             is_contradicted=self.is_contradicted,
             effective_units=pair.effective_units,
+            has_unbalanced_period=timeline is not None and timeline.unbalanced is not None,
+            latest_disagrees=last_break is not None and last_break.undoes_lift,
         )
         overlaps = [policy.overlap for policy in (target, versus) if policy.overlap is not None]
         lower_is_better = log.metrics[view.metric] in self.costs

@@ -1,19 +1,33 @@
-"""A lift period by period, and whether it varies by more than chance."""
+"""A lift period by period: whether it varies by more than chance, and whether the latest periods stand apart."""
 
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from dcips_jax.decision.lift import Lift
-from dcips_jax.evaluation.period_sums import Series, by_period
+from dcips_jax.decision.lift import Lift, imbalance
+from dcips_jax.decision.overlap import SMALLEST_GAP
+from dcips_jax.evaluation.period_sums import Part, Series, by_period
 from dcips_jax.evaluation.streamed import StreamedBlocks
+from dcips_jax.inference.procedures import Rounds
 from dcips_jax.inference.student import exact_student_quantile
 
 # Periods count as varying if chance would spread them as widely less often than this. A stricter test would miss
 # variation that is large enough to cause false verdicts.
 _CHANCE_OF_SPREAD = 0.25
 _FEWEST_FREEDOM = 2  # As for the lift's own interval.
+
+_SHORT_PERIOD = 0.25  # A last period with a smaller share of a typical one's rounds is joined to the one before.
+_LEAST_CHANGE = 0.1  # Two distances that differ by a smaller share of the larger one count as the same policy's.
+_GONE = 0.05  # A latest lift below this share of the whole log's does not show it.
+
+# In standard errors, how far apart two numbers must be.
+_OTHER_POLICY = 4.0  # Two periods' distances.
+_OTHER_LIFT = 3.0  # The latest lift and the earlier one.
+_OTHER_LIFT_OF_NEW_POLICY = 2.0  # The same, where a change is to be expected.
+_UNBALANCED = 5.0  # A period's imbalance and 0.
 
 
 class Variation(NamedTuple):
@@ -26,24 +40,37 @@ class Variation(NamedTuple):
         return exact_student_quantile(z, self.freedom) * math.sqrt(self.variance)
 
 
+class Break(NamedTuple):
+    """A point after which the log's lift or its logging policy is not what it was before."""
+
+    first: int  # The number of the first period after it.
+    has_new_policy: bool
+    undoes_lift: bool  # The lift since has the other sign than the whole log's, or is next to nothing beside it.
+
+
 class Timeline(NamedTuple):
     periods: np.ndarray  # The numbers of those that have rows.
     lifts: Series
     variation: Variation | None  # None if chance explains the spread of the periods.
+    last_break: Break | None
+    unbalanced: int | None  # The number of a period whose mean weight is far from 1.
 
 
 def timeline(blocks: StreamedBlocks, lift: Lift) -> Timeline | None:
     """None unless the log has rows in several periods."""
     if blocks.log.periods is None or len(blocks.log.periods.starts) < 2:
         return None
-    periods, (lifts,) = by_period(blocks, [lift.statistic])
+    periods, (lifts, distances, imbalances) = by_period(blocks, [lift.statistic, _distance, imbalance])
     if len(periods) < 2:
         return None
 
+    unbalanced = periods[_is_unbalanced(imbalances, float(blocks.summary.reward_size))]
     return Timeline(
         periods=periods,
         lifts=lifts,
         variation=_variation(lifts, float(lift.variance)),
+        last_break=_last_break(periods, lifts, distances),
+        unbalanced=int(unbalanced[0]) if len(unbalanced) else None,
     )
 
 
@@ -60,3 +87,71 @@ def _variation(lifts: Series, variance_by_units: float) -> Variation | None:
 
     variance = between + max(variance_by_units - by_chance, 0)
     return Variation(variance=float(variance), freedom=float(max(freedom, _FEWEST_FREEDOM)))
+
+
+def _last_break(periods: np.ndarray, lifts: Series, distances: Series) -> Break | None:
+    """Where the latest logging policy began or, failing that, the last period if its lift stands apart."""
+    last = len(periods) - 1
+    while last > 1 and lifts.shares[last:].sum() < _SHORT_PERIOD * np.median(lifts.shares):
+        last -= 1
+
+    start_of_policy = _start_of_latest_policy(distances, last)
+    has_new_policy = start_of_policy is not None
+    first = last if start_of_policy is None else start_of_policy
+
+    latest = lifts.over(slice(first, None))
+    errors = _OTHER_LIFT_OF_NEW_POLICY if has_new_policy else _OTHER_LIFT
+    has_other_lift = _are_apart(latest, lifts.over(slice(first)), errors)
+    if not has_new_policy and not has_other_lift:
+        return None
+
+    is_gone = latest.value * lifts.whole < _GONE * lifts.whole**2
+    return Break(first=int(periods[first]), has_new_policy=has_new_policy, undoes_lift=has_other_lift and is_gone)
+
+
+def _start_of_latest_policy(distances: Series, last: int) -> int | None:
+    """The first of the periods, up to the `last`, that have one distance. None if the earlier ones are like them."""
+    first = last
+    while first > 0 and not _is_other_policy(
+        distances.over(slice(first, None)), distances.over(slice(first - 1, first))
+    ):
+        first -= 1
+    if first == 0:
+        # Periods that are too short to differ one by one may still differ together.
+        first = last
+
+    latest = distances.over(slice(first, None))
+    if not _is_other_policy(latest, distances.over(slice(first))):
+        return None
+
+    # A distance that comes and goes, as at weekends, is the contexts' doing.
+    was_alike = np.abs(distances.values[:first] - latest.value) < _LEAST_CHANGE / 2 * latest.value
+    has_recurred = distances.shares[:first][was_alike].sum() > distances.shares[first:].sum() / 2
+    return None if has_recurred else first
+
+
+def _is_other_policy(one: Part, other: Part) -> bool:
+    is_large = abs(one.value - other.value) > _LEAST_CHANGE * max(one.value, other.value)
+    return is_large and _are_apart(one, other, _OTHER_POLICY)
+
+
+def _are_apart(one: Part, other: Part, errors: float) -> bool:
+    return abs(one.value - other.value) > errors * math.hypot(one.error, other.error)
+
+
+def _is_unbalanced(imbalances: Series, reward_size: float) -> np.ndarray:
+    """Which periods have a mean weight far from 1. Their errors can cancel in the whole log, and still bias its lift.
+
+    A period may by chance lack the large weights, so its error is at least what the whole log's weights would give it.
+    """
+    errors = np.maximum(imbalances.errors, np.sqrt(imbalances.variances.sum() / imbalances.shares))
+    return np.abs(imbalances.values) > np.maximum(_UNBALANCED * errors, SMALLEST_GAP * reward_size)
+
+
+def _distance(log: Rounds) -> Array:
+    """The probability that the target takes away from the logging policy's actions, which is mean(max(-d, 0)).
+
+    The target is the same in all periods, so this moves when the logging policy does. It is multiplied by a reward's
+    size, since influences are scaled by that.
+    """
+    return log.mean_term(jnp.maximum(-log.weights, 0)) * log.summary.reward_size

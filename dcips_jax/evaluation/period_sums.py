@@ -16,6 +16,13 @@ from dcips_jax.inference.procedures import Statistic
 _MOST_CELLS = 2**22
 
 
+class Part(NamedTuple):
+    """A statistic's value in some periods, and its standard error."""
+
+    value: float
+    error: float
+
+
 class Series(NamedTuple):
     """One statistic. The arrays have an entry for each period that has rows."""
 
@@ -31,6 +38,11 @@ class Series(NamedTuple):
     @property
     def errors(self) -> np.ndarray:
         return np.sqrt(self.variances) / self.shares
+
+    def over(self, periods: slice) -> Part:
+        share = self.shares[periods].sum()
+        value = self.whole + self.influences[periods].sum() / share
+        return Part(value=float(value), error=float(np.sqrt(self.variances[periods].sum()) / share))
 
 
 def by_period(blocks: StreamedBlocks, statistics: Sequence[Statistic]) -> tuple[np.ndarray, list[Series]]:

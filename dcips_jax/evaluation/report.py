@@ -98,6 +98,8 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     all_notices += clusters.notices(log)
     all_notices += _of_options(question)
     all_notices += sentences.leaks(comparisons)
+    if log.periods is not None:
+        all_notices += sentences.of_periods(comparisons, log.periods)
     all_notices += sentences.thin_segments(comparisons)
     all_notices += _each_once(list(findings.values()))
     return _assemble(question, list(findings.values()), comparisons, all_notices)

@@ -6,6 +6,7 @@ from dcips_jax.decision.verdict import Reason
 from dcips_jax.errors import Notice
 from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.evaluation.risk import Risk
+from dcips_jax.logs.periods import Periods
 
 _MOST_LISTED_SEGMENTS = 5
 
@@ -50,3 +51,25 @@ def thin_segments(comparisons: Sequence[Comparison]) -> list[Notice]:
     if len(segments) > _MOST_LISTED_SEGMENTS:
         listed += f" and {len(segments) - _MOST_LISTED_SEGMENTS} more"
     return [Notice("thin-segments", f"Thin segments, with too few rounds or clusters for a verdict: {listed}.")]
+
+
+def of_periods(comparisons: Sequence[Comparison], periods: Periods) -> list[Notice]:
+    """What a reader of the table of lifts alone would miss."""
+    notices = []
+    timelines = [comparison.timeline for comparison in comparisons if comparison.timeline]
+    unbalanced = [timeline.unbalanced for timeline in timelines if timeline.unbalanced is not None]
+    if unbalanced:
+        text = (
+            f"The mean weight in {periods.span(unbalanced[0], unbalanced[0])} is far from 1: that period's "
+            "propensities are wrong, or the target plays actions that it lacks. If the split changed over time, give "
+            "each row its own propensity."
+        )
+        notices.append(Notice("unbalanced-period", text))
+
+    if any(comparison.latest and comparison.latest.has_new_policy for comparison in comparisons):
+        text = (
+            "The logging policy seems to have changed, and the table of lifts is against its average over the whole "
+            "log. The lift over its latest form leads the report, and is under `latest` in the diagnostics."
+        )
+        notices.append(Notice("new-logging-policy", text))
+    return notices

@@ -25,6 +25,13 @@ class Periods(NamedTuple):
             return np.datetime_as_string(start, "m").replace("T", " ")
         return str(start)
 
+    def span(self, first: int, last: int) -> str:
+        """These periods and those between them, in words."""
+        names = " to ".join(dict.fromkeys([self.name(first), self.name(last)]))
+        if self.starts.dtype.kind == "M":
+            return names
+        return f"period {names}" if first == last else f"periods {names}"
+
 
 def add_periods(spool: Spool, is_calendar: bool) -> Periods:
     """Find the periods from `Role.TIME`, and store `Derived.PERIOD`."""

@@ -106,9 +106,22 @@ class Spool:
 
     def of_segment(self, segment: int) -> "Spool":
         """A new spool with the rows of one segment."""
+        return self._select(lambda page: page.rows_of_segment(segment))
+
+    def where(self, key: Key, least: int) -> "Spool":
+        """A new spool, without segments, with the rows whose value under `key` is at least `least`."""
+
+        def rows_of(page: Page) -> np.ndarray | None:
+            rows = np.flatnonzero(self._load(page, key) >= least)
+            return rows if len(rows) else None
+
+        return self._select(rows_of)
+
+    def _select(self, rows_of: Callable[[Page], slice | np.ndarray | None]) -> "Spool":
+        """A new spool with some rows of each page. `rows_of` gives None for a page that has none."""
         spool = Spool(memory_bytes=MEMORY_BYTES // 4, page_rows=CHUNK_ROWS)
         for page in self.pages:
-            rows = page.rows_of_segment(segment)
+            rows = rows_of(page)
             if rows is not None:
                 spool.append({key: self._load(page, key)[rows] for key in page.columns})
         spool.flush()

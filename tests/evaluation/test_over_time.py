@@ -6,12 +6,13 @@ import pytest
 from scipy import stats
 
 import dcips_jax as dc
+from dcips_jax.decision.verdict import Reason
 from dcips_jax.evaluation import period_sums
 from dcips_jax.evaluation.result import records_of
-from experiments import timed_logs
+from experiments import ab_logs, timed_logs
 from experiments.timed_logs import DAILY
 from tests.reference import pinned
-from tests.shortcuts import LIFT_NUMBERS, width
+from tests.shortcuts import LIFT_NUMBERS, all_warnings, width
 
 UNTIMED = DAILY | {"time": None}
 
@@ -93,3 +94,83 @@ def test_a_segment_allows_for_its_own_periods():
     for rows in (steady, shaken):
         alone = evaluate(rows, DAILY).lift
         np.testing.assert_allclose(together.filter(segment=rows["land"][0])[LIFT_NUMBERS], alone[LIFT_NUMBERS])
+
+
+def test_a_logger_that_learnt_is_judged_by_its_latest_policy(cli, data):
+    flags = ["--count-column", "count", "--time-column", "day"]
+    said = " ".join(cli("evaluate", data / "learning_logger.csv", *flags).out.split())
+    assert said.startswith("The target policy is worse than the latest logging policy")
+    assert "that of 2026-03-02 to 2026-03-04: -0.0125 a round" in said
+    assert "Against its average over the whole log, the lift is +0.00521" in said
+
+    result = dc.evaluate(data / "learning_logger.csv", columns={"count": "count", "time": "day"})
+    assert Reason.LATEST_PERIOD in result.decisions["reasons"][0]
+    latest = result.diagnostics["comparisons"][0]["latest"]
+    assert (latest["since"], latest["verdict"]) == ("2026-03-02", "worse")
+    assert latest["lift"] == pytest.approx(-0.0125)
+    assert "seems to have changed" in all_warnings(result)
+
+
+def test_a_few_rows_after_midnight_are_no_period_of_their_own(data):
+    log = pl.read_csv(data / "learning_logger.csv")
+    log = pl.concat([log, log.tail(1).with_columns(day=pl.lit("2026-03-05"), count=pl.lit(3, pl.Int64))])
+    latest = dc.evaluate(log, columns={"count": "count", "time": "day"}).diagnostics["comparisons"][0]["latest"]
+    assert (latest["since"], latest["verdict"]) == ("2026-03-02", "worse")
+
+
+@pytest.mark.parametrize("stored", [1, 0.995])
+def test_a_target_that_has_taken_over_is_not_better_than_the_policy_in_use(stored):
+    log = timed_logs.daily(np.random.default_rng(0), 30, effect=0.05, rows=10**4)
+    is_last = pl.col("day") == 29
+    log = log.filter(~is_last | (pl.col("action") == "b"))
+    log = log.with_columns(pscore=pl.when(is_last).then(stored).otherwise("pscore"))
+    assert lift(log, DAILY)["reasons"] == [Reason.LATEST_PERIOD]
+    assert evaluate(log, DAILY).diagnostics["comparisons"][0]["latest"]["reason"] == Reason.EQUAL
+
+
+def test_the_latest_policy_is_judged_on_all_its_periods_and_their_shocks():
+    rng = np.random.default_rng(0)
+    logs = 80
+    found = []
+    for _ in range(logs):
+        log = timed_logs.daily(rng, 21, shock=0.03, shares=np.repeat([0.1, 0.5], [7, 14]))
+        found.append(evaluate(log, DAILY).diagnostics["comparisons"][0]["latest"])
+    assert {latest["since"] for latest in found} == {"7"}
+    assert np.mean([latest["verdict"] != "undecided" for latest in found]) < most_false(logs)
+
+
+def test_weights_that_differ_at_weekends_are_no_new_policy():
+    log = timed_logs.daily(np.random.default_rng(0), 14, effect=0.02, shares=np.tile([0.5] * 5 + [0.3] * 2, 2))
+    assert "seems to have changed" not in all_warnings(evaluate(log, DAILY))
+
+
+def test_splits_that_are_even_only_on_average_give_no_verdict():
+    """Simpson's paradox: b is logged most on the day on which everything is clicked most."""
+    sizes = np.array([7000, 3000, 3000, 7000])
+    log = ab_logs.counted(np.tile([False, True], 2), sizes, sizes // np.repeat([10, 5], 2), (0.5, 0.5))
+    log = pl.concat(log.with_columns(day=pl.col("group") // 2 + 2 * turn) for turn in range(10))
+    assert lift(log, UNTIMED)["verdict"] == "better"
+
+    result = evaluate(log, DAILY)
+    assert Reason.MEAN_WEIGHT in result.decisions["reasons"][0]
+    assert "The mean weight in period 0 is far from 1" in all_warnings(result)
+
+
+def test_a_shock_on_the_last_day_is_no_verdict_on_a_new_policy(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    last = timed_logs.daily(rng, 1, effect=-0.05).with_columns(day=pl.lit(9, pl.Int64))
+    pl.concat([timed_logs.daily(rng, 9, effect=0.02), last]).write_csv(tmp_path / "log.csv")
+
+    flags = ["--target-column", "always_b", "--count-column", "count", "--time-column", "day"]
+    said = " ".join(cli("evaluate", tmp_path / "log.csv", *flags).out.split())
+    assert said.startswith("It is undecided")
+    assert "The end of the log, period 9, stands apart, with a lift of -0.0" in said
+
+
+@pytest.mark.parametrize("name", ["one row", "no clicks", "equal policies", "heavy tail"])
+def test_degenerate_logs_get_no_latest_period(name):
+    log = pinned.LOGS[name][0]()
+    result = dc.evaluate(log.with_columns(day=pl.int_range(len(log)) % 7), columns={"time": "day"})
+    assert result.diagnostics["comparisons"][0].get("latest") is None
+    assert result.lift["verdict"].equals(dc.evaluate(log).lift["verdict"])
+    assert ("lies in one period" in all_warnings(result)) == (name == "one row")
