@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import polars as pl
@@ -163,7 +164,7 @@ def _level(diagnostics: Mapping[str, Any]) -> str:
 
 
 def draw(result: Evaluation, path: Path) -> None:
-    """Every lift, above the estimates and weights of the first target."""
+    """Every lift, and its course if the log has times, above the estimates and weights of the first target."""
     from dcips_jax.plots.evaluation import WeightPanels, overview
 
     diagnostics = result.diagnostics
@@ -180,4 +181,25 @@ def draw(result: Evaluation, path: Path) -> None:
         histogram=result.histogram(),
         zeros=diagnostics["zero_weights"],
     )
-    save(overview(result.lift, panels, diagnostics["confidence"]), path)
+    save(overview(result.lift, _lifts_over_time(result), panels, diagnostics["confidence"]), path)
+
+
+def _lifts_over_time(result: Evaluation) -> pl.DataFrame | None:
+    """Each target's lift over the logging policy in each period, with a normal interval."""
+    records = records_of(result)
+    z = NormalDist().inv_cdf((1 + result.diagnostics["confidence"]) / 2)
+    tables = []
+    for comparison in records.comparisons:
+        timeline = comparison.timeline
+        if records.periods and timeline and comparison.segment is None and comparison.versus == "logging":
+            starts = records.periods.starts[timeline.periods]
+            columns = {
+                "metric": comparison.metric,
+                "target": comparison.target,
+                "start": starts.astype("M8[ms]") if starts.dtype.kind == "M" else starts,
+                "lift": timeline.lifts.values,
+                "ci_low": timeline.lifts.values - z * timeline.lifts.errors,
+                "ci_high": timeline.lifts.values + z * timeline.lifts.errors,
+            }
+            tables.append(pl.DataFrame(columns))
+    return pl.concat(tables) if tables else None

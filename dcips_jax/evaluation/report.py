@@ -140,6 +140,7 @@ def _assemble(
             notices=notices,
             headline=headline(comparisons, question.risk, question.log.structure),
             shown_table=shown_table,
+            periods=question.log.periods,
         ),
     )
 

@@ -14,6 +14,7 @@ from dcips_jax.evaluation.comparison import Comparison, shown_lifts
 from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_constant, parse_grid, parse_grids
+from dcips_jax.logs.periods import Periods
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.tables.markup import html_text, to_html
 
@@ -27,6 +28,7 @@ class Records(NamedTuple):
     notices: Sequence[Notice] = ()
     headline: Sequence[str] = ()  # With its options marked.
     shown_table: pl.DataFrame | None = None  # The estimates as people are shown them.
+    periods: Periods | None = None
 
 
 @dataclasses.dataclass(frozen=True)

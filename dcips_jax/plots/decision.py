@@ -119,11 +119,11 @@ def _draw_metric(axes: Axes, lifts: pl.DataFrame) -> None:
     names = []
     for y, row in enumerate(lifts.iter_rows(named=True)):
         if row["segment"] is None:
-            names.append(f"{_short(row['target'])} vs {_short(row['versus'])}")
+            names.append(f"{short_name(row['target'])} vs {short_name(row['versus'])}")
             line_width = 2.4
             marker_size = 7
         else:
-            names.append(_short(row["segment"]))
+            names.append(short_name(row["segment"]))
             line_width = 1.2
             marker_size = 5
 
@@ -136,7 +136,7 @@ def _draw_metric(axes: Axes, lifts: pl.DataFrame) -> None:
     for label, segment in zip(axes.get_yticklabels(), lifts["segment"], strict=False):
         label.set_fontweight("bold" if segment is None else "normal")
 
-    axes.set_xlabel(f"Lift in {_short(lifts['metric'][0])}")
+    axes.set_xlabel(f"Lift in {short_name(lifts['metric'][0])}")
     axes.set_ylim(len(lifts) - 0.4, -0.6)  # The first row is at the top.
     _focus(axes, lifts)
 
@@ -173,7 +173,7 @@ def _legible(table: pl.DataFrame) -> pl.DataFrame:
     return table
 
 
-def _short(text: str) -> str:
+def short_name(text: str) -> str:
     if len(text) > _LONGEST_NAME:
         text = text[: _LONGEST_NAME - 1] + "\N{HORIZONTAL ELLIPSIS}"
     return literal(text)

@@ -7,7 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from dcips_jax.plots import decision
+from dcips_jax.plots import decision, over_time
 from dcips_jax.plots.style import (
     BLUE,
     GREEN,
@@ -40,14 +40,18 @@ class WeightPanels(NamedTuple):
     zeros: int  # How many weights are zero.
 
 
-def overview(lifts: pl.DataFrame, weights: WeightPanels, confidence: float) -> Figure:
-    """Draw the lifts, and below them the estimate along U, its surface over (U, L), and the weights."""
+def overview(lifts: pl.DataFrame, by_period: pl.DataFrame | None, weights: WeightPanels, confidence: float) -> Figure:
+    """Draw the lifts, any lifts by period, and then the estimate along U, its surface over (U, L), and the weights."""
     heights = [decision.height(lifts), _WEIGHTS_HEIGHT]
+    if by_period is not None:
+        heights.insert(1, over_time.height(by_period))
     figure = Picture(figsize=(_WIDTH, sum(heights)), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights).ravel()
+    rows = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).ravel()
 
-    decision.draw_lifts(top, lifts, confidence)
-    _draw_weights(bottom, weights)
+    decision.draw_lifts(rows[0], lifts, confidence)
+    if by_period is not None:
+        over_time.draw_over_time(rows[1], by_period)
+    _draw_weights(rows[-1], weights)
     return figure
 
 

@@ -96,12 +96,13 @@ def test_a_segment_allows_for_its_own_periods():
         np.testing.assert_allclose(together.filter(segment=rows["land"][0])[LIFT_NUMBERS], alone[LIFT_NUMBERS])
 
 
-def test_a_logger_that_learnt_is_judged_by_its_latest_policy(cli, data):
-    flags = ["--count-column", "count", "--time-column", "day"]
+def test_a_logger_that_learnt_is_judged_by_its_latest_policy(cli, data, tmp_path):
+    flags = ["--count-column", "count", "--time-column", "day", "--plot", tmp_path / "plot.svg"]
     said = " ".join(cli("evaluate", data / "learning_logger.csv", *flags).out.split())
     assert said.startswith("The target policy is worse than the latest logging policy")
     assert "that of 2026-03-02 to 2026-03-04: -0.0125 a round" in said
     assert "Against its average over the whole log, the lift is +0.00521" in said
+    assert "logging policy of each period" in (tmp_path / "plot.svg").read_text()
 
     result = dc.evaluate(data / "learning_logger.csv", columns={"count": "count", "time": "day"})
     assert Reason.LATEST_PERIOD in result.decisions["reasons"][0]
