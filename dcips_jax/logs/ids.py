@@ -22,6 +22,10 @@ _FEATURES = (
 )
 _NUMBERED = re.compile(r"([a-z]|col|var|dim)[_ ]?\d+", re.IGNORECASE)  # Such as x3.
 _TIMES = "at|date|datetime|day|dt|hour|minute|month|second|time|timestamp|ts|week|year"
+_THE_TIME = re.compile(
+    "(event|log|impression|request|decision)?(date|datetime|day|ds|dt|period|time|timestamp|ts|week)(id|index|utc|ms)?"
+    "|(created|logged)at"
+)
 _SUFFIXES = f"{_ID_ENDINGS}|code|idx|index|name|no|number"
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # One word of snake_case, camelCase or CAPITALS.
 
@@ -50,6 +54,17 @@ def hints_at_a_user(column: str) -> bool:
 def names_a_feature(column: str) -> bool:
     """Whether the name is that of a feature or of a thing, such as an item, and so not of a user or an event."""
     return _NUMBERED.fullmatch(column) is not None or _is_about(column, f"{_THINGS}|{_FEATURES}")
+
+
+def names_the_time(column: str) -> bool:
+    """Whether the name is plainly that of the time of its row, as event_date is, and dwell_time is not."""
+    _, _, last_field = column.rpartition(".")
+    return _THE_TIME.fullmatch(normalise(last_field)) is not None
+
+
+def names_another_time(column: str) -> bool:
+    """Whether the name is that of a date which belongs to a user or an item, and not to the row."""
+    return mentions(column, "birth|birthday|born|dob|expiry|first|install|joined|last|registered|release|signup")
 
 
 def could_be_ids(values: pl.Series) -> bool:

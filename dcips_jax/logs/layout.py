@@ -117,6 +117,7 @@ def find_layout(log: object, options: ReadOptions) -> LogLayout:
         *unused.given_options(finder, options, targets),
         *unused.positions(unused_columns, roles),
         *unused.look_alikes(unused_columns, roles_in_use),
+        *unused.times(source, unused_columns, roles_in_use, metrics[0]),
         *_costs_read_as_rewards(metrics),
     ]
     return LogLayout(

@@ -1,14 +1,23 @@
 """Notices of what an evaluation does not use: options that have no effect, and columns that may deserve a role."""
 
+import contextlib
 from collections.abc import Iterator
 
+import polars as pl
+
 from dcips_jax.errors import Notice, no_effect, option
+from dcips_jax.logs import ids
 from dcips_jax.logs.columns import ColumnFinder
 from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Role
 from dcips_jax.logs.structures import ListStructure
 from dcips_jax.logs.targets import Target
 from dcips_jax.tables.names import normalise
+from dcips_jax.tables.source import Source
+from dcips_jax.tables.times import look_like_times
+
+_GLANCED_ROWS = 100
+_GLANCED_COLUMNS = 500
 
 _HAS_WEIGHTS = f"{Role.WEIGHT.option()} already gives the weights"
 _LOGGING_NAMES = {normalise(name) for name in Role.LOGGING.traits.names}
@@ -84,6 +93,34 @@ def look_alikes(unused_columns: list[str], in_use: set[Role]) -> Iterator[Notice
             column = columns_by_name[names[0]]
             text = f"Column {column!r} is not used. If it says {alikes.meaning}, give {role.option()}."
             yield Notice("overlooked-column", text)
+
+
+def times(source: Source, unused_columns: list[str], in_use: set[Role], reward: str) -> Iterator[Notice]:
+    """A notice if no time is named, and a column looks like the time of its rows, by its name and its first values."""
+    if Role.TIME in in_use or Role.LEFT_OUT in in_use:
+        return
+
+    column = next(filter(ids.names_the_time, unused_columns), None)
+    if column is None:
+        candidates = [column for column in unused_columns if column and not ids.names_another_time(column)]
+        column = _first_of_times(source, candidates[:_GLANCED_COLUMNS], reward)
+    if column is not None:
+        yield Notice(
+            "overlooked-time",
+            f"Column {column!r} looks like a time. The lift may vary over time, and the logging policy may have "
+            f"changed; to allow for that, give {Role.TIME.option(column)}.",
+        )
+
+
+def _first_of_times(source: Source, columns: list[str], reward: str) -> str | None:
+    if not columns:
+        return None
+
+    # The evaluation does not need these columns, so nothing that they hold may stop it.
+    with contextlib.suppress(Exception, pl.exceptions.PanicException):
+        glance = next(source.sample([reward, *dict.fromkeys(columns)], _GLANCED_ROWS))
+        return next((column for column in columns if look_like_times(glance[column])), None)
+    return None
 
 
 def _why_unused(role: Role, options: ReadOptions, in_use: set[Role]) -> str:

@@ -103,7 +103,7 @@ def _read_options(keys: dict[str, Any]) -> ReadOptions:
 
 
 def _notices(log: CheckedLog) -> Iterator[Notice]:
-    yield from log.notices
+    yield from (notice for notice in log.notices if notice.code != "overlooked-time")  # A replay has no periods.
 
     # Only an evaluation finds the design effect that clusters would need.
     if log.clusters is None:

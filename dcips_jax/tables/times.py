@@ -130,6 +130,16 @@ class TimeReader:
         return _DAY_FIRST if is_day_first else _MONTH_FIRST
 
 
+def look_like_times(values: pl.Series) -> bool:
+    """Whether a few values are dates or timestamps, stored as such or as text."""
+    if values.dtype in (pl.Date, pl.Datetime):
+        return True
+    if values.dtype != pl.String or values.is_null().all():
+        return False
+    text = values.drop_nulls().str.strip_chars()
+    return text.str.contains(r"^(\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})([T ]\d|$)").all()
+
+
 def _first_text(values: pl.Series) -> str:
     return str(values[0]).strip().lower() if values.dtype in (pl.String, pl.Categorical, pl.Enum) else ""
 

@@ -15,7 +15,7 @@ from experiments import alarms
 
 def notices(log, target=None, **columns):
     checked = read_log(log, ReadOptions(columns=columns, target=target))
-    return " ".join(str(notice) for notice in checked.notices)
+    return " ".join(str(notice) for notice in checked.notices if notice.code != "overlooked-time")
 
 
 @pytest.fixture

@@ -101,3 +101,21 @@ def test_dates_that_fit_both_orders_are_read_only_if_the_order_changes_nothing()
 def test_what_is_no_time_is_refused(times, cause):
     with pytest.raises(dc.InputError, match=cause):
         read(times)
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "is_hinted"),
+    [
+        ("day", [1, 2], True),
+        ("Event Time", [1_772_000_000, 1_772_000_001], True),
+        ("Datum", ["01.03.2026", "02.03.2026"], True),
+        ("seen", MOMENTS[:2], True),
+        ("dwell_time", [3, 4], False),
+        ("day_of_week", [3, 4], False),
+        ("signup_date", DAYS[:2], False),
+    ],
+)
+def test_an_unnamed_time_gets_a_hint(column, values, is_hinted):
+    log = pl.DataFrame({"reward": [1, 0], "w": [1.5, 0.5], column: values})
+    notices = read_log(log, ReadOptions(columns={"weight": "w"})).notices
+    assert any(f"give --time-column {column}." in str(notice) for notice in notices) == is_hinted
