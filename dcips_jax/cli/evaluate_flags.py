@@ -48,6 +48,9 @@ _OTHER_FLAGS = (
     Flag("lift", "Print the lifts, not the estimates, in csv, markdown or latex.", _REPORT, kind=bool, default=False),
     Flag("lower_is_better", "This reward column is a cost; repeatable.", _REPORT, kind=list[str], metavar="METRIC"),
     Flag("confidence", "Of intervals, verdicts and the bound. Default 0.95.", _REPORT, kind=float, metavar="LEVEL"),
+    Flag(
+        "sequential", "Allow for any number of looks; tightest near this size.", _REPORT, kind=float, metavar="ROUNDS"
+    ),
     Flag("reward_bound", "The range of possible rewards; adds a lower bound.", _REPORT, metavar="[LOW,]HIGH"),
     Flag(
         "target",

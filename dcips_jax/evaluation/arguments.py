@@ -15,6 +15,7 @@ from dcips_jax.logs.options import ReadOptions
 from dcips_jax.logs.roles import Role
 
 LARGEST_REWARD = 1e100
+MOST_ROUNDS = 10**15
 _MOST_CANDIDATES = 64
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numpy.typing import ArrayLike
 
 from dcips_jax.backend import numerics
-from dcips_jax.errors import Audience, InputError, check_number
+from dcips_jax.errors import Audience, InputError, check_integer, check_number
 from dcips_jax.estimators.parameters import EVALUATE_PARAMETERS
 from dcips_jax.evaluation import arguments
 from dcips_jax.evaluation.costs import check_costs
@@ -41,6 +41,7 @@ def evaluate(
     constant_model: float | None = None,
     lower_is_better: str | Sequence[str] | bool | None = None,
     confidence: float = 0.95,
+    sequential: int | None = None,
     reward_bound: str | float | Sequence[float] | None = None,
     estimators: str | Iterable[str] | None = None,
     decimal: str | None = None,
@@ -76,6 +77,8 @@ def evaluate(
         lower_is_better: The reward columns that are costs, or True for all. It turns their verdicts, and their lifts
             keep their sign.
         confidence: The level of the intervals, the verdicts and the bound.
+        sequential: For a log that is looked at again as it grows. The intervals and verdicts then hold over all the
+            looks together, and are tightest near this many rounds. Give the same number at every look.
         reward_bound: Rewards lie in [0, reward_bound], or in a pair (low, high). This adds a `lower_bound`.
         estimators: Names of further estimators for the table, or "all".
         decimal: The decimal mark, for a file that leaves it in doubt.
@@ -97,6 +100,8 @@ def evaluate(
     """
     given = arguments.check_parameters({"upper": upper, "lower": lower, **parameters})
     confidence = check_number("confidence", confidence, 0.5, 0.999999)
+    if sequential is not None:
+        sequential = check_integer("sequential", sequential, 1, arguments.MOST_ROUNDS)
     reward_range = arguments.reward_range(reward_bound)
     if constant_model is not None:
         largest = arguments.LARGEST_REWARD
@@ -133,7 +138,7 @@ def evaluate(
         log=checked,
         names=names,
         given=given,
-        risk=Risk.of(checked, confidence),
+        risk=Risk.of(checked, confidence, sequential),
         costs=check_costs(lower_is_better, checked.metrics),
         reward_range=reward_range,
     )

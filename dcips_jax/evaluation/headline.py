@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 from dcips_jax.decision.verdict import Reason, Verdict
+from dcips_jax.errors import option
 from dcips_jax.evaluation.comparison import Comparison, LatestComparison
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.tables.markup import cell
@@ -26,7 +27,7 @@ def headline(comparisons: Sequence[Comparison], risk: Risk, structure: str) -> l
     paragraphs = []
     for comparison in leading:
         paragraphs += writer.paragraphs(comparison)
-    return paragraphs
+    return paragraphs + _on_looking_again(leading, risk)
 
 
 def word_for_round(structure: str) -> str:
@@ -115,7 +116,9 @@ class _Writer:
         if comparison.timeline and comparison.timeline.variation:
             return f"{text}; a smaller one takes a log of more periods."
         if comparison.rows_to_settle < _MOST_ROWS_TO_SETTLE:
-            rows = f"a new log of about {float(f'{comparison.rows_to_settle:.2g}'):,.0f} rows"
+            rows = f"about {float(f'{comparison.rows_to_settle:.2g}'):,.0f} rows"
+            if self.risk.progress is None:
+                rows = f"a new log of {rows}"
             text += f"; {rows} would settle the one seen"
         return text + "."
 
@@ -136,6 +139,14 @@ def _allowances(comparison: Comparison) -> str:
     if comparison.timeline and comparison.timeline.variation:
         text += f" The interval allows for a lift that may vary among the {len(comparison.timeline.periods):,} periods."
     return text
+
+
+def _on_looking_again(leading: Sequence[Comparison], risk: Risk) -> list[str]:
+    if risk.progress is not None:
+        return ["The intervals and verdicts hold however often you look, if you always give the same size."]
+    if any(each.reasons == [Reason.INCLUDES_ZERO] for each in leading):
+        return [f"A verdict is for one look. To look as a log grows, give {option('sequential')} from the first look."]
+    return []
 
 
 def _beside(value: float, lift: float) -> str:

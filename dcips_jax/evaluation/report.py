@@ -218,6 +218,9 @@ def _of_options(question: Question) -> Iterator[Notice]:
     if periods is not None and len(periods.starts) == 1:
         yield no_effect(Role.TIME.option(), "the whole log lies in one period")
 
+    if question.reward_range and question.risk.progress is not None:
+        yield Notice("bound-for-one-look", f"The lower bound holds for one look, even with {option('sequential')}.")
+
     if question.reward_range and not has_simple_design(question.log):
         yield Notice(
             "no-bound",

@@ -1,13 +1,14 @@
 """The risk of a false verdict: how the comparisons share it, and how many standard errors it comes to."""
 
 import dataclasses
+import math
 from statistics import NormalDist
 from typing import Self
 
 import numpy as np
 
 from dcips_jax.logs.reading import CheckedLog
-from dcips_jax.logs.roles import Role
+from dcips_jax.logs.roles import Derived, Role
 
 _SAME_TEST = 1 - 1e-6  # Two comparisons are one test if their differences of weights are this well correlated.
 
@@ -17,13 +18,15 @@ class Risk:
     confidence: float
     tests: int  # In the whole log, over all metrics.
     segments: int
+    progress: float | None  # For any number of looks: the log's rounds over those at which the interval is tightest.
 
     @classmethod
-    def of(cls, log: CheckedLog, confidence: float) -> Self:
+    def of(cls, log: CheckedLog, confidence: float, sequential: float | None) -> Self:
         return cls(
             confidence=confidence,
             tests=len(log.metrics) * _count_tests(log),
             segments=len(log.segments),
+            progress=None if sequential is None else _count_rounds(log) / sequential,
         )
 
     @property
@@ -41,7 +44,29 @@ class Risk:
         return self._quantile(risk)
 
     def _quantile(self, risk: float) -> float:
-        return -NormalDist().inv_cdf(risk / 2)
+        if self.progress is None:
+            return -NormalDist().inv_cdf(risk / 2)
+        return _sequential_quantile(risk, self.progress)
+
+
+def _sequential_quantile(risk: float, progress: float) -> float:
+    """The standard errors that a running mean ever strays beyond, with probability `risk`.
+
+    It is Robbins's normal mixture boundary, sqrt((1 + 1 / x) log((1 + x) / risk^2)), in which x is the number of
+    rounds times any constant. The constant is chosen so that the boundary is nearly least at a progress of 1.
+    """
+    surprise = -2 * math.log(risk)
+    x = progress * (surprise + math.log1p(surprise))
+    return math.sqrt((1 + 1 / x) * (math.log1p(x) + surprise))
+
+
+def _count_rounds(log: CheckedLog) -> float:
+    """A list is one round, and a row with a count is that many."""
+    rounds = 0.0
+    for stored in log.spool.read([(Role.REWARD, 0), Role.COUNT, Derived.SHARE]):
+        rows = np.ones(len(stored[Role.REWARD, 0]))
+        rounds += np.sum(rows * stored.get(Role.COUNT, 1.0) * stored.get(Derived.SHARE, 1.0))
+    return float(rounds)
 
 
 def _count_tests(log: CheckedLog) -> int:

@@ -8,7 +8,7 @@ import pytest
 
 import dcips_jax as dc
 from tests.reference import pinned
-from tests.shortcuts import all_warnings
+from tests.shortcuts import all_warnings, click_log
 
 NUMBER = r"([-+]?[\d.]+(?:e[-+]\d+)?)"
 
@@ -76,3 +76,11 @@ def test_a_contradiction_comes_before_equal_policies(data):
 @pytest.mark.parametrize(("lower", "is_warned"), [(None, False), ("inf", False), (2, True)])
 def test_a_floor_is_warned_of_only_if_it_was_asked_for(lower, is_warned, data):
     assert ("floor" in all_warnings(dc.evaluate(data / "deterministic_target.csv", lower=lower))) == is_warned
+
+
+def test_only_a_sequential_report_invites_another_look(report):
+    log = click_log(np.random.default_rng(3), 400)
+    assert "a new log of about" in report(log)
+    assert "A verdict is for one look. To look as a log grows, give --sequential" in report(log)
+    assert "hold however often you look" in report(log, "--sequential", "1e4")
+    assert "`sequential`" in dc.evaluate(log)._repr_html_()

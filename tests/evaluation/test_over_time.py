@@ -175,3 +175,40 @@ def test_degenerate_logs_get_no_latest_period(name):
     assert result.diagnostics["comparisons"][0].get("latest") is None
     assert result.lift["verdict"].equals(dc.evaluate(log).lift["verdict"])
     assert ("lies in one period" in all_warnings(result)) == (name == "one row")
+
+
+def test_the_sequential_interval_ends_where_a_mixture_of_likelihood_ratios_reaches_20():
+    """By Ville's inequality, that ever happens with probability 5%. The mixture is over normal effects."""
+    log = timed_logs.daily(np.random.default_rng(0), 1, rows=10**8)
+    fixed = width(lift(log, UNTIMED))
+    ratios = {}
+    for size in (10**7, 10**8, 10**9):
+        ratios[size] = width(lift(log, UNTIMED, sequential=size)) / fixed
+        z = ratios[size] * stats.norm.ppf(0.975)
+        prior = stats.norm(scale=np.sqrt(7.936 * 10**8 / size))
+        effects = np.linspace(-20, 20, 40_001)
+        mixture = np.trapezoid(np.exp(z * effects - effects**2 / 2) * prior.pdf(effects), effects)
+        assert mixture == pytest.approx(20, rel=0.01)
+    assert ratios[10**8] == min(ratios.values()) < 1.7
+
+
+def test_sequential_looks_give_few_false_verdicts():
+    rng = np.random.default_rng(0)
+    logs = 40
+    decided = []
+    for _ in range(logs):
+        log = timed_logs.daily(rng, 30)
+        looks = [lift(log.filter(pl.col("day") < days), UNTIMED, sequential=60_000) for days in range(1, 31, 3)]
+        decided.append(any(look["verdict"] != "undecided" for look in looks))
+    assert np.mean(decided) < most_false(logs)
+
+
+@pytest.mark.parametrize("columns", [{}, {"cluster": "group", "time": "group"}])
+def test_a_look_far_too_early_decides_nothing(columns):
+    assert lift(pinned.bandit_log(), columns, sequential=10**15)["verdict"] == "undecided"
+
+
+@pytest.mark.parametrize("size", [0, 0.5, True, "many"])
+def test_a_size_must_be_a_number_of_rounds(size):
+    with pytest.raises(dc.InputError, match="sequential is"):
+        dc.evaluate([1, 0], [1, 1], sequential=size)
