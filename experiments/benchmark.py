@@ -140,6 +140,10 @@ CASES: dict[str, dict[str, Contender]] = {
         "5 x 20 segments": workload("candidates", "candidates-1e7.parquet", "5"),
         "one": workload("candidates", "candidates-1e7.parquet", "1"),
     },
+    "time_and_covariates": {
+        "neither": workload("evaluate", "timed-1e7.parquet"),
+        "both": workload("with_time_and_covariates", "timed-1e7.parquet"),
+    },
     "dsjson": {
         "1e6": workload("read_events", "events-1e6.json"),
         "json.loads": workload("json_loop", "events-1e6.json"),

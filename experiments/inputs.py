@@ -31,6 +31,15 @@ def candidate_rows(rows: int, seed: int) -> pl.DataFrame:
     return bandit_rows(rows, seed).with_columns(**candidates, country=countries)
 
 
+def timed_rows(rows: int, seed: int) -> pl.DataFrame:
+    """A bandit's log with timestamps over 30 days, and three covariates."""
+    rng = np.random.default_rng([seed, 2])
+    log = bandit_rows(rows, seed)
+    covariates = {f"x{index}": rng.standard_normal(rows) for index in range(3)}
+    seconds = 1_772_323_200 + rng.integers(30 * 86_400, size=rows)
+    return log.with_columns(**covariates, at=pl.from_epoch(pl.Series(seconds)))
+
+
 def ragged_rows(short_lists: int = 10_000, long_rows: int = 9_000) -> pl.DataFrame:
     """Many lists of one row, and one long list."""
     short = pl.DataFrame({"list_id": range(1, short_lists + 1), "position": [1] * short_lists})
@@ -72,7 +81,7 @@ def write_events(path: Path, events: int, features: int) -> None:
 
 
 def write_table(path: Path, kind: str, rows: int) -> None:
-    draw = {"log": bandit_rows, "candidates": candidate_rows}[kind]
+    draw = {"log": bandit_rows, "candidates": candidate_rows, "timed": timed_rows}[kind]
     chunks = max(rows // CHUNK_ROWS, 1)
     chunk_rows = min(rows, CHUNK_ROWS)
     table = pl.concat(draw(chunk_rows, seed).lazy() for seed in range(chunks))

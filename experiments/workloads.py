@@ -154,6 +154,10 @@ def candidates(path: str, count: str) -> Figures:
     return timed(lambda: dc.evaluate(path, columns=columns), 1)
 
 
+def with_time_and_covariates(path: str, turns: str = "2") -> Figures:
+    return timed(lambda: dc.evaluate(path, columns={"time": "at", "covariate": ["x0", "x1", "x2"]}), int(turns))
+
+
 def read_events(path: str) -> Figures:
     from dcips_jax.logs.options import ReadOptions
     from dcips_jax.logs.reading import read_log
