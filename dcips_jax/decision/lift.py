@@ -25,6 +25,7 @@ from dcips_jax.inference.student import student_quantile
 #: The revision of the lift's interval and of the verdict. Raise it when either changes, as for an estimator.
 REVISION = 3
 ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken to differ by rounding alone.
+FEWEST_FREEDOM = 2  # Degrees of freedom, of any variance that the lift's interval rests on.
 
 _MANY_ROWS = 30  # If this many rows share the largest differences, no larger one is likely to be hidden.
 _LEAK = 4.0  # Predictions that move the lift by this many standard errors of that move are not a mere baseline.
@@ -224,7 +225,7 @@ def _unlucky_variance(fit: Fit, variance: Array, unexplained: Array | float) -> 
 
 
 def _freedom(fit: Fit, effective_units: Array) -> Array:
-    """One less than the number of units that carry the comparison, and at least 2.
+    """One less than the number of units that carry the comparison, and at least `FEWEST_FREEDOM`.
 
     That number is (sum y^2)^2 / sum y^4, over the units' influences y on mean(d). In an A/B test it runs from all the
     units, for an even split, down to those of the smaller arm. It is no more than `effective_units`.
@@ -236,7 +237,7 @@ def _freedom(fit: Fit, effective_units: Array) -> Array:
     # If every unit has the same d, those influences are rounding noise, and all the units count.
     varies = fit.errors[_IMBALANCE] > _NOISE * jnp.abs(fit.values[_IMBALANCE])
     units = jnp.minimum(jnp.where(varies, carrying, jnp.inf), effective_units)
-    return jnp.maximum(units - 1, 2)
+    return jnp.maximum(units - 1, FEWEST_FREEDOM)
 
 
 def _lean(fit: Fit, index: int) -> Array:

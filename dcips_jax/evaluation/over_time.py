@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.decision.lift import Lift, imbalance
+from dcips_jax.decision.lift import FEWEST_FREEDOM, Lift, imbalance
 from dcips_jax.decision.overlap import SMALLEST_GAP
 from dcips_jax.evaluation.period_sums import Part, Series, by_period
 from dcips_jax.evaluation.streamed import StreamedBlocks
@@ -17,7 +17,6 @@ from dcips_jax.inference.student import exact_student_quantile
 # Periods count as varying if chance would spread them as widely less often than this. A stricter test would miss
 # variation that is large enough to cause false verdicts.
 _CHANCE_OF_SPREAD = 0.25
-_FEWEST_FREEDOM = 2  # As for the lift's own interval.
 
 _SHORT_PERIOD = 0.25  # A last period with a smaller share of a typical one's rounds is joined to the one before.
 _LEAST_CHANGE = 0.1  # Two distances that differ by a smaller share of the larger one count as the same policy's.
@@ -86,7 +85,7 @@ def _variation(lifts: Series, variance_by_units: float) -> Variation | None:
         return None
 
     variance = between + max(variance_by_units - by_chance, 0)
-    return Variation(variance=float(variance), freedom=float(max(freedom, _FEWEST_FREEDOM)))
+    return Variation(variance=float(variance), freedom=float(max(freedom, FEWEST_FREEDOM)))
 
 
 def _last_break(periods: np.ndarray, lifts: Series, distances: Series) -> Break | None:
