@@ -54,7 +54,9 @@ class _Writer:
         of_latest += _obstacles(latest.comparison) + _allowances(latest.comparison)
         if latest.comparison.timeline is None and latest.comparison.verdict != Verdict.UNDECIDED.word:
             of_latest += " One period cannot show how far the lift varies from one to the next."
-        return [of_latest, self._over_the_whole_log(comparison)]
+        if latest.comparison.latest is None:
+            return [of_latest, self._over_the_whole_log(comparison)]
+        return [of_latest, self._other_lift(latest.comparison.latest), self._over_the_whole_log(comparison)]
 
     def _answer(self, comparison: Comparison, other: str) -> str:
         """The verdict, the lift, and the two values that it is the difference of."""

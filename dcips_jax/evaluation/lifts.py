@@ -14,7 +14,6 @@ from dcips_jax.decision.overlap import SMALLEST_GAP, Overlap, judge_overlap
 from dcips_jax.decision.verdict import Checks, Reason, Verdict, allow_for_rounding, decide
 from dcips_jax.evaluation.clusters import effective_clusters
 from dcips_jax.evaluation.comparison import Comparison, LatestComparison
-from dcips_jax.evaluation.over_time import Break
 from dcips_jax.evaluation.pairs import FittedPair, fit_pair
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.evaluation.rows import LOGGING, View
@@ -75,8 +74,8 @@ class Comparer:
             pair = fit(View(metric=metric, target=target, versus=LOGGING))
             policy, logging = _policies(pair, overlaps[target], log.has_full_support[target])
             comparison = self._compare(pair, segment, policy, logging)
-            if segment is None and pair.timeline and pair.timeline.last_break:
-                comparison = comparison._replace(latest=self._compare_since(pair.view, pair.timeline.last_break))
+            if segment is None:
+                comparison = comparison._replace(latest=self._compare_latest(pair))
             comparisons.append(comparison)
             policies.append(policy)
 
@@ -85,8 +84,12 @@ class Comparer:
             comparisons.append(self._compare(pair, segment, policies[target], policies[versus]))
         return comparisons
 
-    def _compare_since(self, view: View, last_break: Break) -> LatestComparison:
-        """A target against the logging policy, in the rows after a break alone."""
+    def _compare_latest(self, whole: FittedPair) -> LatestComparison | None:
+        """A target against the logging policy in the rows after its last break, which may have a break of their own."""
+        if whole.timeline is None or whole.timeline.last_break is None:
+            return None
+        last_break = whole.timeline.last_break
+        view = whole.view
         periods = self.log.periods
         assert periods is not None
         log = dataclasses.replace(self.log, spool=self.log.spool.where(Derived.PERIOD, last_break.first))
@@ -96,11 +99,12 @@ class Comparer:
 
         # The target may have taken over by now. These rows' propensities are not kept, so their weights must tell.
         may_differ = bool(pair.summary.max_weight.max() > SMALLEST_GAP)
+        comparison = self._compare(pair, None, policy, logging, may_differ)
         return LatestComparison(
             since=periods.name(last_break.first),
             span=periods.span(last_break.first, len(periods.starts) - 1),
             has_new_policy=last_break.has_new_policy,
-            comparison=self._compare(pair, None, policy, logging, may_differ),
+            comparison=comparison._replace(latest=self._compare_latest(pair)),
         )
 
     def _overlap_in(self, log: CheckedLog, metric: int, target: int) -> Overlap:
@@ -119,7 +123,7 @@ class Comparer:
         deciding = _interval(pair, target, versus, self.risk.deciding_z(is_segment=segment is not None))
 
         timeline = pair.timeline
-        last_break = timeline.last_break if timeline and view.versus == LOGGING else None
+        last_break = timeline.last_break if timeline else None
         checks = Checks(
             policies_differ=may_differ and self._policies_differ(view.versus, view.target, segment),
             is_contradicted=self.is_contradicted,

@@ -44,7 +44,7 @@ class Break(NamedTuple):
 
     first: int  # The number of the first period after it.
     has_new_policy: bool
-    undoes_lift: bool  # The lift since has the other sign than the whole log's, or is next to nothing beside it.
+    undoes_lift: bool  # The lift since, or that of the last period, stands apart and `_is_gone`.
 
 
 class Timeline(NamedTuple):
@@ -63,11 +63,13 @@ def timeline(blocks: StreamedBlocks, lift: Lift) -> Timeline | None:
     if len(periods) < 2:
         return None
 
+    variation = _variation(lifts, float(lift.variance))
+    lifts = _with_least_variances(lifts, imbalances)
     unbalanced = periods[_is_unbalanced(imbalances, float(blocks.summary.reward_size))]
     return Timeline(
         periods=periods,
         lifts=lifts,
-        variation=_variation(lifts, float(lift.variance)),
+        variation=variation,
         last_break=_last_break(periods, lifts, distances),
         unbalanced=int(unbalanced[0]) if len(unbalanced) else None,
     )
@@ -88,24 +90,41 @@ def _variation(lifts: Series, variance_by_units: float) -> Variation | None:
     return Variation(variance=float(variance), freedom=float(max(freedom, FEWEST_FREEDOM)))
 
 
+def _with_least_variances(lifts: Series, imbalances: Series) -> Series:
+    """A period may by chance lack rewards, so it gets at least the share of the variance that its weights carry."""
+    of_weights = imbalances.variances.sum()
+    if of_weights == 0:
+        return lifts
+    least = lifts.variances.sum() * imbalances.variances / of_weights
+    return lifts._replace(variances=np.maximum(lifts.variances, least))
+
+
 def _last_break(periods: np.ndarray, lifts: Series, distances: Series) -> Break | None:
     """Where the latest logging policy began or, failing that, the last period if its lift stands apart."""
     last = len(periods) - 1
     while last > 1 and lifts.shares[last:].sum() < _SHORT_PERIOD * np.median(lifts.shares):
         last -= 1
 
-    start_of_policy = _start_of_latest_policy(distances, last)
-    has_new_policy = start_of_policy is not None
-    first = last if start_of_policy is None else start_of_policy
+    last_stands_apart = _has_other_lift(lifts, last, _OTHER_LIFT)
+    last_undoes_lift = last_stands_apart and _is_gone(lifts, last)
 
-    latest = lifts.over(slice(first, None))
-    errors = _OTHER_LIFT_OF_NEW_POLICY if has_new_policy else _OTHER_LIFT
-    has_other_lift = _are_apart(latest, lifts.over(slice(first)), errors)
-    if not has_new_policy and not has_other_lift:
-        return None
+    first = _start_of_latest_policy(distances, last)
+    if first is not None:
+        policy_undoes_lift = _has_other_lift(lifts, first, _OTHER_LIFT_OF_NEW_POLICY) and _is_gone(lifts, first)
+        return Break(first=int(periods[first]), has_new_policy=True, undoes_lift=policy_undoes_lift or last_undoes_lift)
+    if last_stands_apart:
+        return Break(first=int(periods[last]), has_new_policy=False, undoes_lift=last_undoes_lift)
+    return None
 
-    is_gone = latest.value * lifts.whole < _GONE * lifts.whole**2
-    return Break(first=int(periods[first]), has_new_policy=has_new_policy, undoes_lift=has_other_lift and is_gone)
+
+def _has_other_lift(lifts: Series, first: int, errors: float) -> bool:
+    """Whether the lift from this period on stands apart from the lift before it."""
+    return _are_apart(lifts.over(slice(first, None)), lifts.over(slice(first)), errors)
+
+
+def _is_gone(lifts: Series, first: int) -> bool:
+    """Whether the lift from this period on has the other sign than the whole log's, or is next to nothing beside it."""
+    return lifts.over(slice(first, None)).value * lifts.whole < _GONE * lifts.whole**2
 
 
 def _start_of_latest_policy(distances: Series, last: int) -> int | None:

@@ -157,15 +157,37 @@ def test_splits_that_are_even_only_on_average_give_no_verdict():
     assert "The mean weight in period 0 is far from 1" in all_warnings(result)
 
 
-def test_a_shock_on_the_last_day_is_no_verdict_on_a_new_policy(cli, tmp_path):
+def reversed_on_the_last_day(shares=0.5):
     rng = np.random.default_rng(0)
     last = timed_logs.daily(rng, 1, effect=-0.05).with_columns(day=pl.lit(9, pl.Int64))
-    pl.concat([timed_logs.daily(rng, 9, effect=0.02), last]).write_csv(tmp_path / "log.csv")
+    return pl.concat([timed_logs.daily(rng, 9, effect=0.06, shares=shares), last])
 
+
+@pytest.mark.parametrize("shares", [0.5, np.repeat([0.1, 0.5], [3, 6])], ids=["steady", "ramped up"])
+def test_a_reversal_on_the_last_day_is_reported_and_withholds_the_verdict(shares, cli, tmp_path):
+    log = reversed_on_the_last_day(shares)
+    assert lift(log, DAILY)["reasons"] == [Reason.LATEST_PERIOD]
+
+    log.write_csv(tmp_path / "log.csv")
     flags = ["--target-column", "always_b", "--count-column", "count", "--time-column", "day"]
     said = " ".join(cli("evaluate", tmp_path / "log.csv", *flags).out.split())
     assert said.startswith("It is undecided")
     assert "The end of the log, period 9, stands apart, with a lift of -0.0" in said
+
+
+def test_it_withholds_the_verdict_between_two_targets_too():
+    decisions = evaluate(reversed_on_the_last_day(), DAILY | ab_logs.ARMS).decisions
+    assert decisions["reasons"].to_list() == [[Reason.LATEST_PERIOD]] * 3
+
+
+@pytest.mark.parametrize(("rows", "stands_apart"), [(100, False), (10_000, True)])
+def test_a_day_without_clicks_stands_apart_only_if_many_were_due(rows, stands_apart):
+    """Each earlier day has click rates of 1% and 3%, so b is 1.0 or 10 standard errors ahead of a."""
+    sizes = np.full(56, rows)
+    clicks = np.append(np.tile([1, 3], 27), [0, 0]) * rows // 100
+    log = ab_logs.counted(np.tile([False, True], 28), sizes, clicks, (0.5, 0.5))
+    row = lift(log.with_columns(day=pl.col("group") // 2), DAILY)
+    assert row["reasons"] == [Reason.LATEST_PERIOD] * stands_apart
 
 
 @pytest.mark.parametrize("name", ["one row", "no clicks", "equal policies", "heavy tail"])
