@@ -49,6 +49,9 @@ class Comparison(NamedTuple):
     lower_is_better: bool
     is_leaky: bool  # The log's predictions were left out, because they would bias the lift.
     narrowing: float | None  # The standard error with the log's predictions, if it has any, over that without them.
+    imbalance: float  # The mean difference of the two policies' weights.
+    imbalance_error: float
+    round_mass: float
     timeline: Timeline | None
     latest: "LatestComparison | None" = None
 

@@ -171,6 +171,9 @@ class Comparer:
             lower_is_better=lower_is_better,
             is_leaky=bool(pair.lift.is_leaky),
             narrowing=None if pair.lift.coefficients is None else float(pair.lift.narrowing),
+            imbalance=float(pair.lift.imbalance),
+            imbalance_error=float(pair.lift.imbalance_error),
+            round_mass=float(pair.summary.round_mass),
             timeline=timeline,
         )
 

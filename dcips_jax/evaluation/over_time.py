@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.decision.lift import FEWEST_FREEDOM, Lift, imbalance
-from dcips_jax.decision.overlap import SMALLEST_GAP
+from dcips_jax.evaluation.balance import is_unbalanced
 from dcips_jax.evaluation.period_sums import Part, Series, by_period
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.procedures import Rounds
@@ -26,7 +26,6 @@ _GONE = 0.05  # A latest lift below this share of the whole log's does not show 
 _OTHER_POLICY = 4.0  # Two periods' distances.
 _OTHER_LIFT = 3.0  # The latest lift and the earlier one.
 _OTHER_LIFT_OF_NEW_POLICY = 2.0  # The same, where a change is to be expected.
-_UNBALANCED = 5.0  # A period's imbalance and 0.
 
 
 class Variation(NamedTuple):
@@ -65,7 +64,9 @@ def timeline(blocks: StreamedBlocks, lift: Lift) -> Timeline | None:
 
     variation = _variation(lifts, float(lift.variance))
     lifts = _with_least_variances(lifts, imbalances)
-    unbalanced = periods[_is_unbalanced(imbalances, float(blocks.summary.reward_size))]
+
+    size = float(blocks.summary.reward_size)
+    unbalanced = periods[is_unbalanced(imbalances.values / size, imbalances.errors / size, imbalances.shares)]
     return Timeline(
         periods=periods,
         lifts=lifts,
@@ -155,15 +156,6 @@ def _is_other_policy(one: Part, other: Part) -> bool:
 
 def _are_apart(one: Part, other: Part, errors: float) -> bool:
     return abs(one.value - other.value) > errors * math.hypot(one.error, other.error)
-
-
-def _is_unbalanced(imbalances: Series, reward_size: float) -> np.ndarray:
-    """Which periods have a mean weight far from 1. Their errors can cancel in the whole log, and still bias its lift.
-
-    A period may by chance lack the large weights, so its error is at least what the whole log's weights would give it.
-    """
-    errors = np.maximum(imbalances.errors, np.sqrt(imbalances.variances.sum() / imbalances.shares))
-    return np.abs(imbalances.values) > np.maximum(_UNBALANCED * errors, SMALLEST_GAP * reward_size)
 
 
 def _distance(log: Rounds) -> Array:

@@ -101,6 +101,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     if log.periods is not None:
         all_notices += sentences.of_periods(comparisons, log.periods)
     all_notices += sentences.thin_segments(comparisons)
+    all_notices += sentences.unbalanced_segments(comparisons)
     all_notices += _each_once(list(findings.values()))
     return _assemble(question, list(findings.values()), comparisons, all_notices)
 

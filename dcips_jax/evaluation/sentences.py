@@ -1,9 +1,13 @@
 """What is said of an evaluation's comparisons as a whole."""
 
+import itertools
 from collections.abc import Sequence
+
+import numpy as np
 
 from dcips_jax.decision.verdict import Reason
 from dcips_jax.errors import Notice
+from dcips_jax.evaluation.balance import is_unbalanced
 from dcips_jax.evaluation.comparison import Comparison
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.logs.periods import Periods
@@ -43,14 +47,25 @@ def leaks(comparisons: Sequence[Comparison]) -> list[Notice]:
 
 def thin_segments(comparisons: Sequence[Comparison]) -> list[Notice]:
     thin = [each.segment for each in comparisons if each.segment and each.reason == Reason.THIN]
-    segments = list(dict.fromkeys(thin))
+    if not thin:
+        return []
+    return [Notice("thin-segments", f"Thin segments, with too few rounds or clusters for a verdict: {_listed(thin)}.")]
+
+
+def unbalanced_segments(comparisons: Sequence[Comparison]) -> list[Notice]:
+    """A notice of the segments whose mean weight is far from 1, for the targets whose whole log does not show that."""
+    segments = []
+    for whole in comparisons:
+        if whole.segment is None and whole.versus == "logging" and Reason.MEAN_WEIGHT not in whole.reasons:
+            segments += _unbalanced_segments_of(whole, comparisons)
     if not segments:
         return []
-
-    listed = ", ".join(map(repr, segments[:_MOST_LISTED_SEGMENTS]))
-    if len(segments) > _MOST_LISTED_SEGMENTS:
-        listed += f" and {len(segments) - _MOST_LISTED_SEGMENTS} more"
-    return [Notice("thin-segments", f"Thin segments, with too few rounds or clusters for a verdict: {listed}.")]
+    text = (
+        f"Segments whose mean weight is far from 1: {_listed(segments)}. If rows were lost there, or the propensities "
+        "are wrong, the whole log's lift is biased too. Otherwise the target plays actions that they lack, or the "
+        "segments depend on the action."
+    )
+    return [Notice("unbalanced-segments", text)]
 
 
 def of_periods(comparisons: Sequence[Comparison], periods: Periods) -> list[Notice]:
@@ -73,3 +88,25 @@ def of_periods(comparisons: Sequence[Comparison], periods: Periods) -> list[Noti
         )
         notices.append(Notice("new-logging-policy", text))
     return notices
+
+
+def _unbalanced_segments_of(whole: Comparison, comparisons: Sequence[Comparison]) -> list[str]:
+    parts = {}
+    for each in comparisons:
+        is_same_pair = (each.metric, each.target, each.versus) == (whole.metric, whole.target, whole.versus)
+        if is_same_pair and each.segment is not None:
+            parts[each.segment] = each
+    is_far = is_unbalanced(
+        imbalances=np.array([part.imbalance for part in parts.values()]),
+        errors=np.array([part.imbalance_error for part in parts.values()]),
+        shares=np.array([part.round_mass for part in parts.values()]) / whole.round_mass,
+    )
+    return list(itertools.compress(parts, is_far))
+
+
+def _listed(segments: Sequence[str]) -> str:
+    distinct = list(dict.fromkeys(segments))
+    text = ", ".join(map(repr, distinct[:_MOST_LISTED_SEGMENTS]))
+    if len(distinct) > _MOST_LISTED_SEGMENTS:
+        text += f" and {len(distinct) - _MOST_LISTED_SEGMENTS} more"
+    return text

@@ -87,3 +87,20 @@ def test_a_misstated_split_is_blamed_first(options):
     result = dc.evaluate(two_arms(9000, 1000), columns=COLUMNS, **options)
     assert result.decisions["reasons"][0][0] == Reason.CONTRADICTED
     assert "Check --propensity, which for an uneven split" in all_warnings(result)
+
+
+@pytest.mark.parametrize(("in_b", "is_warned"), [(280, True), (440, False)])
+def test_rows_that_were_lost_in_one_segment_get_a_warning(in_b, is_warned):
+    log = pl.concat(
+        [two_arms(450, in_b).with_columns(app=pl.lit("ios")), two_arms(9000, 9000).with_columns(app=pl.lit("web"))]
+    )
+    result = dc.evaluate(log, propensity=1 / 2, columns=COLUMNS | {"segment": "app"})
+    assert ("Segments whose mean weight is far from 1: 'ios'." in all_warnings(result)) == is_warned
+
+
+def test_small_segments_that_lack_the_large_weights_get_none():
+    rng = np.random.default_rng(0)
+    log = {"reward": rng.random(2000), "w": 100.0 * (rng.random(2000) < 0.01), "app": rng.integers(20, size=2000)}
+    result = dc.evaluate(log, columns={"weight": "w", "segment": "app"}, upper=2, lower=2)
+    assert Reason.MEAN_WEIGHT in result.decisions["reasons"].explode()
+    assert "Segments whose mean weight" not in all_warnings(result)
