@@ -5,10 +5,12 @@ cannot follow the noise of the few rounds that a comparison may rest on. A rewar
 """
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dcips_jax.errors import Notice, no_effect
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Derived, Key, Role
 from dcips_jax.logs.spool import Arrays
@@ -22,18 +24,22 @@ def covariate_keys(log: CheckedLog) -> list[Key]:
     return [key for key in log.spool.keys() if isinstance(key, tuple) and key[0] is Role.COVARIATE]  # noqa: SIM118
 
 
-def add_regressions(log: CheckedLog) -> None:
-    """Store `Derived.REGRESSION` for each metric and, if the log has a reward model, `Derived.TARGET_REGRESSION`."""
+def add_regressions(log: CheckedLog) -> list[Notice]:
+    """Store `Derived.REGRESSION` for each metric and, if the log has a reward model, `Derived.TARGET_REGRESSION`.
+
+    The notices are of the covariates that do not vary.
+    """
     covariates = covariate_keys(log)
     if not covariates:
-        return
+        return []
     regressors = [*covariates, Role.PREDICTED] if log.has_model else covariates
     rewards: list[Key] = [(Role.REWARD, metric) for metric in range(len(log.metrics))]
 
     means = _means(log, [*regressors, *rewards])
     products = _centred_products(log, [*regressors, *rewards], means)
     count = len(regressors)
-    slopes = _least_squares(products[:count, :count], products[:count, count:], means[:count])
+    varies = np.sqrt(np.diag(products)) > _NOISE * np.abs(means)
+    slopes = _least_squares(products[:count, :count], products[:count, count:], varies[:count])
 
     for metric in range(len(rewards)):
         predict = functools.partial(
@@ -42,6 +48,11 @@ def add_regressions(log: CheckedLog) -> None:
         log.spool.derive((Derived.REGRESSION, metric), regressors, predict)
         if log.has_model:
             log.spool.derive((Derived.TARGET_REGRESSION, metric), [*covariates, Role.PREDICTED_TARGET], predict)
+
+    named = log.roles[Role.COVARIATE]
+    columns = [named] if isinstance(named, str) else named
+    constant = itertools.compress(columns, ~varies)
+    return [no_effect(Role.COVARIATE.option(column), "it is blank or constant") for column in constant]
 
 
 def _predict(columns: Arrays, means: np.ndarray, slopes: np.ndarray, intercept: float) -> np.ndarray:
@@ -80,11 +91,10 @@ def _centred_products(log: CheckedLog, keys: Sequence[Key], means: np.ndarray) -
     return products / total_mass
 
 
-def _least_squares(covariance: np.ndarray, with_rewards: np.ndarray, means: np.ndarray) -> np.ndarray:
+def _least_squares(covariance: np.ndarray, with_rewards: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """The slopes, shaped (regressors, metrics). The regressors are standardised, so that their units do not matter."""
     deviations = np.sqrt(np.diag(covariance))
-    varies = deviations > _NOISE * np.abs(means)
-    scales = np.divide(1, deviations, out=np.zeros(len(means)), where=varies)[:, None]
+    scales = np.divide(1, deviations, out=np.zeros(len(varies)), where=varies)[:, None]
     standardised, *_ = np.linalg.lstsq(scales * covariance * scales.T, scales * with_rewards, rcond=_COLLINEAR)
     return scales * standardised
 

@@ -73,7 +73,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
         view = View(metric=metric, target=target, uses_model=log.spool.has(Role.PREDICTED))
         findings[metric, target] = _find(question, view)
 
-    covariates.add_regressions(log)
+    of_covariates = covariates.add_regressions(log)
 
     # A cluster's rounds may all have one action, so the check counts clusters and not rounds.
     contradiction = log.contradiction(clusters.rounds_per_cluster(log))
@@ -97,6 +97,7 @@ def report(question: Question, notices: Sequence[Notice], say: Callable[[str], N
     all_notices += costs.notices(log.metrics, comparer.summaries, question.costs)
     all_notices += clusters.notices(log)
     all_notices += _of_options(question)
+    all_notices += of_covariates
     all_notices += sentences.leaks(comparisons)
     if log.periods is not None:
         all_notices += sentences.of_periods(comparisons, log.periods)

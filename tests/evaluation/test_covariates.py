@@ -105,6 +105,13 @@ def test_units_origins_copies_and_constants_do_not_matter():
         assert width(found) == pytest.approx(width(expected), rel=0.01)
 
 
+@pytest.mark.parametrize(("covariates", "idle"), [("blank", ["blank"]), (["same", "x0", "blank"], ["same", "blank"])])
+def test_a_covariate_that_does_not_vary_is_named(covariates, idle):
+    log = trial().log.with_columns(same=0.1, blank=None)
+    warnings = dc.evaluate(log, columns={"covariate": covariates}).warnings
+    assert [warning.split()[1] for warning in warnings if "it is blank or constant" in warning] == idle
+
+
 @pytest.mark.parametrize("blank", ["", "NA", "NaN"])
 def test_a_blank_counts_as_the_mean(blank, tmp_path):
     log = trial().log.with_columns(x0=pl.when(pl.col("x1") > -1).then("x0"))
