@@ -120,7 +120,8 @@ def _draw_surface(axes: Axes, table: pl.DataFrame, upper: float, lower: float) -
 def _draw_histogram(axes: Axes, weights: WeightPanels, upper: float, lower: float) -> None:
     histogram = weights.histogram
     edges = np.append(histogram["low"], histogram["high"][-1])
-    axes.stairs(histogram["count"], edges, fill=True, color=GREY)
+    # The outline keeps a narrow bar in sight, as when all the weights are equal.
+    axes.stairs(histogram["count"], edges, fill=True, facecolor=GREY, edgecolor=GREY, linewidth=1.5)
 
     has_floor = np.isfinite(lower)
     has_cap = np.isfinite(upper)
