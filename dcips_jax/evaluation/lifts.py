@@ -84,12 +84,12 @@ class Comparer:
             comparisons.append(self._compare(pair, segment, policies[target], policies[versus]))
         return comparisons
 
-    def _compare_latest(self, whole: FittedPair) -> LatestComparison | None:
-        """A target against the logging policy in the rows after its last break, which may have a break of their own."""
-        if whole.timeline is None or whole.timeline.last_break is None:
+    def _compare_latest(self, longer: FittedPair) -> LatestComparison | None:
+        """The same pair of policies in the rows after the last break. Those may have a break of their own."""
+        if longer.timeline is None or longer.timeline.last_break is None:
             return None
-        last_break = whole.timeline.last_break
-        view = whole.view
+        last_break = longer.timeline.last_break
+        view = longer.view
         periods = self.log.periods
         assert periods is not None
         log = dataclasses.replace(self.log, spool=self.log.spool.where(Derived.PERIOD, last_break.first))

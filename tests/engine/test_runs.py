@@ -180,11 +180,12 @@ def test_saved_folders_open_and_extend_from_their_own_description(name, data, tm
     folder = shutil.copytree(data / name, tmp_path / "run")
     saved = dc.load(folder)
     run = getattr(dc, saved.study["command"])
+    stored = saved.table
     again = run(folder).table
-    is_unrevised = (
-        again["estimator"] != "auto" if "estimator" in again.columns else pl.repeat(True, len(again), eager=True)
-    )
-    np.testing.assert_allclose(saved.table["mse"].filter(is_unrevised), again["mse"].filter(is_unrevised), rtol=1e-4)
+    if "estimator" in stored.columns:  # `auto` has been revised since these folders were saved.
+        stored = stored.filter(pl.col("estimator") != "auto")
+        again = again.filter(pl.col("estimator") != "auto")
+    np.testing.assert_allclose(stored["mse"], again["mse"], rtol=1e-4)
 
     reports = []
     extended = run(folder, repetitions=60, out=folder, chunk_size=20, progress=lambda *report: reports.append(report))

@@ -180,14 +180,14 @@ def test_it_withholds_the_verdict_between_two_targets_too():
     assert decisions["reasons"].to_list() == [[Reason.LATEST_PERIOD]] * 3
 
 
-@pytest.mark.parametrize(("rows", "stands_apart"), [(100, False), (10_000, True)])
-def test_a_day_without_clicks_stands_apart_only_if_many_were_due(rows, stands_apart):
+@pytest.mark.parametrize(("rows", "reasons"), [(100, []), (10_000, [Reason.LATEST_PERIOD])])
+def test_a_day_without_clicks_stands_apart_only_if_many_were_due(rows, reasons):
     """Each earlier day has click rates of 1% and 3%, so b is 1.0 or 10 standard errors ahead of a."""
     sizes = np.full(56, rows)
     clicks = np.append(np.tile([1, 3], 27), [0, 0]) * rows // 100
     log = ab_logs.counted(np.tile([False, True], 28), sizes, clicks, (0.5, 0.5))
     row = lift(log.with_columns(day=pl.col("group") // 2), DAILY)
-    assert row["reasons"] == [Reason.LATEST_PERIOD] * stands_apart
+    assert row["reasons"] == reasons
 
 
 @pytest.mark.parametrize("name", ["one row", "no clicks", "equal policies", "heavy tail"])
