@@ -1,9 +1,8 @@
-"""Random and quasi-random bits, and their conversion to float32 draws.
+"""Random bits, and their conversion to float32 draws.
 
 A word is a uint32 of random bits. Each conversion works on an array of words of any shape.
 """
 
-import functools
 import math
 import typing
 from collections.abc import Sequence
@@ -13,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import compiling, threefry
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError
 
@@ -116,25 +114,3 @@ def _log(x: Array) -> Array:
     ratio = (mantissa - 1) / (mantissa + 1)
     log_mantissa = ratio * _polynomial(_LOGARITHM, ratio**2)
     return exponent.astype(jnp.float32) * np.float32(np.log(2)) + log_mantissa
-
-
-def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
-    """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count)."""
-    words = threefry.bits(key, (dimensions, 1))
-    index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
-
-    # A point is the shift, XORed with the generator of each bit that is set in the point's index.
-    for place, generator in enumerate(_sobol_generators(dimensions, log2_count)):
-        bit = (index >> place) & 1
-        words ^= bit * generator[:, None]
-    return compiling.materialise(words)
-
-
-@functools.cache
-def _sobol_generators(dimensions: int, log2_count: int) -> np.ndarray:
-    """Points 1, 2, 4 and so on of the plain net, as words shaped (log2_count, dimensions)."""
-    from scipy.stats import qmc
-
-    net = qmc.Sobol(dimensions, scramble=False).random_base2(log2_count)
-    generators = net[2 ** np.arange(log2_count)]
-    return (generators * 2**32).astype(np.uint32)

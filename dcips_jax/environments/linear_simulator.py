@@ -20,6 +20,7 @@ from dcips_jax.environments import choosing, draws, pytrees
 from dcips_jax.environments.base import Draw, Expected, Population
 from dcips_jax.environments.built_in import Simulator
 from dcips_jax.environments.linear_features import LinearFeatures
+from dcips_jax.environments.sobol import sobol_words
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.arithmetic import ratio
@@ -138,7 +139,7 @@ class LinearSimulator(Simulator):
         """Every action in quasi-random contexts, with the reward integrated in closed form."""
         actions = self.action_count()
         log2_contexts = max(size // actions, 2).bit_length() - 1
-        words = draws.sobol_words(key, 2 * actions, log2_contexts)
+        words = sobol_words(key, 2 * actions, log2_contexts)
         normals = compiling.materialise(draws.normal(words))
         scores = self._scores(normals[:actions], normals[actions:])
 
