@@ -122,26 +122,24 @@ def dcips_grid(rewards: ArrayLike, weights: ArrayLike, upper: ArrayLike, lower: 
 def grid_sums(rewards: Array, weights: Array, upper: Array, lower: Array) -> Array:
     """Sums of `r * min(w, U)` for each U, followed by sums of `r * max(1 / L - w, 0)` for each L.
 
-    The double clip is the sum of the two. Both are `r * clip(sign * w + offset, 0, ceiling)`, so one vector holds
-    them. On a CPU, stepping through the rounds keeps it in registers; `vmap` over logs to amortise the loop.
+    The double clip is the sum of the two. On a CPU, stepping through the rounds keeps the sums in the cache; `vmap`
+    over logs to amortise the loop.
     """
-    sign = jnp.concatenate([jnp.ones_like(upper), -jnp.ones_like(lower)])
-    offset = jnp.concatenate([jnp.zeros_like(upper), 1 / lower])
-    ceiling = jnp.concatenate([upper, jnp.full_like(lower, jnp.inf)])
+    floors = 1 / lower
 
-    def terms(reward: Array, weight: Array) -> Array:
-        shifted = sign * weight + offset
-        positive = jnp.where(shifted > 0, shifted, 0)
-        return reward * jnp.where(shifted > ceiling, ceiling, positive)
+    def terms(reward: Array, weight: Array) -> list[Array]:
+        capped = jnp.where(weight > upper, upper, weight)
+        shortfall = floors - weight
+        return [reward * capped, reward * jnp.where(shortfall > 0, shortfall, 0)]
 
-    def add_row(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return sums + terms(*row), None
+    def add_row(sums: list[Array], row: tuple[Array, Array]) -> tuple[list[Array], None]:
+        return list(map(jnp.add, sums, terms(*row))), None
 
     rows = (rewards.ravel(), weights.ravel())
     if not hardware.on_cpu():
-        return jax.vmap(terms)(*rows).sum(0)
-    sums, _ = lax.scan(add_row, jnp.zeros_like(sign), rows, unroll=4)
-    return sums
+        return jnp.concatenate([by_row.sum(0) for by_row in jax.vmap(terms)(*rows)])
+    sums, _ = lax.scan(add_row, [jnp.zeros_like(upper), jnp.zeros_like(lower)], rows, unroll=4)
+    return jnp.concatenate(sums)
 
 
 def clipped(log: Rounds, *, upper: Array | float, lower: Array | float) -> Detailed:
