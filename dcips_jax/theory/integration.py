@@ -4,6 +4,7 @@ The weights have expectation 1, so E[r w] - b (E[w] - 1) is the target's value f
 least variance, Cov(r w, w) / Var(w), moves with the rewards' origin, and so the estimate moves by just as much.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -45,23 +46,26 @@ def in_float64(population: Population) -> Population:
     return jax.tree.map(lambda column: column.astype(jnp.float64), population)
 
 
-@compiling.jit
+@functools.partial(compiling.jit, sums=True)
 def reduce_batch(population: Population) -> Batch:
     """The means and extremes of a population whose columns are (rounds, positions)."""
     mass, rewards, weights, _ = in_float64(population)
 
+    def mean(values: AnyArray) -> AnyArray:
+        return (mass[:, None] * values).sum(0)  # A matrix product would store its float64 factors first.
+
     means = Means(
-        reward=mass @ rewards,
-        weight=mass @ weights,
-        weighted_reward=mass @ (rewards * weights),
-        square_weight=mass @ weights**2,
-        square_weighted_reward=mass @ (rewards * weights**2),
+        reward=mean(rewards),
+        weight=mean(weights),
+        weighted_reward=mean(rewards * weights),
+        square_weight=mean(weights**2),
+        square_weighted_reward=mean(rewards * weights**2),
     )
     return Batch(
         means=means,
-        least_weight=weights.min(),
-        least_reward=rewards.min(),
-        greatest_reward=rewards.max(),
+        least_weight=population.weights.min().astype(jnp.float64),
+        least_reward=population.rewards.min().astype(jnp.float64),
+        greatest_reward=population.rewards.max().astype(jnp.float64),
     )
 
 
