@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware, numerics, pruning
+from dcips_jax.engine.stacks import Stack
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
@@ -22,7 +23,7 @@ _CPU_CALL_REPETITIONS = 2**10
 _ACCELERATOR_CALL_ROUNDS = 2**26
 _ACCELERATOR_CALL_REPETITIONS = 2**14
 
-_FLOAT64_BYTES = 8
+FLOAT64_BYTES = 8
 _DRAWING_HEADROOM = 4  # The largest array made while a log is drawn may take a quarter of the budget.
 
 
@@ -31,7 +32,7 @@ def capacity(rounds: int, outputs: int) -> int:
 
     It ignores the chunk size, which therefore cannot move a result.
     """
-    within_budget = max(hardware.budget() // (_FLOAT64_BYTES * outputs), 1)
+    within_budget = max(hardware.budget() // (FLOAT64_BYTES * outputs), 1)
 
     if not hardware.on_cpu():
         repetitions = min(_ACCELERATOR_CALL_ROUNDS // rounds, _ACCELERATOR_CALL_REPETITIONS, within_budget)
@@ -45,6 +46,11 @@ def capacity(rounds: int, outputs: int) -> int:
     logs_per_step = min(logs_per_step, most)
     steps = max(wanted // logs_per_step, 1)
     return steps * logs_per_step
+
+
+def shares_whole_logs(sampler: Sampler) -> bool:
+    """Whether a stack draws once for its whole logs. Longer ones are drawn in a loop, which it cannot see into."""
+    return sampler.rounds <= batching.CPU_STEP_ROUNDS
 
 
 def check_size(sampler: Sampler, whole: bool) -> None:
@@ -75,25 +81,25 @@ def check_size(sampler: Sampler, whole: bool) -> None:
         )
 
 
-def block_sums(sampler: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
-    """For each repetition in [start, stop), sum `function` over the blocks of its log.
+def block_sums(stack: Stack, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+    """For each sampler, and each repetition in [start, stop), sum `function` over the blocks of its log.
 
-    The result is float64, shaped (rows, *the function's shape), and zero past row `stop - start`.
+    The result is float64, shaped (slots, rows, *the function's shape), and zero past row `stop - start`.
     """
 
-    def of_block(repetition: Array, block: Array) -> Array:
+    def of_block(sampler: Sampler, repetition: Array, block: Array) -> Array:
         return function(sampler.block(repetition, block))
 
-    return _collect(of_block, start, stop, rows, blocks=sampler.blocks, block_size=sampler.block_size)
+    return _collect(stack, of_block, start, stop, rows, blocks=stack.first.blocks, block_size=stack.first.block_size)
 
 
-def map_logs(sampler: Sampler, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
-    """For each repetition in [start, stop), apply `function` to its whole log. The result is like `block_sums`'s."""
+def map_logs(stack: Stack, function: Callable[[Draw], Array], start: Array, stop: Array, rows: int) -> Array:
+    """Like `block_sums`, but it applies `function` to each whole log."""
 
-    def of_log(repetition: Array, block: Array) -> Array:
+    def of_log(sampler: Sampler, repetition: Array, block: Array) -> Array:
         return function(sampler.log(repetition))
 
-    return _collect(of_log, start, stop, rows, blocks=1, block_size=sampler.rounds)
+    return _collect(stack, of_log, start, stop, rows, blocks=1, block_size=stack.first.rounds)
 
 
 @functools.partial(compiling.jit, static=("count", "is_read"), draws=True)
@@ -107,7 +113,8 @@ def first_logs(sampler: Sampler, count: int, is_read: tuple[bool, ...]) -> Draw:
 
 
 def _collect(
-    function: Callable[[Array, Array], Array],
+    stack: Stack,
+    function: Callable[[Sampler, Array, Array], Array],
     start: Array,
     stop: Array,
     rows: int,
@@ -115,28 +122,29 @@ def _collect(
     blocks: int,
     block_size: int,
 ) -> Array:
-    """Return a table whose row i is the sum of `function(start + i, block)` over the blocks.
+    """Return for each sampler a table whose row i is the sum of `function(sampler, start + i, block)` over the blocks.
 
     The blocks of all repetitions are numbered in one sequence, and each step of the loop takes the next `lanes` of
     them side by side. The number of steps is traced, so that no range compiles again.
     """
-    compiled = jax.jit(function)
+    compiled = jax.jit(function, inline=True)
     zero = jnp.zeros((), jnp.int64)
 
-    lanes = batching.batch_size(compiled, (zero, zero), block_size)
+    lanes = batching.batch_size(compiled, (stack.first, zero, zero), block_size)
     lanes = min(lanes, rows * blocks)
     total_blocks = (stop - start) * blocks
 
-    def add_step(step: Array, table: Array) -> Array:
+    def add_step(step: Array, tables: Array) -> Array:
         index = step * lanes + jnp.arange(lanes)
         row = index // blocks
-        values = jax.vmap(compiled)(start + row, index % blocks)
+        in_lanes = jax.vmap(compiled, in_axes=(None, 0, 0))
+        values = stack.map(lambda sampler: in_lanes(sampler, start + row, index % blocks))
 
         # The last step may run past the range. Its spare lanes aim outside the table, and are dropped.
         row = jnp.where(index < total_blocks, row, rows)
-        return table.at[row].add(values.astype(jnp.float64), mode="drop")
+        return tables.at[:, row].add(values.astype(jnp.float64), mode="drop")
 
-    row_shape = compiled.eval_shape(zero, zero).shape
-    empty_table = jnp.zeros((rows, *row_shape))
+    row_shape = compiled.eval_shape(stack.first, zero, zero).shape
+    empty_tables = jnp.zeros((stack.slots, rows, *row_shape))
     steps = (total_blocks + lanes - 1) // lanes
-    return lax.fori_loop(0, steps, add_step, empty_table)
+    return lax.fori_loop(0, steps, add_step, empty_tables)

@@ -17,6 +17,7 @@ from jax import Array
 from dcips_jax.backend import batching
 from dcips_jax.backend.identity import Pinned, pin
 from dcips_jax.engine import repetitions
+from dcips_jax.engine.stacks import Stack
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
@@ -46,8 +47,8 @@ class ClipCells(NamedTuple):
         """The length of a row."""
         return len(self.upper) + len(self.lower)
 
-    def rows(self, sampler: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
-        """Compute `count` rows, for the repetitions from `start` to `stop`.
+    def rows(self, stack: Stack, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+        """Compute `count` rows for each slot, for the repetitions from `start` to `stop`.
 
         If `with_reward` is set, each row has one more entry at its end: its log's mean reward.
         """
@@ -58,7 +59,7 @@ class ClipCells(NamedTuple):
             sums = grid_sums(drawn.rewards, drawn.weights, upper, lower)
             return jnp.append(sums, drawn.rewards.sum()) if with_reward else sums
 
-        return repetitions.block_sums(sampler, on_block, start, stop, count) / sampler.rounds
+        return repetitions.block_sums(stack, on_block, start, stop, count) / stack.first.rounds
 
     def estimates(self, rows: Table) -> Table:
         """Each log's estimate in every cell, shaped (logs, cells)."""
@@ -91,12 +92,12 @@ class FunctionCells:
     def width(self) -> int:
         return len(self.order)
 
-    def rows(self, sampler: Sampler, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
+    def rows(self, stack: Stack, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
         def row(log: Draw) -> Array:
             estimates = self.row(log)
-            return jnp.append(estimates, log.rewards.sum() / sampler.rounds) if with_reward else estimates
+            return jnp.append(estimates, log.rewards.sum() / stack.first.rounds) if with_reward else estimates
 
-        return repetitions.map_logs(sampler, row, start, stop, count)
+        return repetitions.map_logs(stack, row, start, stop, count)
 
     def estimates(self, rows: Table) -> Table:
         return rows

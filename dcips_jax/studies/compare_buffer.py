@@ -18,6 +18,8 @@ from jax import Array, lax
 from dcips_jax.backend import batching, compiling, hardware
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.decision.verdict import Checks
+from dcips_jax.engine.repetitions import FLOAT64_BYTES
+from dcips_jax.engine.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import BufferedBlocks
@@ -37,6 +39,11 @@ class _Buffer(NamedTuple):
     checks: Checks | None  # (blocks, lanes): each of a log's blocks has those of the whole log.
 
 
+class _Drawn(NamedTuple):
+    buffer: _Buffer
+    own: Array  # The logs' `own_results`. For a whole buffer, they are shaped (most groups, lanes, results).
+
+
 def fits(sampler: Sampler, positions: int) -> bool:
     """Whether this sampler's logs go through the buffer."""
     is_ordinary = sampler.rounds <= _BLOCKS * _BLOCK_ROUNDS and positions <= _MOST_POSITIONS
@@ -50,30 +57,38 @@ def capacity(rounds: int) -> int:
     return groups * _LANES
 
 
+def size_in_bytes(positions: int) -> int:
+    """The most that a buffer takes, with every column in float64."""
+    return _BLOCKS * _LANES * _BLOCK_ROUNDS * positions * len(Columns._fields) * FLOAT64_BYTES
+
+
 def on_buffered_logs(
-    sampler: Sampler, functions: tuple[Pinned, ...], wanted: Wanted, quantiles: Quantiles, start: int, stop: int
-) -> np.ndarray:
-    """The vectors that `on_whole_logs` gives, for the repetitions from `start` to `stop`, rounded up to a group."""
+    stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, quantiles: Quantiles, start: int, stop: int
+) -> list[np.ndarray]:
+    """Each sampler's vectors, as `on_whole_logs` gives them, from `start` to `stop` rounded up to a group."""
     groups = batching.divide_up(stop - start, _LANES)
-    buffer, own = _draw(sampler, functions, wanted, start, groups)
-    built_in = _estimate(buffer, wanted, quantiles, sampler.rounds, groups)
-    by_group = np.concatenate([np.asarray(own)[:groups], np.asarray(built_in)[:groups]], axis=2)
-    return by_group.reshape(groups * _LANES, -1)
+    drawn = _draw(stack, functions, wanted, start, groups)
+
+    by_sampler = []
+    for buffer, own in drawn[: stack.count]:
+        built_in = _estimate(buffer, wanted, quantiles, stack.first.rounds, groups)
+        by_group = np.concatenate([np.asarray(own)[:groups], np.asarray(built_in)[:groups]], axis=2)
+        by_sampler.append(by_group.reshape(groups * _LANES, -1))
+    return by_sampler
 
 
 @functools.partial(compiling.jit, draws=True)
-def _draw(
-    sampler: Sampler, functions: tuple[Pinned, ...], wanted: Wanted, start: Array, groups: Array
-) -> tuple[_Buffer, Array]:
-    """Draw logs into the buffer. Also return their `own_results`, shaped (most groups, lanes, results)."""
-    blocks_per_log = batching.divide_up(sampler.rounds, _BLOCK_ROUNDS)
-    padding = blocks_per_log * _BLOCK_ROUNDS - sampler.rounds
+def _draw(stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, start: Array, groups: Array) -> list[_Drawn]:
+    """Draw logs into a buffer for each slot."""
+    rounds = stack.first.rounds
+    blocks_per_log = batching.divide_up(rounds, _BLOCK_ROUNDS)
+    padding = blocks_per_log * _BLOCK_ROUNDS - rounds
 
     def cut(column: Array) -> Array:
         padded = jnp.pad(column, ((0, padding), (0, 0)))
         return padded.reshape(blocks_per_log, _BLOCK_ROUNDS, -1)
 
-    def draw_log(repetition: Array) -> tuple[_Buffer, Array]:
+    def draw_log(repetition: Array, sampler: Sampler) -> _Drawn:
         log = sampler.log(repetition)
         checks = check_rows(sampler.environment, log, wanted)
         blocks = _Buffer(
@@ -81,25 +96,35 @@ def _draw(
             present=jax.tree.map(cut, log.present),
             checks=jax.tree.map(lambda check: jnp.full(blocks_per_log, check), checks),
         )
-        return blocks, own_results(functions, log)
+        return _Drawn(buffer=blocks, own=own_results(functions, log))
 
     @jax.jit
-    def draw_group(group: Array) -> tuple[_Buffer, Array]:
+    def draw_group(group: Array) -> _Drawn:
+        """Its arrays are shaped (lanes, slots, ...)."""
         first = start + group * _LANES
-        by_lane, own = batching.map_in_batches(lambda lane: draw_log(first + lane), _LANES, sampler.rounds)
-        by_block = jax.tree.map(lambda array: array.swapaxes(0, 1), by_lane)
-        return by_block, own
+        return batching.map_in_batches(
+            lambda lane: stack.map(functools.partial(draw_log, first + lane)), _LANES, rounds
+        )
 
-    def add_group(group: Array, state: tuple[_Buffer, Array]) -> tuple[_Buffer, Array]:
-        buffer, all_own = state
-        blocks, own = draw_group(group)
-        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=group * blocks_per_log, axis=0)
-        return jax.tree.map(put, buffer, blocks), all_own.at[group].set(own)
+    def add_group(group: Array, by_slot: list[_Drawn]) -> list[_Drawn]:
+        drawn = draw_group(group)
 
-    block_shapes, own_shape = draw_group.eval_shape(groups)
-    empty_buffer = jax.tree.map(lambda each: jnp.zeros((_BLOCKS, *each.shape[1:]), each.dtype), block_shapes)
-    empty_own = jnp.zeros((_BLOCKS // blocks_per_log, *own_shape.shape))
-    return lax.fori_loop(0, groups, add_group, (empty_buffer, empty_own))
+        def put(slot: int, buffer: Array, by_lane: Array) -> Array:
+            by_block = by_lane[:, slot].swapaxes(0, 1)
+            return lax.dynamic_update_slice_in_dim(buffer, by_block, group * blocks_per_log, axis=0)
+
+        added = []
+        for slot, (buffer, own) in enumerate(by_slot):
+            buffer = jax.tree.map(functools.partial(put, slot), buffer, drawn.buffer)
+            added.append(_Drawn(buffer=buffer, own=own.at[group].set(drawn.own[:, slot])))
+        return added
+
+    shapes = draw_group.eval_shape(groups)
+    empty = _Drawn(
+        buffer=jax.tree.map(lambda each: jnp.zeros((_BLOCKS, _LANES, *each.shape[3:]), each.dtype), shapes.buffer),
+        own=jnp.zeros((_BLOCKS // blocks_per_log, _LANES, shapes.own.shape[-1])),
+    )
+    return lax.fori_loop(0, groups, add_group, [empty] * stack.slots)
 
 
 @compiling.jit

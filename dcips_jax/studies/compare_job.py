@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from dcips_jax.backend.identity import Digests, Pinned, pin
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine import repetitions
+from dcips_jax.engine.stacks import Stack, count_slots
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies import applying, compare_buffer
@@ -35,6 +37,7 @@ class CompareJob:
     truth: Truth
     positions: int
     numbers_read: int = 0  # Of a whole log.
+    slots: int = 1
 
     @property
     def rounds(self) -> int:
@@ -51,6 +54,16 @@ class CompareJob:
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, truth=Truth.from_fixed(fixed))
 
+    def among(self, settings: int) -> Self:
+        """The job with its slots, in a study that has so many settings of its shape."""
+        if not repetitions.shares_whole_logs(self.sampler):
+            return self
+
+        bytes_each = repetitions.FLOAT64_BYTES * self.capacity() * self._vector_size
+        if self.is_buffered:
+            bytes_each += compare_buffer.size_in_bytes(self.positions)
+        return dataclasses.replace(self, slots=count_slots(self.sampler, settings, bytes_each))
+
     def own_code(self) -> Digests:
         digests = self.sampler.own_code()
         for number, estimator in enumerate(self.estimators, 1):
@@ -61,15 +74,31 @@ class CompareJob:
     def capacity(self) -> int:
         if self.is_buffered:
             return compare_buffer.capacity(self.rounds)
-        vector_size = _ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
-        return repetitions.capacity(self.rounds, vector_size)
+        return repetitions.capacity(self.rounds, self._vector_size)
 
     def held_cells(self) -> int:
         return max(self.rounds * self.positions, self.numbers_read)
 
     def sums(self, start: int, stop: int) -> dict[str, np.ndarray]:
-        """Sum each term over the logs from `start` to `stop`. Run folders store the sums under these names."""
-        estimates, judgement = self._results(start, stop)
+        (sums,) = self.sums_of_each([self], Stack.of([self.sampler], self.slots), start, stop)
+        return sums
+
+    def sums_of_each(self, jobs: Sequence[Self], stack: Stack, start: int, stop: int) -> list[dict[str, np.ndarray]]:
+        functions = tuple(each for each in self.estimators if isinstance(each, Pinned))
+        names = tuple(each for each in self.estimators if isinstance(each, str))
+        wanted = Wanted(names=names, lift=self.with_lift)
+        quantiles = Quantiles.for_units(self.rounds)
+
+        if self.is_buffered:
+            by_job = compare_buffer.on_buffered_logs(stack, functions, wanted, quantiles, start, stop)
+        else:
+            by_slot = on_whole_logs(stack, functions, wanted, quantiles, start, stop, count=self.capacity())
+            by_job = list(np.asarray(by_slot)[: stack.count])
+        return [job.sum_terms(vectors[: stop - start]) for job, vectors in zip(jobs, by_job, strict=True)]
+
+    def sum_terms(self, vectors: np.ndarray) -> dict[str, np.ndarray]:
+        """Sum each term over the logs, which have a vector each. Run folders store the sums under these names."""
+        estimates, judgement = self._results(vectors)
         with np.errstate(all="ignore"):
             terms = self._estimator_terms(estimates, judgement)
             if self.with_lift:
@@ -91,20 +120,12 @@ class CompareJob:
         widths = {name: sums[name][is_function] for name in ("width", "width_square")}
         return errors | widths
 
-    def _results(self, start: int, stop: int) -> tuple[np.ndarray, Judgement]:
+    @property
+    def _vector_size(self) -> int:
+        return _ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
+
+    def _results(self, vectors: np.ndarray) -> tuple[np.ndarray, Judgement]:
         """Values and intervals shaped (logs, estimators, 3), and judgements shaped (logs,)."""
-        functions = tuple(each for each in self.estimators if isinstance(each, Pinned))
-        names = tuple(each for each in self.estimators if isinstance(each, str))
-        wanted = Wanted(names=names, lift=self.with_lift)
-        quantiles = Quantiles.for_units(self.rounds)
-
-        if self.is_buffered:
-            vectors = compare_buffer.on_buffered_logs(self.sampler, functions, wanted, quantiles, start, stop)
-        else:
-            on_device = on_whole_logs(self.sampler, functions, wanted, quantiles, start, stop, count=self.capacity())
-            vectors = np.asarray(on_device)
-        vectors = vectors[: stop - start]
-
         # A vector has the functions before the names, so its estimates are put back in the table's order.
         is_name = np.array([isinstance(each, str) for each in self.estimators])
         computed_order = np.argsort(is_name, kind="stable")

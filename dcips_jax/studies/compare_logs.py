@@ -16,9 +16,9 @@ from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interv
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.engine import repetitions
+from dcips_jax.engine.stacks import Stack
 from dcips_jax.environments import Environment
 from dcips_jax.environments.base import Draw
-from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import fit
@@ -121,7 +121,7 @@ def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | 
 
 @functools.partial(compiling.jit, static=("count",), draws=True)
 def on_whole_logs(
-    sampler: Sampler,
+    stack: Stack,
     functions: tuple[Pinned, ...],
     wanted: Wanted,
     quantiles: Quantiles,
@@ -129,14 +129,14 @@ def on_whole_logs(
     stop: Array,
     count: int,
 ) -> Array:
-    """Compute `count` vectors, for the repetitions from `start` to `stop`. Each length of log compiles apart."""
+    """Compute `count` vectors a slot, for the repetitions from `start` to `stop`. Each length compiles apart."""
 
     def results(log: Draw) -> Array:
         blocks = applying.blocks_of(log)
-        checks = check_rows(sampler.environment, log, wanted)
+        checks = check_rows(stack.first.environment, log, wanted)
         return jnp.concatenate([own_results(functions, log), built_in_results(blocks, wanted, quantiles, checks)])
 
-    return repetitions.map_logs(sampler, results, start, stop, count)
+    return repetitions.map_logs(stack, results, start, stop, count)
 
 
 def _flatten(estimates: list[Estimate]) -> Array:

@@ -17,6 +17,7 @@ from jax import Array
 from dcips_jax.backend.arrays import AnyArray
 
 _BIN_COUNT = 1024
+BYTES_PER_CELL = 4 * _BIN_COUNT  # The counts are int32.
 _REACH = 10.0  # The bins reach sinh(10) widths, about 11,000, to either side of the location.
 _LEAST_RELATIVE_WIDTH = 1e-3
 _LEAST_WIDTH = 1e-30

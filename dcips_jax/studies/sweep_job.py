@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -14,13 +15,16 @@ from dcips_jax.backend import compiling, numerics
 from dcips_jax.backend.identity import Digests
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.stacks import Stack, count_slots
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.studies import moments
+from dcips_jax.studies import histograms, moments
 from dcips_jax.studies.axes import Axes
 from dcips_jax.studies.cells import Cells, ClipCells, FunctionCells
 from dcips_jax.studies.measures import Measures
 from dcips_jax.studies.study import grid_table
 from dcips_jax.theory.values import Truth
+
+_MOST_SUMS_PER_CELL = 10  # Six crossed powers, and the measures.
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +38,7 @@ class SweepJob:
     fixed: dict[str, np.ndarray]  # The "truth", the "centre" that rows are measured from, and a histogram's bins.
     cell_count: int = dataclasses.field(metadata={"static": True})
     numbers_read: int = dataclasses.field(default=0, metadata={"static": True})  # Of a whole log.
+    slots: int = dataclasses.field(default=1, metadata={"static": True})
 
     @property
     def rounds(self) -> int:
@@ -41,6 +46,17 @@ class SweepJob:
 
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, fixed=fixed)
+
+    def among(self, settings: int) -> Self:
+        """The job with its slots, in a study that has so many settings of its shape."""
+        if isinstance(self.cells, FunctionCells) and not repetitions.shares_whole_logs(self.sampler):
+            return self
+
+        numbers = self.capacity() * (self.cells.width + 1) + _MOST_SUMS_PER_CELL * self.cell_count
+        bytes_each = repetitions.FLOAT64_BYTES * numbers
+        if self.measures.quantiles:
+            bytes_each += histograms.BYTES_PER_CELL * self.cell_count
+        return dataclasses.replace(self, slots=count_slots(self.sampler, settings, bytes_each))
 
     def own_code(self) -> Digests:
         digests = self.sampler.own_code()
@@ -60,24 +76,34 @@ class SweepJob:
         return max(self.rounds * self.sampler.shape().weights.shape[1], self.numbers_read)
 
     def sums(self, start: int, stop: int) -> dict[str, Array]:
-        return _sums(self.cells, self.measures, self.fixed, self.rows(start, stop), stop - start)
+        (sums,) = self.sums_of_each([self], Stack.of([self.sampler], self.slots), start, stop)
+        return sums
+
+    def sums_of_each(self, jobs: Sequence[Self], stack: Stack, start: int, stop: int) -> list[dict[str, Array]]:
+        by_slot = self.rows(stack, start, stop)
+        by_job = []
+        for job, rows in zip(jobs, by_slot, strict=True):
+            by_job.append(_sums(self.cells, self.measures, job.fixed, rows, stop - start))
+        return by_job
 
     def telling_sums(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return sums
 
-    def rows(self, start: int, stop: int) -> Array:
-        """The rows from `start` to `stop`, padded with zeros to `capacity()`, so that only one shape compiles."""
+    def rows(self, stack: Stack, start: int, stop: int) -> list[Array]:
+        """Each sampler's rows from `start` to `stop`, padded with zeros to `capacity()`, so that one shape compiles."""
         with_reward = bool(self.measures.names)
-        return _rows(self.sampler, self.cells, start, stop, count=self.capacity(), with_reward=with_reward)
+        by_slot = _rows(stack, self.cells, start, stop, count=self.capacity(), with_reward=with_reward)
+        return by_slot[: stack.count]
 
     def leading_rows(self, count: int) -> np.ndarray:
         """The rows of the first `count` repetitions, shaped (count, width)."""
         capacity = self.capacity()
+        stack = Stack.of([self.sampler], self.slots)
         tables = []
         with numerics.fixed_numerics():
             for start in range(0, count, capacity):
                 stop = min(start + capacity, count)
-                tables.append(self.rows(start, stop))
+                tables += self.rows(stack, start, stop)
         return np.concatenate(tables)[:count, : self.cells.width]
 
     def estimates(self, count: int) -> np.ndarray:
@@ -86,8 +112,8 @@ class SweepJob:
 
 
 @functools.partial(compiling.jit, static=("count", "with_reward"), draws=True)
-def _rows(sampler: Sampler, cells: Cells, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
-    return cells.rows(sampler, start, stop, count, with_reward)
+def _rows(stack: Stack, cells: Cells, start: Array, stop: Array, count: int, with_reward: bool) -> list[Array]:
+    return list(cells.rows(stack, start, stop, count, with_reward))
 
 
 @compiling.jit

@@ -1,5 +1,7 @@
 """The accelerator's form of each program: lowered for CUDA, and run on the CPU for equal results."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import dcips_jax as dc
 from dcips_jax.backend import batching, hardware, numerics
+from dcips_jax.engine.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies.cells import ClipCells, function_cells
@@ -28,14 +31,14 @@ def as_accelerator(monkeypatch):
 def traced_sweep(environment, cells):
     job = SweepJob(sampler=Sampler.of(environment, 0), cells=cells, measures=Measures(()), fixed={}, cell_count=1)
     with numerics.fixed_numerics():
-        return job, jax.jit(job.rows).trace(0, 1)
+        return job, jax.jit(functools.partial(job.rows, Stack.of([job.sampler]))).trace(0, 1)
 
 
 def traced_comparison(environment):
     wanted = Wanted(names=("ips", "cips", "dcips", "auto"), lift=True)
 
     def results(sampler, stop):
-        return on_whole_logs(sampler, (), wanted, Quantiles(), 0, stop, count=2**14)
+        return on_whole_logs(Stack.of([sampler]), (), wanted, Quantiles(), 0, stop, count=2**14)
 
     with numerics.fixed_numerics():
         return jax.jit(results).trace(Sampler.of(environment, 0), 1)
