@@ -9,7 +9,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING
 
 from dcips_jax.engine import parcels
-from dcips_jax.engine.devices import ChunkSums, Job, Sums, in_order, run_range
+from dcips_jax.engine.devices import ChunkSums, Sums, Work, in_order, run_range
 from dcips_jax.engine.sameness import source_checksum
 from dcips_jax.errors import InputError, missing_extra, warn
 
@@ -72,7 +72,7 @@ def check_workers(client: "Client") -> None:
         _check_signature(signature(), theirs)
 
 
-def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+def cluster_chunks(client: "Client", work: Work, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
     """Run the repetitions in [start, stop) on the cluster, with `chunk_size` in each task."""
     from distributed import KilledWorker
 
@@ -80,10 +80,10 @@ def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size
         worker_threads = sum(client.nthreads().values())
         return _TASKS_PER_THREAD * max(worker_threads, 1)
 
-    size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
+    size = chunk_size or max(_TASK_ROUNDS // work.rounds, 1)
     try:
         # A task that returns the parcel, unlike scattered data, is run again when the worker that holds it dies.
-        parcel = client.submit(bytes, parcels.pack(job), pure=False)
+        parcel = client.submit(bytes, parcels.pack(work), pure=False)
         submit = functools.partial(client.submit, _run_on_worker, signature(), parcel, pure=False)
         wait = functools.partial(_wait, client)
 
@@ -118,8 +118,8 @@ def _run_on_worker(senders_signature: dict[str, str], parcel: bytes, start: int,
     # A worker can join at any time, so every task checks it.
     _check_signature(senders_signature, signature())
 
-    job = parcels.unpack(parcel)
-    return run_range(job, start, stop)
+    work = parcels.unpack(parcel)
+    return run_range(work, start, stop)
 
 
 def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:

@@ -4,7 +4,7 @@ import collections
 import itertools
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol, Self, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -26,22 +26,15 @@ _CELLS_IN_FLIGHT = 2**23  # Long logs take turns, so that memory does not grow w
 _turns = itertools.count()
 
 
-class Job(Protocol):
+class Work(Protocol):
     """Reduces a range of repetitions to sums, which merge by addition."""
 
     @property
     def rounds(self) -> int:
         """The rounds in each repetition's log."""
 
-    @property
-    def fixed(self) -> dict[str, np.ndarray]:
-        """What the job measures from, such as the true value."""
-
-    def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
-        """Return a copy of the job that measures from `fixed`."""
-
     def own_code(self) -> Digests:
-        """Return digests of the user's own code in the job, as this process has that code now."""
+        """Return digests of the user's own code in it, as this process has that code now."""
 
     def capacity(self) -> int:
         """Return the length of the longest range that `sums` takes."""
@@ -63,32 +56,32 @@ def add(first: Sums, second: Sums) -> Sums:
     return {name: first[name] + value for name, value in second.items()}
 
 
-def run_range(job: Job, start: int, stop: int) -> Sums:
-    """Return the job's sums over [start, stop), computed on the device whose turn it is."""
+def run_range(work: Work, start: int, stop: int) -> Sums:
+    """Return the sums over [start, stop), computed on the device whose turn it is."""
     device = _next_device()
     total: Sums = {}
 
     with numerics.fixed_numerics(), jax.default_device(device):
-        capacity = job.capacity()
+        capacity = work.capacity()
         for first in range(start, stop, capacity):
             end = min(first + capacity, stop)
-            sums = jax.device_get(job.sums(first, end))
+            sums = jax.device_get(work.sums(first, end))
             total = add(total, sums)
     return total
 
 
-def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+def local_chunks(work: Work, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
     """Run the repetitions in [start, stop) on a pool of threads, `chunk_size` at a time."""
     thread_count = threads() * len(hardware.devices())
     if hardware.on_cpu():
-        logs_that_fit = max(_CELLS_IN_FLIGHT // job.held_cells(), 1)
+        logs_that_fit = max(_CELLS_IN_FLIGHT // work.held_cells(), 1)
         thread_count = min(thread_count, logs_that_fit)
 
     pool = ThreadPoolExecutor(thread_count)
     run = with_this_threads_settings(run_range)
 
     def submit(first: int, end: int) -> Future[Sums]:
-        return pool.submit(run, job, first, end)
+        return pool.submit(run, work, first, end)
 
     try:
         yield from in_order(
@@ -96,7 +89,7 @@ def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chu
             wait=lambda future: future.result(),
             start=start,
             stop=stop,
-            size=chunk_size or job.capacity(),
+            size=chunk_size or work.capacity(),
             window=lambda: thread_count + 1,
         )
     finally:

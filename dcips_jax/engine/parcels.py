@@ -1,4 +1,4 @@
-"""A job on its way to a worker, with the evidence by which that worker checks its copy of the user's code.
+"""Work on its way to a worker, with the evidence by which that worker checks its copy of the user's code.
 
 A function from a module travels by name, so a worker runs whatever its own module of that name holds.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.identity import Digests, new_occasion
-from dcips_jax.engine.devices import Job, Sums, run_range
+from dcips_jax.engine.devices import Sums, Work, run_range
 from dcips_jax.engine.sameness import Sameness, compare_digests, sums_agree
 from dcips_jax.errors import InputError
 
@@ -20,7 +20,7 @@ _REMEDY = "Copy its module, as it is now, to the workers and restart them."
 class Parcel(NamedTuple):
     """What is sent to every worker."""
 
-    job: Job
+    work: Work
     occasion: str  # No two parcels are equal, so a worker checks each.
     platform: str  # The sender's, such as "cpu".
     code: Digests  # The sender's digests of the user's own code.
@@ -28,27 +28,27 @@ class Parcel(NamedTuple):
     probe: Sums  # The sender's sums over that many repetitions, for where digests cannot tell.
 
 
-def pack(job: Job) -> bytes:
-    """Return the job's parcel, pickled."""
+def pack(work: Work) -> bytes:
+    """Return the work's parcel, pickled."""
     import cloudpickle
 
-    code = job.own_code()
-    probe_repetitions = min(job.capacity(), _PROBE_REPETITIONS) if code else 0
+    code = work.own_code()
+    probe_repetitions = min(work.capacity(), _PROBE_REPETITIONS) if code else 0
 
     parcel = Parcel(
-        job=job,
+        work=work,
         occasion=new_occasion(),
         platform=_platform(),
         code=code,
         probe_repetitions=probe_repetitions,
-        probe=run_range(job, 0, probe_repetitions),
+        probe=run_range(work, 0, probe_repetitions),
     )
     return cloudpickle.dumps(parcel)
 
 
 @functools.lru_cache(maxsize=2)
-def unpack(content: bytes) -> Job:
-    """Return a parcel's job, once this process has shown that it computes what the sender does."""
+def unpack(content: bytes) -> Work:
+    """Return a parcel's work, once this process has shown that it computes what the sender does."""
     try:
         parcel: Parcel = pickle.loads(content)
     except (ImportError, AttributeError) as error:
@@ -56,17 +56,17 @@ def unpack(content: bytes) -> Job:
 
     if not _is_same_code(parcel):
         raise InputError(f"Your own estimator or environment computes something else on a worker than here. {_REMEDY}")
-    return parcel.job
+    return parcel.work
 
 
 def _is_same_code(parcel: Parcel) -> bool:
     # The worker's versions have been checked already, so only its platform can differ.
     same_setup = parcel.platform == _platform()
-    sameness = compare_digests(parcel.code, parcel.job.own_code(), same_setup)
+    sameness = compare_digests(parcel.code, parcel.work.own_code(), same_setup)
 
     if sameness is Sameness.UNKNOWN:
-        sums = run_range(parcel.job, 0, parcel.probe_repetitions)
-        return sums_agree(parcel.job.telling_sums(parcel.probe), parcel.job.telling_sums(sums))
+        sums = run_range(parcel.work, 0, parcel.probe_repetitions)
+        return sums_agree(parcel.work.telling_sums(parcel.probe), parcel.work.telling_sums(sums))
     return sameness is Sameness.SAME
 
 

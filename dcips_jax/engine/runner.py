@@ -1,7 +1,7 @@
 """Carry each of a study's jobs to its number of repetitions, checkpointing on the way.
 
-A study opens a runner with `open_runner`. For each setting in turn it calls `resume` and then `advance`, and at the
-end it gives its tables to `runner.claim.finish`.
+A study opens a runner with `open_runner`. For each batch of settings it calls `resume` on every one, and then
+`advance` on them all. At the end it gives its tables to `runner.claim.finish`.
 """
 
 import contextlib
@@ -10,15 +10,16 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dcips_jax.backend.memory import return_freed_memory
 from dcips_jax.engine import cluster
+from dcips_jax.engine.batches import Batch, Job
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.claims import Claim, claim_folder
-from dcips_jax.engine.devices import ChunkSums, Job, Sums, add, local_chunks
+from dcips_jax.engine.devices import ChunkSums, Sums, Work, add, local_chunks
 from dcips_jax.engine.folder import RunFolder, RunRecord
 from dcips_jax.engine.interrupts import never_lost
 from dcips_jax.engine.sameness import sums_agree
@@ -31,8 +32,6 @@ MAX_REPETITIONS = 2 * 10**9
 
 #: Called with the rounds simulated so far, and their total.
 Progress = Callable[[int, int], None]
-
-AnyJob = TypeVar("AnyJob", bound=Job)
 
 # Checkpoints are at least a second apart. On a slow disk or with a large grid they are rarer, so that writing them
 # takes a twentieth of the time.
@@ -49,6 +48,17 @@ class Execution(NamedTuple):
     progress: Progress | None = None
 
 
+@dataclasses.dataclass(kw_only=True)
+class Course:
+    """A setting on its way to a number of repetitions."""
+
+    setting: int
+    job: Job
+    state: Checkpoint
+    goal: int
+    saved: int  # The repetitions in its newest checkpoint.
+
+
 @dataclasses.dataclass
 class Runner:
     """Runs the jobs of one study, here or on a cluster. A setting is known by its index."""
@@ -58,50 +68,46 @@ class Runner:
     execution: Execution
     rounds: Sequence[int]  # Of each setting's logs.
     goals: list[int]  # Each setting's repetitions, as far as they are known.
+    simulated_rounds: int = 0  # Of the settings that have been advanced, with what they had saved before.
+    checkpoint_due: float = 0.0  # By `time.monotonic`.
 
-    def resume(self, setting: int, job: AnyJob) -> tuple[AnyJob, Checkpoint]:
-        """Return the job that continues a setting, and the state to continue from.
+    def resume(self, setting: int, job: Job, goal: int) -> Course:
+        """Return a setting's course, from wherever its checkpoint stands.
 
         Saved sums are measured from the arrays that were fixed when they began, so the job takes those over.
         """
-        saved = None
-        if self.claim is not None:
-            saved = self.claim.folder.read_checkpoint(setting)
-        if saved is None:
-            return job, Checkpoint(done=0, fixed=job.fixed, sums={})
+        state = Checkpoint(done=0, fixed=job.fixed, sums={})
+        saved = None if self.claim is None else self.claim.folder.read_checkpoint(setting)
+        if saved is not None:
+            state = saved._replace(fixed=job.fixed | saved.fixed)
+            job = job.with_fixed(state.fixed)
+        return Course(setting=setting, job=job, state=state, goal=goal, saved=state.done)
 
-        fixed = job.fixed | saved.fixed
-        return job.with_fixed(fixed), saved._replace(fixed=fixed)
+    def advance(self, courses: Sequence[Course], review: Callable[[Course], None] | None = None) -> None:
+        """Carry the settings of one batch to their goals. However this ends, the work that is done is saved.
 
-    def advance(self, setting: int, job: Job, state: Checkpoint, stop: int) -> Checkpoint:
-        """Add repetitions to `state` until it holds `stop`. However this ends, the work that is done is saved."""
-        self.goals[setting] = stop
-        goal_rounds = [goal * rounds for goal, rounds in zip(self.goals, self.rounds, strict=True)]
-        earlier_rounds = sum(goal_rounds[:setting])
-        total_rounds = sum(goal_rounds)
+        `review` is shown each course that is at its goal, and may raise that.
+        """
+        self.simulated_rounds += sum(course.state.done * course.job.rounds for course in courses)
+        self.checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
 
-        saved_repetitions = state.done
-        checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
+        going = list(courses)
+        try:
+            while True:
+                for course in going:
+                    if review is not None and course.state.done >= course.goal:
+                        review(course)
+                    self.goals[course.setting] = course.goal
 
-        with contextlib.closing(self._chunks(job, state.done, stop)) as chunks:
-            try:
-                for done, sums in chunks:
-                    state = state._replace(done=done, sums=add(state.sums, sums))
-
-                    if time.monotonic() >= checkpoint_due:
-                        checkpoint_due = self._save(setting, state)
-                        saved_repetitions = done
-
-                    if self.execution.progress is not None:
-                        simulated_rounds = earlier_rounds + done * self.rounds[setting]
-                        self.execution.progress(simulated_rounds, total_rounds)
-            finally:
-                if state.done > saved_repetitions:
-                    self._save(setting, state)
+                going = [course for course in going if course.state.done < course.goal]
+                if not going:
+                    break
+                self._advance_hindmost(going, courses)
+        finally:
+            self._save(courses)
 
         if len(self.rounds) > 1:
             return_freed_memory()
-        return state
 
     def verify(self, folder: RunFolder, make_job: Callable[[int], Job], revised: Sequence[str] = ()) -> None:
         """Compute a folder's sums again, and refuse code that no longer gives them.
@@ -138,10 +144,11 @@ class Runner:
 
     def _recompute(self, setting: int, job: Job) -> Checkpoint | None:
         """Return the setting's saved repetitions as `job` gives them, or None if they differ by more than rounding."""
-        job_as_saved, saved = self.resume(setting, job)
+        course = self.resume(setting, job, goal=0)
+        saved = course.state
         inform("verifying", f"Checking that the code still gives the {saved.done:,} saved repetitions.")
 
-        sums = self._total(job_as_saved, saved.done)
+        sums = self._total(course.job, saved.done)
         if not sums_agree(job.telling_sums(saved.sums), job.telling_sums(sums)):
             return None
 
@@ -152,27 +159,52 @@ class Runner:
 
         return Checkpoint(done=saved.done, fixed=saved.fixed | job.fixed, sums=sums)
 
-    def _save(self, setting: int, state: Checkpoint) -> float:
-        """Write a checkpoint, if the run has a folder. Return the time at which the next one is due."""
+    def _advance_hindmost(self, going: Sequence[Course], courses: Sequence[Course]) -> None:
+        """Run the settings that have done the least, until one reaches its goal or they catch up with another."""
+        start = min(course.state.done for course in going)
+        hindmost = [course for course in going if course.state.done == start]
+        stop = min(course.goal if course.state.done == start else course.state.done for course in going)
+        total_rounds = sum(goal * rounds for goal, rounds in zip(self.goals, self.rounds, strict=True))
+
+        batch = Batch([course.job for course in hindmost])
+        with contextlib.closing(self._chunks(batch, start, stop)) as chunks:
+            for done, sums in chunks:
+                new_rounds = (done - hindmost[0].state.done) * batch.rounds
+                for course, own_sums in zip(hindmost, batch.split(sums), strict=True):
+                    course.state = course.state._replace(done=done, sums=add(course.state.sums, own_sums))
+
+                if time.monotonic() >= self.checkpoint_due:
+                    self._save(courses)
+
+                for _ in hindmost:
+                    self.simulated_rounds += new_rounds
+                    if self.execution.progress is not None:
+                        self.execution.progress(self.simulated_rounds, total_rounds)
+
+    def _save(self, courses: Sequence[Course]) -> None:
+        """Write a checkpoint of each course that has moved, if the run has a folder."""
         began = time.monotonic()
-        if self.claim is not None:
-            self.claim.folder.write_checkpoint(setting, state)
+        for course in courses:
+            if self.claim is not None and course.state.done > course.saved:
+                self.claim.folder.write_checkpoint(course.setting, course.state)
+                course.saved = course.state.done
 
         writing_seconds = time.monotonic() - began
-        return began + max(_CHECKPOINT_SECONDS, _WORK_PER_WRITE * writing_seconds)
+        self.checkpoint_due = began + max(_CHECKPOINT_SECONDS, _WORK_PER_WRITE * writing_seconds)
 
     def _total(self, job: Job, stop: int) -> Sums:
+        batch = Batch([job])
         total: Sums = {}
-        with contextlib.closing(self._chunks(job, 0, stop)) as chunks:
+        with contextlib.closing(self._chunks(batch, 0, stop)) as chunks:
             for _, sums in chunks:
-                total = add(total, sums)
+                total = add(total, *batch.split(sums))
         return total
 
-    def _chunks(self, job: Job, start: int, stop: int) -> ChunkSums:
+    def _chunks(self, work: Work, start: int, stop: int) -> ChunkSums:
         size = self.execution.chunk_size
         if self.client is None:
-            return local_chunks(job, start, stop, size)
-        return cluster.cluster_chunks(self.client, job, start, stop, size)
+            return local_chunks(work, start, stop, size)
+        return cluster.cluster_chunks(self.client, work, start, stop, size)
 
 
 @contextlib.contextmanager

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import polars as pl
 
-from dcips_jax.backend import pool
 from dcips_jax.engine.devices import run_range
 from dcips_jax.engine.folder import RunFolder, RunRecord, changed_definitions, is_finished
 from dcips_jax.engine.runner import Execution, Progress, open_runner
@@ -19,6 +18,7 @@ from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Seed, StudySource, default_suite, resolve
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
+from dcips_jax.theory.values import Truth
 
 
 def compare(
@@ -85,22 +85,26 @@ def _run(options: CompareOptions, record: RunRecord, execution: Execution) -> Re
 
     def compiled_job(index: int) -> CompareJob:
         job = options.job(index)
-        if job.is_buffered and execution.scheduler is None:
+        is_of_new_shape = index == options.families.of(index)[0]
+        if is_of_new_shape and job.is_buffered and execution.scheduler is None:
             run_range(job, 0, 1)  # One repetition makes it compile now, while earlier settings run.
         return job
 
-    by_setting = []
+    by_setting = {}
     with open_runner(record, lengths, execution, compiled_job) as runner:
-        jobs = pool.map_on_threads(compiled_job, range(len(settings)))
-        for index, job in enumerate(jobs):
-            job, state = runner.resume(index, job)
-            state = runner.advance(index, job, state, record.repetitions)
-            tables = setting_tables(list(options.estimators), state, job.rounds)
-            warn_of_rough_truth(settings[index], job.truth, tables.estimators["mse"].to_numpy())
-            by_setting.append(tables)
+        for jobs in options.families.batches(compiled_job):
+            courses = [runner.resume(index, job, record.repetitions) for index, job in jobs.items()]
+            runner.advance(courses)
 
-        table = options.study.tidy([tables.estimators for tables in by_setting])
-        pairs = options.study.tidy([tables.pairs for tables in by_setting])
+            for course in courses:
+                tables = setting_tables(list(options.estimators), course.state, course.job.rounds)
+                truth = Truth.from_fixed(course.state.fixed)
+                warn_of_rough_truth(settings[course.setting], truth, tables.estimators["mse"].to_numpy())
+                by_setting[course.setting] = tables
+
+        in_order = [by_setting[index] for index in sorted(by_setting)]
+        table = options.study.tidy([tables.estimators for tables in in_order])
+        pairs = options.study.tidy([tables.pairs for tables in in_order])
         if runner.claim:
             runner.claim.finish({"table": table, "pairs": pairs})
 

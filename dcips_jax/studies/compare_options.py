@@ -10,6 +10,7 @@ import numpy as np
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
 from dcips_jax.decision import lift
 from dcips_jax.engine import repetitions
+from dcips_jax.engine.batches import Families
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.environments import Environment, Ranking, Slate
 from dcips_jax.environments.base import draws_by_sample_log, is_built_in, option
@@ -63,6 +64,10 @@ class CompareOptions:
         has_own_environment = not all(is_built_in(environment) for environment in self.study.environments)
         return has_own_estimator or has_own_environment
 
+    @functools.cached_property
+    def families(self) -> Families:
+        return Families(self.study.environments, whole=applying.need_whole_logs(self.estimators.values()))
+
     def record(self) -> RunRecord:
         """What a run folder keeps to know this comparison again."""
         details = {"estimators": identify(list(self.estimators.items()))}
@@ -101,7 +106,7 @@ class CompareOptions:
             if index == 0 and callable(estimator):
                 check_interval_order(estimator, apply, sampler)
 
-        return CompareJob(
+        job = CompareJob(
             sampler=sampler,
             estimators=tuple(estimators),
             with_interval=np.array(with_interval),
@@ -110,6 +115,7 @@ class CompareOptions:
             positions=sampler.shape().weights.shape[1],
             numbers_read=numbers_read,
         )
+        return job.among(len(self.families.of(index)))
 
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""

@@ -1,31 +1,22 @@
 """The Monte Carlo sweep of an estimator over a grid of its parameters."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
 
-from dcips_jax.backend import pool
-from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.engine.runner import Execution, Progress, Runner, open_runner
+from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.grids import Grid
 from dcips_jax.studies.applying import NameOrFunction
-from dcips_jax.studies.measures import Measures
+from dcips_jax.studies.precision import run_to_precision
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.study import Seed, StudySource, resolve
-from dcips_jax.studies.sweep_job import SweepJob, setting_table
+from dcips_jax.studies.sweep_job import setting_table
 from dcips_jax.studies.sweep_options import SweepOptions
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
 from dcips_jax.theory.values import Truth
-
-# With a precision, repetitions are run in stages. These bound how much each stage adds.
-_FIRST_STAGE = 200
-_LEAST_GROWTH = 1.02
-_MOST_GROWTH = 4
-_FAR_OFF = 1.5  # An error of more than this many times the precision.
 
 
 def sweep(
@@ -103,27 +94,27 @@ def _run(options: SweepOptions, execution: Execution, keep_estimates: bool) -> R
     settings = options.study.settings
     lengths = [environment.rounds for environment in options.study.environments]
 
-    tables: list[pl.DataFrame] = []
-    estimates = []
+    tables: dict[int, pl.DataFrame] = {}
+    estimates = {}
     with open_runner(record, lengths, execution, options.job) as runner:
-        jobs = pool.map_on_threads(options.job, range(len(settings)))
-        for index, job in enumerate(jobs):
-            job, state = runner.resume(index, job)
+        for jobs in options.families.batches(options.job):
+            courses = [runner.resume(index, job, options.repetitions) for index, job in jobs.items()]
             if options.precision is None:
-                state = runner.advance(index, job, state, options.repetitions)
+                runner.advance(courses)
             else:
-                state = _run_to_precision(options, options.precision, runner, index, job, state)
+                run_to_precision(options, runner, courses)
 
-            table = setting_table(options.axes, options.measures, state)
-            warn_of_rough_truth(settings[index], Truth.from_fixed(state.fixed), table["mse"].to_numpy())
-            if tables:
-                table = _share_columns(table, first=tables[0])
-            tables.append(table)
+            for course in courses:
+                index = course.setting
+                state = course.state
+                table = setting_table(options.axes, options.measures, state)
+                warn_of_rough_truth(settings[index], Truth.from_fixed(state.fixed), table["mse"].to_numpy())
+                tables[index] = _share_columns(table, first=tables[0]) if tables else table
 
-            if keep_estimates:
-                estimates.append(job.estimates(state.done).reshape(state.done, *options.shape))
+                if keep_estimates:
+                    estimates[index] = jobs[index].estimates(state.done).reshape(state.done, *options.shape)
 
-        table = options.study.tidy(tables)
+        table = options.study.tidy([tables[index] for index in sorted(tables)])
         if runner.claim:
             runner.claim.finish({"table": table})
 
@@ -133,7 +124,7 @@ def _run(options: SweepOptions, execution: Execution, keep_estimates: bool) -> R
 
     if not keep_estimates:
         return Result(table=table, study=record.study)
-    kept = estimates[0] if len(settings) == 1 else np.stack(estimates)
+    kept = estimates[0] if len(settings) == 1 else np.stack([estimates[index] for index in sorted(estimates)])
     return Result(table=table, study=record.study, estimates=kept)
 
 
@@ -141,45 +132,3 @@ def _share_columns(table: pl.DataFrame, first: pl.DataFrame) -> pl.DataFrame:
     """Save memory by taking from the first setting's table each column that is the same there, as the grid's are."""
     alike = [column for column in first if column.equals(table[column.name])]
     return table.with_columns(alike)
-
-
-def _run_to_precision(
-    options: SweepOptions, precision: float, runner: Runner, index: int, job: SweepJob, state: Checkpoint
-) -> Checkpoint:
-    """Run one setting in growing stages, until every MSE is precise enough or the repetitions reach their cap."""
-    # A stage that was interrupted is finished first, so that a resumed run stops where an unbroken one would.
-    goal = max(int(state.fixed.get("goal", _FIRST_STAGE)), state.done)
-    while True:
-        goal = min(goal, options.repetitions)
-        state = state._replace(fixed=state.fixed | {"goal": np.array(goal)})
-        state = runner.advance(index, job, state, goal)
-
-        table = setting_table(options.axes, Measures(names=()), state)
-        worst = _worst_relative_error(table)
-        if worst <= precision:
-            return state
-        if goal == options.repetitions:
-            warn(
-                "imprecise",
-                f"at the cap of {goal:,} repetitions an MSE still has a relative standard error of {worst:.2g}, not "
-                f"{precision:g}. Raise repetitions, or leave out the largest caps, whose errors fall slowly.",
-            )
-            return state
-        goal = math.ceil(goal * _growth(worst, precision))
-
-
-def _worst_relative_error(table: pl.DataFrame) -> float:
-    with np.errstate(all="ignore"):
-        relative_errors = table["mse_se"].to_numpy() / table["mse"].to_numpy()
-        return np.nan_to_num(relative_errors).max()
-
-
-def _growth(error: float, precision: float) -> float:
-    """The factor by which the next stage multiplies the repetitions.
-
-    Errors fall as 1 / sqrt(repetitions). While the precision is far off, a stage aims for half of what that calls for.
-    """
-    needed = (error / precision) ** 2
-    if error > _FAR_OFF * precision:
-        needed /= 2
-    return min(max(needed, _LEAST_GROWTH), _MOST_GROWTH)

@@ -1,6 +1,7 @@
 """A study's options for a sweep, checked, and the jobs and the run record that follow from them."""
 
 import dataclasses
+import functools
 import math
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from dcips_jax.backend import pool
 from dcips_jax.backend.identity import Digests, Json, identify, joint_digest
 from dcips_jax.engine import repetitions
+from dcips_jax.engine.batches import Families
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.errors import InputError, check_number
 from dcips_jax.estimators import catalog, functions, pure
@@ -78,6 +80,10 @@ class SweepOptions:
     def cell_count(self) -> int:
         return math.prod(self.shape)
 
+    @functools.cached_property
+    def families(self) -> Families:
+        return Families(self.study.environments, whole=applying.need_whole_logs([self.estimator]))
+
     def record(self) -> RunRecord:
         """What a run folder keeps to know this sweep again."""
         grid = {name: values.tolist() for name, values in self.axes.items()}
@@ -124,6 +130,7 @@ class SweepOptions:
             cell_count=self.cell_count,
             numbers_read=numbers_read,
         )
+        job = job.among(len(self.families.of(index)))
         pilot_count = PILOT if self.measures.quantiles else 1
 
         # The true value and the sampler each compile for seconds, so they do it side by side.

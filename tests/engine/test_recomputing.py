@@ -21,6 +21,7 @@ class Counting:
     value: float = 0.5
     verdicts: int = 1
     rounds: int = 1
+    slots: int = 1
     fixed: dict = dataclasses.field(default_factory=dict)
 
     def with_fixed(self, fixed):
@@ -54,9 +55,9 @@ def run(path, repetitions, make_job, **revisions):
     counts = []
     with open_runner(record, [1] * SETTINGS, Execution(out=path), make_job) as runner:
         for setting in range(SETTINGS):
-            job, state = runner.resume(setting, make_job(setting))
-            state = runner.advance(setting, job, state, repetitions)
-            counts.append(state.sums["verdicts"].item())
+            course = runner.resume(setting, make_job(setting), repetitions)
+            runner.advance([course])
+            counts.append(course.state.sums["verdicts"].item())
     return counts
 
 
