@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
 
@@ -15,6 +16,9 @@ PyTree = Any
 
 #: For code that runs in NumPy on known values, and in JAX on traced ones.
 AnyArray = np.ndarray | jax.Array
+
+#: An array's shape and dtype.
+ArrayType = tuple[tuple[int, ...], np.dtype]
 
 _ALIGNMENT = 64
 
@@ -30,23 +34,31 @@ def aligned(size: int, dtype: DTypeLike) -> np.ndarray:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """Many small arrays as one, since each costs as much to fetch from a device as a large one."""
+    """Many small arrays as one, since each costs as much to move to or from a device as a large one."""
 
-    vector: AnyArray
+    vector: AnyArray  # In float64.
     structure: PyTreeDef = dataclasses.field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+    types: tuple[ArrayType, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
+        xp = jnp if any(isinstance(leaf, Tracer) for leaf in leaves) else np
+        arrays = [xp.asarray(leaf) for leaf in leaves]
         return cls(
-            vector=jnp.concatenate([leaf.ravel() for leaf in leaves]),
+            vector=xp.concatenate([array.ravel() for array in arrays], dtype=float) if arrays else np.zeros(0),
             structure=structure,
-            shapes=tuple(leaf.shape for leaf in leaves),
+            types=tuple((array.shape, array.dtype) for array in arrays),
         )
 
     def unpack(self) -> PyTree:
-        """The arrays again, in NumPy."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        flat_leaves = np.split(np.asarray(self.vector), ends[:-1])
-        return self.structure.unflatten(map(np.reshape, flat_leaves, self.shapes))
+        """The arrays again: in NumPy, unless they are traced."""
+        vector = self.vector if isinstance(self.vector, Tracer) else np.asarray(self.vector)
+
+        leaves = []
+        start = 0
+        for shape, dtype in self.types:
+            stop = start + math.prod(shape)
+            leaves.append(vector[start:stop].reshape(shape).astype(dtype))
+            start = stop
+        return self.structure.unflatten(leaves)

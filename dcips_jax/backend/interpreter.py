@@ -6,20 +6,21 @@ a primitive or a parameter that `operations` does not know is compiled after all
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from dcips_jax.backend import compiling, operations
-from dcips_jax.backend.operations import Operation, UnknownOperationError
+from dcips_jax.backend import compiling
+from dcips_jax.backend.arrays import ArrayType
+from dcips_jax.backend.operations import UnknownOperationError
+from dcips_jax.backend.programs import Program, as_program
 
 T = TypeVar("T")
 
-_Type = tuple[tuple[int, ...], np.dtype]  # An array's shape and dtype.
+_ON_HOST = (np.ndarray, np.generic, float, int)
 
 
 def small(function: Callable[..., T]) -> Callable[..., T]:
@@ -29,7 +30,7 @@ def small(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*arguments: object) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        if any(isinstance(leaf, jax.Array) for leaf in leaves):
+        if not all(isinstance(leaf, _ON_HOST) for leaf in leaves):
             return compiled(*arguments)
 
         arrays = [np.asarray(leaf) for leaf in leaves]
@@ -47,8 +48,8 @@ def small(function: Callable[..., T]) -> Callable[..., T]:
 
 @functools.lru_cache(maxsize=2048)
 def trace(
-    function: Callable[..., object], structure: PyTreeDef, types: tuple[_Type, ...], x64: bool
-) -> tuple["_Program", PyTreeDef] | None:
+    function: Callable[..., object], structure: PyTreeDef, types: tuple[ArrayType, ...], x64: bool
+) -> tuple[Program, PyTreeDef] | None:
     """The function's program and the structure of its result, or None if NumPy cannot run it.
 
     `x64` is only part of the cache's key, since the program's types depend on that setting.
@@ -57,65 +58,6 @@ def trace(
     flat_function = jax.disable_jit()(function)  # Without inner jits it is quicker to trace.
     jaxpr, result = jax.make_jaxpr(flat_function, return_shape=True)(*arguments)
     try:
-        return _Program(jaxpr), jax.tree.structure(result)
+        return as_program(jaxpr), jax.tree.structure(result)
     except UnknownOperationError:
         return None
-
-
-class _Step(NamedTuple):
-    operation: Operation
-    inputs: list[Hashable]
-    equation: JaxprEqn
-
-
-class _Program:
-    """A jaxpr as a function of NumPy arrays. Operations whose results are never used are left out."""
-
-    def __init__(self, closed: ClosedJaxpr) -> None:
-        jaxpr = closed.jaxpr
-        self._arguments = jaxpr.invars
-        self._constants: dict[Hashable, np.ndarray] = {}
-        for variable, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-            self._constants[variable] = np.asarray(constant)
-
-        self._results = self._names(jaxpr.outvars)
-        self._steps: list[_Step] = []
-
-        # From the results backwards, keep each equation that a later one needs.
-        needed = set(self._results)
-        for equation in reversed(jaxpr.eqns):
-            if needed.intersection(equation.outvars):
-                step = _Step(_operation(equation), self._names(equation.invars), equation)
-                needed.update(step.inputs)
-                self._steps.append(step)
-        self._steps.reverse()
-
-    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        values = self._constants.copy()
-        values.update(zip(self._arguments, arguments, strict=True))
-        for operation, inputs, equation in self._steps:
-            outputs = operation(*[values[name] for name in inputs])
-            if not equation.primitive.multiple_results:
-                outputs = [outputs]
-            for variable, output in zip(equation.outvars, outputs, strict=True):
-                values[variable] = np.asarray(output, variable.aval.dtype)  # type: ignore[attr-defined]
-        return [values[name] for name in self._results]
-
-    def _names(self, operands: Sequence[Var | Literal]) -> list[Hashable]:
-        """A variable is its own name. A literal cannot be hashed, and becomes a constant under a new name."""
-        names: list[Hashable] = []
-        for operand in operands:
-            if isinstance(operand, Literal):
-                name = len(self._constants)
-                self._constants[name] = np.asarray(operand.val, operand.aval.dtype)  # type: ignore[attr-defined]
-                names.append(name)
-            else:
-                names.append(operand)
-        return names
-
-
-def _operation(equation: JaxprEqn) -> Operation:
-    name = equation.primitive.name
-    if name == "jit":  # Its other parameters say where and how to compile the inner program.
-        return _Program(equation.params["jaxpr"])
-    return operations.find(name, equation.params)

@@ -1,7 +1,8 @@
-"""JAX's primitives in NumPy, for `interpreter`, which casts each result to the type that JAX expects."""
+"""JAX's primitives in NumPy, for `programs`, which casts each result to the type that JAX expects."""
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -71,9 +72,11 @@ def _dot(
 
 
 def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Axes) -> np.ndarray:
-    begins = np.clip(starts, 0, np.subtract(x.shape, slice_sizes))
-    ends = np.add(begins, slice_sizes)
-    return x[tuple(map(slice, begins, ends))]
+    slices = []
+    for start, size, length in zip(starts, slice_sizes, x.shape, strict=True):
+        begin = min(max(int(start), 0), length - size)
+        slices.append(slice(begin, begin + size))
+    return x[tuple(slices)]
 
 
 def _reduction(reduce: Operation) -> Operation:
@@ -84,6 +87,12 @@ def _reshape(x: np.ndarray, *, new_sizes: Axes, dimensions: Axes | None) -> np.n
     if dimensions is not None:
         x = x.transpose(dimensions)
     return x.reshape(new_sizes)
+
+
+def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
+    if which.dtype == bool:
+        return np.where(which, cases[1], cases[0])
+    return np.choose(which, cases)
 
 
 def _slice(x: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None) -> np.ndarray:
@@ -116,13 +125,36 @@ WITHOUT_PARAMETERS: dict[str, Operation] = {
     "not": np.invert,
     "or": np.bitwise_or,
     "pow": np.power,
-    "select_n": lambda which, *cases: np.choose(which, cases),
+    "select_n": _select,
     "sign": np.sign,
     "sqrt": np.sqrt,
     "square": np.square,
     "stop_gradient": np.asarray,
     "sub": np.subtract,
 }
+
+#: These take NumPy scalars as they do arrays, and give a scalar if they get nothing else.
+ELEMENTWISE = WITHOUT_PARAMETERS.keys() - {"cholesky", "convert_element_type", "stop_gradient"} | {"integer_pow"}
+
+#: On NumPy scalars, Python's operators are several times as quick as NumPy's functions.
+ON_SCALARS: dict[str, Operation] = {
+    "add": operator.add,
+    "add_any": operator.add,
+    "div": operator.truediv,
+    "eq": operator.eq,
+    "ge": operator.ge,
+    "gt": operator.gt,
+    "le": operator.le,
+    "lt": operator.lt,
+    "mul": operator.mul,
+    "ne": operator.ne,
+    "neg": operator.neg,
+    "select_n": lambda which, if_false, if_true: if_true if which else if_false,
+    "sub": operator.sub,
+}
+
+#: These do nothing to a single number, but change its shape.
+REARRANGING = {"broadcast_in_dim", "reduce_max", "reduce_min", "reduce_sum", "reshape", "slice", "squeeze"}
 
 #: A primitive's parameters must be exactly the keyword-only arguments of its function.
 WITH_PARAMETERS: dict[str, Operation] = {

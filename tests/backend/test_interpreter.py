@@ -44,6 +44,30 @@ def test_awkward_programs(index, matrix, x64, compilations):
     assert_like_jit(awkward, *arguments)
 
 
+def of_single_numbers(x, column):
+    """`column` is shaped (1, 1), and so is kept as a scalar among arrays of every rank."""
+    tiny = x.astype(np.float32) / 3
+    chosen = jnp.where(column > x, column.sum(0), tiny)
+    return {
+        "repeated": (x * column, x * column, x * column[0]),
+        "narrow": jnp.maximum(tiny, 0.1) ** 2,
+        "mixed": jnp.concatenate([chosen, column / x]) * column - jnp.ones((1, 3)),
+        "truth": ~(x > 0) | (column == column.T),
+        "zeros": (x * 0.0, x * -0.0, 1 / (x * -0.0), 1 / (x * 0.0)),
+        "constant": jnp.arange(3.0).sum(),
+        "same": column,
+    }
+
+
+@pytest.mark.parametrize("x", [0.7, -2.0, 9.0])
+def test_single_numbers_keep_their_shapes_and_types(x, x64):
+    found = interpreter.small(of_single_numbers)(np.float64(x), np.array([[2.0]]))
+    expected = jax.jit(of_single_numbers)(np.float64(x), np.array([[2.0]]))
+    assert {type(leaf) for leaf in jax.tree.leaves(found)} == {np.ndarray}
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+    chex.assert_trees_all_close(found, expected, rtol=1e-6)
+
+
 def test_an_unknown_primitive_is_compiled(x64):
     assert_like_jit(lambda x: jnp.cumsum(jnp.tanh(x)), np.arange(4.0))
 
