@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from dcips_jax.backend import hardware, numerics
 
@@ -36,6 +36,20 @@ def materialise(arrays: T) -> T:
         return arrays
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
+
+
+def quick_max(values: Array) -> Array:
+    """The maximum along the last axis of float64 values, with that axis kept. It has no gradient, and takes no NaN.
+
+    A CPU's compiler vectorises a maximum of integers, and not one of floats, which is ten times as slow.
+    """
+
+    def flip_negatives(bits: Array) -> Array:
+        """With this, a float's bits have the order of its value. It is its own inverse."""
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)
+
+    ordered = flip_negatives(lax.bitcast_convert_type(values, jnp.int64))
+    return lax.bitcast_convert_type(flip_negatives(ordered.max(-1, keepdims=True)), jnp.float64)
 
 
 def jit(

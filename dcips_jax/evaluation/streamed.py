@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import compiling, hardware, pool
-from dcips_jax.backend.arrays import Packed
+from dcips_jax.backend.arrays import Packed, aligned
 from dcips_jax.evaluation.rows import View, ViewRows, read_stored, resolve, slices
 from dcips_jax.inference.blocks import Block, Columns
 from dcips_jax.inference.influences import Influences
@@ -43,11 +44,16 @@ class StreamedBlocks:
         self._positions = _position_bound(log)
         self._unit_copies = _unit_copies(log)
 
-        def on_block(rows: ViewRows) -> FirstPass:
-            return _packing(first_pass)(self._padded(rows)).unpack()
+        # The blocks of a short log are made once, for all its passes.
+        self._kept: list[tuple[ViewRows, _Padded]] | None = None
+        if self._rows <= _TASK_ROWS:
+            self._kept = list(self._map(lambda rows, padded: (rows, padded)))
+
+        def on_block(_: ViewRows, padded: _Padded) -> FirstPass:
+            return _packing(first_pass)(padded, Packed.of(())).unpack()
 
         found = functools.reduce(merge_first_passes, self._map(on_block))
-        self.summary = jax.device_get(summarise(found, self._count_units()))
+        self.summary = summarise(found, self._count_units())
 
     @property
     def unit_numbers(self) -> int:
@@ -64,11 +70,10 @@ class StreamedBlocks:
                 yield rows
 
     def total(self, function: Callable[..., T], *arguments: object) -> T:
-        if self._rows > self._block_rows:
-            arguments = jax.device_put(arguments)  # Once, and not again for each block.
+        packed = Packed.of(arguments)
 
-        def on_block(rows: ViewRows) -> Packed:
-            return jax.tree.map(np.asarray, _packing(function)(self._padded(rows), *arguments))
+        def on_block(_: ViewRows, padded: _Padded) -> Packed:
+            return jax.tree.map(np.asarray, _packing(function)(padded, packed))
 
         add = functools.partial(jax.tree.map, np.add)
         return functools.reduce(add, self._map(on_block)).unpack()
@@ -90,9 +95,9 @@ class StreamedBlocks:
         """Each block's rows, with each procedure's influences, which are shaped (statistics, rows)."""
         on_device = jax.device_put(influences)
 
-        def on_block(rows: ViewRows) -> tuple[ViewRows, list[np.ndarray]]:
-            padded = jax.device_get(_influences_of_rows(self._padded(rows), on_device))
-            return rows, [found[:, : len(rows.weights)] for found in padded]
+        def on_block(rows: ViewRows, padded: _Padded) -> tuple[ViewRows, list[np.ndarray]]:
+            by_procedure = jax.device_get(_influences_of_rows(padded, on_device))
+            return rows, [found[:, : len(rows.weights)] for found in by_procedure]
 
         return self._map(on_block)
 
@@ -108,11 +113,15 @@ class StreamedBlocks:
             return float(sum(stored[Role.COUNT].sum() for stored in self.log.spool.read([Role.COUNT])))
         return float(self._rows)
 
-    def _map(self, function: Callable[[ViewRows], T]) -> Iterator[T]:
-        """`function` of each block's rows, in order. A large log is shared among threads."""
+    def _map(self, function: Callable[[ViewRows, "_Padded"], T]) -> Iterator[T]:
+        """`function` of each block's rows and their padded form, in order. A large log is shared among threads."""
+        if self._kept is not None:
+            yield from itertools.starmap(function, self._kept)
+            return
 
         def run_task(stored: Arrays) -> list[T]:
-            return [function(resolve(block, self.view)) for block in slices(stored, self._block_rows)]
+            blocks = (resolve(block, self.view) for block in slices(stored, self._block_rows))
+            return [function(rows, self._padded(rows)) for rows in blocks]
 
         tasks = read_stored(self.log, self.view, _TASK_ROWS)
         finished = pool.map_on_threads(run_task, tasks) if self._rows > _TASK_ROWS else map(run_task, tasks)
@@ -124,7 +133,10 @@ class StreamedBlocks:
         rows = rows._replace(span=None, unit=None, period=None)  # The device does not read these.
 
         def pad(values: np.ndarray) -> np.ndarray:
-            return np.concatenate([values, np.zeros(self._block_rows - count, values.dtype)])
+            padded = aligned(self._block_rows, values.dtype)
+            padded[:count] = values
+            padded[count:] = 0
+            return padded
 
         if count < self._block_rows:
             rows = jax.tree.map(pad, rows)
@@ -162,6 +174,7 @@ class _Padded:
             has_sample_weights=rows.sample_weight is not None,
             position=None if rows.position is None else rows.position.ravel(),
             positions=self.positions,
+            is_checked=True,
         )
 
 
@@ -200,11 +213,11 @@ def _unit_copies(log: CheckedLog) -> np.ndarray | None:
 
 @functools.cache
 def _packing(function: Callable[..., object]) -> Callable[..., Packed]:
-    """`function` of a block, compiled, with its results in one array."""
+    """`function` of a block, compiled, with its other arguments in one array and its results in another."""
 
     @functools.wraps(function)
-    def on_padded(padded: _Padded, *arguments: object) -> Packed:
-        return Packed.of(function(padded.as_block(), *arguments))
+    def on_padded(padded: _Padded, arguments: Packed) -> Packed:
+        return Packed.of(function(padded.as_block(), *arguments.unpack()))
 
     return compiling.jit(on_padded, sums=True)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend.arrays import PyTree
+from dcips_jax.backend.compiling import quick_max
 
 
 class Columns(NamedTuple):
@@ -31,6 +32,7 @@ class Block:
     has_sample_weights: bool = dataclasses.field(default=False, metadata={"static": True})  # If not, they are all 1.
     position: Array | None = None  # (rows,)
     positions: int = dataclasses.field(default=0, metadata={"static": True})  # Every `position` is below this.
+    is_checked: bool = dataclasses.field(default=False, metadata={"static": True})  # Finite float64, with no gradient.
 
     def total(self, values: Array) -> Array:
         """The sum over each position's rows, by their mass, shaped (positions, 1)."""
@@ -41,9 +43,9 @@ class Block:
     def largest(self, values: Array) -> Array:
         """The maximum over each position's rows, shaped (positions, 1)."""
         values = jnp.where(self.mass > 0, values, -jnp.inf)
-        if self.position is None:
-            return values.max(-1, keepdims=True)
-        return jax.ops.segment_max(values, self.position, self.positions)
+        if self.position is not None:
+            return jax.ops.segment_max(values, self.position, self.positions)
+        return quick_max(values) if self.is_checked else values.max(-1, keepdims=True)
 
     def at_rows(self, by_position: PyTree) -> PyTree:
         """Values shaped (positions, 1), lined up with this block's rows. Scalars pass through."""
