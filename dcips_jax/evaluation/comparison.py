@@ -7,6 +7,7 @@ import polars as pl
 
 from dcips_jax.decision.verdict import Reason
 from dcips_jax.evaluation.over_time import Timeline
+from dcips_jax.tables.conversion import from_rows
 
 _LIFT_SCHEMA = pl.Schema(
     {
@@ -81,13 +82,15 @@ class LatestComparison(NamedTuple):
 
 def decisions_table(comparisons: Sequence[Comparison]) -> pl.DataFrame:
     schema = {**_LIFT_SCHEMA, **_DECISION_SCHEMA}
-    columns = {name: [getattr(comparison, name) for comparison in comparisons] for name in schema}
-    columns["reasons"] = [list(map(str, reasons)) for reasons in columns["reasons"]]
-    return pl.DataFrame(columns, schema).fill_nan(None)
+    rows = []
+    for comparison in comparisons:
+        fields = comparison._asdict() | {"reasons": list(map(str, comparison.reasons))}
+        rows.append([fields[name] for name in schema])
+    return from_rows(rows, schema)
 
 
 def lift_table(decisions: pl.DataFrame) -> pl.DataFrame:
-    return decisions.drop(_DECISION_SCHEMA.names())
+    return decisions[_LIFT_SCHEMA.names()]
 
 
 def shown_lifts(decisions: pl.DataFrame) -> pl.DataFrame:

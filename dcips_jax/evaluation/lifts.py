@@ -120,7 +120,8 @@ class Comparer:
 
         # The interval that is reported stands alone. The one that decides has its share of the risk.
         reported = _interval(pair, target, versus, self.risk.z)
-        deciding = _interval(pair, target, versus, self.risk.deciding_z(is_segment=segment is not None))
+        deciding_z = self.risk.deciding_z(is_segment=segment is not None)
+        deciding = reported if deciding_z == self.risk.z else _interval(pair, target, versus, deciding_z)
 
         timeline = pair.timeline
         last_break = timeline.last_break if timeline else None

@@ -26,8 +26,10 @@ from dcips_jax.inference.student import Quantiles, exact_student_quantile
 from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
+from dcips_jax.tables.conversion import from_rows
 
-_COLUMNS = ["estimator", "estimate", "ci_low", "ci_high", "upper", "lower", "parameter"]
+_ESTIMATED = ("estimate", "ci_low", "ci_high")
+_SCHEMA = {"estimator": pl.String} | dict.fromkeys([*_ESTIMATED, "upper", "lower", "parameter"], pl.Float64)
 _ROUNDING = 1e-9  # Relative.
 
 
@@ -165,7 +167,7 @@ def _find(question: Question, view: View) -> Findings:
     notices += _of_chosen_constants(question.chosen, estimates["dcips"], estimates["auto"])
 
     rows = [(name, *estimate) for name, estimate in estimates.items()]
-    table = pl.DataFrame(rows, _COLUMNS, orient="row").fill_nan(None)
+    table = from_rows(rows, _SCHEMA)
     if question.reward_range:
         table = _trim_intervals(table, bound.value_range(log, question.reward_range))
         if has_simple_design(log):
@@ -199,9 +201,13 @@ def _trim_intervals(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
 
 def _within(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
     """The table without the estimates, and the ends of intervals, that are beyond these values."""
-    numbers = pl.col("estimate", "ci_low", "ci_high")
     margin = _ROUNDING * max(abs(values.low), abs(values.high))
-    return table.with_columns(pl.when(numbers.is_between(values.low - margin, values.high + margin)).then(numbers))
+
+    rows = table.rows(named=True)
+    for row, name in itertools.product(rows, _ESTIMATED):
+        if row[name] is not None and not values.low - margin <= row[name] <= values.high + margin:
+            row[name] = None
+    return from_rows((row.values() for row in rows), _SCHEMA)
 
 
 def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> Iterator[Notice]:

@@ -1,8 +1,11 @@
-"""A small table that a user holds in pandas, as a polars frame."""
+"""A small table, in pandas or as rows, as a polars frame."""
 
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import polars as pl
+from polars.datatypes import DataType, DataTypeClass
 
 from dcips_jax.errors import InputError
 
@@ -14,6 +17,15 @@ def as_polars(table: object) -> pl.DataFrame:
     if not isinstance(table, pl.DataFrame):
         raise InputError(f"The table is a {type(table).__name__}; give a polars frame or a pandas frame.")
     return table
+
+
+def from_rows(rows: Iterable[Iterable[object]], schema: Mapping[str, DataType | DataTypeClass]) -> pl.DataFrame:
+    """A frame in which NaN is null. It runs no query, which would take longer than all the rest for a few rows."""
+
+    def or_null(value: object) -> object:
+        return None if isinstance(value, float) and math.isnan(value) else value
+
+    return pl.DataFrame([tuple(map(or_null, row)) for row in rows], schema, orient="row")
 
 
 def _from_pandas(frame: Any) -> pl.DataFrame:  # noqa: ANN401 - pandas is no dependency.

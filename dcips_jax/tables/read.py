@@ -93,6 +93,8 @@ def open_table(
     if isinstance(table, File):
         return _open_by_content(table, expected, encoding, open_text)
 
+    if isinstance(table, pl.DataFrame) and pl.Struct not in table.dtypes:
+        table = table.to_dict()  # Its columns are at hand, and need no query.
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         return open_frame(table.lazy(), label)
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
