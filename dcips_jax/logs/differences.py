@@ -28,11 +28,12 @@ class Differences:
     def add(self, policies: list[np.ndarray], segments: np.ndarray | None, are_weights: bool) -> None:
         """Look at one chunk. `policies` has each policy's propensities, or else its weights, shaped (rows,)."""
         differ = _weights_differ if are_weights else _propensities_differ
+        present = [0] if segments is None else np.flatnonzero(np.bincount(segments))
 
         for (first, second), found in self.found.items():
             for rows in (slice(0, _FIRST_ROWS), slice(_FIRST_ROWS, None)):
-                if segments is None and found[0]:
-                    break  # The only segment is settled.
+                if found[present].all():
+                    break  # Every segment of this chunk is settled.
 
                 one = policies[first][rows]
                 other = policies[second][rows]

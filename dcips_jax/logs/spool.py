@@ -76,7 +76,7 @@ class Spool:
         if Role.SEGMENT in arrays:
             segments = arrays.pop(Role.SEGMENT)
             order = np.argsort(segments, kind="stable")
-            arrays = {key: values[order] for key, values in arrays.items()}
+            arrays = {key: values.take(order) for key, values in arrays.items()}
             segment_starts = np.append(0, np.bincount(segments).cumsum())
 
         columns = {key: self._store(values) for key, values in arrays.items()}
