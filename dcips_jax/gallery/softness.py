@@ -6,7 +6,6 @@ import itertools
 import jax
 import numpy as np
 import polars as pl
-from scipy.optimize import brentq
 
 import dcips_jax as dc
 from dcips_jax.estimators.soft import VARIANTS
@@ -77,6 +76,8 @@ def temperature_error(seed: int) -> pl.DataFrame:
 
 def best_lower(seed: int) -> pl.DataFrame:
     """For each U, the searched L, beside Brent's root of the hard clip's bias on an independent sample."""
+    from scipy.optimize import brentq  # It is slow to import, and the other figures do without it.
+
     zero_bias = _searched(seed, "bias")
     least_mse = _searched(seed, "mse")
 

@@ -226,14 +226,15 @@ def test_a_second_process_compiles_nothing(python, tmp_path):
 import atexit, collections, sys, jax
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
-atexit.register(lambda: print(events["cache_misses"], events["cache_hits"]))
+atexit.register(lambda: print("scipy.stats" in sys.modules, events["cache_misses"], events["cache_hits"]))
 from dcips_jax.cli import main
 main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
 """
     place = {"XDG_CACHE_HOME": tmp_path, "JAX_COMPILATION_CACHE_DIR": None}
 
     def misses_and_hits(repetitions):
-        *_, misses, hits = python("-c", script, repetitions, **place).stdout.split()
+        *_, has_slow_import, misses, hits = python("-c", script, repetitions, **place).stdout.split()
+        assert has_slow_import == "False"
         return int(misses), int(hits)
 
     misses, _ = misses_and_hits(5)
