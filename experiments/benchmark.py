@@ -80,12 +80,34 @@ def process(*arguments: str, cache: bool = False) -> Contender:
     return run
 
 
-def c_program(_: Path) -> Figures:
-    command = ["cc", *C_FLAGS, HERE / "sweep_simd.c", "-lm", "-o", "simd"]
-    if not shutil.which("cc") or subprocess.run(command, capture_output=True).returncode:
-        raise UnavailableError("it needs a C compiler with OpenMP")
-    outputs = [subprocess.check_output(["./simd"]) for _ in range(15)]
-    return {"warm s": statistics.median(float(output.split()[0]) for output in outputs)}
+def c_program(cells: int = 64, settings: int = 1) -> Contender:
+    """The C sweep, run once for each setting. Its time does not depend on the parameters."""
+
+    def seconds() -> float:
+        outputs = [subprocess.check_output(["./simd"]) for _ in range(settings)]
+        return sum(float(output.split()[0]) for output in outputs)
+
+    def run(_: Path) -> Figures:
+        command = ["cc", *C_FLAGS, f"-DGRID={cells}", HERE / "sweep_simd.c", "-lm", "-o", "simd"]
+        if not shutil.which("cc") or subprocess.run(command, capture_output=True).returncode:
+            raise UnavailableError("it needs a C compiler with OpenMP")
+        return {"warm s": statistics.median(seconds() for _ in range(max(15 // settings, 3)))}
+
+    return run
+
+
+def second_command(command: str) -> Contender:
+    """After an earlier run, which fills the cache."""
+    once = process("-m", "dcips_jax", command, cache=True)
+    has_run = set()
+
+    def run(tree: Path) -> Figures:
+        if tree not in has_run:
+            once(tree)
+            has_run.add(tree)
+        return once(tree)
+
+    return run
 
 
 def command_on_new_length(tree: Path) -> Figures:
@@ -103,9 +125,27 @@ def with_and_without(tricks: list[str], *arguments: str) -> dict[str, Contender]
 
 
 NEW_LENGTHS = itertools.count(2000)
+IMPORTS = process("-c", "import jax, polars")
 
 CASES: dict[str, dict[str, Contender]] = {
-    "sweep": {"ours": workload("sweep"), "fast generator": workload("sweep", "fast"), "C": c_program},
+    "sweep": {"ours": workload("sweep"), "fast generator": workload("sweep", "fast"), "C": c_program()},
+    "factorial": {
+        "16 settings": workload("factorial_sweep", "16"),
+        "one": workload("factorial_sweep", "1"),
+        "C, 16 times": c_program(cells=16, settings=16),
+    },
+    "factorial_compare": {
+        "16 settings": workload("factorial_compare", "16"),
+        "one": workload("factorial_compare", "1"),
+    },
+    "factorial_memory": {
+        "16 settings x 1e4": workload("factorial_sweep", "16", "1e4", "0"),
+        "16 settings x 1e5": workload("factorial_sweep", "16", "1e5", "0"),
+        "1,000 settings x 1e4": workload("factorial_sweep", "1000", "1e4", "0"),
+    },
+    "second_sweep": {"ours": second_command("sweep"), "import jax, polars": IMPORTS},
+    "second_search": {"ours": second_command("search")},
+    "second_figures": {"ours": second_command("figures")},
     "baselines": {
         "ours": workload("sweep"),
         "Numba": workload("sweep_baseline", "tuned_numba"),
@@ -124,7 +164,7 @@ CASES: dict[str, dict[str, Contender]] = {
     "slate": {"ours": workload("other_sweep", "slate")},
     "digits": {"ours": workload("other_sweep", "digits")},
     "small_logs": {"ours": workload("small_logs")},
-    "small_command": {"ours": command_on_new_length, "import jax, polars": process("-c", "import jax, polars")},
+    "small_command": {"ours": command_on_new_length, "import jax, polars": IMPORTS},
     "parquet": {
         "ours": workload("evaluate", "log-1e7.parquet"),
         "polars scan": workload("polars_scan", "log-1e7.parquet"),

@@ -80,6 +80,20 @@ def sized_sweep(repetitions: str, rounds: str = "300", cells: str = "64") -> Fig
     return timed(lambda: dc.sweep(upper=grid, lower=grid, **size), 1)
 
 
+def factorial_study(settings: str) -> dict[str, object]:
+    return {"environment": {"target_sharpness": np.linspace(0.5, 2, int(settings)).tolist()}}
+
+
+def factorial_sweep(settings: str, repetitions: str = "1e4", turns: str = "5") -> Figures:
+    study = factorial_study(settings)
+    size = int(float(repetitions))
+    return timed(lambda: dc.sweep(study, upper="1:100:16", lower="1:100:16", repetitions=size), int(turns))
+
+
+def factorial_compare(settings: str) -> Figures:
+    return timed(lambda: dc.compare(factorial_study(settings), repetitions=2000))
+
+
 def own_function(cells: str) -> Figures:
     def clipped(rewards: jax.Array, weights: jax.Array, upper: jax.Array, lower: jax.Array) -> jax.Array:
         return (rewards * weights.clip(1 / lower, upper)).mean()
@@ -211,7 +225,7 @@ def largest_table() -> Figures:
     from dcips_jax.cli.options import Format
     from dcips_jax.cli.summaries import show
 
-    study = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
+    study = factorial_study("16")
 
     def sweep_and_summarise() -> None:
         show(dc.sweep(study, upper="1:99:1024", lower="1:99:1024", repetitions=10), Format.table)
