@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.stats import norm
 
 from dcips_jax.backend import compiling, threefry
 from dcips_jax.environments import choosing, draws, pytrees
@@ -216,7 +215,7 @@ class LinearSimulator(Simulator):
         if self.reward == "binary":
             return positive, positive
 
-        bend = spread * norm.pdf(z)
+        bend = spread * jax.scipy.stats.norm.pdf(z)
         mean = score * positive + bend
         square = (score**2 + spread**2) * positive + score * bend
         return mean, square

@@ -1,9 +1,9 @@
 """Sobol nets: quasi-random points that fill a cube more evenly than random ones do."""
 
 import functools
-import importlib.resources
+import importlib.util
+from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,20 +11,27 @@ from dcips_jax.backend import compiling, threefry
 
 _WORD_BITS = 32
 
-#: Where SciPy keeps the table of Joe and Kuo (2008). Reading it takes 20 ms, and importing `scipy.stats` a second.
+#: Where SciPy keeps the table of Joe and Kuo (2008). Reading it is far quicker than importing `scipy.stats`.
 TABLE = "stats/_sobol_direction_numbers.npz"
 
 
 def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
     """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count)."""
-    words = threefry.bits(key, (dimensions, 1))
-    index = jnp.arange(2**log2_count, dtype=jnp.uint32)[None]
+    shift = threefry.bits(key, (dimensions, 1))
 
-    # A point is the shift, XORed with the generator of each bit that is set in the point's index.
-    for place, generator in enumerate(generators(dimensions, log2_count)):
-        bit = (index >> place) & 1
-        words ^= bit * generator[:, None]
-    return compiling.materialise(words)
+    # A point is the XOR of the generator of each bit that is set in its index. Each half of the bits has a table.
+    low_bits, high_bits = np.split(generators(dimensions, log2_count), [log2_count // 2])
+    low = shift ^ _all_sums(low_bits)
+    words = low[:, None, :] ^ _all_sums(high_bits)[:, :, None]
+    return compiling.materialise(words.reshape(dimensions, -1))
+
+
+def _all_sums(vectors: np.ndarray) -> np.ndarray:
+    """Column i is the XOR of the vectors whose bits are set in i. From (bits, dimensions) to (dimensions, 2**bits)."""
+    sums = np.zeros((vectors.shape[1], 1), np.uint32)
+    for vector in vectors:
+        sums = np.hstack([sums, sums ^ vector[:, None]])
+    return sums
 
 
 @functools.cache
@@ -55,7 +62,9 @@ def generators_by_scipy(dimensions: int, log2_count: int) -> np.ndarray:
 
 def _read_table(dimensions: int) -> tuple[list[int], list[list[int]]]:
     """Each dimension's polynomial, with its coefficients as bits, and its first direction numbers."""
-    with importlib.resources.files("scipy").joinpath(TABLE).open("rb") as file, np.load(file) as table:
+    scipy = importlib.util.find_spec("scipy")
+    assert scipy is not None
+    with np.load(Path(str(scipy.origin)).parent / TABLE) as table:
         return table["poly"][:dimensions].tolist(), table["vinit"][:dimensions].tolist()
 
 
