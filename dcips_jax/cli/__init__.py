@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
 def run() -> None:
     """Run `main` in a process of its own, whose garbage collector is ours to tune."""
     # Importing JAX and tracing make millions of lasting objects, which the collector would visit again and again.
-    gc.set_threshold(100_000, 20, 20)
+    gc.set_threshold(1_000_000, 20, 20)
     try:
         main()
     finally:

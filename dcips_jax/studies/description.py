@@ -13,7 +13,7 @@ from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import is_built_in, owns_option
 from dcips_jax.environments.streams import digest
 from dcips_jax.errors import InputError
-from dcips_jax.studies.settings import FILE_KINDS, Labels, Setting
+from dcips_jax.studies.settings import Labels, Setting, find_file_kind
 
 _SAVED_OPTIONS = ("seed", "estimator", "measures", "lift", "grid")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
@@ -117,7 +117,9 @@ def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
         if fields["log_file"] is None:
             raise InputError(f"{folder.path} replays a data frame; give the original study, with this folder as out.")
         keys = saved["log_keys"] | {"table": fields["log_file"]}
-        fields |= FILE_KINDS[kind].read(Path(), keys)
+        file_kind = find_file_kind(kind)
+        assert file_kind is not None
+        fields |= file_kind.read(Path(), keys)
 
     return Setting(labels=restore_labels(described), environment=KINDS[kind](**fields))
 

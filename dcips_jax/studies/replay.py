@@ -7,7 +7,6 @@ from pathlib import Path
 
 from dcips_jax.environments.replay import Recorded
 from dcips_jax.errors import Audience, InputError
-from dcips_jax.studies import replaying
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,6 +47,8 @@ class Replay(Recorded, kind="log"):
     propensity: InitVar[float | str | None] = None
 
     def __post_init__(self, *how_to_read: object) -> None:
+        from dcips_jax.studies import replaying  # Every study imports this class, and few read a log.
+
         # The arguments come in the order of the fields above, which a test holds to that of the keys.
         given = zip(("table", *replaying.OPTION_KEYS), how_to_read, strict=True)
         keys = {name: value for name, value in given if value is not None}

@@ -17,7 +17,6 @@ import numpy as np
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.grids import parse_grid
-from dcips_jax.studies import labelled_table, replaying
 from dcips_jax.studies.replay import Replay
 
 MAX_SETTINGS = 10_000
@@ -44,10 +43,17 @@ class FileKind(NamedTuple):
     read: Callable[[Path, dict[str, Any]], dict[str, Any]]  # From the study's folder and those keys to the fields.
 
 
-FILE_KINDS = {
-    "classification": FileKind(keys=labelled_table.KEYS, read=labelled_table.read),
-    Replay.kind_name: FileKind(keys=replaying.KEYS, read=replaying.read),
-}
+def find_file_kind(kind: str) -> FileKind | None:
+    """The readers of files are slow to import, and most studies need none."""
+    if kind == "classification":
+        from dcips_jax.studies import labelled_table
+
+        return FileKind(keys=labelled_table.KEYS, read=labelled_table.read)
+    if kind == Replay.kind_name:
+        from dcips_jax.studies import replaying
+
+        return FileKind(keys=replaying.KEYS, read=replaying.read)
+    return None
 
 
 def expand(section: Mapping[str, object], labels: Labels, folder: Path) -> list[Setting]:
@@ -92,7 +98,8 @@ def _field_values(environment_class: type[Environment], given: Mapping[str, obje
     """What was given for the environment's fields, with the keys that describe a file replaced by its content."""
     kind = environment_class.kind_name
     fields = [field for field in dataclasses.fields(environment_class) if field.init]
-    file_keys = FILE_KINDS[kind].keys if kind in FILE_KINDS else ()
+    file_kind = find_file_kind(kind)
+    file_keys = file_kind.keys if file_kind else ()
 
     known = [field.name for field in fields]
     known.extend(file_keys)
@@ -101,8 +108,8 @@ def _field_values(environment_class: type[Environment], given: Mapping[str, obje
 
     values = {key: value for key, value in given.items() if key not in file_keys}
     about_file = {key: given[key] for key in file_keys if key in given}
-    if about_file:
-        values |= FILE_KINDS[kind].read(folder, about_file)
+    if file_kind and about_file:
+        values |= file_kind.read(folder, about_file)
 
     for field in fields:
         if field.name not in values and _is_required(field):

@@ -226,7 +226,8 @@ def test_a_second_process_compiles_nothing(python, tmp_path):
 import atexit, collections, sys, jax
 events = collections.Counter()
 jax.monitoring.register_event_listener(lambda event, **_: events.update([event.split("/")[-1]]))
-atexit.register(lambda: print("scipy.stats" in sys.modules, events["cache_misses"], events["cache_hits"]))
+has_slow_import = lambda: "scipy" in sys.modules or "dcips_jax.logs.reading" in sys.modules
+atexit.register(lambda: print(has_slow_import(), events["cache_misses"], events["cache_hits"]))
 from dcips_jax.cli import main
 main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
 """
