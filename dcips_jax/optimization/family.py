@@ -114,7 +114,7 @@ def _adam(steps: int) -> Pinned:
     return Pinned(optax.adam(rate, b2=0.95), key=f"adam for {steps}")
 
 
-@functools.partial(compiling.jit, static=("objective",), draws=True)
+@functools.partial(compiling.jit, static=("objective",), draws=True, sums=True)
 def _minimise(
     ratios: Pinned, data: PyTree, start: Array, bounds: Bounds, schedules: Array, optimizer: Pinned, objective: str
 ) -> Trajectory:

@@ -42,7 +42,7 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
     around the point where it stopped, and moves on to any that is better.
     """
 
-    @functools.partial(compiling.jit, draws=True)
+    @functools.partial(compiling.jit, draws=True, sums=True)
     def hard_ratios(groups: list[family.TrainingSet], values: Array) -> Array:
         """Each setting's log of the MSE relative to IPS, for the hard estimator."""
         return family.simulated_ratios(functools.partial(_estimates, space, values, None), groups)
