@@ -1,5 +1,6 @@
 """Each row's influence on a statistic: its share of the statistic's error, to first order."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from dcips_jax.inference.blocks import Block
 from dcips_jax.inference.intervals import Spread
 from dcips_jax.inference.procedures import Procedure, Rounds, Statistic
 from dcips_jax.inference.summary import Summary
+
+_MOST_PAIRED = 8  # Statistics. The pairs of more would take too long to compile.
 
 
 class Sums(NamedTuple):
@@ -58,6 +61,16 @@ class Influences(NamedTuple):
             for procedure, totals in zip(self.procedures, by_unit, strict=True)
         ]
 
+    def spreads_of_rows(self, block: Block) -> list[Spread]:
+        """The `spreads` of a long block in which each row is a unit, or several copies of one."""
+        copies = block.copies.reshape(1, -1)
+
+        spreads = []
+        for procedure, totals in zip(self.procedures, self.in_block(block), strict=True):
+            spread = _spread_by_pairs if len(totals) <= _MOST_PAIRED else _spread
+            spreads.append(spread(totals, copies, procedure.needs_skewness))
+        return spreads
+
 
 def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Array | None = None) -> list[Array]:
     """What the statistic averages, on this block. The compiler discards the rest of its work.
@@ -86,3 +99,20 @@ def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> S
     if not needs_skewness:
         return Spread(second=second)
     return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**2 * squares).sum(1))
+
+
+def _spread_by_pairs(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> Spread:
+    """`_spread`, with a plain sum for each number. Those fuse with their terms, which a matrix product would store."""
+    rows = list(totals)
+    each = [row / jnp.ravel(copies) for row in rows]
+
+    products = {}
+    for one, other in itertools.combinations_with_replacement(range(len(rows)), 2):
+        products[one, other] = products[other, one] = (each[one] * rows[other]).sum()
+    second = jnp.stack([products[pair] for pair in sorted(products)]).reshape(len(rows), len(rows))
+    if not needs_skewness:
+        return Spread(second=second)
+
+    third = [(x**2 * row).sum() for x, row in zip(each, rows, strict=True)]
+    fourth = [(x**3 * row).sum() for x, row in zip(each, rows, strict=True)]
+    return Spread(second=second, third=jnp.stack(third), fourth=jnp.stack(fourth))
