@@ -7,10 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from dcips_jax.evaluation.rows import slices
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Derived, Role
 
 _SAME_TEST = 1 - 1e-6  # Two comparisons are one test if their differences of weights are this well correlated.
+_CACHED_ROWS = 2**13  # So many fit in the processor's cache.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -98,10 +100,11 @@ def _covariance_of_policies(log: CheckedLog) -> np.ndarray:
     keys = [(Role.WEIGHT, target) for target in range(len(log.targets))]
     sums = np.zeros(len(keys))
     products = np.zeros((len(keys), len(keys)))
-    for stored in log.spool.read(keys):
-        differences = np.stack([stored[key] for key in keys]) - 1
-        sums += differences.sum(1)
-        products += differences @ differences.T
+    for page in log.spool.read(keys):
+        for stored in slices(page, _CACHED_ROWS):
+            differences = np.stack([stored[key] for key in keys]) - 1
+            sums += differences.sum(1)
+            products += differences @ differences.T
 
     rows = log.spool.count()
     return np.pad(products / rows - np.outer(sums, sums) / rows**2, (1, 0))

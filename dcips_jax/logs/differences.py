@@ -28,11 +28,11 @@ class Differences:
     def add(self, policies: list[np.ndarray], segments: np.ndarray | None, are_weights: bool) -> None:
         """Look at one chunk. `policies` has each policy's propensities, or else its weights, shaped (rows,)."""
         differ = _weights_differ if are_weights else _propensities_differ
-        present = [0] if segments is None else np.flatnonzero(np.bincount(segments))
+        segment_count = 1 if segments is None else int(segments.max()) + 1
 
         for (first, second), found in self.found.items():
             for rows in (slice(0, _FIRST_ROWS), slice(_FIRST_ROWS, None)):
-                if found[present].all():
+                if found[:segment_count].all():
                     break  # Every segment of this chunk is settled.
 
                 one = policies[first][rows]

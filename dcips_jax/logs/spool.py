@@ -69,18 +69,21 @@ class Spool:
         """Store the chunks that are waiting to be joined."""
         if not self._pending:
             return
-        arrays = join(self._pending)
+        chunks = self._pending
         self._pending = []
 
+        order = None
         segment_starts = None
-        if Role.SEGMENT in arrays:
-            segments = arrays.pop(Role.SEGMENT)
+        if Role.SEGMENT in chunks[0]:
+            segments = np.concatenate([chunk[Role.SEGMENT] for chunk in chunks])
             order = np.argsort(segments, kind="stable")
-            arrays = {key: values.take(order) for key, values in arrays.items()}
             segment_starts = np.append(0, np.bincount(segments).cumsum())
 
-        columns = {key: self._store(values) for key, values in arrays.items()}
-        self.pages.append(Page(columns=columns, rows=_count_rows(arrays), segment_starts=segment_starts))
+        columns = {}
+        for key in chunks[0]:
+            if key is not Role.SEGMENT:
+                columns[key] = self._store([chunk[key] for chunk in chunks], order)
+        self.pages.append(Page(columns=columns, rows=sum(map(_count_rows, chunks)), segment_starts=segment_starts))
 
     def keys(self) -> list[Key]:
         """The keys of the stored arrays. The segments are not among them, as they are kept by the order of rows."""
@@ -102,7 +105,7 @@ class Spool:
     def derive(self, key: Key, sources: Sequence[Key], function: Callable[[Arrays], np.ndarray]) -> None:
         """Store one more array, which `function` makes from each page of the `sources`."""
         for page, arrays in zip(self.pages, self.read(sources), strict=True):
-            page.columns[key] = self._store(function(arrays))
+            page.columns[key] = self._store([function(arrays)])
 
     def of_segment(self, segment: int) -> "Spool":
         """A new spool with the rows of one segment."""
@@ -127,12 +130,18 @@ class Spool:
         spool.flush()
         return spool
 
-    def _store(self, values: np.ndarray) -> np.ndarray | OnDisk:
+    def _store(self, pieces: list[np.ndarray], order: np.ndarray | None = None) -> np.ndarray | OnDisk:
+        """Store the pieces end to end, and in this order of rows. They are copied once, since copies cost the most."""
+        values = aligned(sum(map(len, pieces)), np.result_type(*pieces))
+        if order is None:
+            np.concatenate(pieces, out=values)
+        else:
+            joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+            joined.take(order, out=values, mode="clip")  # In its default mode, NumPy would make one more copy.
+
         self._free_bytes -= values.nbytes
         if self._free_bytes >= 0:
-            copy = aligned(len(values), values.dtype)
-            copy[:] = values
-            return copy
+            return values
 
         try:
             return self._write(values)
@@ -147,7 +156,7 @@ class Spool:
         end = self._file.seek(0, os.SEEK_END)
         padding = -end % _ALIGNMENT_BYTES
         offset = self._file.seek(end + padding)
-        self._file.write(np.ascontiguousarray(values).data)
+        self._file.write(values.data)
         self._file.flush()
         return OnDisk(offset=offset, dtype=values.dtype)
 
