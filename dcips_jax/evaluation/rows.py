@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dcips_jax.backend.arrays import aligned
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Derived, Key, Role
 from dcips_jax.logs.spool import Arrays
@@ -44,7 +43,8 @@ class ViewRows(NamedTuple):
     """Some rows of a view. Each array is shaped (rows,), and is None if the log has no such column."""
 
     rewards: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # The target's own. The device takes any differences, which spares a copy in every pass.
+    versus_weights: np.ndarray | None  # Those of the other target.
     predicted: np.ndarray | None
     predicted_target: np.ndarray | None
     copies: np.ndarray | None  # How many identical rounds the row stands for.
@@ -97,12 +97,11 @@ def slices(stored: Arrays, most_rows: int) -> Iterator[Arrays]:
 
 
 def resolve(stored: Arrays, view: View) -> ViewRows:
-    """The view's rows from stored columns. Differences of weights and a constant model are computed here."""
+    """The view's rows from stored columns. A constant model is computed here."""
     rewards = stored[Role.REWARD, view.metric]
-    weights = stored[Role.WEIGHT, view.target]
-    if view.versus is not None:
-        other = 1.0 if view.versus == LOGGING else stored[Role.WEIGHT, view.versus]
-        weights = np.subtract(weights, other, out=aligned(len(weights), float))
+    versus_weights = None
+    if view.versus is not None and view.versus != LOGGING:
+        versus_weights = stored[Role.WEIGHT, view.versus]
 
     predicted = stored.get(Role.PREDICTED)
     predicted_target = stored.get(Role.PREDICTED_TARGET)
@@ -115,7 +114,8 @@ def resolve(stored: Arrays, view: View) -> ViewRows:
 
     return ViewRows(
         rewards=rewards,
-        weights=weights,
+        weights=stored[Role.WEIGHT, view.target],
+        versus_weights=versus_weights,
         predicted=predicted,
         predicted_target=predicted_target,
         copies=stored.get(Role.COUNT),

@@ -14,7 +14,7 @@ from jax import Array
 
 from dcips_jax.backend import compiling, hardware, pool
 from dcips_jax.backend.arrays import Packed, aligned
-from dcips_jax.evaluation.rows import View, ViewRows, read_stored, resolve, slices
+from dcips_jax.evaluation.rows import LOGGING, View, ViewRows, read_stored, resolve, slices
 from dcips_jax.inference.blocks import Block, Columns
 from dcips_jax.inference.influences import Influences
 from dcips_jax.inference.intervals import Spread
@@ -140,7 +140,8 @@ class StreamedBlocks:
 
         if count < self._block_rows:
             rows = jax.tree.map(pad, rows)
-        return _Padded(rows=rows, count=count, positions=self._positions)
+        versus_weight = 1.0 if self.view.versus == LOGGING else 0.0
+        return _Padded(rows=rows, count=count, versus_weight=versus_weight, positions=self._positions)
 
 
 @jax.tree_util.register_dataclass
@@ -150,11 +151,13 @@ class _Padded:
 
     rows: ViewRows
     count: int
+    versus_weight: float  # It is taken off every weight, unless the rows have their own.
     positions: int = dataclasses.field(metadata={"static": True})
 
     def as_block(self) -> Block:
         shape = (1, -1) if self.rows.position is None else (-1, 1)
         rows = jax.tree.map(lambda column: column.reshape(shape), self.rows)
+        versus_weights = self.versus_weight if rows.versus_weights is None else rows.versus_weights
         ones = jnp.ones_like(rows.weights)
         is_present = jnp.arange(ones.size).reshape(shape) < self.count
 
@@ -164,7 +167,7 @@ class _Padded:
         return Block(
             columns=Columns(
                 rewards=rows.rewards,
-                weights=rows.weights,
+                weights=rows.weights - versus_weights,
                 predicted=rows.predicted,
                 predicted_target=rows.predicted_target,
             ),
