@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -15,24 +16,33 @@ import pytest
 from hypothesis import settings
 
 from dcips_jax.cli import main
+from dcips_jax.cli.cache import trim_cache
+
+CACHE_BYTES = 2**30
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Every core has a worker already, so splitting a program to compile it on several only adds work.
+os.environ["XLA_FLAGS"] = f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
+
+# Tracing makes millions of lasting objects, which the collector would visit again and again.
+gc.set_threshold(1_000_000, 20, 20)
+
 
 @pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """One compilation cache for all workers and their subprocesses, so each program compiles once in the suite."""
-    root = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:
-        root = root.parent
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(root / "compiled")
+def private_cache(pytestconfig):
+    """One compilation cache for all workers, their subprocesses and later runs. `pytest --cache-clear` empties it."""
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    if not folder:
+        folder = str(pytestconfig.cache.mkdir("compiled"))
+        trim_cache(Path(folder), CACHE_BYTES)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", folder)
         jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         yield
 
 
