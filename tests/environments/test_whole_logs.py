@@ -1,6 +1,7 @@
 """A whole log holds the draws of `sample`, and all that explains them."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy import special, stats
 import dcips_jax as dc
 
 KEY = jax.random.key(3)
+ROUNDS = 200  # Outside `jit`, every operation compiles for each new length.
 TABLE = np.random.default_rng(0).standard_normal((60, 4))
 
 LINEAR = {
@@ -35,38 +37,44 @@ def logged(table, log):
     return np.take_along_axis(np.asarray(table), np.asarray(log.actions)[..., None], -1)[..., 0]
 
 
+@functools.cache
+def long_log(name):
+    rounds = 20_000 if name in LINEAR and LINEAR[name].actions < 10 else 5000
+    return jax.jit(lambda key: ALL[name].sample_log(key, rounds))(KEY)
+
+
 def whole_logs(environment, repetitions=2):
     return dc.simulate(KEY, environment, dc.takes_log(lambda log: log), repetitions)
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_a_whole_log_has_the_draws_of_sample(name):
-    log = ALL[name].sample_log(KEY, 200)
-    rewards, weights = ALL[name].sample(KEY, 200)
+    log = ALL[name].sample_log(KEY, ROUNDS)
+    rewards, weights = ALL[name].sample(KEY, ROUNDS)
     np.testing.assert_array_equal(log.rewards, rewards)
     np.testing.assert_array_equal(log.weights, weights)
-    assert len(log.contexts) == len(log.actions) == 200
+    assert len(log.contexts) == len(log.actions) == ROUNDS
     assert log.predicted_rewards is None
 
 
 @pytest.mark.parametrize("name", WITH_POLICIES)
 def test_weights_are_the_ratio_of_policies_whose_values_are_the_true_ones(name):
     environment = WITH_POLICIES[name]
-    log = jax.jit(lambda key: environment.sample_log(key, 5000))(KEY)
+    log = long_log(name)
 
     np.testing.assert_allclose(logged(log.target_policy, log) / logged(log.logging_policy, log), log.weights, 1e-4)
     for policy, value in zip((log.target_policy, log.logging_policy), dc.true_values(environment), strict=True):
         np.testing.assert_allclose(policy.sum(-1), 1, rtol=1e-5)
         if name != "slate":
-            by_round = np.asarray(policy * log.expected_rewards, float).reshape(5000, -1).sum(1)
+            by_round = np.asarray(policy * log.expected_rewards, float).reshape(len(log.rewards), -1).sum(1)
             assert by_round.mean() == pytest.approx(value, abs=4 * stats.sem(by_round) + 1e-5)
 
 
 @pytest.mark.parametrize("name", LINEAR)
 def test_the_features_have_the_papers_distribution_and_explain_the_round(name):
     bandit = LINEAR[name]
-    rounds = 20_000 if bandit.actions < 10 else 3000
-    log = bandit.sample_log(KEY, rounds)
+    log = long_log(name)
+    rounds = len(log.rewards)
     features = np.asarray(log.contexts, float)
 
     logging = special.softmax(bandit.logging_sharpness * features @ bandit.logging_weights, 1)
@@ -90,7 +98,7 @@ def test_the_features_have_the_papers_distribution_and_explain_the_round(name):
 
 
 def test_expected_rewards_give_the_value_of_a_policy_that_the_log_never_saw():
-    log = dc.LinearBandit().sample_log(KEY, 5000)
+    log = long_log("paper")
     vector = np.array(dc.LinearBandit().reward_weights) * 4
     by_round = (special.softmax(np.asarray(log.contexts) @ vector, 1) * np.asarray(log.expected_rewards)).sum(1)
     true_value = dc.true_values(dc.LinearBandit(target_weights=vector)).target
@@ -98,7 +106,7 @@ def test_expected_rewards_give_the_value_of_a_policy_that_the_log_never_saw():
 
 
 def test_a_classifications_contexts_are_the_rows_whose_labels_pay():
-    log = WITH_POLICIES["classification"].sample_log(KEY, 300)
+    log = WITH_POLICIES["classification"].sample_log(KEY, ROUNDS)
     rows = np.abs(np.asarray(log.contexts)[:, None] - TABLE[None]).sum(-1).argmin(1)
     np.testing.assert_allclose(log.contexts, TABLE[rows], rtol=1e-6)
 
@@ -109,8 +117,8 @@ def test_a_classifications_contexts_are_the_rows_whose_labels_pay():
 @pytest.mark.parametrize("name", ["paper", "classification", "recommender", "ranking"])
 def test_the_predictions_are_those_of_the_model_that_studies_use(name):
     environment = dataclasses.replace(ALL[name], model_quality=0.6, rounds=50)
-    log = environment.sample_log(KEY, 50)
-    exact = dataclasses.replace(environment, model_quality=1).sample_log(KEY, 50).predicted_rewards
+    log = environment.sample_log(KEY, ROUNDS)
+    exact = dataclasses.replace(environment, model_quality=1).sample_log(KEY, ROUNDS).predicted_rewards
     np.testing.assert_allclose(log.predicted_rewards, 0.4 * exact.mean(-1, keepdims=True) + 0.6 * exact, atol=1e-6)
     if name != "paper":
         np.testing.assert_allclose(exact, log.expected_rewards, atol=1e-6)
@@ -135,7 +143,7 @@ def test_flaws_and_long_logs_keep_the_weights_equal_to_the_policies_ratio(name):
 
 def test_a_whole_log_is_drawn_from_traced_parameters():
     def log_at(noise, target_weights):
-        return dc.LinearBandit(feature_noise=noise, target_weights=target_weights).sample_log(KEY, 20)
+        return dc.LinearBandit(feature_noise=noise, target_weights=target_weights).sample_log(KEY, ROUNDS)
 
     vector = jnp.array([0.3, 1, 0, 0.2, 0.5, 0.1, 0.9, 0.4])
     traced = jax.jit(log_at)(0.7, vector)

@@ -56,7 +56,7 @@ def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter,
         data / "clean.csv",
         "--constant-model=0.5",
         "--format=csv",
-        f"--estimators={','.join(names)}",
+        "--estimators=all",
     ]
     flag = "--" + parameter.keyword.replace("_", "-")
     value = min(max(0.37, parameter.value.low), parameter.value.high)
@@ -66,9 +66,10 @@ def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter,
     assert [line.partition(",")[0] for line in given if line not in by_default] == names
 
 
-def touches_rows_only_through_means(name, log, monkeypatch):
+def touches_rows_only_through_means(name, log, monkeypatch, among="all"):
     """Then neither a block's padding nor the rows that stand in once the sums are known can move the value."""
-    padded = dc.evaluate(*log, estimators=name, constant_model=0.5).table.filter(estimator=name)["estimate"].item()
+    table = dc.evaluate(*log, estimators=among, constant_model=0.5).table
+    padded = table.filter(estimator=name)["estimate"].item()
 
     rewards, weights = (jnp.asarray(column)[:, None] for column in log)
     model = jnp.full_like(rewards, 0.5)
@@ -94,7 +95,7 @@ def test_a_statistic_touches_rows_only_through_means(name, log, x64, monkeypatch
 )
 def test_another_sum_over_rows_is_caught(statistic, log, x64, monkeypatch):
     monkeypatch.setitem(catalog.ESTIMATORS, "new", Estimator(name="new", statistic=statistic))
-    assert not touches_rows_only_through_means("new", log, monkeypatch)
+    assert not touches_rows_only_through_means("new", log, monkeypatch, among="new")
 
 
 def test_an_unknown_keyword_is_a_type_error(log):

@@ -137,7 +137,7 @@ def test_a_function_batches_and_has_the_gradient_of_finite_differences(name, who
 def test_degenerate_logs_give_finite_values_and_gradients(name):
     rewards = jnp.stack([jnp.arange(50.0) % 2, jnp.zeros(50), jnp.arange(50.0) % 2])
     weights = jnp.stack([jnp.ones(50), jnp.linspace(0, 2, 50), jnp.zeros(50)])
-    values, slopes = jax.vmap(jax.value_and_grad(getattr(dc.estimators, name), (0, 1)))(rewards, weights)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(getattr(dc.estimators, name), (0, 1))))(rewards, weights)
 
     assert values[:2].tolist() == pytest.approx([0.5, 0], abs=1e-6)
     assert np.isfinite(values).all()

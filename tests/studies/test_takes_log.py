@@ -19,6 +19,8 @@ from dcips_jax.studies.cells import function_cells
 KEY = jax.random.key(0)
 BANDIT = dc.LinearBandit(rounds=60, actions=4, model_quality=0.7)
 SHIFT = [0.0]
+OF_ARRAYS = ["tuned", "dcips", "cips", "psis"]
+OF_LOGS = ["dr_dcips", "cab"]
 
 
 @dc.takes_log
@@ -70,11 +72,21 @@ def test_simulate_sweep_and_compare_agree_with_the_built_in():
     assert table["coverage"].is_nan().to_list() == [False, True, True, False]
 
 
-@pytest.mark.parametrize("name", ["tuned", "dcips", "cips", "psis", "dr_dcips", "cab"])
-def test_a_name_gives_what_its_function_does(name):
-    function = getattr(dc.estimators, name)
-    wrapped = dc.takes_log(lambda log: function(log)) if name in ("dr_dcips", "cab") else lambda r, w: function(r, w)
-    np.testing.assert_allclose(dc.simulate(KEY, BANDIT, name, 5), dc.simulate(KEY, BANDIT, wrapped, 5), rtol=1e-4)
+@pytest.fixture(scope="module")
+def by_functions():
+    def of_arrays(rewards, weights):
+        return {name: getattr(dc.estimators, name)(rewards, weights) for name in OF_ARRAYS}
+
+    @dc.takes_log
+    def of_log(log):
+        return {name: getattr(dc.estimators, name)(log) for name in OF_LOGS}
+
+    return dc.simulate(KEY, BANDIT, of_arrays, 20) | dc.simulate(KEY, BANDIT, of_log, 20)
+
+
+@pytest.mark.parametrize("name", OF_ARRAYS + OF_LOGS)
+def test_a_name_gives_what_its_function_does(name, by_functions):
+    np.testing.assert_allclose(dc.simulate(KEY, BANDIT, name, 20), by_functions[name], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
