@@ -79,7 +79,7 @@ class Spool:
             order = np.argsort(segments, kind="stable")
             segment_starts = np.append(0, np.bincount(segments).cumsum())
 
-        columns = {}
+        columns: dict[Key, np.ndarray | OnDisk] = {}
         for key in chunks[0]:
             if key is not Role.SEGMENT:
                 columns[key] = self._store([chunk[key] for chunk in chunks], order)
