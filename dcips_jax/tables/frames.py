@@ -92,7 +92,7 @@ def open_mapping(table: Mapping[object, object], name: str) -> Source:
             series.append(_as_series(name, column, _head(values, most)))
         _check_same_length(name, series)
 
-        whole = pl.DataFrame(series)
+        whole = pl.DataFrame(dict(zip(columns, series, strict=True)))  # From a list, polars would rename a column "".
         for skipped in range(0, len(whole), CHUNK_ROWS):
             frame = whole.slice(skipped, CHUNK_ROWS)
             yield _chunk(name, frame, skipped, complete=len(frame) == len(whole))

@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 
 import dcips_jax as dc
+from dcips_jax.tables.read import open_table
+from dcips_jax.tables.source import ExpectedColumns
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -89,3 +91,11 @@ def test_zstd_with_a_long_window(path):
     content = LOG.write_csv().encode()
     path.write_bytes(packer.compress(content) + packer.flush())
     assert ips(path) == ips(LOG)
+
+
+def test_a_column_without_a_name_keeps_that_name():
+    """pandas saves its index so."""
+    frame = pl.DataFrame({"": [1, 2], "reward": [0, 1]})
+    for table in (frame, frame.lazy(), frame.to_dict()):
+        source = open_table(table, "The log", ExpectedColumns(needed=[]))
+        assert source.read_all(["", "reward"]).frame.equals(frame)
