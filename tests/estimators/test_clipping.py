@@ -153,3 +153,9 @@ def test_soft_clip_refuses_bad_settings():
         dc.soft_clip([1.0], 2, 2, 0)
     with pytest.raises(dc.InputError, match="Did you mean 'softplus'"):
         dc.soft_clip([1.0], 2, 2, 0.1, "softpluss")
+
+
+@pytest.mark.parametrize("odd_weight", [np.nan, -1.0, 0.0, np.inf])
+def test_the_grid_treats_an_odd_weight_as_dcips_does(odd_weight):
+    log = [1.0, 1.0], [3.0, odd_weight]
+    np.testing.assert_allclose(dc.dcips_grid(*log, [2.0], [4.0]).item(), dc.dcips(*log, 2.0, 4.0))
