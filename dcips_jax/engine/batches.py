@@ -40,7 +40,10 @@ class Job(Work, Protocol):
     def sums_of_each(
         self, jobs: Sequence[Self], stack: Stack, start: int, stop: int
     ) -> Sequence[Mapping[str, AnyArray]]:
-        """Return what `sums` gives for each of these jobs of its shape. `stack` holds their samplers."""
+        """Return what `sums` gives for each of these jobs of its shape. `stack` holds their samplers.
+
+        They differ from this job only in their samplers, and in what they measure from.
+        """
 
 
 AnyJob = TypeVar("AnyJob", bound=Job)
@@ -54,7 +57,7 @@ class Batch:
 
     @property
     def rounds(self) -> int:
-        return self.jobs[0].rounds
+        return sum(job.rounds for job in self.jobs)
 
     def own_code(self) -> Digests:
         return self.jobs[0].own_code()

@@ -31,7 +31,7 @@ class Work(Protocol):
 
     @property
     def rounds(self) -> int:
-        """The rounds in each repetition's log."""
+        """The rounds that are simulated for each repetition."""
 
     def own_code(self) -> Digests:
         """Return digests of the user's own code in it, as this process has that code now."""

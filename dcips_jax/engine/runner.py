@@ -58,6 +58,10 @@ class Course:
     goal: int
     saved: int  # The repetitions in its newest checkpoint.
 
+    @property
+    def is_going(self) -> bool:
+        return self.state.done < self.goal
+
 
 @dataclasses.dataclass
 class Runner:
@@ -91,18 +95,11 @@ class Runner:
         self.simulated_rounds += sum(course.state.done * course.job.rounds for course in courses)
         self.checkpoint_due = time.monotonic() + _CHECKPOINT_SECONDS
 
-        going = list(courses)
         try:
-            while True:
-                for course in going:
-                    if review is not None and course.state.done >= course.goal:
-                        review(course)
-                    self.goals[course.setting] = course.goal
-
-                going = [course for course in going if course.state.done < course.goal]
-                if not going:
-                    break
-                self._advance_hindmost(going, courses)
+            self._review(courses, review)
+            while going := [course for course in courses if course.is_going]:
+                self._advance_hindmost(courses)
+                self._review(going, review)
         finally:
             self._save(courses)
 
@@ -159,25 +156,36 @@ class Runner:
 
         return Checkpoint(done=saved.done, fixed=saved.fixed | job.fixed, sums=sums)
 
-    def _advance_hindmost(self, going: Sequence[Course], courses: Sequence[Course]) -> None:
-        """Run the settings that have done the least, until one reaches its goal or they catch up with another."""
+    def _review(self, courses: Sequence[Course], review: Callable[[Course], None] | None) -> None:
+        for course in courses:
+            if review is not None and not course.is_going:
+                review(course)
+            self.goals[course.setting] = course.goal
+
+    def _advance_hindmost(self, courses: Sequence[Course]) -> None:
+        """Run the unfinished settings that have done the least, until one is at its goal or they reach another."""
+        going = [course for course in courses if course.is_going]
         start = min(course.state.done for course in going)
         hindmost = [course for course in going if course.state.done == start]
-        stop = min(course.goal if course.state.done == start else course.state.done for course in going)
+
+        goals = [course.goal for course in hindmost]
+        ahead = [course.state.done for course in going if course.state.done > start]
+        stop = min(goals + ahead)
         total_rounds = sum(goal * rounds for goal, rounds in zip(self.goals, self.rounds, strict=True))
 
         batch = Batch([course.job for course in hindmost])
         with contextlib.closing(self._chunks(batch, start, stop)) as chunks:
             for done, sums in chunks:
-                new_rounds = (done - hindmost[0].state.done) * batch.rounds
+                new_repetitions = done - hindmost[0].state.done
                 for course, own_sums in zip(hindmost, batch.split(sums), strict=True):
                     course.state = course.state._replace(done=done, sums=add(course.state.sums, own_sums))
 
                 if time.monotonic() >= self.checkpoint_due:
                     self._save(courses)
 
-                for _ in hindmost:
-                    self.simulated_rounds += new_rounds
+                # Progress is told of every chunk of every setting, as it is where they run apart.
+                for course in hindmost:
+                    self.simulated_rounds += new_repetitions * course.job.rounds
                     if self.execution.progress is not None:
                         self.execution.progress(self.simulated_rounds, total_rounds)
 

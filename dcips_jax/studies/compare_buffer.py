@@ -100,11 +100,10 @@ def _draw(stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, start: Ar
 
     @jax.jit
     def draw_group(group: Array) -> _Drawn:
-        """Its arrays are shaped (lanes, slots, ...)."""
-        first = start + group * _LANES
-        return batching.map_in_batches(
-            lambda lane: stack.map(functools.partial(draw_log, first + lane)), _LANES, rounds
-        )
+        def draw_lane(lane: Array) -> _Drawn:
+            return stack.map(functools.partial(draw_log, start + group * _LANES + lane))
+
+        return batching.map_in_batches(draw_lane, _LANES, rounds)
 
     def add_group(group: Array, by_slot: list[_Drawn]) -> list[_Drawn]:
         drawn = draw_group(group)
@@ -119,6 +118,7 @@ def _draw(stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, start: Ar
             added.append(_Drawn(buffer=buffer, own=own.at[group].set(drawn.own[:, slot])))
         return added
 
+    # A group's arrays are (lanes, slots, blocks of a log, ...), and a buffer's (blocks, lanes, ...).
     shapes = draw_group.eval_shape(groups)
     empty = _Drawn(
         buffer=jax.tree.map(lambda each: jnp.zeros((_BLOCKS, _LANES, *each.shape[3:]), each.dtype), shapes.buffer),

@@ -54,8 +54,8 @@ class CompareJob:
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, truth=Truth.from_fixed(fixed))
 
-    def among(self, settings: int) -> Self:
-        """The job with its slots, in a study that has so many settings of its shape."""
+    def with_slots_for(self, settings: int) -> Self:
+        """The job as it runs in a study that has so many settings of its shape."""
         if not repetitions.shares_whole_logs(self.sampler):
             return self
 

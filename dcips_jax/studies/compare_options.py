@@ -115,7 +115,7 @@ class CompareOptions:
             positions=sampler.shape().weights.shape[1],
             numbers_read=numbers_read,
         )
-        return job.among(len(self.families.of(index)))
+        return job.with_slots_for(len(self.families.of(index)))
 
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""

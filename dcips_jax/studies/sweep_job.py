@@ -25,6 +25,7 @@ from dcips_jax.studies.study import grid_table
 from dcips_jax.theory.values import Truth
 
 _MOST_SUMS_PER_CELL = 10  # Six crossed powers, and the measures.
+_MOST_SHARING_CELLS = 256  # Beside a function of more cells, drawing is a small part of the work.
 
 
 @jax.tree_util.register_dataclass
@@ -47,12 +48,14 @@ class SweepJob:
     def with_fixed(self, fixed: dict[str, np.ndarray]) -> Self:
         return dataclasses.replace(self, fixed=fixed)
 
-    def among(self, settings: int) -> Self:
-        """The job with its slots, in a study that has so many settings of its shape."""
-        if isinstance(self.cells, FunctionCells) and not repetitions.shares_whole_logs(self.sampler):
+    def with_slots_for(self, settings: int) -> Self:
+        """The job as it runs in a study that has so many settings of its shape."""
+        gains_little = self.cell_count > _MOST_SHARING_CELLS or not repetitions.shares_whole_logs(self.sampler)
+        if isinstance(self.cells, FunctionCells) and gains_little:
             return self
 
-        numbers = self.capacity() * (self.cells.width + 1) + _MOST_SUMS_PER_CELL * self.cell_count
+        rows = self.capacity() * (self.cells.width + 1)
+        numbers = 2 * rows + _MOST_SUMS_PER_CELL * self.cell_count  # The rows are copied out of their stack.
         bytes_each = repetitions.FLOAT64_BYTES * numbers
         if self.measures.quantiles:
             bytes_each += histograms.BYTES_PER_CELL * self.cell_count

@@ -130,7 +130,7 @@ class SweepOptions:
             cell_count=self.cell_count,
             numbers_read=numbers_read,
         )
-        job = job.among(len(self.families.of(index)))
+        job = job.with_slots_for(len(self.families.of(index)))
         pilot_count = PILOT if self.measures.quantiles else 1
 
         # The true value and the sampler each compile for seconds, so they do it side by side.

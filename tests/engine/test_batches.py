@@ -116,11 +116,15 @@ def test_settings_that_were_saved_at_different_points_catch_up(tmp_path):
 
 def test_a_batch_shrinks_to_the_budget_and_to_large_tables(monkeypatch):
     (job,) = batches(dc.LinearBandit(), **GRID)[0].values()
-    assert [job.among(settings).slots for settings in (1, 2, 3, 9, 1000)] == [1, 2, 4, 16, 16]
+    assert [job.with_slots_for(settings).slots for settings in (1, 2, 3, 9, 1000)] == [1, 2, 4, 16, 16]
 
-    monkeypatch.setattr(hardware, "CPU_BUDGET", 5 * job.capacity() * 7 * 8)
-    assert job.among(1000).slots == 4
+    monkeypatch.setattr(hardware, "CPU_BUDGET", 10 * job.capacity() * 7 * 8)
+    assert job.with_slots_for(1000).slots == 4
     monkeypatch.undo()
 
     large = {"environment": {"kind": "recommender", "contexts": 5000, "click_rate": [0.1, 0.2]}}
     assert [list(batch) for batch in batches(large, **GRID)] == [[0], [1]]
+
+
+def test_a_function_of_many_cells_runs_alone():
+    assert [list(batch) for batch in batches(THREE, estimator="cips", upper="1:9:300")] == [[0], [1], [2]]
