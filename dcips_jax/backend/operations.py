@@ -134,7 +134,8 @@ WITHOUT_PARAMETERS: dict[str, Operation] = {
 }
 
 #: These take NumPy scalars as they do arrays, and give a scalar if they get nothing else.
-ELEMENTWISE = WITHOUT_PARAMETERS.keys() - {"cholesky", "convert_element_type", "stop_gradient"} | {"integer_pow"}
+ELEMENTWISE = {name for name, operation in WITHOUT_PARAMETERS.items() if isinstance(operation, np.ufunc)}
+ELEMENTWISE |= {"integer_pow", "select_n"}
 
 #: On NumPy scalars, Python's operators are several times as quick as NumPy's functions.
 ON_SCALARS: dict[str, Operation] = {

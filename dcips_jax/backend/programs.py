@@ -46,7 +46,9 @@ class _Writer:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.constants: dict[str, Any] = {}  # The program's globals, by name. Its operations are among them.
-        self.names: dict[Hashable, str] = {}  # Of each variable, literal, operation and call.
+        self.names: dict[Var, str] = {}
+        self._constant_names: dict[Hashable, str] = {}  # So that equal calls are written alike.
+        self._result_names: dict[str, str] = {}  # By the text of a call.
 
     def add(self, equation: JaxprEqn) -> None:
         primitive = equation.primitive.name
@@ -72,8 +74,8 @@ class _Writer:
         if not equation.primitive.multiple_results:
             self.define(output, found)
             return
-        for index, output in enumerate(equation.outvars):
-            self.define(output, self._call(operator.itemgetter(index), found))
+        for index, variable in enumerate(equation.outvars):
+            self.define(variable, self._call(operator.itemgetter(index), found))
 
     def define(self, variable: Var, array: str) -> None:
         """Let a variable stand for an array, in its own type and as a scalar if it is single."""
@@ -88,14 +90,16 @@ class _Writer:
         return self._name(operand)
 
     def constant(self, value: object) -> str:
+        if isinstance(value, np.ndarray):
+            value = np.broadcast_to(value, value.shape)  # This view is read-only, since a caller may be given it.
         name = f"constant_{len(self.constants)}"
         self.constants[name] = value
         return name
 
     def _constant_once(self, value: object, key: Hashable) -> str:
-        if key not in self.names:
-            self.names[key] = self.constant(value)
-        return self.names[key]
+        if key not in self._constant_names:
+            self._constant_names[key] = self.constant(value)
+        return self._constant_names[key]
 
     def _name(self, operand: Var | Literal) -> str:
         if isinstance(operand, Var):
@@ -110,10 +114,10 @@ class _Writer:
                 return self.constant(operation(*(self.constants[name] for name in inputs)))
 
         call = f"{self._constant_once(operation, key=operation)}({', '.join(inputs)})"
-        if call not in self.names:
-            self.names[call] = f"value_{len(self.lines)}"
-            self.lines.append(f"{self.names[call]} = {call}")
-        return self.names[call]
+        if call not in self._result_names:
+            self._result_names[call] = f"value_{len(self.lines)}"
+            self.lines.append(f"{self._result_names[call]} = {call}")
+        return self._result_names[call]
 
 
 def _needed_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:

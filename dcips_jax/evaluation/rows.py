@@ -29,7 +29,7 @@ class View(NamedTuple):
 
     metric: int
     target: int
-    versus: int | None = None  # Another target, or `LOGGING`. The weights are then differences from its weights.
+    versus: int | None = None  # Another target, or `LOGGING`. A block's weights are then differences from its weights.
     uses_model: bool = False  # The log's own reward model.
     uses_regression: bool = False  # In its place, the metric's `Derived.REGRESSION`.
     constant_model: float | None = None  # Or one that predicts this reward on every row.

@@ -140,24 +140,24 @@ class StreamedBlocks:
 
         if count < self._block_rows:
             rows = jax.tree.map(pad, rows)
-        versus_weight = 1.0 if self.view.versus == LOGGING else 0.0
-        return _Padded(rows=rows, count=count, versus_weight=versus_weight, positions=self._positions)
+        offset = 1.0 if self.view.versus == LOGGING else 0.0
+        return _Padded(rows=rows, count=count, offset=offset, positions=self._positions)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Padded:
-    """A block as it goes to the device: the columns that the log has, with zeros after `count` rows."""
+    """A block as it goes to the device: the columns that the log has. Rows after `count` are padding, of no mass."""
 
     rows: ViewRows
     count: int
-    versus_weight: float  # It is taken off every weight, unless the rows have their own.
+    offset: float  # It is taken off every weight, unless the rows have `versus_weights`.
     positions: int = dataclasses.field(metadata={"static": True})
 
     def as_block(self) -> Block:
         shape = (1, -1) if self.rows.position is None else (-1, 1)
         rows = jax.tree.map(lambda column: column.reshape(shape), self.rows)
-        versus_weights = self.versus_weight if rows.versus_weights is None else rows.versus_weights
+        versus_weights = self.offset if rows.versus_weights is None else rows.versus_weights
         ones = jnp.ones_like(rows.weights)
         is_present = jnp.arange(ones.size).reshape(shape) < self.count
 

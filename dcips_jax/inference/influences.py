@@ -101,10 +101,10 @@ def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> S
     return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**2 * squares).sum(1))
 
 
-def _spread_by_pairs(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> Spread:
+def _spread_by_pairs(totals: AnyArray, copies: AnyArray, needs_skewness: bool) -> Spread:
     """`_spread`, with a plain sum for each number. Those fuse with their terms, which a matrix product would store."""
     rows = list(totals)
-    each = [row / jnp.ravel(copies) for row in rows]
+    each = [row / copies.ravel() for row in rows]
 
     products = {}
     for one, other in itertools.combinations_with_replacement(range(len(rows)), 2):
