@@ -16,6 +16,7 @@ from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.student import Quantiles
 
 NUMBERS = [parameter for parameter in EVALUATE_PARAMETERS if parameter.value.form is Form.NUMBER]
+OF_MEANS = tuple(name for name, each in catalog.ESTIMATORS.items() if each.is_made_of_means)
 
 
 @pytest.mark.parametrize(
@@ -56,7 +57,7 @@ def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter,
         data / "clean.csv",
         "--constant-model=0.5",
         "--format=csv",
-        "--estimators=all",
+        f"--estimators={','.join(OF_MEANS)}",
     ]
     flag = "--" + parameter.keyword.replace("_", "-")
     value = min(max(0.37, parameter.value.low), parameter.value.high)
@@ -66,7 +67,7 @@ def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter,
     assert [line.partition(",")[0] for line in given if line not in by_default] == names
 
 
-def touches_rows_only_through_means(name, log, monkeypatch, among="all"):
+def touches_rows_only_through_means(name, log, monkeypatch, among=OF_MEANS):
     """Then neither a block's padding nor the rows that stand in once the sums are known can move the value."""
     table = dc.evaluate(*log, estimators=among, constant_model=0.5).table
     padded = table.filter(estimator=name)["estimate"].item()
@@ -80,7 +81,7 @@ def touches_rows_only_through_means(name, log, monkeypatch, among="all"):
     return whole == pytest.approx(padded, rel=1e-7)
 
 
-@pytest.mark.parametrize("name", [name for name, each in catalog.ESTIMATORS.items() if each.is_made_of_means])
+@pytest.mark.parametrize("name", OF_MEANS)
 def test_a_statistic_touches_rows_only_through_means(name, log, x64, monkeypatch):
     assert touches_rows_only_through_means(name, log, monkeypatch), "Use log.mean, and no other sum over rows."
 

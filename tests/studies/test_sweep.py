@@ -134,10 +134,13 @@ def test_chunk_size_does_not_change_the_table(chunk_size):
 
 
 def test_seeds_grids_counts_and_parameters_share_one_compilation(compilations):
+    """A lone setting has one program, and three or four settings share another."""
     dc.sweep(repetitions=10, rounds=123, **GRID)
+    dc.sweep({"environment": {"reward_threshold": [0, 1, 2]}}, repetitions=10, rounds=123, **GRID)
     assert compilations
 
     compilations.clear()
+    dc.sweep(dc.LinearBandit(feature_noise=2), repetitions=7, rounds=123, seed=1, upper=[2, 3, 4], lower=[7, 8, 9])
     study = {"environment": {"feature_noise": [0.5, 2], "target_sharpness": [0.3, np.inf]}}
     dc.sweep(study, repetitions=2001, rounds=123, seed=2**40, upper=[2, 3, 4], lower=[7, 8, 9])
     assert not compilations
