@@ -1,12 +1,14 @@
 """The types of arrays, and two ways to move them cheaply between the host and a device."""
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import Tracer
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
@@ -53,12 +55,13 @@ class Packed:
 
     def unpack(self) -> PyTree:
         """The arrays again: in NumPy, unless they are traced."""
-        vector = self.vector if isinstance(self.vector, Tracer) else np.asarray(self.vector)
+        sizes = [math.prod(shape) for shape, _ in self.types]
+        pieces: list[AnyArray]
+        if isinstance(self.vector, Tracer):
+            pieces = list(lax.split(self.vector, sizes)) if sizes else []
+        else:
+            vector = np.asarray(self.vector)
+            pieces = [vector[end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
 
-        leaves = []
-        start = 0
-        for shape, dtype in self.types:
-            stop = start + math.prod(shape)
-            leaves.append(vector[start:stop].reshape(shape).astype(dtype))
-            start = stop
+        leaves = [piece.reshape(shape).astype(dtype) for piece, (shape, dtype) in zip(pieces, self.types, strict=True)]
         return self.structure.unflatten(leaves)

@@ -226,7 +226,8 @@ def _packing(function: Callable[..., object]) -> Callable[..., Packed]:
 
 
 def _spreads_of_rows(block: Block, influences: Influences) -> list[Spread]:
-    return influences.spreads_of_rows(block)
+    """A block's spreads, for a log in which each row is a unit, or several copies of one."""
+    return influences.spreads(influences.in_block(block), block.copies, fused=True)
 
 
 @compiling.jit

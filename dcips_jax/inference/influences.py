@@ -1,6 +1,5 @@
 """Each row's influence on a statistic: its share of the statistic's error, to first order."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +11,6 @@ from dcips_jax.inference.blocks import Block
 from dcips_jax.inference.intervals import Spread
 from dcips_jax.inference.procedures import Procedure, Rounds, Statistic
 from dcips_jax.inference.summary import Summary
-
-_MOST_PAIRED = 8  # Statistics. The pairs of more would take too long to compile.
 
 
 class Sums(NamedTuple):
@@ -51,25 +48,16 @@ class Influences(NamedTuple):
             by_procedure.append(jnp.stack(by_statistic))
         return by_procedure
 
-    def spreads(self, by_unit: Sequence[AnyArray], copies: AnyArray | int = 1) -> list[Spread]:
+    def spreads(self, by_unit: Sequence[AnyArray], copies: AnyArray | int = 1, fused: bool = False) -> list[Spread]:
         """Each procedure's `Spread`, from its influences shaped (statistics, units), in NumPy or in JAX.
 
-        An entry that holds the influence of several `copies` of a unit counts as that many units.
+        An entry that holds the influence of several `copies` of a unit counts as that many units. `fused` asks for
+        plain sums in place of matrix products, which suits the long rows of a compiled pass.
         """
         return [
-            _spread(totals, copies, procedure.needs_skewness)
+            _spread(totals, copies, procedure.needs_skewness, fused)
             for procedure, totals in zip(self.procedures, by_unit, strict=True)
         ]
-
-    def spreads_of_rows(self, block: Block) -> list[Spread]:
-        """The `spreads` of a long block in which each row is a unit, or several copies of one."""
-        copies = block.copies.reshape(1, -1)
-
-        spreads = []
-        for procedure, totals in zip(self.procedures, self.in_block(block), strict=True):
-            spread = _spread_by_pairs if len(totals) <= _MOST_PAIRED else _spread
-            spreads.append(spread(totals, copies, procedure.needs_skewness))
-        return spreads
 
 
 def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Array | None = None) -> list[Array]:
@@ -87,32 +75,16 @@ def terms_of(statistic: Statistic, block: Block, summary: Summary, stand_in: Arr
     return terms
 
 
-def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool) -> Spread:
+def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool, fused: bool) -> Spread:
     """The sums of x^2, x^3 and x^4 over the units' influences x.
 
     An entry of `totals` is `copies` times x, so its units add copies * x^k, which is x^(k - 1) times the entry.
     """
     each = totals / copies
-    squares = each * totals
-    # For one statistic, a plain sum fuses with its terms, and a matrix product does not.
-    second = squares.sum(1)[:, None] if len(each) == 1 else each @ totals.T
+    if fused or len(each) == 1:
+        second = (each[:, None] * totals[None]).sum(-1)
+    else:
+        second = each @ totals.T
     if not needs_skewness:
         return Spread(second=second)
-    return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**2 * squares).sum(1))
-
-
-def _spread_by_pairs(totals: AnyArray, copies: AnyArray, needs_skewness: bool) -> Spread:
-    """`_spread`, with a plain sum for each number. Those fuse with their terms, which a matrix product would store."""
-    rows = list(totals)
-    each = [row / copies.ravel() for row in rows]
-
-    products = {}
-    for one, other in itertools.combinations_with_replacement(range(len(rows)), 2):
-        products[one, other] = products[other, one] = (each[one] * rows[other]).sum()
-    second = jnp.stack([products[pair] for pair in sorted(products)]).reshape(len(rows), len(rows))
-    if not needs_skewness:
-        return Spread(second=second)
-
-    third = [(x**2 * row).sum() for x, row in zip(each, rows, strict=True)]
-    fourth = [(x**3 * row).sum() for x, row in zip(each, rows, strict=True)]
-    return Spread(second=second, third=jnp.stack(third), fourth=jnp.stack(fourth))
+    return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**3 * totals).sum(1))
