@@ -6,12 +6,13 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.tree_util import PyTreeDef
 from numpy.typing import DTypeLike
+
+from dcips_jax.backend import numerics
 
 #: Arrays in any nesting of tuples, lists, dicts and registered classes. Python's types cannot say more of it.
 PyTree = Any
@@ -45,7 +46,7 @@ class Packed:
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        xp = jnp if any(isinstance(leaf, Tracer) for leaf in leaves) else np
+        xp = numerics.namespace(leaves)
         arrays = [xp.asarray(leaf) for leaf in leaves]
         return cls(
             vector=xp.concatenate([array.ravel() for array in arrays], dtype=float) if arrays else np.zeros(0),

@@ -19,7 +19,7 @@ def hoist(function: Callable[[PyTree], T], example: PyTree) -> tuple[Callable[[P
     Returns:
         A function that does the rest, for any argument of the example's shapes, and the shapes of its result.
     """
-    traced, result = jax.make_jaxpr(function, return_shape=True)(example)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     program = traced.jaxpr
 
     varying = set(program.invars)
@@ -43,9 +43,9 @@ def hoist(function: Callable[[PyTree], T], example: PyTree) -> tuple[Callable[[P
 
     def finish(argument: PyTree) -> T:
         leaves = jax.core.eval_jaxpr(second_part, [], *shared_values, *jax.tree.leaves(argument))
-        return jax.tree.unflatten(jax.tree.structure(result), leaves)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
-    return finish, result
+    return finish, shapes
 
 
 def _variables(operands: Sequence[Var | Literal]) -> list[Var]:
