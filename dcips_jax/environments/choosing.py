@@ -19,6 +19,7 @@ State = TypeVar("State")
 Columns = TypeVar("Columns")
 
 _UNROLLED_ACTIONS = 12
+_WHOLE = 2.0**30  # A probability of 1, where probabilities are counted in integers.
 
 
 class Strengths(NamedTuple):
@@ -56,18 +57,18 @@ def choose(policy: Strengths, level: Array, columns: Columns) -> tuple[Array, Co
     Returns:
         The action's index, and its entry in each of the columns. All are shaped (rounds,).
     """
-    level = level * policy.total
     if hardware.on_cpu():
-        return _choose_by_folding(policy.each, level, columns)
+        return _choose_by_folding(policy.each, level * policy.total, columns)
 
-    # The last action that the level reaches and that can be played at all.
-    strength_before = jnp.cumsum(policy.each, 0) - policy.each
-    is_reached = (strength_before <= level[None]) & (policy.each > 0)
-    numbers = jnp.arange(len(policy.each), dtype=np.int32)[:, None]
-    index = jnp.where(is_reached, numbers, 0).max(0, keepdims=True)
+    # Running sums of floats are rounded, and the rounding would pass for the probability of a very rare action.
+    widths = jnp.round(policy.each * (_WHOLE / policy.total)[None]).astype(np.int32)
+    ends = jnp.cumsum(widths, 0, dtype=np.int32)
+    point = (level * ends[-1].astype(level.dtype)).astype(np.int32)
+    point = jnp.minimum(point, ends[-1] - 1)
+    index = (ends <= point[None]).sum(0, dtype=np.int32)
 
-    chosen = jax.tree.map(lambda column: jnp.take_along_axis(column, index, 0)[0], columns)
-    return index[0], chosen
+    chosen = jax.tree.map(lambda column: jnp.take_along_axis(column, index[None], 0)[0], columns)
+    return index, chosen
 
 
 def _choose_by_folding(each: Array, level: Array, columns: Columns) -> tuple[Array, Columns]:

@@ -10,6 +10,7 @@ import pytest
 import dcips_jax as dc
 from dcips_jax.backend import batching, hardware, numerics
 from dcips_jax.engine.stacks import Stack
+from dcips_jax.environments import choosing
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies.cells import ClipCells, function_cells
@@ -115,3 +116,48 @@ def test_both_forms_give_the_same_tables(as_accelerator, monkeypatch, log):
     monkeypatch.setattr(hardware, "ACCELERATOR_BUDGET", 2**23)
     for found, wanted in zip(run(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-4)
+
+
+SHARP_AND_GREEDY = {
+    "sharp logger": dc.LinearBandit(logging_sharpness=10),
+    "many actions": dc.LinearBandit(actions=40, logging_sharpness=10, generator="fast"),
+    "greedy target": dc.LinearBandit(target_sharpness=np.inf, model_quality=1),
+    "greedy policies": dc.LinearBandit(logging_sharpness=1e12, target_sharpness=np.inf),
+    "sharp recommender": dc.Recommender(logging_sharpness=10, logging_exploration=0),
+    "greedy recommender": dc.Recommender(logging_exploration=0),
+    "classification": dc.Classification(dataset="iris", logging_sharpness=30, target_sharpness=1e6),
+    "ranking": dc.Ranking(logging_sharpness=10, target_sharpness=1e6),
+    "whole list": dc.Ranking(logging_sharpness=10, target_sharpness=1e6, estimator="whole_list"),
+    "slate": dc.Slate(logging_sharpness=10, target_sharpness=1e6),
+}
+
+
+@pytest.mark.parametrize("name", SHARP_AND_GREEDY)
+def test_both_forms_log_the_same_rounds_of_sharp_policies(name, as_accelerator):
+    """Rounding may turn a draw at the very edge of an action, but never to an action that is all but impossible."""
+    environment = SHARP_AND_GREEDY[name]
+    key = jax.random.wrap_key_data(np.array([0, 733], np.uint32))
+
+    def draw():
+        return jax.device_get(jax.jit(lambda: environment.sample(key, 65536))())
+
+    rewards, weights = draw()
+    as_accelerator()
+    other_rewards, other_weights = draw()
+
+    is_same = np.isclose(other_weights, weights, rtol=1e-3, atol=1e-20) & (other_rewards == rewards)
+    assert (~is_same).sum() <= 2
+    assert other_weights.max() == pytest.approx(weights.max(), rel=1e-3)
+
+
+def test_an_action_too_rare_to_draw_is_never_chosen(as_accelerator):
+    """Every level is tried, with such actions first, last and between the others."""
+    as_accelerator()
+    each = np.array([1e-13, 0.3, 1e-13, 0, 1, 1e-13, 0.7, 1e-13], np.float32)
+    levels = np.arange(1, 2**24, 2, dtype=np.float32) / 2**24
+    policy = choosing.Strengths(each=each[:, None], total=each.sum(keepdims=True))
+
+    actions, _ = jax.jit(lambda levels: choosing.choose(policy, levels, ()))(levels)
+    shares = np.bincount(actions, minlength=8) / len(levels)
+    assert np.flatnonzero(shares).tolist() == [1, 4, 6]
+    np.testing.assert_allclose(shares, each / 2, atol=2e-7)
