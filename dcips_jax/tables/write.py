@@ -25,9 +25,15 @@ class InUseError(PermissionError):
 
 
 def to_csv(table: pl.DataFrame, header: bool = True) -> str:
-    """A table as CSV. Text that a spreadsheet would run as a formula is quoted with an apostrophe."""
-    quoted = pl.col(pl.String).str.replace(_FORMULA_START, "'${1}")
-    return table.with_columns(quoted).write_csv(include_header=header)
+    """A table as CSV. A name or a text that a spreadsheet would run as a formula is quoted with an apostrophe."""
+    texts = pl.col(pl.String, pl.Categorical, pl.Enum).cast(pl.String)
+    quoted = texts.str.replace(_FORMULA_START, "'${1}")
+    rows = table.with_columns(quoted).write_csv(include_header=False)
+    if not header:
+        return rows
+
+    names = pl.DataFrame([table.columns], orient="row")
+    return to_csv(names, header=False) + rows
 
 
 def csv_pieces(table: pl.DataFrame) -> Iterator[str]:

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import dcips_jax as dc
+from dcips_jax.tables.write import to_csv
 
 STUDY = """seed = 3  # café
 repetitions = 40
@@ -100,6 +101,18 @@ def test_a_users_text_stays_text(cli, tmp_path):
     assert table["scenario"][0] == "=1+1"
     for plot in (dc.plots.relative_mse, dc.plots.coverage):
         plot(table).savefig(io.BytesIO())  # Read as mathematics, the second name would raise.
+
+
+def test_a_users_names_stay_text_in_a_header(tmp_path):
+    def mine(rewards, weights, **parameters):
+        return (rewards * weights).mean() * parameters["=1+1"]
+
+    result = dc.sweep(estimator=mine, grid={"=1+1": [1, 2]}, repetitions=5, out=tmp_path)
+    assert result.table.columns[0] == "=1+1"
+    assert (tmp_path / "table.csv").read_text().startswith("'=1+1,mean,")
+
+    kinds = pl.DataFrame({"@a,b": pl.Series(["-x"], dtype=pl.Categorical), "'@a,b": [-1]})
+    assert to_csv(kinds) == '"\'@a,b","\'@a,b"\n\'-x,-1\n'
 
 
 @pytest.mark.parametrize(
