@@ -12,7 +12,8 @@ import polars as pl
 
 from dcips_jax.backend import hardware
 from dcips_jax.backend.identity import Json
-from dcips_jax.engine.folder import FORMAT, Manifest, RunFolder, RunRecord, changed_definitions
+from dcips_jax.engine.folder import FORMAT, RunFolder, RunRecord, changed_definitions
+from dcips_jax.engine.manifest import Manifest
 from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, source_checksum
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError, inform

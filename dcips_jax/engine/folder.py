@@ -16,19 +16,18 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Digests, Json, identify
 from dcips_jax.engine import checkpoints
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.manifest import Manifest, check_manifest
 from dcips_jax.errors import InputError, warn
 from dcips_jax.tables.write import InUseError, csv_pieces, delete, write_atomically
 
 FORMAT = 2
-
-#: The content of `run.json`.
-Manifest = dict[str, Json]
 
 _FIRST_REVISION = 1
 
@@ -43,6 +42,7 @@ class RunRecord(NamedTuple):
     code: Callable[[], Digests]  # Of the user's own environments, and of estimators that are plain functions.
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
     recomputable: Collection[str] = ()  # Definitions whose saved sums are computed again, if of another revision.
+    revision_moves_all_sums: bool = False  # If so, sums of another revision say nothing of the user's own code.
 
 
 class RunFolder(NamedTuple):
@@ -58,7 +58,6 @@ class RunFolder(NamedTuple):
         try:
             manifest = json.loads((self.path / "run.json").read_bytes())
             version = int(manifest["format"])
-            _ = manifest["study"]["command"]  # Every reader relies on it.
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self.path} has no readable run.json; give a folder written by --out, or restore that file."
@@ -66,6 +65,11 @@ class RunFolder(NamedTuple):
 
         if version > FORMAT:
             raise InputError(f"{self.path} has format {version}, and this release reads up to {FORMAT}; upgrade it.")
+
+        try:
+            check_manifest(manifest)
+        except msgspec.ValidationError as error:
+            raise InputError(f"{self.path / 'run.json'} is damaged: {error}. Restore that file.") from None
         return manifest
 
     def write_manifest(self, manifest: Manifest, arrays: Mapping[str, np.ndarray]) -> None:

@@ -106,12 +106,14 @@ class Runner:
         if len(self.rounds) > 1:
             return_freed_memory()
 
-    def verify(self, folder: RunFolder, make_job: Callable[[int], Job], revised: Sequence[str] = ()) -> None:
+    def verify(
+        self, folder: RunFolder, make_job: Callable[[int], Job], revised: Sequence[str], must_agree: bool
+    ) -> None:
         """Compute a folder's sums again, and refuse code that no longer gives them.
 
         Once every setting has passed, the new sums replace the saved ones, so that no change, however small, is ever
         mixed in. Integer counts may come out differently. `revised` names the definitions whose new revision is the
-        reason to compute again, if any.
+        reason to compute again, if any. Unless the sums `must_agree`, they are replaced whatever they were.
         """
         culprit = "your estimator or environment"
         if revised:
@@ -128,7 +130,7 @@ class Runner:
             if folder.read_checkpoint(setting, quiet=True) is None:
                 continue
 
-            checkpoint = self._recompute(setting, make_job(setting))
+            checkpoint = self._recompute(setting, make_job(setting), must_agree)
             if checkpoint is None:
                 raise InputError(
                     f"{folder.path} was made with other code: {culprit} no longer gives its results. "
@@ -139,19 +141,21 @@ class Runner:
         for setting, checkpoint in verified.items():
             folder.replace_checkpoint(setting, checkpoint)
 
-    def _recompute(self, setting: int, job: Job) -> Checkpoint | None:
+    def _recompute(self, setting: int, job: Job, must_agree: bool) -> Checkpoint | None:
         """Return the setting's saved repetitions as `job` gives them, or None if they differ by more than rounding."""
         course = self.resume(setting, job, goal=0)
         saved = course.state
-        inform("verifying", f"Checking that the code still gives the {saved.done:,} saved repetitions.")
 
-        sums = self._total(course.job, saved.done)
-        if not sums_agree(job.telling_sums(saved.sums), job.telling_sums(sums)):
-            return None
+        sums: Sums = {}
+        if must_agree:
+            inform("verifying", f"Checking that the code still gives the {saved.done:,} saved repetitions.")
+            sums = self._total(course.job, saved.done)
+            if not sums_agree(job.telling_sums(saved.sums), job.telling_sums(sums)):
+                return None
 
         # The comparison had to measure from the saved arrays. What is kept measures from the job's own.
         same_fixed = all(np.array_equal(array, saved.fixed[name]) for name, array in job.fixed.items())
-        if not same_fixed:
+        if not sums or not same_fixed:
             sums = self._total(job, saved.done)
 
         return Checkpoint(done=saved.done, fixed=saved.fixed | job.fixed, sums=sums)
@@ -252,7 +256,8 @@ def open_runner(
             if claim is not None:
                 # The manifest vouches for the checkpoints, so it is written once they have all been replaced.
                 if claim.unverified or claim.revised:
-                    runner.verify(claim.folder, make_job, claim.revised)
+                    must_agree = not (claim.revised and record.revision_moves_all_sums)
+                    runner.verify(claim.folder, make_job, claim.revised, must_agree)
                 claim.folder.write_manifest(claim.manifest, record.arrays)
             yield runner
         except KeyboardInterrupt:

@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import polars as pl
 
 from dcips_jax.engine.devices import run_range
-from dcips_jax.engine.folder import RunFolder, RunRecord, changed_definitions, is_finished
+from dcips_jax.engine.folder import RunRecord
 from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.studies.applying import NameOrFunction
@@ -16,6 +15,7 @@ from dcips_jax.studies.compare_options import CompareOptions
 from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.loading import load
 from dcips_jax.studies.results import Result
+from dcips_jax.studies.revisions import is_finished_by_earlier_definitions
 from dcips_jax.studies.study import Seed, StudySource, default_suite, resolve
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
 from dcips_jax.theory.values import Truth
@@ -71,8 +71,8 @@ def compare(
     options = CompareOptions.of(resolved.with_scenario_names())
     record = options.record()
 
-    # Such a folder cannot be extended, but the command that made it still gets its table, with a warning.
-    if out is not None and not options.has_own_code and _is_finished_by_earlier_definitions(Path(out), record):
+    has_own_code = resolved.has_own_code(options.estimators.values())
+    if out is not None and not has_own_code and is_finished_by_earlier_definitions(out, record):
         return load(out)
 
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
@@ -113,15 +113,3 @@ def _run(options: CompareOptions, record: RunRecord, execution: Execution) -> Re
     if failed:
         warn("not-finite", f"{', '.join(failed)} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
     return Result(table=table, study=record.study, pairs=pairs)
-
-
-def _is_finished_by_earlier_definitions(path: Path, record: RunRecord) -> bool:
-    """Whether the folder holds this very run, finished, from before one of its definitions changed."""
-    folder = RunFolder(path)
-    if not folder.has_manifest():
-        return False
-
-    manifest = folder.read_manifest()
-    if manifest["study"] != record.study or manifest["repetitions"] != record.repetitions:
-        return False
-    return bool(changed_definitions(manifest, record.definitions)) and is_finished(folder, manifest)

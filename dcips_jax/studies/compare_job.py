@@ -16,14 +16,12 @@ from dcips_jax.inference.student import Quantiles
 from dcips_jax.studies import applying, compare_buffer
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_logs import Judgement, Wanted, on_whole_logs, own_results
+from dcips_jax.studies.revisions import RECOMPUTABLE
 from dcips_jax.theory.values import Truth
 
 _ESTIMATE_SIZE = 3  # Its value, and the low and the high end of its interval.
 _JUDGEMENT_SIZE = len(Judgement._fields)
 _ROUNDING = 1e-6  # Relative, of the true value.
-
-#: A folder that holds an earlier revision of these can be continued: its saved repetitions are computed again.
-RECOMPUTABLE = ("lift", "auto", "tuned", "dcips", "dr_dcips")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

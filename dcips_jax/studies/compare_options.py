@@ -2,26 +2,26 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
 
 from dcips_jax.backend.identity import Digests, Pinned, identify, joint_digest
-from dcips_jax.decision import lift
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.batches import Families
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.environments import Environment, Ranking, Slate
-from dcips_jax.environments.base import draws_by_sample_log, is_built_in, option
+from dcips_jax.environments.base import draws_by_sample_log, option
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators import catalog, functions, pure
 from dcips_jax.estimators.estimator import Shown
 from dcips_jax.studies import applying, description, samplers
 from dcips_jax.studies.applying import NameOrFunction
-from dcips_jax.studies.compare_job import RECOMPUTABLE, CompareJob, pin_function
+from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.interval_order import check_interval_order
+from dcips_jax.studies.revisions import RECOMPUTABLE, definitions
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth
 
@@ -58,12 +58,6 @@ class CompareOptions:
                 repetitions.check_size(Sampler.of(environment, study.seed), whole=True)
         return cls(study=study, estimators=estimators, with_lift=with_lift)
 
-    @property
-    def has_own_code(self) -> bool:
-        has_own_estimator = any(callable(estimator) for estimator in self.estimators.values())
-        has_own_environment = not all(is_built_in(environment) for environment in self.study.environments)
-        return has_own_estimator or has_own_environment
-
     @functools.cached_property
     def families(self) -> Families:
         return Families(self.study.environments, whole=applying.need_whole_logs(self.estimators.values()))
@@ -73,11 +67,13 @@ class CompareOptions:
         details = {"estimators": identify(list(self.estimators.items()))}
         if self.with_lift:
             details["lift"] = True
+
+        with_clusters = not all(environment.rounds_are_independent() for environment in self.study.environments)
         return RunRecord(
             study=self.study.describe("compare", **details),
             repetitions=self.study.repetitions(),
             precision=None,
-            definitions=definitions(self.estimators.values(), self.with_lift),
+            definitions=definitions(self.estimators.values(), self.with_lift, with_clusters),
             code=self._digests,
             arrays=description.long_arrays(self.study.settings),
             recomputable=RECOMPUTABLE,
@@ -128,14 +124,6 @@ class CompareOptions:
             label = estimator if isinstance(estimator, str) else f"estimator {name!r}"
             digests[label] = joint_digest(pin_function(estimator, sampler).digest for sampler in logs)
         return digests
-
-
-def definitions(estimators: Iterable[object], with_lift: bool) -> dict[str, int]:
-    """Today's revision of each built-in estimator, and of the lift if it is wanted."""
-    revisions = catalog.revisions(estimators)
-    if with_lift:
-        revisions["lift"] = lift.REVISION
-    return revisions
 
 
 def _default_estimators(environments: list[Environment]) -> list[str]:

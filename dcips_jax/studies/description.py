@@ -121,7 +121,19 @@ def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
         assert file_kind is not None
         fields |= file_kind.read(Path(), keys)
 
-    return Setting(labels=restore_labels(described), environment=KINDS[kind](**fields))
+    try:
+        environment = KINDS[kind](**fields)
+    except TypeError as error:
+        raise InputError(f"The environment in {folder.path / 'run.json'} cannot be rebuilt: {error}.") from None
+    return Setting(labels=restore_labels(described), environment=environment)
+
+
+def has_clusters(described: dict[str, Json]) -> bool:
+    """Whether a saved setting says that its rounds come from returning users, or from a log's clusters."""
+    environment = described["environment"]
+    log_keys = environment.get("log_keys") or {}
+    columns = log_keys.get("columns") or {}
+    return bool(environment.get("user_rounds") or log_keys.get("cluster_column") or columns.get("cluster"))
 
 
 def restore_labels(described: dict[str, Json]) -> Labels:

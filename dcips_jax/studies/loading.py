@@ -11,10 +11,10 @@ from dcips_jax.engine.folder import RunFolder, changed_definitions, is_finished
 from dcips_jax.errors import InputError, warn
 from dcips_jax.grids import parse_axis
 from dcips_jax.studies import description
-from dcips_jax.studies.compare_options import definitions
 from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.measures import Measures
 from dcips_jax.studies.results import Result
+from dcips_jax.studies.revisions import definitions
 from dcips_jax.studies.study import tidy
 from dcips_jax.studies.sweep_job import setting_table
 from dcips_jax.theory.values import truth
@@ -61,7 +61,9 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
 def _warn_of_earlier_definitions(run: RunFolder, manifest: Json) -> None:
     options = description.saved_options(manifest)
     estimators = [options.get("estimator"), *options.get("estimators", {}).values()]
-    todays_revisions = definitions(estimators, with_lift=options.get("lift", False))
+    has_clusters = any(map(description.has_clusters, manifest["study"]["settings"]))
+    with_clusters = has_clusters and "estimators" in options
+    todays_revisions = definitions(estimators, options.get("lift", False), with_clusters)
     changed = changed_definitions(manifest, todays_revisions)
     if changed:
         warn(

@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from dcips_jax.backend.identity import Json, new_occasion
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
-from dcips_jax.environments.base import option, refuse_class
+from dcips_jax.environments.base import is_built_in, option, refuse_class
 from dcips_jax.environments.linear import GENERATORS
 from dcips_jax.environments.replay import Recorded, replay_notices
 from dcips_jax.environments.streams import pin_own
@@ -57,6 +57,10 @@ class Study:
     def grid(self) -> dict[str, Grid]:
         """The values that were given for each of the estimator's parameters, not yet checked."""
         return self.options.get("grid", {})
+
+    def has_own_code(self, estimators: Iterable[object]) -> bool:
+        """Whether any of these estimators, or any environment, is the user's own."""
+        return any(map(callable, estimators)) or not all(map(is_built_in, self.environments))
 
     def repetitions(self, default: int = 10_000) -> int:
         given = self.options.get("repetitions", default)

@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
+from dcips_jax.engine.folder import RunRecord
 from dcips_jax.engine.runner import Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.grids import Grid
 from dcips_jax.studies.applying import NameOrFunction
+from dcips_jax.studies.loading import load
 from dcips_jax.studies.precision import run_to_precision
 from dcips_jax.studies.results import Result
+from dcips_jax.studies.revisions import is_finished_by_earlier_definitions
 from dcips_jax.studies.study import Seed, StudySource, resolve
 from dcips_jax.studies.sweep_job import setting_table
 from dcips_jax.studies.sweep_options import SweepOptions
@@ -85,12 +88,17 @@ def sweep(
     options = SweepOptions.of(resolved)
     if keep_estimates:
         options.check_estimates_can_be_kept()
-    execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
-    return _run(options, execution, keep_estimates)
-
-
-def _run(options: SweepOptions, execution: Execution, keep_estimates: bool) -> Result:
     record = options.record()
+
+    is_table_enough = not keep_estimates and not resolved.has_own_code([options.estimator])
+    if out is not None and is_table_enough and is_finished_by_earlier_definitions(out, record):
+        return load(out)
+
+    execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
+    return _run(options, record, execution, keep_estimates)
+
+
+def _run(options: SweepOptions, record: RunRecord, execution: Execution, keep_estimates: bool) -> Result:
     settings = options.study.settings
     lengths = [environment.rounds for environment in options.study.environments]
 

@@ -20,6 +20,7 @@ from dcips_jax.studies.axes import Axes, parse_axes
 from dcips_jax.studies.cells import Cells, ClipCells, function_cells
 from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
+from dcips_jax.studies.revisions import RECOMPUTABLE
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.sweep_job import SweepJob
 from dcips_jax.studies.truth_checks import checked_truth
@@ -104,6 +105,8 @@ class SweepOptions:
             definitions=definitions,
             code=self._digests,
             arrays=description.long_arrays(self.study.settings),
+            recomputable=RECOMPUTABLE,
+            revision_moves_all_sums=True,
         )
 
     def job(self, index: int) -> SweepJob:

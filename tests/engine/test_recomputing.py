@@ -12,6 +12,12 @@ from dcips_jax.errors import InputError
 
 SETTINGS = 2
 FIRST_REVISIONS = {"lift": 1, "snips": 1}
+STUDY = {
+    "command": "compare",
+    "seed": 0,
+    "estimators": [["snips", "snips"]],
+    "settings": [{"labels": {}, "environment": {"kind": "counting", "rounds": 1}}] * SETTINGS,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +50,7 @@ class Counting:
 def run(path, repetitions, make_job, **revisions):
     """Each setting's count of verdicts."""
     record = RunRecord(
-        study={"command": "compare", "settings": [{}] * SETTINGS},
+        study=STUDY,
         repetitions=repetitions,
         precision=None,
         definitions=FIRST_REVISIONS | revisions,

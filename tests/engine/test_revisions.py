@@ -8,11 +8,12 @@ import jax
 import numpy as np
 import pytest
 from polars.testing import assert_frame_equal
+from test_runs import snapshot
 
 import dcips_jax as dc
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.estimators import catalog
-from dcips_jax.studies.compare_options import definitions
+from dcips_jax.studies.revisions import definitions
 
 
 def redefine(monkeypatch, name, **changes):
@@ -52,6 +53,49 @@ def test_a_released_folder_of_earlier_definitions_extends_to_todays_table(data, 
     caplog.clear()
     dc.load(folder)
     assert not caplog.text
+
+
+@pytest.mark.parametrize("name", ["auto", "tuned"])
+def test_a_released_sweep_of_an_earlier_definition_is_finished(name, data, tmp_path, cli):
+    """The release a79debf saved 20 of its 40 repetitions."""
+    folder = shutil.copytree(data / f"released_{name}_sweep", tmp_path / "run")
+    earlier = dc.load(folder, unfinished=True).table
+
+    done = cli("resume", folder)
+    assert f"another definition of {name}, so its saved repetitions are computed again" in done.err
+    assert_frame_equal(dc.load(folder).table, dc.sweep(estimator=name, repetitions=40).table, rel_tol=1e-9)
+
+    todays = dc.sweep(estimator=name, repetitions=20).table
+    assert earlier["mse"][0] != pytest.approx(todays["mse"][0], rel=1e-3)
+
+
+def test_a_finished_sweep_of_an_earlier_definition_keeps_its_table_until_it_is_extended(tmp_path, monkeypatch, caplog):
+    dc.sweep(estimator="auto", repetitions=20, out=tmp_path)
+    before = snapshot(tmp_path)
+
+    redefine(monkeypatch, "auto", revision=99)
+    dc.sweep(estimator="auto", repetitions=20, out=tmp_path)
+    assert "earlier definition of auto" in caplog.text
+    assert snapshot(tmp_path) == before
+
+    dc.sweep(estimator="auto", repetitions=40, out=tmp_path)
+    assert RunFolder(tmp_path).read_manifest()["definitions"] == {"auto": 99}
+
+
+def test_earlier_intervals_of_clusters_are_not_mixed_with_todays(tmp_path, caplog):
+    def run(repetitions, **options):
+        return dc.compare(dc.LinearBandit(user_rounds=100), estimators=["snips"], repetitions=repetitions, **options)
+
+    run(4, out=tmp_path)
+    folder = RunFolder(tmp_path)
+    folder.write_manifest(folder.read_manifest() | {"definitions": {"ips": 1, "snips": 1}}, arrays={})
+    saved = folder.read_checkpoint(0)
+    saved.sums["width"] *= 0.9
+    folder.replace_checkpoint(0, saved)
+
+    dc.load(tmp_path)
+    assert "earlier definition of the intervals of clusters" in caplog.text
+    assert_frame_equal(run(8, out=tmp_path).table, run(8).table, rel_tol=1e-9)
 
 
 def test_a_verified_folder_is_not_refused_for_the_rounding_of_our_own_intervals(tmp_path):

@@ -1,0 +1,80 @@
+"""What `run.json` must hold. Readers take it as plain JSON, once it has been checked against these records."""
+
+from typing import Annotated, Literal
+
+import msgspec
+
+from dcips_jax.backend.identity import Json
+
+#: The content of `run.json`.
+Manifest = dict[str, Json]
+
+_Count = Annotated[int, msgspec.Meta(ge=1)]
+_Axis = Annotated[list[Json], msgspec.Meta(min_length=1)]
+
+
+class _Environment(msgspec.Struct):
+    kind: str
+    rounds: _Count
+
+
+class _Replay(msgspec.Struct):
+    log_file: str | None
+    log_keys: dict[str, Json]
+
+
+class _Setting(msgspec.Struct):
+    labels: dict[str, Json]
+    environment: _Environment
+
+
+class _Study(msgspec.Struct, kw_only=True):
+    command: Literal["sweep", "compare"]
+    seed: int
+    settings: Annotated[list[_Setting], msgspec.Meta(min_length=1)]
+    measures: list[str] = []
+
+
+class _ClipSweep(msgspec.Struct):
+    upper: _Axis
+    lower: _Axis
+
+
+class _OtherSweep(msgspec.Struct):
+    estimator: Json
+    grid: dict[str, _Axis]
+
+
+class _Comparison(msgspec.Struct):
+    estimators: Annotated[list[tuple[str, Json]], msgspec.Meta(min_length=1)]
+
+
+class _Format1(msgspec.Struct):
+    repetitions: _Count
+    device: str
+    versions: dict[str, str]
+    study: _Study
+
+
+class _Format2(_Format1):
+    finished: bool
+    precision: float | None
+    definitions: dict[str, int]
+    code: dict[str, str | None]
+
+
+def check_manifest(manifest: Manifest) -> None:
+    """Raise `msgspec.ValidationError`, which names the key, if one is missing or of the wrong type."""
+    msgspec.convert(manifest, _Format1 if manifest["format"] == 1 else _Format2)
+
+    study = manifest["study"]
+    if study["command"] == "compare":
+        msgspec.convert(study, _Comparison)
+    elif "estimator" in study or "grid" in study:
+        msgspec.convert(study, _OtherSweep)
+    else:
+        msgspec.convert(study, _ClipSweep)
+
+    for setting in study["settings"]:
+        if "log_content" in setting["environment"]:
+            msgspec.convert(setting["environment"], _Replay)
