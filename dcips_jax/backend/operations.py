@@ -111,6 +111,7 @@ WITHOUT_PARAMETERS: dict[str, Operation] = {
     "div": np.divide,
     "eq": np.equal,
     "exp": np.exp,
+    "expm1": np.expm1,
     "ge": np.greater_equal,
     "gt": np.greater,
     "le": np.less_equal,

@@ -23,7 +23,7 @@ from dcips_jax.inference.procedures import Detailed, Procedure, Rounds, Statisti
 from dcips_jax.inference.student import student_quantile
 
 #: The revision of the lift's interval and of the verdict. Raise it when either changes, as for an estimator.
-REVISION = 3
+REVISION = 4
 ROUNDING = 2e-3  # With no propensities to look at, weights this close are taken to differ by rounding alone.
 FEWEST_FREEDOM = 2  # Degrees of freedom, of any variance that the lift's interval rests on.
 

@@ -54,14 +54,14 @@ _ENTRIES = (
         parameters=(Parameter.UPPER, Parameter.LOWER),
         shown=Shown.ALWAYS,
         ignores_padding=True,
-        revision=3,
+        revision=4,
     ),
     Estimator(
         name="auto",
         about="Capped weights, and a fitted baseline for what is missing. See `auto_estimate`.",
         procedure=automatic.procedure,
         shown=Shown.ALWAYS,
-        revision=3,
+        revision=4,
     ),
     Estimator(
         name="beta_ips",
@@ -102,7 +102,7 @@ _ENTRIES = (
         about="`auto` with a cap that falls as rewards get rarer, and constants that `tune` found.",
         procedure=tuned_rule.procedure,
         parameters=(Parameter.CAP_FACTOR, Parameter.BALANCE_POWER, Parameter.BOLDNESS, Parameter.EVIDENCE),
-        revision=2,
+        revision=3,
     ),
     Estimator(
         name="capped_snips",

@@ -12,7 +12,7 @@ from dcips_jax.evaluation.balance import is_unbalanced
 from dcips_jax.evaluation.period_sums import Part, Series, by_period
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.inference.procedures import Rounds
-from dcips_jax.inference.student import exact_student_quantile
+from dcips_jax.inference.student import student_quantile
 
 # Periods count as varying if chance would spread them as widely less often than this. A stricter test would miss
 # variation that is large enough to cause false verdicts.
@@ -35,7 +35,7 @@ class Variation(NamedTuple):
     freedom: float
 
     def reach(self, z: float) -> float:
-        return exact_student_quantile(z, self.freedom) * math.sqrt(self.variance)
+        return student_quantile(z, self.freedom) * math.sqrt(self.variance)
 
 
 class Break(NamedTuple):

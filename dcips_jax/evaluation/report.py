@@ -22,7 +22,7 @@ from dcips_jax.evaluation.rows import View
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.evaluation.values import seen_range
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import Quantiles, exact_student_quantile
+from dcips_jax.inference.student import Quantiles, student_quantile
 from dcips_jax.inference.summary import Summary
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.roles import Role
@@ -159,7 +159,7 @@ def _find(question: Question, view: View) -> Findings:
     units = float(blocks.summary.units)
     z = question.risk.z
     if log.clusters:
-        z = exact_student_quantile(z, units - 1)
+        z = student_quantile(z, units - 1)
 
     estimates, design_effect = estimate_all(blocks, question.names, question.given, Quantiles.for_units(units, z))
     overlap = judge_overlap(blocks.summary, design_effect)
