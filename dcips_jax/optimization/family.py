@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from dcips_jax.backend import batching, compiling
+from dcips_jax.backend import batching, compiling, numerics
 from dcips_jax.backend.arrays import AnyArray, PyTree
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.optimization.descent import Bounds, Trajectory, descend, pinned
@@ -33,6 +33,7 @@ LBFGS = optax.chain(
 
 _FIRST_TEMPERATURE = 0.1
 _LAST_TEMPERATURE = 3e-4
+_ANNEALED_ROUNDS = 100  # Over the squared temperature, this goes from 10^4 rounds to more than any log has.
 _STAGES = 4
 _SCAN = scan_points(24)
 _NEIGHBOURS = 0.01 * np.array([(1, 0), (0, 1), (1, 1), (1, -1)])  # In log U and log L.
@@ -131,6 +132,12 @@ def _minimise(
     return stages
 
 
+def widened(problem: Problem, temperature: Array | float = _FIRST_TEMPERATURE) -> Problem:
+    """On a very long log the MSE is a valley too thin to follow, so the log grows to its length as the clip hardens."""
+    xp = numerics.namespace(problem, temperature)
+    return problem._replace(rounds=xp.minimum(problem.rounds, _ANNEALED_ROUNDS / temperature**2))
+
+
 def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> Array:
     """The log ratio of each of the stacked problems, at (log U, log L). Without a temperature, the clip is hard."""
 
@@ -141,6 +148,10 @@ def clip_ratios(problems: Problem, point: Array, temperature: Array | None) -> A
         return problem.loss(clipped, "mse") - problem.loss(unclipped, "mse")
 
     return jax.vmap(log_ratio)(problems)
+
+
+def widened_clip_ratios(problems: Problem, point: Array, temperature: Array) -> Array:
+    return clip_ratios(widened(problems, temperature), point, temperature)
 
 
 def _hard_clip_loss(problems: Problem, point: Array, objective: str) -> Array:

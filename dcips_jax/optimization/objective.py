@@ -1,5 +1,6 @@
 """What the search minimises. A point is (log U, log L), and the population enters as a `Profile`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -75,8 +76,8 @@ def training_problem(sample: Sample, rounds: int, value: float) -> Problem:
 
     `value` is the target's true value, which is used only for a flawed log.
     """
-    batches = sample.map(profile, _KNOTS)
-    pooled = jax.tree.map(lambda *arrays: np.mean(arrays, 0), *batches)
+    total = functools.reduce(functools.partial(jax.tree.map, np.add), sample.map(profile, _KNOTS))
+    pooled = jax.tree.map(lambda array: array / sample.batches, total)
     pooled = pooled._replace(knots=_KNOTS)  # Averaging may have rounded them.
 
     ips_bias = _KNOTS @ pooled.first - value if sample.flawed else 0

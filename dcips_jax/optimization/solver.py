@@ -35,6 +35,7 @@ class SearchStatus(enum.IntEnum):
     AT_BOUND = 1  # A constant is at an end of its range, or no floor is best.
     NO_ROOT = 2  # No L gives a bias of zero.
     NOT_CONVERGED = 3
+    IMPRECISE = 4  # The population is known too roughly for so long a log. Only fresh draws can show that.
 
 
 #: The name of each status in a table, by its number.

@@ -16,6 +16,7 @@ from dcips_jax.grids import DEFAULT_GRID, Grid, parse_grid
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.optimization.objective import LIMIT, OBJECTIVES, Problem, training_problem
 from dcips_jax.optimization.solver import STATUSES, SearchStatus, Solution, solve, temperatures
+from dcips_jax.studies.enough_draws import MOST_WEIGHTS, Judged, sufficiency
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.settings import Setting
 from dcips_jax.studies.study import Seed, Study, StudySource, resolve
@@ -68,7 +69,8 @@ def search(
     Returns:
         A `Result` whose table has a row for each setting and U. It gives the constants that were found, the hard
         estimator's bias, variance and MSE on draws that the search never saw, and a `status`: `"ok"`, `"at_bound"`
-        (a constant is 1 or inf), `"no_root"` (no L cancels the bias; this is the closest) or `"not_converged"`.
+        (a constant is 1 or inf), `"no_root"` (no L cancels the bias; this is the closest), `"not_converged"`, or
+        `"imprecise"` (the log is so long that the error of integration matters).
         Its `trace` has the constants and the loss before each step.
 
     Raises:
@@ -203,12 +205,25 @@ def _search_setting(setting: Setting, seed: int, solver: _Solver, starts: _Start
     training = sample_of(setting.environment, seed, SEARCH_STREAM)
     judging = sample_of(setting.environment, seed, THEORY_STREAM)
     truth = checked_truth(setting, training.environment)
+    truth_error = truth.target_value_se if training.flawed else 0
 
-    with never_lost(), numerics.fixed_numerics():
-        problem = training_problem(training, rounds, truth.target_value)
-        answers, trace = _solve_with_second_attempt(problem, solver, starts)
+    # On a very long log, the search runs again on more draws, until their noise no longer decides it.
+    while True:
+        with never_lost(), numerics.fixed_numerics():
+            problem = training_problem(training, rounds, truth.target_value)
+            answers, trace = _solve_with_second_attempt(problem, solver, starts)
+        table = _judge(judging, rounds, truth.target_value, answers)
 
-    table = _judge(judging, rounds, truth.target_value, answers)
+        found = sufficiency(problem, Judged.of(table), truth_error)
+        batches = found.next_batches(training.batches, most=MOST_WEIGHTS // training.size)
+        if batches == training.batches:
+            break
+        training = training._replace(batches=batches)
+        judging = judging._replace(batches=batches)
+
+    is_imprecise = ~found.is_enough & (answers.statuses != SearchStatus.NOT_CONVERGED)
+    statuses = np.where(is_imprecise, SearchStatus.IMPRECISE, answers.statuses)
+    table = table.with_columns(status=np.array(STATUSES)[statuses])
     if judging.flawed:
         warn_of_rough_truth(setting, truth, table["mse"].to_numpy())
     return table, trace
@@ -271,5 +286,4 @@ def _judge(sample: Sample, rounds: int, true_value: float, answers: _Answers) ->
     columns = {"upper": answers.uppers, "lower": answers.lowers}
     for name in _REPORTED:
         columns[name] = np.concatenate([block[name] for block in blocks])
-    columns["status"] = np.array(STATUSES)[answers.statuses]
     return pl.DataFrame(columns)

@@ -58,6 +58,10 @@ class Study:
         """The values that were given for each of the estimator's parameters, not yet checked."""
         return self.options.get("grid", {})
 
+    @property
+    def has_independent_rounds(self) -> bool:
+        return all(environment.rounds_are_independent() for environment in self.environments)
+
     def has_own_code(self, estimators: Iterable[object]) -> bool:
         """Whether any of these estimators, or any environment, is the user's own."""
         return any(map(callable, estimators)) or not all(map(is_built_in, self.environments))

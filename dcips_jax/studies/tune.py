@@ -69,8 +69,9 @@ def tune(
 
     Returns:
         A `Result` with the `parameters` that were found. Its table has a row for each setting, with the hard
-        estimator's bias, MSE and MSE relative to IPS on draws that the tuning never saw, and a `status`: `"ok"` or
-        `"not_converged"`. Its `trace` has the parameters and the loss before each step.
+        estimator's bias, MSE and MSE relative to IPS on draws that the tuning never saw, and a `status`: `"ok"`,
+        `"not_converged"`, or `"imprecise"` if the logs are so long that the error of integration matters. Its `trace`
+        has the parameters and the loss before each step.
 
     Raises:
         InputError: If an argument cannot be used, or IPS has no error in any setting.
@@ -106,6 +107,8 @@ def _tune(
         raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
     if not outcome.converged:
         _warn_of_no_convergence(outcome)
+    elif not outcome.is_precise:
+        warn("imprecise", "on logs this long the error of integration matters, so other constants may do better.")
 
     steps = np.arange(len(outcome.losses))
     return Result(
@@ -117,7 +120,7 @@ def _tune(
 
 
 def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object) -> TuningOutcome:
-    on_populations = all(environment.rounds_are_independent() for environment in study.environments)
+    on_populations = study.has_independent_rounds
 
     study.warn_of_unused("tune", used=() if on_populations else _OPTIONS_OF_LOGS)
     if bounds is not None:
@@ -160,5 +163,5 @@ def _warn_of_no_convergence(outcome: TuningOutcome) -> None:
 def _setting_tables(outcome: TuningOutcome) -> list[pl.DataFrame]:
     """Each setting's row: the parameters, how they do there, and the status."""
     parameters = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
-    status = pl.lit("ok" if outcome.converged else "not_converged")
+    status = pl.lit(outcome.status)
     return [table.select(*parameters, *REPORTED, status=status) for table in outcome.tables]

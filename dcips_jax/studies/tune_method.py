@@ -33,3 +33,10 @@ class TuningOutcome(NamedTuple):
     path: dict[str, np.ndarray]  # Each parameter's value before each step.
     losses: np.ndarray  # Before each step.
     tables: list[pl.DataFrame]  # For each setting, one row with the columns of `spaces.REPORTED`.
+    is_precise: bool = True  # False if the error of integrating a population may have decided the parameters.
+
+    @property
+    def status(self) -> str:
+        if not self.converged:
+            return "not_converged"
+        return "ok" if self.is_precise else "imprecise"

@@ -12,8 +12,9 @@ from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM
 from dcips_jax.optimization import family
 from dcips_jax.optimization.objective import Problem, training_problem
+from dcips_jax.studies.enough_draws import MOST_WEIGHTS, Judged, Sufficiency, sufficiency
 from dcips_jax.studies.settings import Setting
-from dcips_jax.studies.spaces import clip_space
+from dcips_jax.studies.spaces import Space, clip_space
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.studies.tune_method import TuningMethod, TuningOutcome
@@ -31,43 +32,83 @@ class _PreparedSetting(NamedTuple):
     setting: Setting
     problem: Problem
     truth: Truth | None  # None where it is not needed.
+    batches: int  # Of the sample that the problem is made from.
+    is_flawed: bool
+
+    @property
+    def judging_batches(self) -> int:
+        return max(self.batches, _LEAST_JUDGING_BATCHES)
 
 
 def tune_on_populations(study: Study, start: object, method: TuningMethod) -> TuningOutcome:
-    """Descend from `start`, or else from the best point of a coarse scan. The rounds must be independent."""
+    """Descend from `start`, or else from the best point of a coarse scan. The rounds must be independent.
+
+    Settings of very long logs get more draws and the tuning runs again, until their noise no longer decides it.
+    """
     space = clip_space(start)
-    training_batches = max(_SHARED_BATCHES // len(study.settings), _LEAST_TRAINING_BATCHES)
-    judging_batches = max(training_batches, _LEAST_JUDGING_BATCHES)
+    first_batches = max(_SHARED_BATCHES // len(study.settings), _LEAST_TRAINING_BATCHES)
+    most_batches = MOST_WEIGHTS // _BATCH_SIZE
+    settings = list(pool.map_on_threads(lambda setting: _prepare(setting, study.seed, first_batches), study.settings))
 
-    def prepare(setting: Setting) -> _PreparedSetting:
-        sample = _sample(setting, study.seed, SEARCH_STREAM, training_batches)
-        return _prepare(setting, sample)
+    while True:
+        outcome = _tune_once(settings, study.seed, space, method, from_scan=not start)
+        findings = list(map(_sufficiency, settings, outcome.tables))
 
+        short = [index for index, found in enumerate(findings) if found.shortfall > 1]
+        has_grown = False
+        for index in short:
+            prepared = settings[index]
+            batches = findings[index].next_batches(prepared.batches, most=most_batches // len(short))
+            if batches > prepared.batches:
+                settings[index] = _prepare(prepared.setting, study.seed, batches)
+                has_grown = True
+        if not has_grown:
+            break
+
+    for prepared, table in zip(settings, outcome.tables, strict=True):
+        if prepared.is_flawed and prepared.truth is not None:
+            warn_of_rough_truth(prepared.setting, prepared.truth, table["mse"].to_numpy())
+    return outcome._replace(is_precise=all(found.is_enough.all() for found in findings))
+
+
+def _tune_once(
+    settings: list[_PreparedSetting], seed: int, space: Space, method: TuningMethod, from_scan: bool
+) -> TuningOutcome:
     with numerics.fixed_numerics():
-        prepared_settings = list(pool.map_on_threads(prepare, study.settings))
-        problems = _stack([prepared.problem for prepared in prepared_settings])
+        problems = _stack([prepared.problem for prepared in settings])
+        widened = family.widened(problems)
+        _, scanned_loss = family.best_of_scan(problems, objective=method.objective)
 
-        scan = family.best_of_scan(problems, objective=method.objective)
-        scanned_point, scanned_loss = jax.device_get(scan)
-        first_point = space.point(space.start) if start else scanned_point
+        # Widening finds a valley that all the settings share. If they share none, it misleads, and is left out.
+        attempts = [(widened, Pinned(family.widened_clip_ratios, key="widened clip"))]
+        if not np.array_equal(widened.rounds, problems.rounds):
+            attempts.append((problems, Pinned(family.clip_ratios, key="clip")))
 
-        ratios = Pinned(family.clip_ratios, key="clip")
-        descent = method.descend(ratios, problems, space, first_point)
-        converged = family.clip_has_converged(problems, descent.point, scanned_loss, objective=method.objective)
+        for scanned, ratios in attempts:
+            scanned_point, _ = jax.device_get(family.best_of_scan(scanned, objective=method.objective))
+            first_point = scanned_point if from_scan else space.point(space.start)
+            descent = method.descend(ratios, problems, space, first_point)
+            converged = family.clip_has_converged(problems, descent.point, scanned_loss, objective=method.objective)
+            if converged:
+                break
 
     parameters = space.named(space.values(descent.point).tolist())
-
-    def judge(prepared: _PreparedSetting) -> pl.DataFrame:
-        sample = _sample(prepared.setting, study.seed, THEORY_STREAM, judging_batches)
-        return _judge(prepared, sample, parameters)
-
     return TuningOutcome(
         parameters=parameters,
         converged=bool(converged),
         path=space.named(space.values(descent.points).T),
         losses=descent.losses,
-        tables=list(pool.map_on_threads(judge, prepared_settings)),
+        tables=list(pool.map_on_threads(lambda prepared: _judge(prepared, seed, parameters), settings)),
     )
+
+
+def _sufficiency(prepared: _PreparedSetting, table: pl.DataFrame) -> Sufficiency:
+    truth_error = 0.0
+    if prepared.is_flawed and prepared.truth is not None:
+        truth_error = prepared.truth.target_value_se
+
+    judged = Judged.of(table, size_ratio=prepared.judging_batches / prepared.batches)
+    return sufficiency(prepared.problem, judged, truth_error)
 
 
 def _sample(setting: Setting, seed: int, stream: int, batches: int) -> Sample:
@@ -75,14 +116,16 @@ def _sample(setting: Setting, seed: int, stream: int, batches: int) -> Sample:
     return sample._replace(batches=batches, size=_BATCH_SIZE)
 
 
-def _prepare(setting: Setting, sample: Sample) -> _PreparedSetting:
+def _prepare(setting: Setting, seed: int, batches: int) -> _PreparedSetting:
+    sample = _sample(setting, seed, SEARCH_STREAM, batches)
+
     # The true value only enters for a flawed log, but finding it also checks a user's own environment.
     truth = None
     if sample.flawed or not is_built_in(setting.environment):
         truth = checked_truth(setting, sample.environment)
 
     problem = training_problem(sample, setting.environment.rounds, _true_value(truth))
-    return _PreparedSetting(setting=setting, problem=problem, truth=truth)
+    return _PreparedSetting(setting=setting, problem=problem, truth=truth, batches=batches, is_flawed=sample.flawed)
 
 
 def _true_value(truth: Truth | None) -> float:
@@ -94,8 +137,10 @@ def _stack(problems: list[Problem]) -> Problem:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
 
 
-def _judge(prepared: _PreparedSetting, sample: Sample, parameters: dict[str, float]) -> pl.DataFrame:
-    """The hard estimator's bias and MSE, and its MSE relative to IPS. Each is a mean over the sample's batches."""
+def _judge(prepared: _PreparedSetting, seed: int, parameters: dict[str, float]) -> pl.DataFrame:
+    """The constants, the hard estimator's bias and MSE, and its MSE relative to IPS, on fresh draws."""
+    sample = _sample(prepared.setting, seed, THEORY_STREAM, prepared.judging_batches)
+
     # The first pair of constants is the tuned one. The second clips nothing, and so is IPS.
     uppers = np.array([parameters["upper"], np.inf])
     lowers = np.array([parameters["lower"], np.inf])
@@ -103,18 +148,21 @@ def _judge(prepared: _PreparedSetting, sample: Sample, parameters: dict[str, flo
     rounds = prepared.setting.environment.rounds
     moments = batch_moments(sample, rounds, _true_value(prepared.truth), uppers, lowers, paired=True)
     bias, _ = moments.bias.T  # (batches,), as are the MSEs.
-    mse, ips_mse = moments.mse.T
-
-    if sample.flawed and prepared.truth is not None:
-        warn_of_rough_truth(prepared.setting, prepared.truth, mse.mean())
+    mse, ips_mse = _linearised_mse(moments.bias, moments.variance).T
 
     by_batch = {"bias": bias, "mse": mse, "relative_mse": _linearised_ratio(mse, ips_mse)}
-    row = {}
+    row: dict[str, object] = dict(parameters)
     for name, values in by_batch.items():
         mean, error = mean_and_error(values)
         row[name] = mean
         row[f"{name}_se"] = error
     return pl.DataFrame(row)
+
+
+def _linearised_mse(bias: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """For each batch, B^2 + 2 B (b - B) + v, where B = mean(b). Their mean has no noise of single batches in it."""
+    mean_bias = bias.mean(0)
+    return mean_bias**2 + 2 * mean_bias * (bias - mean_bias) + variance
 
 
 def _linearised_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:

@@ -47,7 +47,6 @@ class BatchMoments(NamedTuple):
 
     bias: np.ndarray
     variance: np.ndarray
-    mse: np.ndarray
     upper_bias: np.ndarray
     lower_bias: np.ndarray
 
@@ -157,31 +156,48 @@ def _stacked_moments(
 def grid_moments(
     sample: Sample, rounds: int, value: float, upper: np.ndarray, lower: np.ndarray, paired: bool = False
 ) -> dict[str, np.ndarray]:
-    """By name, the mean over batches of each quantity of `batch_moments`, and with `_se` its standard error.
+    """By name, the mean over batches of each quantity of `batch_moments`, the MSE, and with `_se` their errors.
 
     Each is shaped (uppers, lowers), or (uppers,) if paired. `upper_bias` is the paper's Proposition 1, and
     `upper_bias + lower_bias` is its Proposition 2.
+
+    The MSE is made of the mean bias. A mean of the batches' own MSEs would count the noise of one batch as bias.
     """
-    # A running mean and sum of squared deviations, so that the batches need not be kept.
+    # A running mean and sums of products of deviations, so that the batches need not be kept.
     mean = np.zeros(())
     scatter = np.zeros(())
+    joint_scatter = np.zeros(())  # Of the bias and the variance.
     batches = _stacked_moments(sample, rounds, value, upper, lower, paired)
     for count, moments in enumerate(batches, 1):
         deviation = moments - mean
         mean = mean + deviation / count
         scatter = scatter + deviation * (moments - mean)
-    errors = np.sqrt(scatter / (sample.batches * (sample.batches - 1)))
+        joint_scatter = joint_scatter + deviation[0] * (moments[1] - mean[1])
 
-    columns = {}
-    for name, estimate, error in zip(BatchMoments._fields, mean, errors, strict=True):
-        columns[name] = estimate
-        columns[f"{name}_se"] = error
-    return columns
+    divisor = sample.batches * (sample.batches - 1)
+    means = BatchMoments._make(mean)
+    errors = BatchMoments._make(np.sqrt(scatter / divisor))
+
+    # By the delta method, with the term of second order that is all there is where the bias is 0.
+    through_bias = 4 * means.bias**2 * errors.bias**2 + 2 * errors.bias**4
+    mse_variance = through_bias + 4 * means.bias * joint_scatter / divisor + errors.variance**2
+    return {
+        "bias": means.bias,
+        "bias_se": errors.bias,
+        "variance": means.variance,
+        "variance_se": errors.variance,
+        "mse": means.bias**2 + means.variance,
+        "mse_se": np.sqrt(np.maximum(mse_variance, 0)),
+        "upper_bias": means.upper_bias,
+        "upper_bias_se": errors.upper_bias,
+        "lower_bias": means.lower_bias,
+        "lower_bias_se": errors.lower_bias,
+    }
 
 
 @compiling.jit
 def _moments(reduced: Profile, upper: Array, lower: Array, rounds: Array, value: Array | None) -> Array:
-    """The fields of `BatchMoments` in one batch, shaped (5, uppers, lowers).
+    """The fields of `BatchMoments` in one batch, shaped (4, uppers, lowers).
 
     The clip is min(w, U) + max(1 / L - w, 0). The first summand depends on U alone and the second on L alone, so
     only their product's mean needs the whole grid. The upper bias is E[r (min(w, U) - w)], and the lower bias is
@@ -203,5 +219,4 @@ def _moments(reduced: Profile, upper: Array, lower: Array, rounds: Array, value:
 
     variance = jnp.maximum(square - mean**2, 0) / rounds
     bias = upper_bias + lower_bias if value is None else mean - value
-    mse = bias**2 + variance
-    return jnp.stack(jnp.broadcast_arrays(bias, variance, mse, upper_bias, lower_bias))
+    return jnp.stack(jnp.broadcast_arrays(bias, variance, upper_bias, lower_bias))
