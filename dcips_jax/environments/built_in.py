@@ -57,6 +57,10 @@ class Simulator:
         """See `Environment.action_count`."""
         return None
 
+    def reward_spread(self) -> float:
+        """If the rewards that are not 0 are about log-normal, the standard deviation of their logarithm."""
+        return 0.0
+
 
 class BuiltIn(Environment):
     """An environment that draws through a `Simulator`. Subclasses write `make_simulator`."""
@@ -169,6 +173,11 @@ def simulator_alone(environment: Environment) -> Environment:
         kind_name=environment.kind_name,
         class_name=environment.class_name,
     )
+
+
+def reward_spread(environment: Environment) -> float:
+    """`Simulator.reward_spread`, of a prepared environment. A user's population has its rewards drawn already."""
+    return environment.simulator.reward_spread() if isinstance(environment, Prepared) else 0.0
 
 
 def class_name(environment: Environment) -> str:

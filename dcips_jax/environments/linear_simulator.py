@@ -30,6 +30,7 @@ TARGET = 1
 REWARD = 2
 
 _CERTAIN_Z = 40  # This many standard deviations from its threshold, a reward's sign is certain.
+_CONTINUOUS_SPREAD = 0.5  # A log-normal of this spread has about the fourth moment of a normal beyond a threshold.
 _FEATURE_KEY = np.uint32(2**32 - 3)  # It is far from the counters of the draws, and of the flaws.
 
 
@@ -68,6 +69,9 @@ class LinearSimulator(Simulator):
 
     def action_count(self) -> int:
         return self.means.shape[1]
+
+    def reward_spread(self) -> float:
+        return _CONTINUOUS_SPREAD if self.reward == "continuous" else 0.0
 
     def _randomness(self, key: Array, rounds: int) -> _Randomness:
         # One pair of words for each action's scores, and a last pair for the reward's noise and the choice.

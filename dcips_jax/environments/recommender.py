@@ -41,6 +41,9 @@ class RevenueSimulator(Simulator):
     def action_count(self) -> int:
         return self.clicks.action_count()
 
+    def reward_spread(self) -> float:
+        return float(self.spread)
+
     def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
         clicks = self.clicks.draw(key, rounds, with_model)
 

@@ -23,7 +23,7 @@ def checked_truth(setting: Setting, compiled: Environment) -> Truth:
     """
     if streams.has_own_sampler(setting.environment):
         name = _name(setting)
-        batches = integrate(compiled)
+        batches = integrate(compiled).batches
         declared = streams.declared_values(setting.environment)
 
         _check_weights(name, batches, declared)

@@ -38,6 +38,7 @@ class Batch(NamedTuple):
 
     means: Means
     least_weight: AnyArray
+    greatest_weight: AnyArray
     least_reward: AnyArray
     greatest_reward: AnyArray
 
@@ -64,6 +65,7 @@ def reduce_batch(population: Population) -> Batch:
     return Batch(
         means=means,
         least_weight=population.weights.min().astype(jnp.float64),
+        greatest_weight=population.weights.max().astype(jnp.float64),
         least_reward=population.rewards.min().astype(jnp.float64),
         greatest_reward=population.rewards.max().astype(jnp.float64),
     )

@@ -15,6 +15,7 @@ from dcips_jax.environments import Environment, Population, built_in, flaws, str
 from dcips_jax.errors import InputError
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Batch
+from dcips_jax.theory.outline import Outline
 
 T = TypeVar("T")
 
@@ -91,7 +92,7 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
     """
     if compiled is None:
         compiled = streams.for_compiling(environment)
-    means = integrate(compiled).means
+    means = integrate(compiled).batches.means
 
     declared = streams.declared_values(environment)
     if declared is None:
@@ -113,8 +114,14 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
     )
 
 
-def integrate(compiled: Environment) -> Batch:
-    """The batches of an environment's population before any flaw, stacked along a new first axis."""
+class Integral(NamedTuple):
+    """What is kept of an environment's population before any flaw."""
+
+    batches: Batch  # Stacked along a new first axis.
+    outline: Outline
+
+
+def integrate(compiled: Environment) -> Integral:
     clean = built_in.simulator_alone(compiled)
     leaves, structure = jax.tree.flatten(clean)
     checksums = tuple(array_checksum(leaf) for leaf in leaves)
@@ -124,10 +131,10 @@ def integrate(compiled: Environment) -> Batch:
 
 
 @functools.lru_cache(maxsize=64)
-def _integrate(pinned: Pinned) -> Batch:
+def _integrate(pinned: Pinned) -> Integral:
     environment = pinned.value
     sample = Sample(environment=environment, key=streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
-    each_batch = sample.map(integration.reduce_batch)
+    each_batch, outlines = zip(*sample.map(_reduce), strict=True)
     batches: Batch = jax.tree.map(lambda *leaves: np.stack(leaves), *each_batch)
 
     is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(batches))
@@ -136,4 +143,12 @@ def _integrate(pinned: Pinned) -> Batch:
             f"{built_in.class_name(environment)}.sample returned NaN, an infinite value or a negative weight. It must "
             "return (rewards, weights), in that order, with both finite and the weights at least zero."
         )
-    return batches
+
+    outline = Outline.join(outlines).scaled(mass=1 / sample.batches)
+    return Integral(batches=batches, outline=outline.condensed())
+
+
+def _reduce(population: Population) -> Integral:
+    batch = integration.reduce_batch(population)
+    with np.errstate(all="ignore"):  # Draws that are not finite are refused later.
+        return Integral(batches=batch, outline=Outline.of_batch(population))

@@ -1,0 +1,112 @@
+"""A population in outline: some dozens of kinds of round, from the commonest to the rarest, with their probabilities.
+
+Rounds are of one kind if their weights, and their rewards, are of about the same size. All of this is in NumPy.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dcips_jax.environments import Population
+
+# A large batch is thinned to every 17th round, but for the extreme ones. A power of two would follow a Sobol pattern.
+_MOST_UNTHINNED = 2**15
+_STRIDE = 17
+_EXTREME_QUANTILE = 0.99
+
+# Weights below the first are all of one size, and so are rewards below the second times a typical reward.
+_LEAST_WEIGHT = 2.0**-8
+_LEAST_REWARD = 2.0**-2
+_REWARD_KEYS = 1000  # More than the sizes that a float64 can have, of both signs.
+
+
+class Outline(NamedTuple):
+    """Kinds of round, each with one round that stands for it."""
+
+    mass: np.ndarray  # (kinds,): the probability that a round is of this kind.
+    rewards: np.ndarray  # (kinds, positions), as are the weights.
+    weights: np.ndarray
+
+    @classmethod
+    def of_batch(cls, population: Population) -> Self:
+        """A population has each reward's mean and variance. Here it is 0 or one other value, as a click is."""
+        mass, means, weights, variances = _thinned(population)
+        square_means = (means**2).sum(1)
+        mean_squares = square_means + variances.sum(1)
+        chance = np.divide(square_means, mean_squares, out=np.ones_like(mass), where=square_means > 0)
+
+        rewarded = cls(mass=mass * chance, rewards=means / chance[:, None], weights=weights)
+        unrewarded = cls(mass=mass * (1 - chance), rewards=np.zeros_like(means), weights=weights)
+        return cls.join([rewarded, unrewarded]).condensed()
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return cls._make(np.concatenate(column) for column in zip(*parts, strict=True))
+
+    def take(self, chosen: np.ndarray) -> Self:
+        """Some of the kinds, by their indices or by a mask."""
+        return self._replace(mass=self.mass[chosen], rewards=self.rewards[chosen], weights=self.weights[chosen])
+
+    def scaled(self, mass: float = 1.0, rewards: float = 1.0, weights: float = 1.0) -> Self:
+        return self._replace(mass=self.mass * mass, rewards=self.rewards * rewards, weights=self.weights * weights)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The sum of |r| w over each round's positions."""
+        return (np.abs(self.rewards) * np.maximum(self.weights, _LEAST_WEIGHT)).sum(1)
+
+    def condensed(self) -> Self:
+        """Merge the rounds of each kind. That keeps their mass, and the mean squares of their weights and sizes."""
+        rounds = self.take(self.mass > 0)
+        sizes = rounds.sizes
+        largest_weights = np.maximum(rounds.weights.max(1), _LEAST_WEIGHT)
+        reward_sizes = sizes / largest_weights
+
+        reward_bands = _band(np.maximum(reward_sizes / _typical(reward_sizes, rounds.mass) / _LEAST_REWARD, 1))
+        reward_keys = np.sign(rounds.rewards.sum(1)) * (1 + reward_bands)
+        keys = _REWARD_KEYS * _band(largest_weights) + reward_keys
+        _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        mass = np.bincount(kinds, rounds.mass)
+
+        def to_root_mean_square(values: np.ndarray) -> np.ndarray:
+            """The factor that takes each kind's example there."""
+            root = np.sqrt(np.bincount(kinds, rounds.mass * values**2) / mass)
+            return np.divide(root, values[examples], out=np.ones_like(root), where=values[examples] > 0)
+
+        weight_factors = to_root_mean_square(largest_weights)
+        reward_factors = to_root_mean_square(sizes) / weight_factors
+        rewards = rounds.rewards[examples] * reward_factors[:, None]
+        weights = rounds.weights[examples] * weight_factors[:, None]
+        return self._replace(mass=mass, rewards=rewards, weights=weights)
+
+
+def _band(values: np.ndarray) -> np.ndarray:
+    """Number the sizes of positive values. A band spans a factor of 1.6 near 1, of 3 near 1,000, and of 5 near 10^6."""
+    octaves = np.log2(values)
+    return np.round(12 * np.sign(octaves) * np.log1p(np.abs(octaves) / 8))
+
+
+def _typical(sizes: np.ndarray, mass: np.ndarray) -> float:
+    """E[x^2] / E[x], which zeros do not move."""
+    mean = (mass * sizes).sum()
+    return (mass * sizes**2).sum() / mean if mean > 0 else 1.0
+
+
+def _thinned(population: Population) -> list[np.ndarray]:
+    """The population's columns in float64, with fewer of its ordinary rounds, which each stand for several."""
+    mass, rewards, weights, variances = map(np.asarray, population)
+    if len(mass) <= _MOST_UNTHINNED:
+        return [column.astype(float) for column in (mass, rewards, weights, variances)]
+
+    is_extreme = np.zeros(weights.shape, bool)
+    for values in (weights, np.abs(rewards)):
+        is_extreme |= values > np.quantile(values[::_STRIDE], _EXTREME_QUANTILE, method="higher")
+
+    stands_for = np.zeros(len(mass), np.uint8)
+    stands_for[::_STRIDE] = _STRIDE
+    stands_for[np.flatnonzero(is_extreme) // weights.shape[1]] = 1
+    kept = np.flatnonzero(stands_for > 0)
+
+    columns = [mass[kept] * stands_for[kept], rewards[kept], weights[kept], variances[kept]]
+    return [column.astype(float) for column in columns]
