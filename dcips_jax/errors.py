@@ -10,6 +10,7 @@ Give columns={"cluster": "user"}.
 Give the study key cluster_column = "user".
 """
 
+import contextlib
 import dataclasses
 import difflib
 import enum
@@ -17,7 +18,7 @@ import json
 import logging
 import numbers
 import typing
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 # Unicode keeps these three for a program's own use, so no text holds them.
 _OPTION_START = "\ufdd0"
@@ -82,7 +83,22 @@ class Notice:
         message = self.worded(audience)
         if self.severity is Severity.WARNING:
             message = f"Warning: {message}"
-        logging.getLogger("dcips_jax").log(self.severity, message)
+        logging.getLogger("dcips_jax").log(self.severity, message, extra={"code": self.code})
+
+
+@contextlib.contextmanager
+def without_notices(code: str) -> Iterator[None]:
+    """Hold back one kind of notice, for a caller that says the same in its own way."""
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return getattr(record, "code", None) != code
+
+    logger = logging.getLogger("dcips_jax")
+    logger.addFilter(is_other)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_other)
 
 
 def warn(code: str, text: str) -> None:

@@ -44,7 +44,7 @@ Imports = Annotated[
 Repetitions = Annotated[int | None, Option(help="Simulated logs for each setting.")]
 Precision = Annotated[
     float | None,
-    Option(help="Run until every MSE has this relative standard error, up to --repetitions or 10 million."),
+    Option(help="Run until every MSE is reliable and has this relative error, up to --repetitions or 10 million."),
 ]
 Rounds = Annotated[int | None, Option(help="Rounds in each log. Default 300.")]
 Upper = Annotated[str | None, Option(metavar="GRID", help=f"Caps U: {_GRID}")]

@@ -64,6 +64,7 @@ def compare(
     estimators: Annotated[str | None, Option(metavar="NAMES", help="Such as snips,beta_ips,auto; or all.")] = None,
     lift: Annotated[bool, Option("--lift", help="Also judge the lift's interval and verdicts.")] = False,
     repetitions: options.Repetitions = None,
+    precision: options.Precision = None,
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     generator: options.Generator = None,
@@ -83,6 +84,7 @@ def compare(
         estimators=estimators,
         lift=lift or None,  # Without the flag, the study decides.
         repetitions=repetitions,
+        precision=precision,
         rounds=rounds,
         seed=seed,
         generator=generator,
@@ -170,13 +172,7 @@ def resume(
     manifest = RunFolder(run).read_manifest()
     command = manifest["study"]["command"]
 
-    size: dict[str, float | None] = {"repetitions": repetitions}
-    if precision is not None:
-        if command != "sweep":
-            raise InputError(f"--precision is for sweeps, and {run} is a comparison; give --repetitions.")
-        size["precision"] = precision
-
-    result = _run(command, run, imports, out=run, scheduler=scheduler, **size)
+    result = _run(command, run, imports, out=run, scheduler=scheduler, repetitions=repetitions, precision=precision)
     _present(result, output, summary)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.identity import traced_afresh
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.base import Draw, Expected
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators import catalog, estimating, functions, pure, whole_log
@@ -73,6 +73,14 @@ def columns_of(log: Draw) -> Columns:
     if log.expected is None:
         return columns
     return columns._replace(predicted=log.expected.logged, predicted_target=log.expected.target)
+
+
+def draw_of(columns: Columns) -> Draw:
+    """The inverse of `columns_of`."""
+    log = Draw(rewards=columns.rewards, weights=columns.weights)
+    if columns.predicted is None or columns.predicted_target is None:
+        return log
+    return log._replace(expected=Expected(logged=columns.predicted, target=columns.predicted_target, uniform=None))
 
 
 def blocks_of(log: Draw) -> DenseBlocks:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from dcips_jax.backend import batching
 from dcips_jax.backend.identity import Pinned, pin
@@ -23,9 +24,10 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.studies import applying, moments
+from dcips_jax.studies import applying, moments, planting
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.axes import Axes
+from dcips_jax.theory.rare_rounds import RareRounds
 
 Table = TypeVar("Table", Array, np.ndarray)  # It has a row for each log.
 Combination = tuple[tuple[str, object], ...]  # A value for each of some parameters.
@@ -67,6 +69,16 @@ class ClipCells(NamedTuple):
         added = rows[:, len(self.upper) :]
         return (capped[:, :, None] + added[:, None, :]).reshape(len(rows), -1)
 
+    def jumps(self, sampler: Sampler, rare: RareRounds, usual_row: np.ndarray) -> np.ndarray:
+        """How far each kind of rare round moves a log's row, shaped (kinds, width). It replaces a usual round."""
+        rewards = rare.rewards[..., None]
+        weights = rare.weights[..., None]
+        capped = rewards * np.minimum(weights, self.upper)
+        added = rewards * np.maximum(1 / self.lower - weights, 0)
+
+        terms = np.concatenate([capped, added], axis=-1).sum(2)  # (kinds, 2, width)
+        return (rare.copies[..., None] * (terms - usual_row)).sum(1) / sampler.rounds
+
     def sums(self, centred: Array) -> dict[str, Array]:
         """The sums of powers that give the moments, from rows that have had their centre taken off."""
         capped = centred[:, : len(self.upper)]
@@ -80,7 +92,7 @@ class FunctionCells:
     """The grid of any other estimator. A log's row is its estimate in every cell.
 
     One compiled function serves all the values of a traced axis. Each combination of the other axes, such as those
-    that hold text, is compiled by itself. `width`, `rows`, `estimates` and `sums` are as in `ClipCells`.
+    that hold text, is compiled by itself. `width`, `rows`, `estimates`, `jumps` and `sums` are as in `ClipCells`.
     """
 
     estimator: Pinned
@@ -101,6 +113,9 @@ class FunctionCells:
 
     def estimates(self, rows: Table) -> Table:
         return rows
+
+    def jumps(self, sampler: Sampler, rare: RareRounds, usual_row: np.ndarray) -> np.ndarray:
+        return planting.jumps_on_first_log(Partial(FunctionCells.row, self), sampler, rare)
 
     def sums(self, centred: Array) -> dict[str, Array]:
         return {"powers": moments.powers(centred)}

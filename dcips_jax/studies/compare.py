@@ -7,13 +7,17 @@ import polars as pl
 
 from dcips_jax.engine.devices import run_range
 from dcips_jax.engine.folder import RunRecord
-from dcips_jax.engine.runner import Execution, Progress, open_runner
+from dcips_jax.engine.runner import Course, Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_job import CompareJob
 from dcips_jax.studies.compare_options import CompareOptions
 from dcips_jax.studies.compare_tables import setting_tables
 from dcips_jax.studies.loading import load
+from dcips_jax.studies.marks import notes_on_ips
+from dcips_jax.studies.precision import advance
+from dcips_jax.studies.reliability import Jumps, saved_jumps
+from dcips_jax.studies.reliability_notice import Doubts
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.revisions import is_finished_by_earlier_definitions
 from dcips_jax.studies.study import Seed, StudySource, default_suite, resolve
@@ -27,6 +31,7 @@ def compare(
     estimators: Sequence[NameOrFunction] | Mapping[str, NameOrFunction] | None = None,
     lift: bool | None = None,
     repetitions: int | None = None,
+    precision: float | None = None,
     rounds: int | None = None,
     seed: Seed | None = None,
     generator: str | None = None,
@@ -50,7 +55,8 @@ def compare(
 
     Returns:
         A result whose `table` has a row for each scenario and estimator. Its `pairs` has the paired difference in
-        MSE of every two estimators.
+        MSE of every two estimators. In both, `reliable` is False where the logs are too few for the errors to be
+        trusted. A `relative_mse` needs the row of IPS to be reliable too.
 
     Example:
         >>> from dcips_jax import LinearBandit, cips
@@ -64,6 +70,7 @@ def compare(
         rounds,
         seed=seed,
         repetitions=repetitions,
+        precision=precision,
         estimators=estimators,
         lift=lift,
         generator=generator,
@@ -90,16 +97,22 @@ def _run(options: CompareOptions, record: RunRecord, execution: Execution) -> Re
             run_range(job, 0, 1)  # One repetition makes it compile now, while earlier settings run.
         return job
 
+    def tabulate(course: Course) -> tuple[pl.DataFrame, Jumps | None]:
+        tables = setting_tables(list(options.estimators), course.state, course.job.rounds)
+        return tables.estimators, saved_jumps(course.state.fixed)
+
+    doubts = Doubts()
     by_setting = {}
     with open_runner(record, lengths, execution, compiled_job) as runner:
         for jobs in options.families.batches(compiled_job):
             courses = [runner.resume(index, job, record.repetitions) for index, job in jobs.items()]
-            runner.advance(courses)
+            advance(options.length, runner, courses, tabulate)
 
             for course in courses:
                 tables = setting_tables(list(options.estimators), course.state, course.job.rounds)
                 truth = Truth.from_fixed(course.state.fixed)
                 warn_of_rough_truth(settings[course.setting], truth, tables.estimators["mse"].to_numpy())
+                doubts.add(tables.estimators, saved_jumps(course.state.fixed))
                 by_setting[course.setting] = tables
 
         in_order = [by_setting[index] for index in sorted(by_setting)]
@@ -112,4 +125,5 @@ def _run(options: CompareOptions, record: RunRecord, execution: Execution) -> Re
     failed = failed_rows["estimator"].unique(maintain_order=True).to_list()
     if failed:
         warn("not-finite", f"{', '.join(failed)} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
+    doubts.announce(options.length.cap, options.study.has_independent_rounds, notes_on_ips(table))
     return Result(table=table, study=record.study, pairs=pairs)

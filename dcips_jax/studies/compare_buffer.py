@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import batching, compiling, hardware
+from dcips_jax.backend import batching, compiling, hardware, numerics
 from dcips_jax.backend.identity import Pinned
 from dcips_jax.decision.verdict import Checks
 from dcips_jax.engine.repetitions import FLOAT64_BYTES
@@ -24,8 +24,9 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import BufferedBlocks
 from dcips_jax.inference.student import Quantiles
-from dcips_jax.studies import applying
-from dcips_jax.studies.compare_logs import Wanted, built_in_results, check_rows, own_results
+from dcips_jax.studies import applying, planting
+from dcips_jax.studies.compare_logs import ESTIMATE_SIZE, Wanted, built_in_results, check_rows, own_results
+from dcips_jax.theory.rare_rounds import RareRounds
 
 _BLOCKS = 128
 _LANES = 16
@@ -75,6 +76,32 @@ def on_buffered_logs(
         by_group = np.concatenate([np.asarray(own)[:groups], np.asarray(built_in)[:groups]], axis=2)
         by_sampler.append(by_group.reshape(groups * _LANES, -1))
     return by_sampler
+
+
+def built_in_jumps(
+    stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, quantiles: Quantiles, rare: RareRounds
+) -> np.ndarray:
+    """The `planting.jumps` of the named estimators, on the first log. It compiles nothing that the study does not."""
+    rounds = stack.first.rounds
+    with numerics.fixed_numerics():
+        drawn = jax.device_get(_draw(stack, functions, wanted, 0, 1)[0].buffer)
+
+    # Every lane of the first group gets the first log, and a rare round is planted in the first block of each.
+    buffer = jax.tree.map(lambda array: array[:, :1].repeat(_LANES, axis=1), drawn)
+    first_block = jax.tree.map(lambda array: array[0, 0, :rounds], drawn._replace(checks=None))
+    log = applying.draw_of(first_block.columns)._replace(present=first_block.present)
+
+    def estimates_of(some: RareRounds) -> np.ndarray:
+        for lane, kind in enumerate(zip(*some, strict=True)):
+            planted = planting.plant(log, RareRounds._make(kind))
+            block = _Buffer(columns=applying.columns_of(planted), present=planted.present, checks=None)
+            for array, rows in zip(jax.tree.leaves(buffer._replace(checks=None)), jax.tree.leaves(block), strict=True):
+                array[0, lane, :rounds] = rows
+
+        results = np.asarray(_estimate(buffer, wanted, quantiles, rounds, 1))[0]
+        return results[:, : ESTIMATE_SIZE * len(wanted.names) : ESTIMATE_SIZE]
+
+    return planting.jumps(estimates_of, rare, at_once=_LANES)
 
 
 @functools.partial(compiling.jit, draws=True)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from jax.tree_util import Partial
 
 from dcips_jax.backend.identity import Digests, Pinned, pin
 from dcips_jax.decision.verdict import Verdict
@@ -13,13 +14,21 @@ from dcips_jax.engine import repetitions
 from dcips_jax.engine.stacks import Stack, count_slots
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
-from dcips_jax.studies import applying, compare_buffer
+from dcips_jax.studies import applying, compare_buffer, planting, reliability
 from dcips_jax.studies.applying import NameOrFunction
-from dcips_jax.studies.compare_logs import Judgement, Wanted, on_whole_logs, own_results
+from dcips_jax.studies.compare_logs import (
+    ESTIMATE_SIZE,
+    Judgement,
+    Wanted,
+    built_in_values,
+    on_whole_logs,
+    own_results,
+    own_values,
+)
 from dcips_jax.studies.revisions import RECOMPUTABLE
+from dcips_jax.theory.rare_rounds import rare_rounds
 from dcips_jax.theory.values import Truth
 
-_ESTIMATE_SIZE = 3  # Its value, and the low and the high end of its interval.
 _JUDGEMENT_SIZE = len(Judgement._fields)
 _ROUNDING = 1e-6  # Relative, of the true value.
 
@@ -34,6 +43,7 @@ class CompareJob:
     with_lift: bool
     truth: Truth
     positions: int
+    jumps: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # As `reliability.as_fixed` gives them.
     numbers_read: int = 0  # Of a whole log.
     slots: int = 1
 
@@ -43,7 +53,7 @@ class CompareJob:
 
     @property
     def fixed(self) -> dict[str, np.ndarray]:
-        return self.truth.as_fixed()
+        return self.truth.as_fixed() | self.jumps
 
     @property
     def is_buffered(self) -> bool:
@@ -61,6 +71,25 @@ class CompareJob:
         if self.is_buffered:
             bytes_each += compare_buffer.size_in_bytes(self.positions)
         return dataclasses.replace(self, slots=count_slots(self.sampler, settings, bytes_each))
+
+    def with_jumps(self) -> Self:
+        """The job, once it has found how far each kind of rare round moves each estimator."""
+        rare = rare_rounds(self.sampler.environment, self.rounds)
+        quantiles = Quantiles.for_units(self.rounds)
+        functions = self._functions
+        wanted = self._wanted
+
+        parts = []
+        if functions:
+            parts.append(planting.jumps_on_first_log(Partial(own_values, functions), self.sampler, rare))
+        if self.is_buffered:
+            stack = Stack.of([self.sampler], self.slots)
+            parts.append(compare_buffer.built_in_jumps(stack, functions, wanted, quantiles, rare))
+        else:
+            parts.append(planting.jumps_on_first_log(Partial(built_in_values, wanted, quantiles), self.sampler, rare))
+
+        jumps = self._in_table_order(np.concatenate(parts, axis=1))
+        return dataclasses.replace(self, jumps=reliability.as_fixed(rare.rates, jumps))
 
     def own_code(self) -> Digests:
         digests = self.sampler.own_code()
@@ -82,9 +111,8 @@ class CompareJob:
         return sums
 
     def sums_of_each(self, jobs: Sequence[Self], stack: Stack, start: int, stop: int) -> list[dict[str, np.ndarray]]:
-        functions = tuple(each for each in self.estimators if isinstance(each, Pinned))
-        names = tuple(each for each in self.estimators if isinstance(each, str))
-        wanted = Wanted(names=names, lift=self.with_lift)
+        functions = self._functions
+        wanted = self._wanted
         quantiles = Quantiles.for_units(self.rounds)
 
         if self.is_buffered:
@@ -119,19 +147,29 @@ class CompareJob:
         return errors | widths
 
     @property
+    def _functions(self) -> tuple[Pinned, ...]:
+        return tuple(each for each in self.estimators if isinstance(each, Pinned))
+
+    @property
+    def _wanted(self) -> Wanted:
+        names = tuple(each for each in self.estimators if isinstance(each, str))
+        return Wanted(names=names, lift=self.with_lift)
+
+    def _in_table_order(self, computed: np.ndarray) -> np.ndarray:
+        """Reorder the second axis, which has the functions before the names."""
+        is_name = np.array([isinstance(each, str) for each in self.estimators])
+        computed_order = np.argsort(is_name, kind="stable")
+        return computed[:, np.argsort(computed_order)]
+
+    @property
     def _vector_size(self) -> int:
-        return _ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
+        return ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
 
     def _results(self, vectors: np.ndarray) -> tuple[np.ndarray, Judgement]:
         """Values and intervals shaped (logs, estimators, 3), and judgements shaped (logs,)."""
-        # A vector has the functions before the names, so its estimates are put back in the table's order.
-        is_name = np.array([isinstance(each, str) for each in self.estimators])
-        computed_order = np.argsort(is_name, kind="stable")
-        estimates = np.empty((len(vectors), len(self.estimators), _ESTIMATE_SIZE))
-        estimates[:, computed_order] = vectors[:, :-_JUDGEMENT_SIZE].reshape(estimates.shape)
-
+        estimates = vectors[:, :-_JUDGEMENT_SIZE].reshape(len(vectors), len(self.estimators), ESTIMATE_SIZE)
         judgement = Judgement._make(vectors[:, -_JUDGEMENT_SIZE:].T)
-        return estimates, judgement
+        return self._in_table_order(estimates), judgement
 
     def _estimator_terms(self, estimates: np.ndarray, judgement: Judgement) -> dict[str, np.ndarray]:
         """What each log adds to the estimators' sums. Each term is shaped (logs, estimators)."""

@@ -26,6 +26,8 @@ from dcips_jax.inference.intervals import Estimate
 from dcips_jax.inference.student import Quantiles, student_quantile
 from dcips_jax.studies import applying
 
+ESTIMATE_SIZE = 3  # In a vector: its value, and the low and the high end of its interval.
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,16 @@ class Judgement(NamedTuple):
 def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
     """The value, low and high of each function of whole arrays."""
     return _flatten([applying.in_full_precision(function.value, {})(log) for function in functions])
+
+
+def own_values(functions: tuple[Pinned, ...], log: Draw) -> Array:
+    return own_results(functions, log)[::ESTIMATE_SIZE]
+
+
+def built_in_values(wanted: Wanted, quantiles: Quantiles, log: Draw) -> Array:
+    """The value of each named estimator. Their intervals are left to be dropped by the compiler."""
+    found = estimate(applying.blocks_of(log), wanted.names, given={}, quantiles=quantiles)
+    return jnp.array([found[name].value for name in wanted.names], float)
 
 
 def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, checks: Checks | None) -> Array:

@@ -21,13 +21,15 @@ from dcips_jax.studies import applying, description, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.interval_order import check_interval_order
+from dcips_jax.studies.precision import Length
+from dcips_jax.studies.reliability import FEWEST_LOGS
 from dcips_jax.studies.revisions import RECOMPUTABLE, definitions
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.truth_checks import checked_truth
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
 _LONG_ROUNDS = 10**5  # A longer log may not fit in memory, so its size is checked before any setting runs.
-_USED_OPTIONS = ("repetitions", "estimators", "lift", "generator")
+_USED_OPTIONS = ("repetitions", "precision", "estimators", "lift", "generator")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,7 @@ class CompareOptions:
     study: Study
     estimators: dict[str, NameOrFunction]  # By their names in the table. The first is IPS.
     with_lift: bool
+    length: Length
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -56,7 +59,7 @@ class CompareOptions:
             check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
             if environment.rounds > _LONG_ROUNDS:
                 repetitions.check_size(Sampler.of(environment, study.seed), whole=True)
-        return cls(study=study, estimators=estimators, with_lift=with_lift)
+        return cls(study=study, estimators=estimators, with_lift=with_lift, length=Length.of(study))
 
     @functools.cached_property
     def families(self) -> Families:
@@ -68,11 +71,11 @@ class CompareOptions:
         if self.with_lift:
             details["lift"] = True
 
-        with_clusters = not all(environment.rounds_are_independent() for environment in self.study.environments)
+        with_clusters = not self.study.has_independent_rounds
         return RunRecord(
             study=self.study.describe("compare", **details),
-            repetitions=self.study.repetitions(),
-            precision=None,
+            repetitions=self.length.repetitions,
+            precision=self.length.precision,
             definitions=definitions(self.estimators.values(), self.with_lift, with_clusters),
             code=self._digests,
             arrays=description.long_arrays(self.study.settings),
@@ -111,7 +114,8 @@ class CompareOptions:
             positions=sampler.shape().weights.shape[1],
             numbers_read=numbers_read,
         )
-        return job.with_slots_for(len(self.families.of(index)))
+        job = job.with_slots_for(len(self.families.of(index)))
+        return job.with_jumps() if self.length.repetitions >= FEWEST_LOGS else job
 
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""

@@ -7,6 +7,7 @@ import polars as pl
 
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.studies import reliability
 from dcips_jax.studies.moments import standard_error
 from dcips_jax.theory.values import Truth
 
@@ -36,7 +37,9 @@ def setting_tables(names: list[str], state: Checkpoint, rounds: int) -> CompareT
         }
         if "verdicts" in means:
             columns |= _lift_columns(means, state.done, truth)
-        return CompareTables(estimators=pl.DataFrame(columns), pairs=_pairs(names, means, state.done, truth))
+
+        table = reliability.with_reliable(pl.DataFrame(columns), reliability.saved_jumps(state.fixed))
+        return CompareTables(estimators=table, pairs=_pairs(table, means, state.done, truth))
 
 
 def _covariance(means: _TermMeans) -> np.ndarray:
@@ -92,17 +95,18 @@ def _lift_columns(means: _TermMeans, count: int, truth: Truth) -> dict[str, floa
     return columns
 
 
-def _pairs(names: list[str], means: _TermMeans, count: int, truth: Truth) -> pl.DataFrame:
+def _pairs(table: pl.DataFrame, means: _TermMeans, count: int, truth: Truth) -> pl.DataFrame:
     """A row for each ordered pair of different estimators, with the difference of their MSEs."""
-    one, other = np.nonzero(~np.eye(len(names), dtype=bool))
+    one, other = np.nonzero(~np.eye(table.height, dtype=bool))
     covariance = _covariance(means)
     variance = covariance[one, one] + covariance[other, other] - 2 * covariance[one, other]
     from_truth = 2 * (means["error"][one] - means["error"][other]) * truth.target_value_se
     return pl.DataFrame(
         {
-            "estimator": pl.Series(names).gather(one),
-            "versus": pl.Series(names).gather(other),
+            "estimator": table["estimator"].gather(one),
+            "versus": table["estimator"].gather(other),
             "mse_difference": means["square"][one] - means["square"][other],
             "mse_difference_se": standard_error(variance, count, from_truth),
+            "reliable": table["reliable"].gather(one) & table["reliable"].gather(other),
         }
     )

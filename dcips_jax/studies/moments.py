@@ -23,7 +23,7 @@ from jax import Array
 
 from dcips_jax.theory.values import Truth
 
-COLUMNS = ("mean", "bias", "variance", "mse", "target_value", "logging_value", "repetitions")
+COLUMNS = ("mean", "bias", "variance", "mse", "target_value", "logging_value", "repetitions", "reliable")
 
 _POWERS = (1, 2, 3, 4)
 _CROSSED_POWERS = ((1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (3, 1))  # The (p, q) of "crossed", in their stored order.

@@ -7,16 +7,19 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.engine.folder import RunRecord
-from dcips_jax.engine.runner import Execution, Progress, open_runner
+from dcips_jax.engine.runner import Course, Execution, Progress, open_runner
 from dcips_jax.errors import warn
 from dcips_jax.grids import Grid
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.loading import load
-from dcips_jax.studies.precision import run_to_precision
+from dcips_jax.studies.measures import Measures
+from dcips_jax.studies.precision import advance
+from dcips_jax.studies.reliability import Jumps
+from dcips_jax.studies.reliability_notice import Doubts
 from dcips_jax.studies.results import Result
 from dcips_jax.studies.revisions import is_finished_by_earlier_definitions
 from dcips_jax.studies.study import Seed, StudySource, resolve
-from dcips_jax.studies.sweep_job import setting_table
+from dcips_jax.studies.sweep_job import setting_jumps, setting_table
 from dcips_jax.studies.sweep_options import SweepOptions
 from dcips_jax.studies.truth_checks import warn_of_rough_truth
 from dcips_jax.theory.values import Truth
@@ -53,8 +56,8 @@ def sweep(
         grid: The values of each of its parameters. The table has a column for each.
         measures: Further columns: "mae", "overestimate", "misrank", quantiles of the error such as "q95", or "all".
         repetitions: How many logs to simulate for each setting. The default is 10,000.
-        precision: Run each setting until every MSE has this relative standard error, or up to `repetitions`,
-            whose default is then 10 million.
+        precision: Run each setting until every MSE is reliable and has this relative standard error, or up to
+            `repetitions`, whose default is then 10 million.
         rounds: The length of each log.
         seed: An integer or a JAX key. Repetition i depends on the seed and i alone.
         generator: "fast" draws other logs from the same linear bandit, in less time.
@@ -65,7 +68,8 @@ def sweep(
         progress: Called with the rounds simulated so far and their total.
 
     Returns:
-        A result whose `table` has a row for each setting and cell, with a standard error beside each measure.
+        A result whose `table` has a row for each setting and cell, with a standard error beside each measure. Its
+        column `reliable` is False where the logs are too few for those errors to be trusted.
 
     Example:
         >>> table = sweep(upper=[2, 5], lower="2,inf", repetitions=1000).table
@@ -102,21 +106,24 @@ def _run(options: SweepOptions, record: RunRecord, execution: Execution, keep_es
     settings = options.study.settings
     lengths = [environment.rounds for environment in options.study.environments]
 
+    def without_measures(course: Course) -> tuple[pl.DataFrame, Jumps | None]:
+        table = setting_table(options.axes, Measures(names=()), course.state)
+        return table, setting_jumps(options.axes, course.state)
+
+    doubts = Doubts()
     tables: dict[int, pl.DataFrame] = {}
     estimates = {}
     with open_runner(record, lengths, execution, options.job) as runner:
         for jobs in options.families.batches(options.job):
-            courses = [runner.resume(index, job, options.repetitions) for index, job in jobs.items()]
-            if options.precision is None:
-                runner.advance(courses)
-            else:
-                run_to_precision(options, runner, courses)
+            courses = [runner.resume(index, job, record.repetitions) for index, job in jobs.items()]
+            advance(options.length, runner, courses, without_measures)
 
             for course in courses:
                 index = course.setting
                 state = course.state
                 table = setting_table(options.axes, options.measures, state)
                 warn_of_rough_truth(settings[index], Truth.from_fixed(state.fixed), table["mse"].to_numpy())
+                doubts.add(table, setting_jumps(options.axes, state))
                 tables[index] = _share_columns(table, first=tables[0]) if tables else table
 
                 if keep_estimates:
@@ -129,6 +136,8 @@ def _run(options: SweepOptions, record: RunRecord, execution: Execution, keep_es
     failed = table.height - table["mse"].is_finite().sum()
     if failed:
         warn("not-finite", f"the estimator gave NaN or inf on some logs, in {failed:,} of the cells.")
+    has_population = options.study.has_independent_rounds and options.estimator in ("ips", "cips", "dcips")
+    doubts.announce(options.length.cap, has_population)
 
     if not keep_estimates:
         return Result(table=table, study=record.study)

@@ -17,7 +17,7 @@ from dcips_jax.engine import repetitions
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.stacks import Stack, count_slots
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.studies import histograms, moments
+from dcips_jax.studies import histograms, moments, reliability
 from dcips_jax.studies.axes import Axes
 from dcips_jax.studies.cells import Cells, ClipCells, FunctionCells
 from dcips_jax.studies.measures import Measures
@@ -36,7 +36,7 @@ class SweepJob:
     sampler: Sampler
     cells: Cells
     measures: Measures
-    fixed: dict[str, np.ndarray]  # The "truth", the "centre" that rows are measured from, and a histogram's bins.
+    fixed: dict[str, np.ndarray]  # The "truth", the "centre" that rows are measured from, any bins, and jumps.
     cell_count: int = dataclasses.field(metadata={"static": True})
     numbers_read: int = dataclasses.field(default=0, metadata={"static": True})  # Of a whole log.
     slots: int = dataclasses.field(default=1, metadata={"static": True})
@@ -86,7 +86,8 @@ class SweepJob:
         by_slot = self.rows(stack, start, stop)
         by_job = []
         for job, rows in zip(jobs, by_slot, strict=True):
-            by_job.append(_sums(self.cells, self.measures, job.fixed, rows, stop - start))
+            fixed = reliability.without_jumps(job.fixed)
+            by_job.append(_sums(self.cells, self.measures, fixed, rows, stop - start))
         return by_job
 
     def telling_sums(self, sums: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -148,4 +149,10 @@ def setting_table(axes: Axes, measures: Measures, state: Checkpoint) -> pl.DataF
         columns |= measures.columns(state.sums, state.done, state.fixed, columns["mse"])
 
     constants = {"target_value": truth.target_value, "logging_value": truth.logging_value, "repetitions": state.done}
-    return grid_table(axes, columns | constants)
+    table = grid_table(axes, columns | constants)
+    return reliability.with_reliable(table, setting_jumps(axes, state))
+
+
+def setting_jumps(axes: Axes, state: Checkpoint) -> reliability.Jumps | None:
+    uppers = None if "powers" in state.sums else len(axes["upper"])
+    return reliability.saved_jumps(state.fixed, uppers)

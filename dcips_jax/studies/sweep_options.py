@@ -12,23 +12,22 @@ from dcips_jax.backend.identity import Digests, Json, identify, joint_digest
 from dcips_jax.engine import repetitions
 from dcips_jax.engine.batches import Families
 from dcips_jax.engine.folder import RunRecord
-from dcips_jax.errors import InputError, check_number
+from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog, functions, pure
-from dcips_jax.studies import applying, description, moments, samplers
+from dcips_jax.studies import applying, description, moments, reliability, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.axes import Axes, parse_axes
 from dcips_jax.studies.cells import Cells, ClipCells, function_cells
 from dcips_jax.studies.interval_order import check_interval_order
 from dcips_jax.studies.measures import PILOT, Measures, parse_measures
+from dcips_jax.studies.precision import Length
 from dcips_jax.studies.revisions import RECOMPUTABLE
 from dcips_jax.studies.study import Study
 from dcips_jax.studies.sweep_job import SweepJob
 from dcips_jax.studies.truth_checks import checked_truth
+from dcips_jax.theory.rare_rounds import rare_rounds
 
 MAX_KEPT_ESTIMATES = 2**27
-PRECISION_CAP = 10**7  # The most repetitions that a precision runs, unless `repetitions` says otherwise.
-_FINEST_PRECISION = 1e-5
-_COARSEST_PRECISION = 0.5
 _USED_OPTIONS = ("estimator", "grid", "measures", "repetitions", "precision", "generator")
 
 
@@ -40,8 +39,7 @@ class SweepOptions:
     estimator: NameOrFunction
     axes: Axes
     measures: Measures
-    repetitions: int
-    precision: float | None
+    length: Length
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -52,17 +50,12 @@ class SweepOptions:
         else:
             axes = parse_axes(estimator, study.grid)
 
-        precision = study.options.get("precision")
-        if precision is not None:
-            precision = check_number("precision", precision, _FINEST_PRECISION, _COARSEST_PRECISION)
-
         options = cls(
             study=study,
             estimator=estimator,
             axes=axes,
             measures=Measures(parse_measures(study.options.get("measures"))),
-            repetitions=study.repetitions(PRECISION_CAP) if precision else study.repetitions(),
-            precision=precision,
+            length=Length.of(study),
         )
         options._check_table()
         study.warn_of_unused("sweep", _USED_OPTIONS, uses_model=applying.may_use_model(estimator))
@@ -100,8 +93,8 @@ class SweepOptions:
 
         return RunRecord(
             study=self.study.describe("sweep", **details),
-            repetitions=self.repetitions,
-            precision=self.precision,
+            repetitions=self.length.repetitions,
+            precision=self.length.precision,
             definitions=definitions,
             code=self._digests,
             arrays=description.long_arrays(self.study.settings),
@@ -146,12 +139,15 @@ class SweepOptions:
         if self.measures.quantiles:
             pilot_errors = cells.estimates(rows) - truth.target_value
             fixed |= self.measures.place_bins(pilot_errors)
+        if self.length.repetitions >= reliability.FEWEST_LOGS:
+            rare = rare_rounds(sampler.environment, sampler.rounds)
+            fixed |= reliability.as_fixed(rare.rates, cells.jumps(sampler, rare, usual_row=fixed["centre"]))
         return job.with_fixed(fixed)
 
     def check_estimates_can_be_kept(self) -> None:
-        if self.precision:
+        if self.length.precision:
             raise InputError("keep_estimates needs a known number of repetitions; give repetitions, not precision.")
-        kept = len(self.study.settings) * self.repetitions * self.cell_count
+        kept = len(self.study.settings) * self.length.repetitions * self.cell_count
         if kept > MAX_KEPT_ESTIMATES:
             raise InputError(
                 f"keep_estimates would hold {kept:,} numbers and the limit is {MAX_KEPT_ESTIMATES:,}; use fewer "

@@ -15,9 +15,9 @@ from dcips_jax.backend.identity import Pinned, new_occasion
 from dcips_jax.engine import repetitions
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import TUNING_STREAM
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, warn, without_notices
 from dcips_jax.optimization import family, survey
-from dcips_jax.studies import samplers
+from dcips_jax.studies import marks, reliability, samplers
 from dcips_jax.studies.applying import widened
 from dcips_jax.studies.compare import compare
 from dcips_jax.studies.spaces import Space
@@ -166,10 +166,21 @@ def _judge(study: Study, space: Space, parameters: dict[str, float]) -> pl.DataF
     for number, environment in enumerate(study.environments, start=1):
         scenarios[f"setting {number}"] = environment
 
-    comparison = compare(
-        scenarios,
-        estimators={"tuned": functools.partial(space.estimator, **parameters)},
-        repetitions=study.repetitions(default=_JUDGING_LOGS),
-        seed=study.seed,
-    )
-    return comparison.table.filter(estimator="tuned")
+    with without_notices("unreliable"):  # That speaks of a table that the user does not get.
+        comparison = compare(
+            scenarios,
+            estimators={"tuned": functools.partial(space.estimator, **parameters)},
+            repetitions=study.repetitions(default=_JUDGING_LOGS),
+            seed=study.seed,
+        )
+
+    table = comparison.table
+    judged = table.filter(estimator="tuned")
+
+    notes = marks.notes_on_ips(table)
+    count = len(reliability.doubtful_rows(judged))
+    if count:
+        notes.insert(0, f"The tuned MSE is unreliable in {count:,} of {judged.height:,} settings: {marks.MEANING}.")
+    if notes:
+        warn("unreliable", " ".join(notes))
+    return judged
