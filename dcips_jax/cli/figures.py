@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from dcips_jax import plots
 from dcips_jax.cli.runtime import progress_bar
-from dcips_jax.errors import check_choice
+from dcips_jax.errors import check_choice, without_notices
 from dcips_jax.gallery import findings, paper, softness
 from dcips_jax.plots import searches, studies
 from dcips_jax.tables.write import to_csv
@@ -68,7 +68,7 @@ def draw(names: list[str], everything: bool, out: Path, seed: int) -> None:
     drawings: collections.deque[Future[Path]] = collections.deque()
     with ThreadPoolExecutor(1) as painter:
         for name in wanted:
-            with progress_bar(name):
+            with progress_bar(name), without_notices("unreliable"):  # The figures mark such values.
                 table = FIGURES[name].table(seed)
             drawings.append(painter.submit(_write, name, table, out))
 

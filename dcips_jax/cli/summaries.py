@@ -8,7 +8,7 @@ import polars as pl
 from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import SCREENFUL, for_programs, grid, say
 from dcips_jax.errors import inform
-from dcips_jax.studies import summarising
+from dcips_jax.studies import marks, summarising
 from dcips_jax.studies.summarising import FAIR_SAMPLE_SIZE, NamedRow, labels_of, least
 from dcips_jax.tables.markup import cell
 
@@ -20,6 +20,7 @@ _STATUS_MEANINGS = {
     "no_root": "no L cancels the bias, and the closest is shown",
     "at_bound": "the best constant is at the end of its range",
     "not_converged": "raise --steps",
+    "imprecise": "on logs this long the error of integration matters, so other constants may do better",
 }
 
 
@@ -60,6 +61,11 @@ def _pick(row: NamedRow, columns: list[str]) -> list[object]:
     return [row[name] for name in columns]
 
 
+def _flag(table: pl.DataFrame) -> list[str]:
+    """The column `reliable`, if it has anything to say."""
+    return ["reliable"] if marks.is_unreliable(table).any() else []
+
+
 def _sweep(result: "Result") -> None:
     parameters = list(summarising.axes_of(result.study))
     is_dcips = "estimator" not in result.study
@@ -86,7 +92,14 @@ def _sweep_of_settings(result: "Result", summary: pl.DataFrame, parameters: list
     labels = labels_of(result.study)
     columns = [*labels, "target_value", *headings]
     rows = [[row.get(name) for name in columns] for row in summary.iter_rows(named=True)]
-    grid([*labels, "true value", *headings.values()], rows, keys=len(labels))
+    header = [*labels, "true value", *headings.values()]
+
+    marked = {headings[name]: rows for name, rows in marks.marked_values(summary).items() if name in headings}
+    if marked:
+        header.append("unreliable")
+        for index, row in enumerate(rows):
+            row.append("; ".join(heading for heading, is_marked in marked.items() if is_marked[index]))
+    grid(header, rows, keys=len(labels))
 
 
 def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: bool) -> None:
@@ -100,7 +113,7 @@ def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: 
         cips, equal, free = summarising.winners(table)
         winners = {"Best cIPS": cips, "Best U = L": equal, "Best (U, L)": free}
 
-    columns = [*parameters, "mse", "mse_se"]
+    columns = [*parameters, "mse", "mse_se", *_flag(table)]
     rows = []
     for title, winner in winners.items():
         if winner is not None:
@@ -109,7 +122,9 @@ def _sweep_of_one_setting(table: pl.DataFrame, parameters: list[str], is_dcips: 
 
     measures = summarising.further_measures(table)
     if len(table) <= SCREENFUL:
-        cells = table.select(*parameters, "mean", "bias", "bias_se", "variance", "mse", "mse_se", *measures)
+        cells = table.select(
+            *parameters, "mean", "bias", "bias_se", "variance", "mse", "mse_se", *measures, *_flag(table)
+        )
         grid(cells.columns, cells, keys=len(parameters))
     elif measures:
         columns = [*parameters, *measures]
@@ -166,13 +181,17 @@ def _compare(result: "Result") -> None:
     else:
         _compare_over_scenarios(table)
 
+    for note in summarising.reliability_notes(table):
+        print()
+        say(note)
+
     if "lift_coverage" in table.columns:
         _compare_lifts(table)
 
 
 def _compare_on_one_scenario(table: pl.DataFrame) -> None:
     say(f"{cell(table['scenario'][0])}: true value {table['target_value'][0]:.4g}")
-    shown = table.select("estimator", "bias", "mse", "mse_se", "relative_mse", "coverage", "width")
+    shown = table.select("estimator", "bias", "mse", "mse_se", "relative_mse", "coverage", "width", *_flag(table))
     grid(shown.columns, shown)
 
 
@@ -195,6 +214,7 @@ def _rank_estimators(table: pl.DataFrame, which: str) -> None:
         "worst_relative_mse": "worst",
         "worst_scenario": "worst in",
     }
+    headings |= {name: name for name in _flag(table)}
     print(f"MSE relative to IPS, {which} scenarios ({table['scenario'].n_unique()})")
     grid(list(headings.values()), summarising.ranking(table).select(list(headings)))
     print()

@@ -127,7 +127,7 @@ def suite(seed: int) -> pl.DataFrame:
     """The default suite's rows of `field`, with the columns of a plain comparison."""
     table = field(seed).filter(study="suite").drop("study")
     last = table.columns.index("repetitions")
-    return table.select(table.columns[: last + 1])
+    return table.select(*table.columns[: last + 1], "reliable")
 
 
 def frontier(seed: int) -> pl.DataFrame:

@@ -6,6 +6,7 @@ import polars as pl
 
 import dcips_jax as dc
 from dcips_jax.grids import DEFAULT_GRID
+from dcips_jax.studies import marks
 
 _LOWERS = f"{DEFAULT_GRID},inf"  # L = inf is cIPS.
 _PUBLISHED_REPETITIONS = 100
@@ -41,7 +42,7 @@ def with_theory(seed: int) -> pl.DataFrame:
 def maps(seed: int) -> pl.DataFrame:
     """The bias and MSE over the finite grid, from many repetitions."""
     cells = _precise(seed).filter(pl.col("lower").is_finite())
-    return cells.select("upper", "lower", "bias", "bias_se", "mse", "mse_se")
+    return cells.select("upper", "lower", "bias", "bias_se", "mse", "mse_se", "reliable")
 
 
 @functools.cache
@@ -54,4 +55,4 @@ def _paths(table: pl.DataFrame) -> pl.DataFrame:
     is_cips = pl.col("lower").is_infinite()
     is_diagonal = pl.col("lower") == pl.col("upper")
     columns = [name for name in table.columns if name in _PATH_COLUMNS]
-    return table.filter(is_cips | is_diagonal).select(*columns, "target_value", "logging_value")
+    return table.filter(is_cips | is_diagonal).select(*columns, "target_value", "logging_value", marks.FLAG)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.studies import marks
 
 MOST_COLUMNS = 6  # Of panels, unless the user asks for more.
 
@@ -93,9 +94,10 @@ def possible_factors(table: pl.DataFrame, measure: str) -> Candidates:
     measured = [name for name in table.columns if name == "mean" or f"{name}_se" in table.columns]
     first_result = table.columns.index(measured[0]) if measured else table.width
 
+    no_factors = (measure, *measured, "held_out", *marks.flags(table))
     candidates = Candidates(leading=[], added=[], doubtful=[])
     for place, name in enumerate(table.columns):
-        if name in (measure, *measured, "held_out") or name.endswith("_se") or table[name].dtype.is_nested():
+        if name in no_factors or name.endswith("_se") or table[name].dtype.is_nested():
             continue
 
         # Before the first result, such a name is that of a user's own parameter.

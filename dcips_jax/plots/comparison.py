@@ -1,6 +1,6 @@
 """Figures of a table from `compare`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import polars as pl
@@ -13,10 +13,12 @@ from dcips_jax.plots import labels
 from dcips_jax.plots.frames import as_frame
 from dcips_jax.plots.panels import add_notes
 from dcips_jax.plots.style import canvas, literal
+from dcips_jax.studies import marks
 from dcips_jax.tables.short_labels import Namer
 
 _STRONGEST_RATIO = 30  # A relative MSE of this, or of its inverse, has the strongest colour.
 _TIE_RATIO = 1.001  # A value within this factor of the best is bold too.
+_NO_REFERENCE = "‡"
 _FONT_SIZE = 8
 _CELL_WIDTH = 0.62  # Inches.
 _LONGEST_SCENARIO = 100  # Characters.
@@ -26,7 +28,8 @@ _LONGEST_ESTIMATOR = 28
 def relative_mse(table: pl.DataFrame) -> Figure:
     """Draw a heat map of MSE relative to IPS, with a row for each scenario and a column for each estimator.
 
-    The best of each row is bold. IPS itself is left out, unless it is alone. Held-out scenarios come last.
+    The best of each row is bold. IPS itself is left out, unless it is alone. Held-out scenarios come last. A dagger
+    marks an unreliable value, and a double one a scenario in which IPS is unreliable.
 
     Args:
         table: The `table` of a result of `compare`.
@@ -45,6 +48,7 @@ def relative_mse(table: pl.DataFrame) -> Figure:
         ['snips']
     """
     table = as_frame(table, "scenario", "estimator")
+    without_reference = table.filter(marks.is_unreliable(table), estimator="ips")["scenario"].to_list()
     if table["estimator"].n_unique() > 1:
         table = table.filter(pl.col("estimator") != "ips")
 
@@ -56,6 +60,7 @@ def relative_mse(table: pl.DataFrame) -> Figure:
         colours="RdBu_r",
         as_text=_ratio_text,
         bold_least=True,
+        without_reference=without_reference,
     )
 
 
@@ -108,6 +113,7 @@ def _heat_map(
     colours: str,
     as_text: Callable[[float], str],
     bold_least: bool,
+    without_reference: Collection[str] = (),
 ) -> Figure:
     has_held_out = "held_out" in table.columns
     if has_held_out:
@@ -116,20 +122,32 @@ def _heat_map(
     scenarios = table.unique("scenario", maintain_order=True)
     estimators = table["estimator"].unique(maintain_order=True)
     values = _as_matrix(table, column, scenarios["scenario"], estimators)
+    with_marks = table.with_columns(marks.is_unreliable(table, column).alias(column))
+    is_marked = _as_matrix(with_marks, column, scenarios["scenario"], estimators) == 1
 
     namer = Namer()
     names = namer.labels("scenario", scenarios["scenario"].to_list(), _LONGEST_SCENARIO).values()
     sizes = scenarios["effective_sample_size"]
     row_labels = [f"{name} ({size:,.0f})" for name, size in zip(names, sizes, strict=True)]
+    for row, scenario in enumerate(scenarios["scenario"]):
+        if scenario in without_reference:
+            row_labels[row] += f" {_NO_REFERENCE}"
     column_labels = list(namer.labels("estimator", estimators.to_list(), _LONGEST_ESTIMATOR).values())
 
     width = 0.8 + _widest(row_labels) + _CELL_WIDTH * max(len(estimators), 6)
     height = 1.0 + _widest(column_labels) + 0.25 * len(scenarios)
     figure, (axes,) = canvas(size=(width, height))
-    add_notes(figure, namer.notes)
+    notes = list(namer.notes)
+    if is_marked.any():
+        notes.append(marks.MARK_NOTE)
+    if without_reference:
+        notes.append(
+            f"{_NO_REFERENCE} IPS is unreliable, so this row's ratios are too. Their order does not rest on it."
+        )
+    add_notes(figure, notes)
 
     axes.imshow(values, cmap=colours, norm=norm, aspect="auto", alpha=0.5)
-    _write_values(axes, values, as_text, bold_least)
+    _write_values(axes, values, is_marked, as_text, bold_least)
     _label(axes, row_labels, column_labels)
     axes.set_title(f"{title}\n(in brackets, each scenario's effective sample size)", fontsize=10)
 
@@ -138,11 +156,15 @@ def _heat_map(
     return figure
 
 
-def _write_values(axes: Axes, values: np.ndarray, as_text: Callable[[float], str], bold_least: bool) -> None:
+def _write_values(
+    axes: Axes, values: np.ndarray, is_marked: np.ndarray, as_text: Callable[[float], str], bold_least: bool
+) -> None:
     for y, row in enumerate(values):
         least = np.fmin.reduce(row)
         for x, value in enumerate(row):
             text = "-" if np.isnan(value) else as_text(value)
+            if is_marked[y, x]:
+                text += marks.MARK
             is_bold = bold_least and value <= _TIE_RATIO * least
             weight = "bold" if is_bold else "normal"
             axes.text(x, y, text, ha="center", va="center", fontsize=_FONT_SIZE, fontweight=weight)

@@ -14,8 +14,9 @@ from matplotlib.lines import Line2D
 from dcips_jax.plots import labels, thinning, ticks
 from dcips_jax.plots.arranging import MOST_COLUMNS, Arrangement, count_combinations, is_quantity
 from dcips_jax.plots.panels import Layout, Legend, Place, make_panels, usual_size
-from dcips_jax.plots.style import literal
+from dcips_jax.plots.style import cross_out, literal
 from dcips_jax.plots.thinning import Combination, Shown
+from dcips_jax.studies import marks
 from dcips_jax.tables.short_labels import Namer
 
 _MOST_TICKS = 100  # Names along x.
@@ -23,6 +24,7 @@ _MOST_MARKERS = 19  # A line with more points shows none of them.
 _MOST_EVENLY_SPACED = 10  # So few numbers are spaced evenly if one is inf, which has no place on a scale.
 _LONGEST_LABEL = 28  # Characters.
 _MARKERS = "os^DvPX"
+_IS_UNRELIABLE = "is unreliable"  # A column that is added for drawing.
 
 _BAND_STANDARD_ERRORS = 2
 _LOG_SCALE_RATIO = 10  # Positive values whose ends are this far apart get a log scale.
@@ -58,6 +60,11 @@ class _Look(NamedTuple):
 
 def draw_curves(table: pl.DataFrame, measure: str, arrangement: Arrangement, notes: list[str]) -> Figure:
     """Draw the column `measure`, with bands if there is a column of its standard errors."""
+    is_unreliable = marks.is_unreliable(table, measure)
+    if is_unreliable.any():
+        notes = [*notes, f"A cross marks an unreliable value: {marks.MEANING}."]
+    table = table.with_columns(is_unreliable.alias(_IS_UNRELIABLE))
+
     shown = thinning.thin(table, measure, arrangement)
     factors = [*arrangement.rows, *arrangement.columns]
     keys = [*factors, arrangement.lines] if arrangement.lines else factors
@@ -218,17 +225,18 @@ def _draw_line(axes: Axes, rows: pl.DataFrame, x_axis: _XAxis, measure: str, loo
 
     low = y - band
     high = y + band
+    is_unreliable = rows[_IS_UNRELIABLE].to_numpy()[order]
 
     # Nothing lies between two names, nor between two rows at one x, so no line joins them.
     if not x_axis.is_numeric or len(set(values)) < len(values) or len(values) == 1:
         x = x if x_axis.is_numeric else x + look.shift
         axes.plot(x, y, marker=look.marker, linestyle="", color=look.colour, markersize=4)
         axes.vlines(x, low, high, color=look.colour)
-        return
-
-    marker = look.marker if len(x) <= _MOST_MARKERS else ""
-    axes.plot(x, y, marker=marker, linestyle=look.linestyle, color=look.colour, markersize=3)
-    axes.fill_between(x, low, high, color=look.colour, alpha=0.2, linewidth=0)
+    else:
+        marker = look.marker if len(x) <= _MOST_MARKERS else ""
+        axes.plot(x, y, marker=marker, linestyle=look.linestyle, color=look.colour, markersize=3)
+        axes.fill_between(x, low, high, color=look.colour, alpha=0.2, linewidth=0)
+    cross_out(axes, x[is_unreliable], y[is_unreliable])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -28,7 +28,8 @@ def result(
 
     A factor is a column that tells the rows apart. Unless you choose, the numeric one with most values runs along x,
     the next gives the lines, and the others give the rows and the columns of a grid of panels. In a comparison the
-    estimators give the lines. Bands are two standard errors wide on each side.
+    estimators give the lines. Bands are two standard errors wide on each side, and a cross marks a value that is
+    not `reliable`.
 
     Where there are too many lines, evenly spaced ones are shown, with the best of each panel. Notes at the foot say
     what is left out, and spell out long labels. `figure.supxlabel("")` removes them.

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from dcips_jax.tables.markup import cell
 
@@ -115,6 +116,12 @@ def shared_legend(
 def literal(text: str) -> str:
     """Escape a user's text, which matplotlib must not read as mathematics."""
     return cell(text).replace("$", r"\$")
+
+
+def cross_out(axes: Axes, x: ArrayLike, y: ArrayLike, label: str | None = None) -> None:
+    """Mark unreliable points, if there are any."""
+    if np.size(x):
+        axes.scatter(x, y, marker="x", s=22, color="black", linewidths=0.7, zorder=4, label=label)
 
 
 def split_by(table: pl.DataFrame, columns: str | Sequence[str]) -> list[pl.DataFrame]:

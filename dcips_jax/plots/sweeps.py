@@ -20,12 +20,16 @@ from dcips_jax.plots.style import (
     Surface,
     as_surface,
     canvas,
+    cross_out,
     finite_cells,
     legend,
     log_axes,
 )
+from dcips_jax.studies import marks
 
+_UNRELIABLE_LABEL = "Too few logs to be reliable"
 _CONSTANT_LABEL = "Clipping constant $U$ (and $L = U$ for dcIPS)"
+_HATCH = "///"
 _THEORY_POINTS = 20  # About this many are marked along each curve.
 _CLEAR_STANDARD_ERRORS = 3
 
@@ -77,6 +81,7 @@ def estimates(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure
     axes.axhline(table["logging_value"][0], color=GREY, linestyle=":", label="Logging reward")
     if theory is not None:
         _mark_theory(axes, theory, "mean")
+    _cross_out_unreliable(axes, table, "mean")
 
     log_axes(axes, xlabel=_CONSTANT_LABEL, ylabel="Reward estimate")
     legend(axes, loc="lower right")
@@ -115,6 +120,7 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
         axes.plot(rows["upper"], rows["bias"] ** 2, color=colour, linestyle=":", label=f"{name} squared bias")
     if theory is not None:
         _mark_theory(axes, theory, "mse")
+    _cross_out_unreliable(axes, table, "mse")
 
     # The squared bias falls towards zero, so the axis is cut below. Above, it leaves room for the legend.
     largest = float(np.max(table["mse"].to_numpy()))
@@ -122,7 +128,7 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
         axes.set_ylim(largest / 1e3, largest * 12)
     log_axes(axes, "xy", xlabel=_CONSTANT_LABEL, ylabel="Squared error")
 
-    # Each estimator has a column of the legend, and the theory goes under the first.
+    # Each estimator has a column of the legend, and the marks go under the first.
     handles, _ = axes.get_legend_handles_labels()
     first_column = handles[:3] + handles[6:]
     second_column = handles[3:6]
@@ -133,7 +139,7 @@ def mse(table: pl.DataFrame, theory: pl.DataFrame | None = None) -> Figure:
 def error_maps(table: pl.DataFrame) -> Figure:
     """Draw maps of the bias and of the MSE over (U, L), with the curve of zero bias and the cell of least MSE.
 
-    The curve is left out at any U where noise hides whether the bias changes sign at all.
+    The curve is left out at any U where noise hides whether the bias changes sign at all. Unreliable cells are hatched.
 
     Args:
         table: One setting's table from `sweep` or `population_moments`, with at least two finite values each of
@@ -177,6 +183,7 @@ def error_maps(table: pl.DataFrame) -> Figure:
             scalex=False,
             scaley=False,
         )
+        _hatch_unreliable(axes, table)
         mark_optimum(axes, table)
 
         log_axes(axes, "xy", xlabel=UPPER_LABEL, ylabel=LOWER_LABEL)
@@ -209,17 +216,34 @@ def draw_mse_map(axes: Axes, table: pl.DataFrame) -> None:
 def mark_optimum(axes: Axes, table: pl.DataFrame) -> None:
     """Put a star on the finite cell of least MSE."""
     best = finite_cells(table).sort("mse").row(0, named=True)
+    label = f"Least MSE on the grid: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})"
+    if best.get("reliable") is False:
+        label += ", unreliable"
+
     axes.plot(
         best["upper"],
         best["lower"],
         "*",
         color=RED,
-        label=f"Least MSE on the grid: {best['mse']:.3g} at ({best['upper']:.3g}, {best['lower']:.3g})",
+        label=label,
         markersize=13,
         markeredgecolor="white",
         clip_on=False,
         zorder=5,
     )
+
+
+def _hatch_unreliable(axes: Axes, table: pl.DataFrame) -> None:
+    uppers, lowers, is_unreliable = as_surface(table.with_columns(mse=marks.is_unreliable(table).cast(float)), "mse")
+    if is_unreliable.any():
+        axes.contourf(uppers, lowers, is_unreliable, levels=[0.5, 2], colors="none", hatches=[_HATCH])
+        axes.fill([], [], fill=False, hatch=_HATCH, linewidth=0, label=_UNRELIABLE_LABEL)  # For the legend.
+
+
+def _cross_out_unreliable(axes: Axes, table: pl.DataFrame, column: str) -> None:
+    points = pl.concat(path.rows for path in _paths(table))
+    points = points.filter(marks.is_unreliable(points))
+    cross_out(axes, points["upper"].to_numpy(), points[column].to_numpy(), _UNRELIABLE_LABEL)
 
 
 def _one_setting(given: object) -> pl.DataFrame:

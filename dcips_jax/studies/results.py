@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend.identity import Json
+from dcips_jax.studies import marks
 from dcips_jax.studies.summarising import brief, by_estimator, is_among, measure_by_estimator
 from dcips_jax.tables.booktabs import to_booktabs
 from dcips_jax.tables.conversion import as_polars
@@ -22,6 +23,7 @@ class Result:
     Attributes:
         table: A polars frame with a row for each cell, estimator or answer of each setting. Its first columns tell
             the settings apart. A column that ends in `_se` is the standard error of the column of that name.
+            From `sweep` and `compare`, the last column is `reliable`: whether those errors can be trusted.
         study: The study as JSON, with its defaults filled in: the command, the seed, the options and every setting.
         estimates: From `sweep(keep_estimates=True)`, each repetition's estimates. The first axis is the
             repetitions, and the grid's axes follow it. With several settings, an axis for them comes before all.
@@ -52,7 +54,8 @@ class Result:
         it is biased low; run the cell again with another seed for one that is not. For dcIPS, `cips_mse` is the least
         with no floor, and `equal_mse` the least with U = L. A search and a tuning have all their rows.
 
-        A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean.
+        A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean, and
+        `reliable` says whether the estimator is so in all of them.
 
         Args:
             measure: For a comparison, a column such as "mse". The summary then has a row for each setting, and that
@@ -75,7 +78,8 @@ class Result:
     def to_latex(self, table: pl.DataFrame | None = None) -> str:
         r"""The summary as a LaTeX `tabular` for the package booktabs, with notes on how to read it.
 
-        Each value stands with its standard error, and is rounded to the error's second digit.
+        Each value stands with its standard error, and is rounded to the error's second digit. An unreliable one
+        gets a dagger.
 
         Args:
             table: Another polars or pandas frame to write, such as some columns of the summary.
@@ -102,9 +106,12 @@ class Result:
         if measure is not None:
             notes = [f"Each estimator's column holds its {measure}.", *notes]
 
+        marked = marks.marked_values(table)
+        if marked:
+            notes = [marks.MARK_NOTE, *notes]
         if any(name.endswith("_se") for name in table.columns):
             notes = ["Errors are standard errors.", *notes]
-        return to_booktabs(table, notes, proper_names=estimators)
+        return to_booktabs(table.drop(marks.flags(table)), notes, proper_names=estimators, daggers=marked)
 
     def _repr_html_(self) -> str:
         return to_html(self.table)

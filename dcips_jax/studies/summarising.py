@@ -9,6 +9,7 @@ import polars as pl
 
 from dcips_jax.backend.identity import Json
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.studies import marks
 
 FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
 
@@ -88,6 +89,8 @@ def winners(cells: pl.DataFrame) -> Winners:
     if "cips_mse" in cells.columns:
         best_cips = least(cells, "cips_mse")
         best_cips |= {"lower": np.inf, "mse": best_cips["cips_mse"], "mse_se": best_cips["cips_mse_se"]}
+        if "reliable" in cells.columns:  # The cell of the lowest floor is the nearest to cIPS.
+            best_cips["reliable"] = cells.filter(upper=best_cips["upper"]).sort("lower")["reliable"][-1]
     elif np.inf in cells["lower"]:
         best_cips = least(cells.filter(lower=np.inf))
 
@@ -131,13 +134,29 @@ def _of_grid(table: pl.DataFrame, study: _Study) -> Brief:
     labels = [name for name in labels_of(study) if name in table.columns]
     measured = [column for name in ("mse", *further_measures(table)) for column in (name, f"{name}_se")]
     best = pl.concat([cells[least_index(cells)] for cells in _settings(table, study)])
-    summary = best.select(*labels, *axes_of(study), *measured)
+    summary = best.select(*labels, *axes_of(study), *measured, marks.FLAG)
 
     if "estimator" not in study:
         by_setting = [winners(cells) for cells in _settings(table, study)]
         summary = _with_mse(summary, "cips_mse", [each.cips for each in by_setting])
         summary = _with_mse(summary, "equal_mse", [each.equal for each in by_setting])
-    return Brief(summary.with_columns(best["target_value"]), _selection_notes(summary, study))
+
+    summary = marks.flags_last(summary.with_columns(best["target_value"]))
+    return Brief(summary, [*_selection_notes(summary, study), *_notes_on_unreliable_winners(summary)])
+
+
+def _notes_on_unreliable_winners(summary: pl.DataFrame) -> list[str]:
+    titles = {"mse": "The best cell", "cips_mse": "The best cIPS", "equal_mse": "The best cell with U = L"}
+    sentences = []
+    for column, title in titles.items():
+        count = marks.is_unreliable(summary, column).sum() if column in summary.columns else 0
+        if count:
+            where = f" in {count:,} of {summary.height:,} settings" if summary.height > 1 else ""
+            sentences.append(f"{title} is unreliable{where}.")
+
+    if not sentences:
+        return []
+    return [f"{' '.join(sentences)} Such a cell may have won by the luck of its logs."]
 
 
 def _with_mse(summary: pl.DataFrame, name: str, rows: list[NamedRow | None]) -> pl.DataFrame:
@@ -147,7 +166,10 @@ def _with_mse(summary: pl.DataFrame, name: str, rows: list[NamedRow | None]) -> 
         return summary
     mse = pl.Series(name, [row["mse"] for row in found])
     errors = pl.Series(f"{name}_se", [row["mse_se"] for row in found])
-    return summary.with_columns(mse, errors)
+    summary = summary.with_columns(mse, errors)
+    if "reliable" not in summary.columns:
+        return summary
+    return summary.with_columns(pl.Series(f"{name}_reliable", [row["reliable"] for row in found], pl.Boolean))
 
 
 def _of_comparison(table: pl.DataFrame) -> Brief:
@@ -155,7 +177,7 @@ def _of_comparison(table: pl.DataFrame) -> Brief:
     if count == 1:
         measures = ("bias", "mse", "relative_mse", "coverage", "width")
         columns = [column for name in measures for column in (name, f"{name}_se")]
-        return Brief(table.select("estimator", *columns), notes=[])
+        return Brief(table.select("estimator", *columns, marks.FLAG), notes=reliability_notes(table))
 
     summary = ranking(table)
     if "held_out" in table.columns and table["held_out"].any():
@@ -168,7 +190,22 @@ def _of_comparison(table: pl.DataFrame) -> Brief:
         f"an upper bound. The least coverage is over those with an effective sample size of {FAIR_SAMPLE_SIZE} or "
         "more. The worst of many noisy values looks a little worse than it is."
     )
-    return Brief(summary, notes=[note])
+    return Brief(marks.flags_last(summary), notes=[note, *reliability_notes(table)])
+
+
+def reliability_notes(table: pl.DataFrame) -> list[str]:
+    """Name a comparison's unreliable estimators, so that none is taken for the best unawares."""
+    rivals = table.filter(marks.is_unreliable(table), pl.col("estimator") != "ips")
+    counts = rivals.group_by("estimator", maintain_order=True).len().rows()
+    scenarios = table["scenario"].n_unique()
+
+    notes = []
+    if counts:
+        names = [
+            name if scenarios == 1 else f"{name} in {count:,} of {scenarios:,} scenarios" for name, count in counts
+        ]
+        notes.append(f"These are unreliable, and may owe their rank to the luck of their logs: {', '.join(names)}.")
+    return notes + marks.notes_on_ips(table)
 
 
 def ranking(table: pl.DataFrame) -> pl.DataFrame:
@@ -185,6 +222,7 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
     coverage = pl.col("coverage").filter(is_fair)
     coverage_error = pl.col("coverage_se").filter(is_fair)
 
+    flag = {"reliable": pl.col("reliable").all(ignore_nulls=False)} if "reliable" in table.columns else {}
     estimators = table.group_by("estimator", maintain_order=True).agg(
         relative_mse=geometric_mean,
         relative_mse_se=geometric_mean * (ratio_error / ratio).mean(),
@@ -193,6 +231,7 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
         worst_relative_mse=ratio.get(worst_row),
         worst_relative_mse_se=ratio_error.get(worst_row),
         worst_scenario=pl.col("scenario").get(worst_row),
+        **flag,
     )
     # IPS ties with itself everywhere.
     estimators = estimators.with_columns(worst_scenario=pl.when(pl.col("estimator") != "ips").then("worst_scenario"))
@@ -212,12 +251,19 @@ def by_estimator(table: pl.DataFrame, study: _Study, measure: str) -> pl.DataFra
     if factors.width and factors.is_unique().all() and not any(factors.null_count().row(0)):
         settings = settings.drop("scenario")
 
+    if "reliable" in table.columns:
+        is_known = pl.col("reliable").is_not_null()
+        table = table.with_columns(reliable=pl.when(is_known).then(~marks.is_unreliable(table, measure)))
+
     columns = []
+    flags = []
     for (name,), rows in table.partition_by("estimator", as_dict=True).items():
         if name in settings.columns:
             raise InputError(f"An estimator and a factor are both called {name}; rename the estimator.")
         columns += [rows[measure].alias(str(name)), rows[f"{measure}_se"].alias(f"{name}_se")]
-    return settings.with_columns(columns)
+        if "reliable" in rows.columns:
+            flags.append(rows["reliable"].alias(f"{name}_reliable"))
+    return settings.with_columns(*columns, *flags)
 
 
 def measure_by_estimator(table: pl.DataFrame, columns: pl.DataFrame) -> str | None:

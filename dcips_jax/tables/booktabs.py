@@ -3,7 +3,7 @@
 import itertools
 import math
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import polars as pl
 
@@ -28,19 +28,30 @@ _NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
 _PLAIN_POWERS = range(-5, 5)  # A column with a value of any other power of ten is written with powers.
 _LONGEST_TEXT = 40  # Characters. Longer text becomes a letter, which a note spells out.
 _NOTE_WIDTH = 72  # Characters.
+_DAGGER = r"\rlap{$^\dagger$}"  # It has no width, so that the digits stay in line.
 _ADVICE = r"% Needs \usepackage{booktabs}. If it is too wide, wrap it in graphicx's \resizebox{\linewidth}{!}{...}."
 
 
-def to_booktabs(table: pl.DataFrame, notes: Sequence[str] = (), proper_names: Collection[str] = ()) -> str:
+def to_booktabs(
+    table: pl.DataFrame,
+    notes: Sequence[str] = (),
+    proper_names: Collection[str] = (),
+    daggers: Mapping[str, Sequence[bool]] | None = None,
+) -> str:
     """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to.
 
-    Headings are reworded for a reader, except those among `proper_names`.
+    Headings are reworded for a reader, except those among `proper_names`. `daggers` says which rows of a column
+    get one.
     """
     columns = [name for name in table.columns if not _is_error(name, table)]
     alignments = "".join("r" if table[name].dtype.is_numeric() else "l" for name in columns)
     headings = [latex_cell(name) if name in proper_names else _heading(name) for name in columns]
     namer = Namer()
     entries = [_entries(table, name, namer) for name in columns]
+    for name, has_dagger in (daggers or {}).items():
+        column = entries[columns.index(name)]
+        for row in itertools.compress(range(table.height), has_dagger):
+            column[row] += _DAGGER
 
     lines = [_ADVICE, rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
     lines += [_row(headings), r"\midrule"]

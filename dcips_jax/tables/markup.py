@@ -23,6 +23,7 @@ _LATEX_ESCAPES = str.maketrans(
         "[": "{[}",
         "]": "{]}",
         "*": "{*}",
+        "†": r"$\dagger$",
         **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     }
 )
