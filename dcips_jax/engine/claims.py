@@ -3,7 +3,6 @@
 import contextlib
 import platform
 from collections.abc import Iterator, Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from dcips_jax.backend import hardware
 from dcips_jax.backend.identity import Json
 from dcips_jax.engine.folder import FORMAT, RunFolder, RunRecord, changed_definitions
 from dcips_jax.engine.manifest import Manifest
-from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, source_checksum
+from dcips_jax.engine.sameness import Sameness, changed_names, compare_digests, source_checksum, version_of
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError, inform
 
@@ -151,7 +150,7 @@ def _new_manifest(record: RunRecord, on_cluster: bool) -> Manifest:
 
     versions = {"python": platform.python_version(), "source": source_checksum()}
     for name in _RECORDED_PACKAGES:
-        versions[name] = metadata.version(name)
+        versions[name] = version_of(name)
 
     return {
         "format": FORMAT,

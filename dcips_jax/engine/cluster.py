@@ -5,12 +5,11 @@ import functools
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from importlib import metadata
 from typing import TYPE_CHECKING
 
 from dcips_jax.engine import parcels
 from dcips_jax.engine.devices import ChunkSums, Sums, Work, in_order, run_range
-from dcips_jax.engine.sameness import source_checksum
+from dcips_jax.engine.sameness import source_checksum, version_of
 from dcips_jax.errors import InputError, missing_extra, warn
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ def connect(scheduler: "str | Client | None") -> Iterator["Client | None"]:
 @functools.cache
 def signature() -> dict[str, str]:
     """Return the versions that determine a job's sums, each under the name that a message gives it."""
-    versions = {name: metadata.version(name) for name in ("dcips-jax", "jax", "jaxlib")}
+    versions = {name: version_of(name) for name in ("dcips-jax", "jax", "jaxlib")}
     versions["the checksum of dcips-jax's source"] = source_checksum()
     return versions
 

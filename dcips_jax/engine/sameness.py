@@ -2,10 +2,12 @@
 
 import enum
 import functools
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
 
+import dcips_jax
 from dcips_jax.backend.identity import Digests, checksum
 from dcips_jax.engine.devices import Sums
 
@@ -20,6 +22,11 @@ class Sameness(enum.Enum):
     SAME = enum.auto()
     CHANGED = enum.auto()
     UNKNOWN = enum.auto()
+
+
+def version_of(package: str) -> str:
+    """Return a package's version. Ours is read from the source, as an editable install keeps that of its first day."""
+    return dcips_jax.__version__ if package == "dcips-jax" else metadata.version(package)
 
 
 @functools.cache
