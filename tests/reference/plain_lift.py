@@ -1,6 +1,7 @@
 """The lift and its interval, line by line as the manual gives them."""
 
 import numpy as np
+from scipy import stats
 
 PARTS = ("freedom", "skew", "unlucky", "unlogged", "hidden", "rounding")
 
@@ -27,7 +28,7 @@ def lift(r: np.ndarray, d: np.ndarray, units: np.ndarray, without: str = "") -> 
 
     k = min(np.sum(y**2) ** 2 / np.sum(y**4), n**2 / np.sum(sizes**2))
     freedom = max(k - 1, 2) if kept["freedom"] else np.inf
-    t = z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+    t = stats.t.ppf(0.975, freedom)
     skew = kept["skew"] * (2 * z**2 + 1) / 6 * np.sum(x**3) / np.sum(x**2)
 
     down = b - r.min()
