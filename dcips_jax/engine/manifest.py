@@ -60,7 +60,7 @@ class _Format2(_Format1):
     finished: bool
     precision: float | None
     definitions: dict[str, int]
-    code: dict[str, str | None]
+    code: dict[str, str | None] | None  # A release wrote null while it had yet to verify the saved sums.
 
 
 def check_manifest(manifest: Manifest) -> None:
