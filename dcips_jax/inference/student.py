@@ -25,6 +25,7 @@ _DEPTH = 50.0  # A tail is integrated until y^2 has grown by this much.
 _NEWTON_STEPS = 2
 _MOST_FREEDOM = 1e12  # It stands for infinity.
 _TINY = 1e-30
+_LARGEST_EXPONENT = 75.0  # It keeps t finite in float32. It binds only where t is over 10^16.
 
 
 class Quantiles(NamedTuple):
@@ -68,4 +69,6 @@ def student_quantile(z: Number | float, freedom: Number) -> Number:
         found_tail = tail(y)
         log_excess = xp.log(found_tail / wanted_tail) - (y**2 - z**2) / 2
         y += log_excess * found_tail / stretch(y)
-    return xp.sqrt(freedom * xp.expm1(y**2 / freedom))
+
+    exponent = xp.minimum(y**2 / freedom, _LARGEST_EXPONENT)
+    return xp.sqrt(freedom * xp.expm1(exponent))

@@ -36,7 +36,7 @@ ROUNDED = Recommender(
         ("equal policies", [Reason.EQUAL, Reason.INCLUDES_ZERO]),
         ("no clicks", [Reason.SAME_REWARD, Reason.INCLUDES_ZERO]),
         ("one row", [Reason.THIN, Reason.POOR_OVERLAP, Reason.MEAN_WEIGHT, Reason.SAME_REWARD, Reason.INCLUDES_ZERO]),
-        ("few clusters", [Reason.THIN]),
+        ("few clusters", [Reason.THIN, Reason.INCLUDES_ZERO]),
         ("rare clicks", [Reason.INCLUDES_ZERO]),
     ],
 )

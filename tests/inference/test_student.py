@@ -24,3 +24,9 @@ def test_two_degrees_of_freedom_have_their_closed_form():
     z = stats.norm.isf((1 - confidence) / 2)
     assert student_quantile(z, 2) == pytest.approx(exact, rel=1e-8)
     assert float(jax.jit(student_quantile)(z, 2.0)) == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["host", "compiled"])
+def test_a_level_beyond_any_float_gives_a_finite_quantile(form):
+    """A look far too early asks for one. An infinite quantile times an error of 0 would be NaN."""
+    assert 1e16 < float(FORMS[form](1e4, 2.0)) < np.inf
