@@ -11,6 +11,7 @@ import pytest
 
 import dcips_jax as dc
 from dcips_jax.backend import pool
+from dcips_jax.errors import without_notices
 
 GRID = {"upper": "1.5,5,inf", "lower": "1,3,inf"}
 GLOBALS = {"scale": 1.0}
@@ -155,7 +156,7 @@ def test_a_threads_settings_reach_the_pool(python):
         ("sweep", {"environment": {"model_quality": 0.5}}, "model_quality"),
         ("sweep", {"environment": {"kind": "slate"}, "generator": "fast"}, "generator"),
         ("compare", {"grid": {"upper": 2}}, "[grid]"),
-        ("compare", {"precision": 0.1}, "precision"),
+        ("search", {"precision": 0.1}, "precision"),
         ("search", {"repetitions": 5}, "repetitions"),
         ("search", {"grid": {"lower": 2}}, "lower in [grid]"),
         ("population_moments", {"measures": "mae"}, "measures"),
@@ -169,7 +170,8 @@ def test_a_key_without_effect_is_said(command, study, key, caplog):
         "population_moments": GRID,
     }
     run = getattr(dc, command)
-    run(study, **options[command])
+    with without_notices("unreliable"):  # Two logs are.
+        run(study, **options[command])
 
     assert len(caplog.messages) == 1
     assert caplog.messages[0].startswith(f"Warning: {key} has no effect: ")

@@ -55,7 +55,8 @@ def test_a_comparison_has_each_estimator_with_the_best_first(compared):
 
 def test_a_comparison_also_gives_settings_against_estimators(compared):
     wide = compared.summary("mse")
-    assert wide.columns == ["scenario", "held_out", "ips", "ips_se", "snips", "snips_se", "psis", "psis_se"]
+    assert wide.columns[:8] == ["scenario", "held_out", "ips", "ips_se", "snips", "snips_se", "psis", "psis_se"]
+    assert wide.columns[8:] == ["ips_reliable", "snips_reliable", "psis_reliable"]
     assert wide["psis", "psis_se"].rows() == compared.table.filter(estimator="psis")["mse", "mse_se"].rows()
     assert compared.to_latex(pd.DataFrame(wide.to_dict(as_series=False))) == compared.to_latex(wide)
     assert "geometric" not in compared.to_latex(wide)

@@ -256,7 +256,8 @@ def test_a_class_is_a_kind_and_a_partial_has_a_readable_name():
     study = {"environment": {"kind": Arms, "knows_model": [True, False], "rounds": 10}}
     estimator = functools.partial(dc.estimators.capped_snips, upper=2)
     wide = dc.compare(study, estimators=[estimator], repetitions=3).summary("mse")
-    assert wide.columns == ["knows_model", "ips", "ips_se", "capped_snips(upper=2)", "capped_snips(upper=2)_se"]
+    assert wide.columns[:5] == ["knows_model", "ips", "ips_se", "capped_snips(upper=2)", "capped_snips(upper=2)_se"]
+    assert wide.columns[5:] == ["ips_reliable", "capped_snips(upper=2)_reliable"]
 
 
 def test_arguments_in_the_wrong_order_get_a_warning(caplog):

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import dcips_jax as dc
+from dcips_jax.errors import without_notices
 from dcips_jax.theory.integration import Means, target_value
 
 TARGET_VALUE = stats.norm.cdf(0.5**0.5)
@@ -105,8 +106,9 @@ def test_padded_lists_keep_their_plain_mean(caplog):
     ids=["sweep", "compare"],
 )
 def test_a_truth_that_is_rough_beside_the_errors_is_said(run, caplog):
-    run(LogNormal(rounds=10**6, declared=(TARGET_VALUE, 0.5)))
-    run(LogNormal())
+    with without_notices("unreliable"):  # Five logs are.
+        run(LogNormal(rounds=10**6, declared=(TARGET_VALUE, 0.5)))
+        run(LogNormal())
     assert not caplog.messages
 
     run(LogNormal(rounds=10**6))
