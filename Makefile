@@ -4,16 +4,26 @@ PYTHON ?= python3
 TEST_VENV ?= .venv-test
 REQUIRE ?=
 
-.PHONY: figures all-figures test lint docs benchmark clean
+# `make test-all TESTS=tests/engine` runs all the tests in some files or folders.
+TESTS ?=
+PYTEST = $(TEST_VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: figures sweep all-figures test test-all lint docs benchmark clean
 
 figures: .venv/ready
 	.venv/bin/dcips figures --out figures
+
+sweep: .venv/ready
+	.venv/bin/dcips sweep --plot mse.png
 
 all-figures: $(TEST_VENV)/ready
 	$(TEST_VENV)/bin/dcips figures --all --out figures
 
 test: $(TEST_VENV)/ready
-	$(TEST_VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow" $(TESTS)
+
+test-all: $(TEST_VENV)/ready
+	$(PYTEST) $(TESTS)
 
 lint: $(TEST_VENV)/ready
 	$(TEST_VENV)/bin/ruff check .

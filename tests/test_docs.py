@@ -37,6 +37,7 @@ def programs():
     return {name: code for name, code in found.items() if code}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", programs())
 def test_python_examples_print_what_they_say(name, tmp_path, monkeypatch, capsys):
     """A comment after `print(...)` is the expected output."""

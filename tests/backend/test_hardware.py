@@ -1,6 +1,7 @@
 """A device without float64, played by a second CPU device."""
 
 import jax
+import pytest
 
 from dcips_jax.backend import hardware
 
@@ -31,6 +32,7 @@ def test_the_probe_finds_float64_on_a_cpu():
     assert hardware.adds_in_float64(jax.devices()[0])
 
 
+@pytest.mark.slow
 def test_sums_move_to_the_cpu_or_are_refused(python):
     done = python("-c", WITHOUT_FLOAT64, JAX_NUM_CPU_DEVICES=2)
     estimate, refusal = done.stdout.splitlines()

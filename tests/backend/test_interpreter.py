@@ -81,6 +81,7 @@ def test_an_unknown_parameter_is_compiled(x64, monkeypatch):
             operations.find(primitive, parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tuned model", "reward model", "rare clicks", "segments", "clusters", "slate"])
 def test_an_evaluation_is_the_same_both_ways(name, compilations, monkeypatch):
     """By NumPy it compiles only its passes over the rows."""

@@ -38,6 +38,7 @@ def as_table(done):
     return pl.read_csv(io.StringIO(done.out))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoding", "ending"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
 )
@@ -87,6 +88,7 @@ def test_search(cli):
     assert "no L cancels the bias" in done.err
 
 
+@pytest.mark.slow
 def test_a_users_text_stays_text(cli, tmp_path):
     names = ["=1+1", r"[red]$\oops$[/x]"]
     study = tmp_path / "study.toml"
@@ -222,6 +224,7 @@ def test_help_imports_no_jax(python):
     assert not imported & {"jax", "numpy", "polars", "matplotlib"}
 
 
+@pytest.mark.slow
 def test_the_library_changes_no_global_setting(python):
     script = """
 import jax, matplotlib
@@ -233,6 +236,7 @@ print(before == (dict(jax.config.values), dict(matplotlib.rcParams)))
     assert python("-c", script, MPLBACKEND="agg").stdout == "True\n"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.uname().sysname != "Linux", reason="moves the cache with XDG_CACHE_HOME")
 def test_a_second_process_compiles_nothing(python, tmp_path):
     script = """
@@ -263,6 +267,7 @@ main(["sweep", "--repetitions", sys.argv[1], "--seed", sys.argv[1]])
     assert "not cached" in python("-m", "dcips_jax", "sweep", "--repetitions", 1, **place).stderr
 
 
+@pytest.mark.slow
 def test_a_repeated_flag_and_a_log_given_as_a_study_are_explained(cli, data, tmp_path):
     log = data / "clean.csv"
     assert "--upper takes one value" in cli("evaluate", log, "--upper", 2, "--upper", 3).err

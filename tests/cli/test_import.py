@@ -52,6 +52,7 @@ def table(cli, *arguments):
     return pl.read_csv(io.StringIO(done.out))
 
 
+@pytest.mark.slow
 def test_a_sweep_is_saved_and_resumed_only_with_the_import(cli, files):
     sweep = ["sweep", "study.toml", "--estimator=scaled", "--grid=factor=1,2", "--import=mine.py"]
     first = table(cli, *sweep, "--repetitions=3", "--out=run")
@@ -68,6 +69,7 @@ def test_a_sweep_is_saved_and_resumed_only_with_the_import(cli, files):
     assert "computes something else" in cli("resume", "run", "--repetitions=9", "--import=mine.py").err
 
 
+@pytest.mark.slow
 def test_a_study_file_names_imported_estimators_and_an_imported_name_wins(cli, files):
     study = 'estimators = ["doubled", "snips", "cips"]\n[environment]\nkind = "Coin"\nrounds = 20\n'
     (files / "study.toml").write_text(study)
@@ -78,6 +80,7 @@ def test_a_study_file_names_imported_estimators_and_an_imported_name_wins(cli, f
     assert rows["bias"][1:3].to_list() == pytest.approx([0.5, -0.5], abs=0.01)
 
 
+@pytest.mark.slow
 def test_tune_and_search_take_imports(cli, files):
     tune = ["tune", "study.toml", "--import=mine.py", "--estimator=scaled", "--repetitions=20", "--steps=30"]
     assert "factor = 0.8 (" in cli(*tune, "--start=factor=0.5", "--bounds=factor=0,0.8").out
@@ -111,6 +114,7 @@ def test_a_forgotten_import_is_suggested(command, cli):
     assert "--import FILE" in done.err
 
 
+@pytest.mark.slow
 def test_an_imported_file_runs_on_workers_that_lack_it(cli, files):
     from distributed import LocalCluster
 

@@ -44,6 +44,7 @@ def test_notices_are_printed_while_a_command_runs_and_only_then(capsys, caplog):
     assert capsys.readouterr().err == "during\n"
 
 
+@pytest.mark.slow
 def test_a_name_that_the_terminal_cannot_encode(python, tmp_path):
     (tmp_path / "study.toml").write_text('[[scenario]]\nname = "\u03c3"', encoding="utf-8")
     done = python("-m", "dcips_jax", "sweep", tmp_path / "study.toml", "--repetitions", 2, PYTHONIOENCODING="cp1252")

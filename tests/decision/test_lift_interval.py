@@ -14,6 +14,7 @@ from tests.shortcuts import all_warnings, width
 BY_USER = ab_logs.ARMS | {"cluster": "group"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds_per_unit", [1, 8])
 @pytest.mark.parametrize("mean_weight", [0.9, 1, 1.1])
 @pytest.mark.parametrize("spread", [0.2, 1.5])
@@ -32,6 +33,7 @@ def test_the_interval_is_the_manuals_formula(kind, spread, mean_weight, rounds_p
     assert found == pytest.approx(plain_lift.lift(rewards, weights - 1, units), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "columns"),
     [

@@ -29,6 +29,7 @@ ROUNDED = Recommender(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "reasons"),
     [
@@ -100,6 +101,7 @@ def evaluated_verdicts(environment):
     return decisions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "reason"),
     [

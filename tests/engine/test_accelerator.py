@@ -63,6 +63,7 @@ def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
     assert 2 * lanes >= 10_000
 
 
+@pytest.mark.slow
 def test_no_array_passes_the_budget_at_the_limits(as_accelerator):
     as_accelerator()
     wide = ClipCells(upper=np.geomspace(1, 9, 2048), lower=np.geomspace(1, 9, 1024))
@@ -104,6 +105,7 @@ def test_products_ask_for_full_precision(as_accelerator):
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_both_forms_give_the_same_tables(as_accelerator, monkeypatch, log):
     def run():
         study = {"long": dc.LinearBandit(rounds=1100, actions=20), "ranking": dc.Ranking()}
@@ -132,6 +134,7 @@ SHARP_AND_GREEDY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARP_AND_GREEDY)
 def test_both_forms_log_the_same_rounds_of_sharp_policies(name, as_accelerator):
     """Rounding may turn a draw at the very edge of an action, but never to an action that is all but impossible."""

@@ -35,6 +35,7 @@ def batches(study, **options):
     return list(options.families.batches(options.job))
 
 
+@pytest.mark.slow
 def test_interleaved_shapes_keep_their_tables_and_their_order():
     study = {"environment": {"target_sharpness": [0.5, 1, 1.5], "rounds": [300, 1100]}}
     assert [list(batch) for batch in batches(study, **GRID)] == [[0, 2, 4], [1, 3, 5]]
@@ -47,17 +48,20 @@ def test_interleaved_shapes_keep_their_tables_and_their_order():
     assert together.table["rounds"].gather_every(9).to_list() == [300, 1100] * 3
 
 
+@pytest.mark.slow
 def test_flaws_tables_and_measures_of_another_estimator():
     study = {"environment": {"kind": "recommender", "click_rate": [0.1, 0.3], "propensity_noise": [0.1, 0.4]}}
     options = {"estimator": "cips", "upper": [2, 5], "measures": "mae,q50", "repetitions": 100}
     assert_same(dc.sweep(study, **options).table, each_alone(dc.sweep, study, **options))
 
 
+@pytest.mark.slow
 def test_a_comparison():
     options = {"estimators": {"own": functools.partial(dc.cips, upper=2)}, "repetitions": 700}
     assert_same(dc.compare(THREE, **options).table, each_alone(dc.compare, THREE, **options))
 
 
+@pytest.mark.slow
 def test_more_settings_than_slots_compile_one_program(compilations):
     study = {"environment": {"kind": "slate", "rounds": 20, "target_sharpness": np.linspace(1, 2, 17).tolist()}}
     assert [len(batch) for batch in batches(study, **GRID)] == [16, 1]
@@ -126,5 +130,6 @@ def test_a_batch_shrinks_to_the_budget_and_to_large_tables(monkeypatch):
     assert [list(batch) for batch in batches(large, **GRID)] == [[0], [1]]
 
 
+@pytest.mark.slow
 def test_a_function_of_many_cells_runs_alone():
     assert [list(batch) for batch in batches(THREE, estimator="cips", upper="1:9:300")] == [[0], [1], [2]]

@@ -67,6 +67,7 @@ def when_waiting_for_workers(act):
         logger.removeFilter(watch)
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(cli):
     """The dead worker restarts whenever it does, so nothing here may depend on which workers there are."""
     with local_client(2) as client:
@@ -101,6 +102,7 @@ def test_a_worker_of_another_version_is_refused():
             dc.sweep(repetitions=5, scheduler=client, **GRID)
 
 
+@pytest.mark.slow
 def test_a_worker_that_joins_late_is_checked_for_the_users_code(tmp_path, monkeypatch):
     (tmp_path / "theirs.py").write_text(USERS_MODULE.format(level=1.0))
     monkeypatch.syspath_prepend(tmp_path)

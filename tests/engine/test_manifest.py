@@ -46,6 +46,7 @@ def resume_but_for_simulating(folder, command):
         pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [MISSING, None], ids=["missing", "null"])
 @pytest.mark.parametrize("name", ["format_1_sweep", "format_1_compare", "format_2_sweep", "format_2_compare"])
 def test_no_key_can_be_lost_to_give_a_traceback(name, value, data, tmp_path):

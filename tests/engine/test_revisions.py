@@ -20,6 +20,7 @@ def redefine(monkeypatch, name, **changes):
     monkeypatch.setitem(catalog.ESTIMATORS, name, dataclasses.replace(catalog.ESTIMATORS[name], **changes))
 
 
+@pytest.mark.slow
 def test_a_changed_function_does_not_extend_a_folder(tmp_path, monkeypatch):
     runs = [
         lambda count: dc.sweep(estimator="psis", repetitions=count, out=tmp_path / "sweep"),
@@ -43,6 +44,7 @@ def test_a_new_revision_lets_a_folder_open_but_not_extend(fixture, name, data, t
         getattr(dc, command)(folder, repetitions=60, out=folder)
 
 
+@pytest.mark.slow
 def test_a_released_folder_of_earlier_definitions_extends_to_todays_table(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_2_compare", tmp_path / "run")
     dc.load(folder)
@@ -55,6 +57,7 @@ def test_a_released_folder_of_earlier_definitions_extends_to_todays_table(data, 
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "tuned"])
 def test_a_released_sweep_of_an_earlier_definition_is_finished(name, data, tmp_path, cli):
     """The release a79debf saved 20 of its 40 repetitions."""
@@ -82,6 +85,7 @@ def test_a_finished_sweep_of_an_earlier_definition_keeps_its_table_until_it_is_e
     assert RunFolder(tmp_path).read_manifest()["definitions"] == {"auto": 99}
 
 
+@pytest.mark.slow
 def test_earlier_intervals_of_clusters_are_not_mixed_with_todays(tmp_path, caplog):
     def run(repetitions, **options):
         return dc.compare(dc.LinearBandit(user_rounds=100), estimators=["snips"], repetitions=repetitions, **options)
@@ -98,6 +102,7 @@ def test_earlier_intervals_of_clusters_are_not_mixed_with_todays(tmp_path, caplo
     assert_frame_equal(run(8, out=tmp_path).table, run(8).table, rel_tol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_verified_folder_is_not_refused_for_the_rounding_of_our_own_intervals(tmp_path):
     """The width of `auto` can move with rounding, and so with the release. A user's own interval may not move."""
 
@@ -131,6 +136,7 @@ def todays_results():
     return results
 
 
+@pytest.mark.slow
 def test_a_definition_gives_what_its_revision_gave(data):
     recorded = json.loads((data / "revisions.json").read_text())
     results = todays_results()

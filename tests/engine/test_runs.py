@@ -137,6 +137,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, caplog):
     assert_same(dc.sweep(repetitions=200, out=tmp_path, **GRID).table, 200)
 
 
+@pytest.mark.slow
 def test_signals_and_a_second_process(tmp_path):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background run would pass on an ignored Ctrl-C.
     checkpoint = tmp_path / "checkpoints" / "0.npz"
@@ -175,6 +176,7 @@ def checkpoint_time(path):
         return 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format_1_sweep", "released_rivals", "format_2_sweep", "format_2_compare"])
 def test_saved_folders_open_and_extend_from_their_own_description(name, data, tmp_path):
     folder = shutil.copytree(data / name, tmp_path / "run")
@@ -221,6 +223,7 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         dc.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_four_devices(python, tmp_path):
     done = python(*COMMAND, "--repetitions", 3001, "--format", "csv", "--out", tmp_path, JAX_NUM_CPU_DEVICES=4)
 

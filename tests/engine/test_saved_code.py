@@ -26,6 +26,7 @@ def run(command, **options):
     return dc.compare(study, estimators=[snips], **options).table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["sweep", "compare"])
 def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, data, tmp_path, caplog):
     folder = shutil.copytree(data / f"released_own_{command}", tmp_path / "run")
@@ -41,6 +42,7 @@ def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, dat
     np.testing.assert_allclose(extended["mse", "target_value"], expected["mse", "target_value"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_released_folder_is_left_whole_when_a_later_setting_has_changed(data, tmp_path, monkeypatch):
     folder = shutil.copytree(data / "released_own_compare", tmp_path / "run")
     before = snapshot(folder)

@@ -32,6 +32,7 @@ def draw(environment, rounds=20_000):
     return jax.tree.map(np.asarray, compiled(streams.for_compiling(environment), key, rounds))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "count"),
     [
@@ -58,6 +59,7 @@ def test_each_actions_inverse_propensity_has_mean_one(environment, count):
         assert (np.abs(terms.mean(axis=0) - 1) < 4 * stats.sem(terms)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize("actions", [3, 14])
 def test_a_linear_bandits_propensity_is_that_of_its_action(actions, on_cpu, monkeypatch):

@@ -37,6 +37,7 @@ def assert_has_mean(sample, value, slack=0):
     assert value == pytest.approx(sample.mean(), abs=4 * stats.sem(sample) + slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_fast_sampler_and_theory_agree_with_drawing_every_feature(name):
     bandit = dc.LinearBandit(**SETTINGS[name])
@@ -74,6 +75,7 @@ def test_without_noise_the_values_are_finite_sums():
     assert row["logging_value"] == pytest.approx(special.softmax(RISING)[[1, 3]].sum(), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_classification_has_the_true_value_of_a_ridge_classifier():
     from sklearn import datasets, linear_model, preprocessing
 

@@ -32,6 +32,7 @@ def test_noise_and_an_unlogged_action_spare_a_slates_constant():
     assert stats.kstest(shifts[:, :-1].ravel(), stats.norm(np.log(0.9), 0.2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_sweep_and_theory_see_the_bias_of_an_unlogged_action():
     iris = dc.Classification(dataset="iris", unlogged_share=0.1, unlogged_reward=0.5)
     target_value, logging_value = iris.true_values()
@@ -58,6 +59,7 @@ def test_repeated_users_have_the_variance_that_their_copies_imply():
         dc.search(dc.LinearBandit(user_rounds=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flaws",
     [
@@ -74,12 +76,14 @@ def test_auto_bears_small_flaws_on_equal_policies(flaws):
     assert auto["undecided_rate"] > 0.94
 
 
+@pytest.mark.slow
 def test_intervals_cover_with_repeated_users():
     bandit = dc.LinearBandit(rounds=2000, user_rounds=40, logging_sharpness=0.3, target_sharpness=0.3)
     auto = dc.compare(bandit, estimators=["auto"], repetitions=1000, lift=True).table.row(1, named=True)
     assert min(auto["coverage"], auto["lift_coverage"]) > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "recommender"])
 def test_a_reward_model_is_exact_at_quality_1_and_never_biases_dr(kind):
     study = {"environment": {"kind": kind, "model_quality": [0, 1]}}

@@ -81,6 +81,7 @@ def slopes(function, policies, reward):
     return jax.lax.map(lambda key: jax.jacrev(function)(policies, reward, key), jax.random.split(KEY, 16))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reward", ["binary", "continuous"])
 @pytest.mark.parametrize("name", POLICIES)
 def test_population_gradients_are_those_of_the_literal_bandit(name, reward):
@@ -93,6 +94,7 @@ def test_population_gradients_are_those_of_the_literal_bandit(name, reward):
     assert (np.abs(ours.mean(0) - literal.mean(0)) < 5 * error + 1e-6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["equal", "uniform target"])
 def test_simulated_gradients_in_the_target_are_too(name):
     policies = jnp.array(POLICIES[name])
@@ -108,6 +110,7 @@ def mse(environment):
     return dc.dcips_moments(KEY, environment, 5, 2, size=2**12).mse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "absent"),
     [
@@ -138,6 +141,7 @@ def test_forward_mode_agrees_with_reverse_mode():
     np.testing.assert_allclose(forward, reverse.feature_noise, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_or_not_finite():
     def loss(target):
         return our_moments((RISING, target), "binary", KEY)[1]

@@ -32,6 +32,7 @@ def total(rewards, weights):
     return (rewards * weights).sum() / len(rewards)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("environment", [dc.LinearBandit(rounds=1100), dc.Slate(), dc.Classification(dataset="iris")])
 def test_simulate_draws_the_logs_of_a_sweep(environment):
     estimates = jax.jit(dc.simulate, static_argnums=(2, 3))(KEY, environment, grid, 100)
@@ -40,6 +41,7 @@ def test_simulate_draws_the_logs_of_a_sweep(environment):
     np.testing.assert_allclose(estimates.mean(0).ravel(), swept.table["mean"], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_vmap_equals_a_loop_and_gradients_equal_differences(name):
     kind, fixed = BUILT_IN[name]
@@ -72,6 +74,7 @@ def test_the_grid_is_dcips_in_every_cell(log):
         dc.dcips_grid(*log, 2, [1])
 
 
+@pytest.mark.slow
 def test_population_moments_are_differentiable(reference):
     def mse(upper, lower, environment):
         return dc.dcips_moments(KEY, environment, upper, lower).mse
@@ -113,12 +116,14 @@ class Branching(dc.Environment):
         return (z > 0).astype(float), jnp.exp(spread * z - spread**2 / 2)
 
 
+@pytest.mark.slow
 def test_a_class_that_branches_on_its_fields_keeps_working():
     row = dc.sweep(Branching(parts=3), upper="inf", lower="inf", repetitions=200).table.row(0, named=True)
     assert row["mean"] == pytest.approx(stats.norm.cdf(1), abs=4 * row["mean_se"])
     assert dc.simulate(KEY, Branching(spread=-1), dc.ips, 50).mean() == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_our_threefry_is_jaxs():
     words = jax.random.key_data(KEY)
     np.testing.assert_array_equal(threefry.fold_in(words, 9), jax.random.key_data(jax.random.fold_in(KEY, 9)))
@@ -150,6 +155,7 @@ def test_fast_normals_are_normal_to_the_tails_and_independent():
     assert abs(np.corrcoef(x**2, y**2)[0, 1]) < 4 / np.sqrt(len(x))
 
 
+@pytest.mark.slow
 def test_the_fast_generator_has_the_same_law_and_its_own_runs(tmp_path, reference):
     options = {"upper": "2,5,20", "lower": "1,2,inf", "repetitions": 20_000, "generator": "fast"}
     fast = dc.sweep(keep_estimates=True, out=tmp_path, **options)

@@ -47,6 +47,7 @@ def whole_logs(environment, repetitions=2):
     return dc.simulate(KEY, environment, dc.takes_log(lambda log: log), repetitions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_a_whole_log_has_the_draws_of_sample(name):
     log = ALL[name].sample_log(KEY, ROUNDS)
@@ -57,6 +58,7 @@ def test_a_whole_log_has_the_draws_of_sample(name):
     assert log.predicted_rewards is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WITH_POLICIES)
 def test_weights_are_the_ratio_of_policies_whose_values_are_the_true_ones(name):
     environment = WITH_POLICIES[name]
@@ -114,6 +116,7 @@ def test_a_classifications_contexts_are_the_rows_whose_labels_pay():
     assert len(pairs) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "classification", "recommender", "ranking"])
 def test_the_predictions_are_those_of_the_model_that_studies_use(name):
     environment = dataclasses.replace(ALL[name], model_quality=0.6, rounds=50)
@@ -127,6 +130,7 @@ def test_the_predictions_are_those_of_the_model_that_studies_use(name):
     np.testing.assert_allclose(from_tables, dc.simulate(KEY, environment, "dr", 3), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "recommender", "ranking", "slate"])
 def test_flaws_and_long_logs_keep_the_weights_equal_to_the_policies_ratio(name):
     flaws = {"propensity_digits": 2, "propensity_noise": 0.2, "unlogged_share": 0.1}
@@ -141,6 +145,7 @@ def test_flaws_and_long_logs_keep_the_weights_equal_to_the_policies_ratio(name):
         np.testing.assert_allclose(logs.logging_policy, jnp.round(logs.logging_policy, 2), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_whole_log_is_drawn_from_traced_parameters():
     def log_at(noise, target_weights):
         return dc.LinearBandit(feature_noise=noise, target_weights=target_weights).sample_log(KEY, ROUNDS)
@@ -160,6 +165,7 @@ def test_a_whole_log_is_drawn_from_traced_parameters():
     assert np.isnan(jax.grad(value)(jnp.array(dc.LinearBandit().logging_weights))).all()
 
 
+@pytest.mark.slow
 def test_features_that_would_fill_the_memory_are_refused_unless_unread():
     bandit = dc.LinearBandit(actions=1000)
     with pytest.raises(dc.InputError, match=r"jax\.jit"):

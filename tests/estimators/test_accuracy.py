@@ -18,6 +18,7 @@ def test_large_weights_without_a_reward_are_no_evidence(x64):
     assert dc.auto_estimate(rewards, weights) == pytest.approx(never_given_back)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generator", [outside_logs.factor_shop, outside_logs.thompson_shop])
 def test_tuned_keeps_up_with_capped_snips(generator):
     rng = np.random.default_rng(1)
@@ -31,6 +32,7 @@ def test_tuned_keeps_up_with_capped_snips(generator):
     assert np.mean(log_ratios) < np.log(1.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("long_lists", [1, 6])
 def test_the_bias_of_thin_positions_does_not_add_up(long_lists):
     rng = np.random.default_rng(0)

@@ -48,6 +48,7 @@ def test_an_undeclared_reward_model_is_named(log, monkeypatch):
         dc.evaluate(*log, estimators="new")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameter", NUMBERS, ids=lambda parameter: parameter.keyword)
 def test_a_parameter_is_a_keyword_and_a_flag_that_moves_its_estimator(parameter, cli, data):
     assert parameter.keyword in inspect.signature(dc.evaluate).parameters
@@ -81,11 +82,13 @@ def touches_rows_only_through_means(name, log, monkeypatch, among=OF_MEANS):
     return whole == pytest.approx(padded, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OF_MEANS)
 def test_a_statistic_touches_rows_only_through_means(name, log, x64, monkeypatch):
     assert touches_rows_only_through_means(name, log, monkeypatch), "Use log.mean, and no other sum over rows."
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "statistic",
     [

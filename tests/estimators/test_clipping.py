@@ -100,6 +100,7 @@ def test_soft_clips_match_their_textbook_forms(x64):
     np.testing.assert_allclose(dc.soft_clip(weights, 5, np.inf, temperature, "saturating"), saturating)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 @given(weights=ANY_WEIGHTS, upper=ANY_CONSTANT, lower=ANY_CONSTANT, temperature=st.floats(1e-3, 3))
 def test_soft_clips_are_monotone_and_tend_to_the_hard_clip(variant, weights, upper, lower, temperature):
@@ -113,6 +114,7 @@ def test_soft_clips_are_monotone_and_tend_to_the_hard_clip(variant, weights, upp
     np.testing.assert_allclose(cold, np.clip(weights, 1 / lower, upper), rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("double", [False, True])
 def test_soft_clips_stay_finite_at_the_extremes(variant, double):
@@ -137,6 +139,7 @@ def test_soft_clips_stay_finite_at_the_extremes(variant, double):
     np.testing.assert_allclose(values[fully_clipped], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_soft_gradients_match_finite_differences(variant, log, x64):
     rewards, weights = log

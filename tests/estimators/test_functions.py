@@ -57,6 +57,7 @@ def evaluated(log, **constants):
     )
 
 
+@pytest.mark.slow
 def test_each_function_is_its_row_in_evaluate(whole, x64):
     rows = evaluated(whole)
     assert {*rows, *ONLY_IN_SIMULATOR} == set(dc.estimators.__all__)
@@ -64,11 +65,13 @@ def test_each_function_is_its_row_in_evaluate(whole, x64):
         assert call(name, whole) == pytest.approx(estimate, rel=1e-7), name
 
 
+@pytest.mark.slow
 def test_float32_gives_the_same(whole):
     for name, estimate in evaluated(whole).items():
         assert call(name, whole) == pytest.approx(estimate, rel=1e-4), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constants", [{"upper": 3}, {"lower": 2}, {"upper": 3, "lower": 2}])
 def test_given_constants_are_those_of_evaluate_which_leaves_rivals_alone(constants, whole, x64):
     rows = evaluated(whole, **constants)
@@ -112,6 +115,7 @@ def test_propensity_clipping_is_its_definition(whole, x64):
     assert call("clipped_propensity", whole, least=0) == pytest.approx(float(call("ips", whole)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", catalog.ESTIMATORS)
 def test_a_function_batches_and_has_the_gradient_of_finite_differences(name, whole, x64):
     """The log moves in a random direction, and each constant that has a start with it."""
@@ -133,6 +137,7 @@ def test_a_function_batches_and_has_the_gradient_of_finite_differences(name, who
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 2e-6, rel=1e-3, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "tuned", "dcips", "snips", "beta_ips", "psis", "empirical_likelihood"])
 def test_degenerate_logs_give_finite_values_and_gradients(name):
     rewards = jnp.stack([jnp.arange(50.0) % 2, jnp.zeros(50), jnp.arange(50.0) % 2])

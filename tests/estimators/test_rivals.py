@@ -27,6 +27,7 @@ def peer_log(peer):
     return rewards, weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["light", "heavy", "short of weight", "tied", "tiny"])
 def test_agreement_with_vw_estimators_and_arviz(name, data, x64):
     peer = json.loads((data / "more_peer_values.json").read_text())["rivals"][name]

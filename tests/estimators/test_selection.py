@@ -28,6 +28,7 @@ def test_every_estimator_matches_its_literal_form(rounds):
             assert found[name] == pytest.approx(value, rel=1e-7), name
 
 
+@pytest.mark.slow
 def test_selection_works_under_jit_and_vmap_in_float32():
     logs = []
     for seed in range(40):
@@ -47,6 +48,7 @@ def test_selection_works_under_jit_and_vmap_in_float32():
     np.testing.assert_allclose(found, [plain.auto(*log) for log in logs], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e12, 0), (-3, 0), (2, 100)])
 def test_auto_does_not_depend_on_the_scale_of_reward(log, scale, shift, x64):
     rewards, weights = log
@@ -58,6 +60,7 @@ def test_auto_does_not_depend_on_the_scale_of_reward(log, scale, shift, x64):
         np.testing.assert_allclose(dc.select_constants(scale * rewards, weights), constants, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rewards", "weights", "expected"),
     [
@@ -82,6 +85,7 @@ def test_auto_gives_back_a_tail_that_contradicts_the_baseline():
     assert dc.auto_estimate(rewards, weights) == pytest.approx(0.3, abs=0.015)
 
 
+@pytest.mark.slow
 def test_selection_reaches_auto_with_rewards_of_both_signs():
     signal, noise = np.random.default_rng(0).standard_normal((2, 300, 300))
     rewards = signal - 1.5 + noise
@@ -105,6 +109,7 @@ def test_one_constant_given_chooses_the_other(name, value, log):
     assert dcips["estimate"] == pytest.approx(plain.auto(*log), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_leave_one_out_jackknife():
     """The jackknife repeats the whole choice of constants, so a term left out of ours would show."""
     rounds = 2000
@@ -124,6 +129,7 @@ def test_standard_errors_match_the_leave_one_out_jackknife():
         assert width(found[name]) == pytest.approx(2 * Z * error, rel=0.05), name
 
 
+@pytest.mark.slow
 def test_slope_interval_counts_the_noise_of_its_choice():
     literal_estimates = []
     our_variances = []

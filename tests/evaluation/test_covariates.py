@@ -34,6 +34,7 @@ def test_the_lift_is_that_of_the_regressions_residuals():
     assert width(found) == pytest.approx(high - low, rel=0.01)
 
 
+@pytest.mark.slow
 @WAYS
 def test_good_predictions_match_aipw(columns):
     for seed in range(5):
@@ -77,6 +78,7 @@ def test_a_model_helps_a_close_target_and_a_distant_one():
         assert abs(found["lift"]) < width(found)
 
 
+@pytest.mark.slow
 def test_many_useless_covariates_on_a_short_log_keep_the_coverage():
     rng = np.random.default_rng(0)
     names = [f"z{index}" for index in range(15)]
@@ -143,6 +145,7 @@ def test_lists_are_narrowed_too(structure):
     assert width(found) < 0.4 * width(plain)
 
 
+@pytest.mark.slow
 def test_a_comparison_uses_its_model_as_an_evaluation_does():
     def lift_of(**model):
         bandit = dc.LinearBandit(rounds=1000, reward="continuous", **model)

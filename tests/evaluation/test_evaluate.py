@@ -16,6 +16,7 @@ from tests.shortcuts import all_warnings, estimates
 OPEN_BANDIT = Path(__file__).parents[3] / "shared" / "data" / "open-bandit"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not OPEN_BANDIT.exists(), reason="the Open Bandit Dataset samples are not beside the project")
 @pytest.mark.parametrize(
     ("file", "target"),

@@ -66,6 +66,7 @@ def test_an_action_in_another_case():
         dc.evaluate(log, target={"blue": 0.5, "red": 0.5})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [2, 3, 6])
 @pytest.mark.parametrize("rounds", [1000, 200_000])
 def test_rounding_on_an_a_a_log_moves_no_estimate_and_gives_no_verdict(digits, rounds):
@@ -89,6 +90,7 @@ def test_rounding_on_an_a_a_log_moves_no_estimate_and_gives_no_verdict(digits, r
     assert dc.dcips(reward, weights, upper, lower) == pytest.approx(reward.mean(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_padding_counts_for_nothing():
     """Each position of a ragged log is a bandit log of its own, weighted by the share of lists that have it."""
     rng = np.random.default_rng(0)
@@ -113,6 +115,7 @@ def test_padding_counts_for_nothing():
     assert result.diagnostics["mean_weight"] == pytest.approx(weights.mean())
 
 
+@pytest.mark.slow
 def test_one_long_list_among_many_short_ones():
     short_lists = np.arange(12_000)
     long_list = np.full(12_000, -1)
@@ -195,6 +198,7 @@ def test_false_asks_for_no_further_estimators(data):
     assert dc.evaluate(data / "clean.csv", estimators=False).table.equals(dc.evaluate(data / "clean.csv").table)
 
 
+@pytest.mark.slow
 def test_one_longer_list_leaves_the_overlap_good():
     rng = np.random.default_rng(0)
     lists = np.append(np.repeat(np.arange(100), 3), 99)  # The last list has a fourth position.

@@ -46,6 +46,7 @@ def test_two_candidates(data, cli):
     assert pl.read_csv(io.StringIO(csv))["versus"][2] == "new_a"
 
 
+@pytest.mark.slow
 def test_a_small_lift_on_sparse_clicks_is_found_with_a_narrow_interval():
     rng = np.random.default_rng(0)
     repetitions = 150
@@ -90,6 +91,7 @@ def test_segments_and_metrics_are_their_own_logs():
         np.testing.assert_allclose(together[LIFT_NUMBERS], alone[LIFT_NUMBERS])
 
 
+@pytest.mark.slow
 def test_verdicts_allow_for_the_number_of_comparisons():
     """No policy is better. Of 63 comparisons a log, some intervals miss zero by chance; verdicts must not follow."""
     rng = np.random.default_rng(0)
@@ -157,6 +159,7 @@ def test_lifts_of_lists(structure):
     assert width(row) < 0.04
 
 
+@pytest.mark.slow
 def test_long_tailed_revenue_does_not_hide_a_small_lift():
     """Allowing for the largest weight and the largest sale at once would make the interval three times as wide."""
     environment = Recommender(

@@ -20,6 +20,7 @@ def test_a_counted_file_is_the_expanded_file(data):
     assert_same(counted, expanded)
 
 
+@pytest.mark.slow
 def test_counted_rows_are_the_expanded_log():
     rng = np.random.default_rng(0)
     rewards = rng.random(300)
@@ -70,6 +71,7 @@ def test_clustered_errors_match_statsmodels(clusters):
     assert "give --cluster-column user_id" in unclustered.warnings[0]
 
 
+@pytest.mark.slow
 def test_downsampling_has_its_own_variance():
     """Reading the sample weight as a count must cover far less, or this shows nothing."""
     rng = np.random.default_rng(0)

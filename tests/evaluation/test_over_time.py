@@ -39,6 +39,7 @@ def test_large_shocks_give_students_interval_on_the_days_lifts():
     assert width(found) > 20 * width(lift(log, UNTIMED))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [False, True])
 def test_daily_shocks_give_few_false_verdicts(users):
     rng = np.random.default_rng(0)
@@ -68,6 +69,7 @@ def test_users_who_share_cells_give_about_the_same_interval(monkeypatch):
     assert width(lift(log, DAILY | {"cluster": "user"})) == pytest.approx(width(exact), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lists", [False, True])
 def test_counted_rows_equal_their_copies(lists):
     log = pinned.list_log([2] * 300) if lists else pinned.bandit_log(600).with_columns(list_id=pl.int_range(600))
@@ -129,6 +131,7 @@ def test_a_target_that_has_taken_over_is_not_better_than_the_policy_in_use(store
     assert evaluate(log, DAILY).diagnostics["comparisons"][0]["latest"]["reason"] == Reason.EQUAL
 
 
+@pytest.mark.slow
 def test_the_latest_policy_is_judged_on_all_its_periods_and_their_shocks():
     rng = np.random.default_rng(0)
     logs = 80
@@ -214,6 +217,7 @@ def test_the_sequential_interval_ends_where_a_mixture_of_likelihood_ratios_reach
     assert ratios[10**8] == min(ratios.values()) < 1.7
 
 
+@pytest.mark.slow
 def test_sequential_looks_give_few_false_verdicts():
     rng = np.random.default_rng(0)
     logs = 40

@@ -42,6 +42,7 @@ def test_a_spreadsheets_total_row(tmp_path):
     assert not warned(LOG, "sum of the rewards")
 
 
+@pytest.mark.slow
 def test_probabilities_of_keeping_as_sample_weights():
     probability = 0.1 + 0.9 * pl.col("reward")
     log = LOG.with_columns(probability=probability, inverse=1 / probability)

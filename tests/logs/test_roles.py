@@ -67,6 +67,7 @@ def assert_stands_for(role, found, values):
         np.testing.assert_array_equal(np.equal.outer(found, found), np.equal.outer(values, values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", NAMED_ROLES)
 def test_a_role_has_a_flag_and_is_listed_in_the_diagnostics(role, tmp_path, cli):
     log, columns = log_with(role)

@@ -93,6 +93,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", CASES)
 def test_no_text_overlaps_or_is_cut_off(name, monkeypatch):
@@ -178,6 +179,7 @@ def test_factors_are_found_in_tables_that_the_user_joined_or_cut():
     assert "differ in no factor" in notes(dc.plots.result(cells["upper", "mse"]))
 
 
+@pytest.mark.slow
 def test_named_scenarios_cross_with_a_factor():
     study = {"environment": {"feature_noise": [0.5, 1], "rounds": 20}, "scenario": [{"name": "a, b"}, {"name": "c"}]}
     figure = dc.plots.result(dc.compare(study, estimators=["snips"], repetitions=5))
@@ -192,6 +194,7 @@ def test_a_heat_map_takes_its_rows_in_any_order():
     assert last_row == [f"{8 / 7:.2f}", "1.00", "-"]
 
 
+@pytest.mark.slow
 def test_searches_tunings_pandas_and_computed_columns_are_drawn():
     study = {"environment": {"rounds": [100, 300]}}
     search = dc.search(study, upper=[1.5, 3, 5], steps=20)
@@ -222,6 +225,7 @@ def test_a_bad_choice_is_refused(arguments, message):
         dc.plots.result(table(**GRID), **arguments)
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_choices(cli, tmp_path):
     dc.sweep(
         {"environment": {"feature_noise": [0.5, 1]}}, upper="1,2", lower="1,2", repetitions=5, out=tmp_path / "run"
@@ -231,6 +235,7 @@ def test_the_command_takes_the_choices(cli, tmp_path):
     assert (tmp_path / "grid.svg").read_text().count('id="axes_') == 4
 
 
+@pytest.mark.slow
 def test_the_zero_bias_curve_is_drawn_only_where_it_is_known():
     """By Proposition 1, the bias without a floor is negative at every U, so the true curve never turns straight up."""
     grid = {"upper": "1:100:32", "lower": "1:100:32"}
@@ -247,6 +252,7 @@ def test_the_zero_bias_curve_is_drawn_only_where_it_is_known():
     assert exact.get_paths()[0].vertices[:, 0].max() > uppers.max()
 
 
+@pytest.mark.slow
 def test_a_fresh_notebook_shows_pictures(tmp_path, monkeypatch):
     kernel = tmp_path / "kernels" / "fresh"
     kernel.mkdir(parents=True)

@@ -23,6 +23,7 @@ def my_dcips(rewards, weights, upper, lower):
     return jnp.mean(rewards * jnp.clip(weights, 1 / lower, upper))
 
 
+@pytest.mark.slow
 def test_an_own_function_gives_the_fast_paths_table():
     own = dc.sweep(estimator=my_dcips, grid=GRID, repetitions=500, measures="all").table
     fast = dc.sweep(repetitions=500, measures="all", **GRID).table
@@ -45,6 +46,7 @@ def test_parameters_of_any_kind_get_their_own_cells():
         assert mean == pytest.approx(scale * extremes.mean(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_study_file_sweeps_the_soft_clip_into_a_folder(cli, tmp_path):
     study = tmp_path / "soft.toml"
     folder = tmp_path / "run"
@@ -172,6 +174,7 @@ class Fours(dc.Environment, kind="fours"):
 """
 
 
+@pytest.mark.slow
 def test_a_new_estimator_and_a_new_environment_take_one_file_and_one_line(tmp_path, monkeypatch, log):
     (tmp_path / "newcomers.py").write_text(NEW_FILE)
     monkeypatch.syspath_prepend(tmp_path)

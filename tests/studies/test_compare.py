@@ -45,6 +45,7 @@ def test_every_column_follows_from_the_sweeps_own_logs():
     assert pair["mse_difference_se"] == pytest.approx(stats.sem(difference), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_setting():
     result = dc.compare(dc.LinearBandit(), repetitions=4000)
     rows = {row["estimator"]: row for row in result.table.to_dicts()}
@@ -55,6 +56,7 @@ def test_the_papers_setting():
     assert rows["auto"]["overlap_warning_rate"] < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rewards",
     [
@@ -103,6 +105,7 @@ def test_the_suite_sets_a_third_aside():
     assert len(held_out) == 10
 
 
+@pytest.mark.slow
 def test_settings_get_names():
     study = {"environment": {"kind": "ranking", "estimator": ["item_position", "whole_list"], "rounds": 20}}
     table = dc.compare(study, estimators=[], repetitions=5, seed=jax.random.key(1)).table

@@ -73,6 +73,7 @@ def test_a_folder_sees_a_changed_environment(tmp_path, monkeypatch):
         dc.sweep(Scaled(), repetitions=2, out=tmp_path, **GRID)
 
 
+@pytest.mark.slow
 def test_sums_of_an_earlier_auto_open_and_are_computed_again_to_be_extended(data, tmp_path, caplog):
     folder = shutil.copytree(data / "format_1_compare", tmp_path / "run")
     saved = dc.load(folder)
@@ -146,6 +147,7 @@ def test_a_threads_settings_reach_the_pool(python):
     assert python("-c", DEVICES_SCRIPT, JAX_NUM_CPU_DEVICES=4).stdout == "[0, 1, 2, 3]\n[2]\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "study", "key"),
     [

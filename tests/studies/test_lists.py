@@ -87,6 +87,7 @@ def exact_moments(outcomes, upper, lower):
     return mean, probabilities @ terms**2 - mean**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "enumerate_outcomes"),
     [
@@ -108,6 +109,7 @@ def test_sweep_and_theory_match_enumeration_of_every_list(environment, enumerate
         assert row["variance"] == pytest.approx(variance / environment.rounds, abs=4 * row["variance_se"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment", [{"kind": "ranking"}, {"kind": "ranking", "estimator": "whole_list"}, {"kind": "slate"}]
 )
@@ -128,6 +130,7 @@ def test_a_kind_is_a_whole_study(environment):
     assert compared["relative_mse"][1] < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment", [dc.Ranking(positions=1), dc.Ranking(positions=1, estimator="whole_list"), dc.Slate(slots=1)]
 )
@@ -165,6 +168,7 @@ def lists_with(rewards):
     return LISTS.with_columns(reward=pl.Series(rewards))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "rewards", "ips", "dcips"),
     [
@@ -209,6 +213,7 @@ def test_bad_lists_are_refused_by_name(changes, structure, message):
         dc.evaluate(frame, structure=structure)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_clicks_are_correlated_within_a_list():
     """A visitor's mood drives all five clicks. Treating rows as independent must fail, or this shows nothing."""
     rng = np.random.default_rng(0)

@@ -16,6 +16,7 @@ def test_the_mse_is_the_squared_bias_plus_the_variance():
     assert table["mse"][0] < 1e-8
 
 
+@pytest.mark.slow
 def test_the_error_of_the_mse_matches_its_spread_where_noise_is_all_the_bias():
     """The spread of 12 squares is known to about a half."""
     tables = [dc.population_moments(LONGEST, upper=5, lower=1.6368, seed=seed).table for seed in range(12)]
@@ -24,6 +25,7 @@ def test_the_error_of_the_mse_matches_its_spread_where_noise_is_all_the_bias():
     assert 1 / 3 < stated / spread < 3
 
 
+@pytest.mark.slow
 def test_a_tuning_of_very_long_logs_finds_what_it_does_for_long_ones():
     """With no bias to pay for, the MSE relative to IPS does not depend on the length."""
     shorter = dc.tune(dc.LinearBandit(rounds=10**5)).table.row(0, named=True)
@@ -33,12 +35,14 @@ def test_a_tuning_of_very_long_logs_finds_what_it_does_for_long_ones():
     assert row["relative_mse"] < 0.2
 
 
+@pytest.mark.slow
 def test_settings_that_share_no_valley_are_tuned_to_about_ips():
     table = dc.tune({"environment": {"rounds": 10**8, "target_sharpness": [0.5, 1, 2]}}).table
     assert table["relative_mse"].log().mean() < 0
     assert "not_converged" not in table["status"]
 
 
+@pytest.mark.slow
 def test_a_search_draws_until_the_noise_is_harmless():
     row = dc.search(LONGEST, upper=20).table.row(0, named=True)
     assert row["status"] == "ok"

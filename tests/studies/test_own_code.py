@@ -15,6 +15,7 @@ import dcips_jax as dc
 UNCLIPPED = {"upper": "inf", "lower": "inf"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_array", [np.asarray, jnp.asarray])
 def test_catalogues_that_differ_in_a_long_array_are_kept_apart(as_array):
     study = {str(rate): Catalogue(rates=as_array(np.full(1000, rate))) for rate in (0.1, 0.9)}
@@ -23,6 +24,7 @@ def test_catalogues_that_differ_in_a_long_array_are_kept_apart(as_array):
     np.testing.assert_allclose(table["target_value"], [0.1, 0.9], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lookup, through_callback])
 def test_estimators_that_differ_in_what_their_text_hides_are_kept_apart(make):
     bandit = dc.LinearBandit()
@@ -59,6 +61,7 @@ def test_rows_that_only_the_population_reads_count_too():
     assert table["target_value"].to_list() == pytest.approx([1, 2])
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_its_own_reward_model():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Mine(dc.LinearBandit):
@@ -71,6 +74,7 @@ def test_a_subclass_keeps_its_own_reward_model():
     np.testing.assert_allclose(biases(Mine), biases(dc.LinearBandit), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_unchanged_code_is_not_compiled_again(compilations):
     def run():
         def top_five(rewards, weights):
@@ -104,6 +108,7 @@ def in_a_new_process(python):
     return json.loads(python(mutable_study.__file__).stdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", mutable_study.CASES, ids=", ".join)
 def test_after_any_one_change_the_result_is_that_of_a_new_process(case, in_a_new_process, tmp_path):
     run, change = mutable_study.set_up(case)

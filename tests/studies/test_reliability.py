@@ -74,6 +74,7 @@ def test_a_cap_that_comes_first_is_said_and_the_forecast_holds(caplog):
     assert not dc.sweep(RARE_EXPLORATION, repetitions=forecast // 5, **UNCLIPPED).table["reliable"][0]
 
 
+@pytest.mark.slow
 def test_a_long_run_that_cannot_become_reliable_says_so_early(caplog):
     caplog.set_level("INFO", "dcips_jax")
     bandit = dc.LinearBandit(rounds=10, logging_sharpness=10)
@@ -81,6 +82,7 @@ def test_a_long_run_that_cannot_become_reliable_says_so_early(caplog):
     assert caplog.text.count("will probably run to the cap of 500,000") == 1
 
 
+@pytest.mark.slow
 def test_the_rows_marked_reliable_are_those_whose_errors_cover():
     """Each cap has 40 runs, so a coverage of 95% is known to 3.5 points."""
     grid = {"upper": "10,100,inf", "lower": "inf"}
@@ -97,6 +99,7 @@ def test_the_rows_marked_reliable_are_those_whose_errors_cover():
     assert capped["covers"].mean() >= 0.95 - 3 * 0.035
 
 
+@pytest.mark.slow
 def test_a_users_class_is_reliable_once_its_logs_hold_enough_jackpots():
     """The MSE of IPS is a Poisson count of rewarded jackpots. One is expected in 2,000 logs."""
     exact = (100_000 / 8 + 1 / 8 - 1 / 4) / 100
@@ -112,6 +115,7 @@ def test_a_users_class_is_reliable_once_its_logs_hold_enough_jackpots():
     assert enough["mse"][1] == pytest.approx(exact, abs=3 * enough["mse_se"][1])
 
 
+@pytest.mark.slow
 def test_a_users_function_is_judged_as_the_built_in_that_it_copies():
     def clipped(rewards, weights, upper):
         return (rewards * weights.clip(max=upper)).mean()
@@ -122,6 +126,7 @@ def test_a_users_function_is_judged_as_the_built_in_that_it_copies():
     assert own["reliable"].to_list() == built_in["reliable"].to_list() == [True, True, False, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("user_rounds", [None, 2], ids=["buffered", "whole"])
 def test_each_estimator_of_a_comparison_is_judged_by_itself(user_rounds, caplog):
     @dc.takes_log
@@ -146,6 +151,7 @@ def test_each_estimator_of_a_comparison_is_judged_by_itself(user_rounds, caplog)
     assert ("population_moments" in notice) == (user_rounds is None)
 
 
+@pytest.mark.slow
 def test_an_estimator_that_only_two_large_weights_upset_is_caught():
     """Here two errors of beta-IPS cover its MSE in under half of the seeds, though no one round can move it far."""
     bandit = dc.LinearBandit(rounds=100, logging_sharpness=5)
@@ -153,6 +159,7 @@ def test_an_estimator_that_only_two_large_weights_upset_is_caught():
     assert reliable_by_estimator(table) == {"ips": False, "beta_ips": False, "truncated": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sound", "flaw"),
     [
@@ -169,6 +176,7 @@ def test_other_sources_of_a_heavy_tail(sound, flaw):
     assert dc.sweep(study, repetitions=500, **UNCLIPPED).table["reliable"].to_list() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment",
     [
@@ -196,6 +204,7 @@ def test_an_estimator_that_fails_is_unreliable_but_holds_up_no_precision(caplog)
     assert "`reliable`" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_comparison_runs_to_a_precision_and_resumes_to_a_finer_one(tmp_path, cli):
     study = {"environment": {"rounds": 100, "logging_sharpness": 0.3, "target_sharpness": [0.3, 0.6]}}
     coarse = dc.compare(study, estimators=["snips"], precision=0.08, out=tmp_path).table
@@ -211,6 +220,7 @@ def test_a_comparison_runs_to_a_precision_and_resumes_to_a_finer_one(tmp_path, c
     assert_frame_equal(fine[:2], fixed[:2], rel_tol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_is_judged_too(tmp_path):
     def interrupt(done, total):
         if done >= 1000 * SHARP.rounds:

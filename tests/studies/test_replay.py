@@ -24,6 +24,7 @@ def drawn_rewards(table, rounds, **keys):
     return np.array(dc.simulate(jax.random.key(0), environment, lambda rewards, weights: rewards, 400))
 
 
+@pytest.mark.slow
 def test_a_replayed_log_has_its_environments_bias_and_mse(caplog):
     """It takes ten logs, since the error of a replay is mostly its source's."""
     logs = 10
@@ -94,6 +95,7 @@ def test_a_small_or_heavy_source_is_said_and_a_changed_file_noticed(tmp_path, ca
     assert "the log's file has changed" in cli("resume", tmp_path / "run", "--repetitions", 7).err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not REAL.exists(), reason="the Open Bandit Dataset samples are not beside the project")
 def test_a_real_log_replays(tmp_path):
     log = REAL / "bts_men.csv"

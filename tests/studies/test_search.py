@@ -17,6 +17,7 @@ def assert_close(found, expected, upper):
     assert (errors <= tolerances).all(), errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "column", "edge"), [("bias", "zero_bias_lower", "no_root"), ("mse", "min_mse_lower", "at_bound")]
 )
@@ -88,6 +89,7 @@ class PooledPopulation:
         return (mean - self.value) ** 2 + variance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHER_SETTINGS)
 def test_agreement_with_scipy_on_an_independent_sample(name):
     bandit = OTHER_SETTINGS[name]
@@ -116,6 +118,7 @@ def test_agreement_with_scipy_on_an_independent_sample(name):
     assert_close(least_mse["lower"], np.exp(log_minima), uppers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -132,11 +135,13 @@ def test_other_optimisers_and_variants_recover_from_a_start_on_the_plateau(optio
     assert table["status"].to_list() == ["no_root", "ok", "ok"]
 
 
+@pytest.mark.slow
 def test_an_unfinished_search_says_so():
     table = dc.search(upper=[1.5, 5, 20], optimizer=optax.sgd(1e-9), steps=2).table
     assert table["status"].to_list() == ["no_root", "not_converged", "not_converged"]
 
 
+@pytest.mark.slow
 def test_no_cap_needs_no_floor():
     table = dc.search(upper="inf").table
     assert table.select("lower", "bias", "status").row(0) == (np.inf, 0, "ok")

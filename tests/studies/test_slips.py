@@ -38,6 +38,7 @@ def test_an_estimate_after_its_ends_is_refused():
         COMMANDS["compare"](returning(-1, 1, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offsets", "is_said"),
     [
@@ -54,6 +55,7 @@ def test_an_estimate_that_is_never_in_its_interval_is_said(offsets, is_said, cap
     assert table["failures"][1] == 0
 
 
+@pytest.mark.slow
 def test_an_interval_of_nan_is_a_failure_and_having_none_is_not(caplog):
     def fragile(rewards, weights):
         return rewards.mean(), jnp.where(rewards[0] > 0, 0, jnp.nan), 1.0

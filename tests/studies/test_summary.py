@@ -28,6 +28,7 @@ def compared():
     return dc.compare({"scenario": scenarios}, estimators=["snips", "psis"], repetitions=200)
 
 
+@pytest.mark.slow
 def test_a_sweep_has_each_settings_best_cells(swept):
     summary = swept.summary()
     settings = swept.table.partition_by("feature_noise", "target_sharpness")
@@ -41,6 +42,7 @@ def test_a_sweep_has_each_settings_best_cells(swept):
         assert row["cips_mse"] == pytest.approx(ranked.filter(lower=np.inf)["mse"][0])
 
 
+@pytest.mark.slow
 def test_a_comparison_has_each_estimator_with_the_best_first(compared):
     summary = compared.summary()
     assert summary["relative_mse"].is_sorted()
@@ -86,6 +88,7 @@ def test_the_error_of_a_geometric_mean_holds_for_scenarios_that_share_their_draw
     assert result.summary().filter(estimator="snips")["relative_mse_se"].item() == pytest.approx(alone)
 
 
+@pytest.mark.slow
 def test_every_other_result_has_a_summary_that_can_be_drawn(data):
     results = [
         dc.population_moments(STUDY, upper=[2, 5], lower=[1, np.inf]),

@@ -23,6 +23,7 @@ class Coin(dc.Environment, kind="coin"):
         return jnp.where(heads, self.prize, 1.0), jnp.where(heads, 4, 4 / 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "theory"])
 def test_agreement_with_the_reference(method, reference):
     expected = reference("paper_moments.csv")
@@ -89,6 +90,7 @@ def test_every_column_follows_from_the_repetitions():
         np.testing.assert_allclose(result.table[name], values.ravel(), rtol=1e-6, atol=1e-14, err_msg=name)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds():
     """A spread from 200 seeds has a relative error of 5%, so 20% is four of them."""
     grid = {"upper": [1.5, 5, 20], "lower": [1, 3, 10]}
@@ -102,6 +104,7 @@ def test_standard_errors_match_the_spread_over_seeds():
         np.testing.assert_allclose(cells["ratio"], 1, atol=0.2, err_msg=name)
 
 
+@pytest.mark.slow
 def test_theory_errors_match_the_spread_over_seeds():
     tables = [dc.population_moments(seed=seed, **GRID).table for seed in range(12)]
     cell = pl.concat(tables).filter(upper=5, lower=3)
@@ -133,6 +136,7 @@ def test_chunk_size_does_not_change_the_table(chunk_size):
     np.testing.assert_allclose(usual.to_numpy(), chunked.to_numpy(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_seeds_grids_counts_and_parameters_share_one_compilation(compilations):
     """A lone setting has one program, and three or four settings share another."""
     dc.sweep(repetitions=10, rounds=123, **GRID)
@@ -146,6 +150,7 @@ def test_seeds_grids_counts_and_parameters_share_one_compilation(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [1, 513, 100_003])
 def test_a_users_environment_at_any_length_has_its_closed_form(rounds):
     study = {"environment": {"kind": "coin", "prize": 3, "rounds": rounds}}
@@ -180,6 +185,7 @@ def test_one_repetition_has_no_standard_error():
     np.testing.assert_allclose(table["mse"], table["bias"] ** 2)
 
 
+@pytest.mark.slow
 def test_a_factorial_study_is_its_settings_side_by_side():
     even = [0.1] * 8
     peaked = [0.5] + [0.0] * 7
@@ -198,6 +204,7 @@ def test_a_factorial_study_is_its_settings_side_by_side():
     assert among_others.select(alone.columns).equals(alone)
 
 
+@pytest.mark.slow
 def test_the_largest_advertised_grid():
     table = dc.sweep(upper="1:100:1024", lower="1:100:1024", repetitions=20).table
     corner = dc.sweep(upper=[1, 2, 100], lower=[1, 2, 100], repetitions=20).table
@@ -205,6 +212,7 @@ def test_the_largest_advertised_grid():
     np.testing.assert_allclose(table["mse"].gather([0, -1]), corner["mse"].gather([0, -1]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_double_clipping_is_less_biased_exactly_in_the_manuals_region():
     """The criterion uses the theory's two parts of the bias, and the biases themselves are simulated."""
     grid = {"upper": [2, 5, 10], "lower": [1, 1.3, 2, np.inf]}

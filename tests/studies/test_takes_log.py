@@ -58,6 +58,7 @@ class Bare(dc.Environment):
         return jax.random.uniform(key, (rounds,)), jnp.ones(rounds)
 
 
+@pytest.mark.slow
 def test_simulate_sweep_and_compare_agree_with_the_built_in():
     by_name = dc.simulate(KEY, BANDIT, functools.partial(dc.estimators.clipped_propensity, least=0.1), 20)
     np.testing.assert_allclose(dc.simulate(KEY, BANDIT, jax.jit(clipped), 20), by_name, rtol=1e-5)
@@ -84,11 +85,13 @@ def by_functions():
     return dc.simulate(KEY, BANDIT, of_arrays, 20) | dc.simulate(KEY, BANDIT, of_log, 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OF_ARRAYS + OF_LOGS)
 def test_a_name_gives_what_its_function_does(name, by_functions):
     np.testing.assert_allclose(dc.simulate(KEY, BANDIT, name, 20), by_functions[name], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "parameter", "values"),
     [(clipped, "least", "0.02:0.5:30"), ("capped_snips", "upper", "1:30:30"), ("cab", "cab_threshold", "0.01:10:30")],
@@ -102,6 +105,7 @@ def test_tune_does_as_well_as_the_best_cell_of_a_sweep(estimator, parameter, val
     assert tuned.table["mse"].item() < best + tuned.table["mse_se"].item()
 
 
+@pytest.mark.slow
 def test_the_four_constants_of_tuned_are_swept_and_tuned():
     table = dc.sweep(BANDIT, estimator="tuned", grid={"cap_factor": [0.5, 1.24], "evidence": 2}, repetitions=20).table
     assert table["mean"][1] == pytest.approx(float(dc.simulate(KEY, BANDIT, "tuned", 20).mean()), rel=1e-5)
@@ -114,6 +118,7 @@ def test_the_four_constants_of_tuned_are_swept_and_tuned():
         dc.tune(estimator="snips")
 
 
+@pytest.mark.slow
 def test_a_folder_extends_and_refuses_a_changed_field(tmp_path, monkeypatch):
     @dc.takes_log
     def shifted(log):
@@ -132,6 +137,7 @@ def test_a_folder_extends_and_refuses_a_changed_field(tmp_path, monkeypatch):
         run(40, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_an_environment_of_whole_logs_serves_the_model_estimators():
     rewards, _ = Arms().sample(KEY, 9)
     np.testing.assert_array_equal(rewards, Arms().sample_log(KEY, 9).rewards)
@@ -146,6 +152,7 @@ def test_an_environment_of_whole_logs_serves_the_model_estimators():
         dc.simulate(KEY, Arms(knows_model=False), "dm", 1)
 
 
+@pytest.mark.slow
 def test_a_subclass_may_change_its_parents_log():
     class Doubled(dc.LinearBandit):
         def sample_log(self, key, rounds):
@@ -163,6 +170,7 @@ def test_a_subclass_may_change_its_parents_log():
     assert Halved().sample_log(KEY, 50).expected_rewards is None
 
 
+@pytest.mark.slow
 def test_a_log_that_contradicts_itself_is_caught(caplog):
     class Both(Arms):
         sample_log = Arms.sample_log
@@ -230,6 +238,7 @@ def test_an_estimator_may_bring_its_own_model():
     assert dc.simulate(KEY, dc.LinearBandit(), with_constant_model, 1).item() == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_the_compiled_sweep_holds_no_field_that_is_not_read():
     def has_features(estimator):
         sampler = samplers.sampler_for([estimator], dc.LinearBandit(actions=13, rounds=50), seed=0)
@@ -252,6 +261,7 @@ def test_a_log_that_is_too_large_is_refused_only_if_it_is_read():
         dc.sweep(bandit, estimator=dc.takes_log(lambda log: log.contexts.mean()))
 
 
+@pytest.mark.slow
 def test_a_class_is_a_kind_and_a_partial_has_a_readable_name():
     study = {"environment": {"kind": Arms, "knows_model": [True, False], "rounds": 10}}
     estimator = functools.partial(dc.estimators.capped_snips, upper=2)
@@ -265,6 +275,7 @@ def test_arguments_in_the_wrong_order_get_a_warning(caplog):
     assert "names its weights first" in caplog.text
 
 
+@pytest.mark.slow
 def test_of_sample_and_sample_log_the_subclasss_method_draws():
     class Doubled(Bare):
         def sample_log(self, key, rounds):

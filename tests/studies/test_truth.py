@@ -42,6 +42,7 @@ def far_from_the_origin(rewards, weights):
     return rewards + 1000, weights
 
 
+@pytest.mark.slow
 def test_the_truth_moves_with_the_rewards_origin_and_its_error_does_not(caplog):
     near = theory(LogNormal())
     far = theory(LogNormal(alter=far_from_the_origin))
@@ -52,6 +53,7 @@ def test_the_truth_moves_with_the_rewards_origin_and_its_error_does_not(caplog):
     assert not caplog.messages
 
 
+@pytest.mark.slow
 def test_snips_covers_as_often_far_from_the_origin():
     study = {"near": LogNormal(), "far": LogNormal(alter=far_from_the_origin)}
     table = dc.compare(study, estimators=["snips"], repetitions=1000).table
@@ -85,6 +87,7 @@ def test_the_standard_error_is_the_spread_between_populations():
     assert np.std(scores) == pytest.approx(stats.t(batches - 1).std(), rel=4 / np.sqrt(2 * populations))
 
 
+@pytest.mark.slow
 def test_padded_lists_keep_their_plain_mean(caplog):
     def pad(rewards, weights):
         has_second = jnp.roll(rewards, 1)
@@ -97,6 +100,7 @@ def test_padded_lists_keep_their_plain_mean(caplog):
     assert "taken to be the mean of reward x weight" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -115,6 +119,7 @@ def test_a_truth_that_is_rough_beside_the_errors_is_said(run, caplog):
     assert "not small beside the least root MSE" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [None, (TARGET_VALUE, 0.5)])
 @pytest.mark.parametrize("run", [dc.sweep, dc.compare, dc.search, dc.tune, dc.population_moments])
 def test_swapped_arrays_are_refused(run, declared):
@@ -123,6 +128,7 @@ def test_swapped_arrays_are_refused(run, declared):
         run(swapped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fields", "said"),
     [

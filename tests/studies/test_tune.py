@@ -13,6 +13,7 @@ from dcips_jax.optimization.descent import check_optimizer
 FAMILY = {"environment": {"reward_threshold": [0, 1], "rounds": [100, 1000]}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["mean", "worst"])
 def test_the_tuned_constants_are_the_best_of_a_fine_grid(objective):
     cells = dc.population_moments(FAMILY, upper="1:12:300,inf", lower="1:3:300,inf").table
@@ -33,6 +34,7 @@ def test_the_tuned_constants_are_the_best_of_a_fine_grid(objective):
     assert (gap < 4 * np.hypot(result.table["mse_se"], theory["mse_se"])).all()
 
 
+@pytest.mark.slow
 def test_one_setting_agrees_with_search(cli):
     searched = dc.search(objective="joint").table.select("upper", "lower").row(0, named=True)
     assert dc.tune().parameters == pytest.approx(searched, rel=0.005)
@@ -49,6 +51,7 @@ class Noise(dc.Environment):
         return 1.0, 1.0
 
 
+@pytest.mark.slow
 def test_an_own_estimator_reaches_its_closed_form(caplog):
     """The best multiple of a mean with variance 9 / 9 and expectation 1 is 1 / 2."""
 
@@ -81,6 +84,7 @@ def switch(rewards, weights, strength):
     return jnp.where(weights < strength, rewards * weights, 0).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "start"), [(shrinkage, 1), (shrinkage, 1e6), (saturation, 900), (saturation, 1e15), (switch, 0.02)]
 )
@@ -95,6 +99,7 @@ def test_a_start_of_the_wrong_scale_reaches_the_best_of_a_grid(estimator, start)
     assert mse[0] < 1.02 * mse.min()
 
 
+@pytest.mark.slow
 def test_a_narrow_optimum_far_from_the_origin_and_of_the_other_sign():
     """Noise has mean 1, so an offset of -1000 is best, and one that is 0.05% off has 25 times the MSE."""
 
@@ -121,6 +126,7 @@ def test_two_parameters_follow_a_thin_valley_to_its_lowest_point():
     assert result.table["status"][0] == "ok"
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_never_finite_has_not_converged():
     def hopeless(rewards, weights, factor):
         return factor * jnp.nan
@@ -144,6 +150,7 @@ def test_bad_bounds_are_named(bounds, message):
         dc.tune(estimator=shrinkage, start={"strength": 1}, bounds=bounds)
 
 
+@pytest.mark.slow
 def test_the_clip_on_repeated_users_leaves_a_flat_stretch():
     users = dc.LinearBandit(user_rounds=5)
     near = dc.tune(users, repetitions=300).table
@@ -175,6 +182,7 @@ def test_every_optimiser_is_taken_or_refused_by_name():
         dc.search(upper=5, optimizer=optax.lookahead(optax.adam(0.05), 5, 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [20, 1000])
 def test_the_number_of_steps_does_not_throw_the_tuning_off(steps):
     assert dc.tune(steps=steps).parameters == pytest.approx(dc.tune().parameters, rel=0.005)

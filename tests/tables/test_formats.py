@@ -123,6 +123,7 @@ SAVED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format_whole_packed_and_in_shards(name, tmp_path):
     expected = dc.evaluate(LOG, target="uniform")
@@ -144,6 +145,7 @@ def test_every_format_whole_packed_and_in_shards(name, tmp_path):
         np.testing.assert_allclose(result.table[:, 1:], expected.table[:, 1:], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTS)
 def test_text_as_people_save_it_in_chunks_of_any_size(name, path, monkeypatch):
     content = TEXTS[name](LOG)
