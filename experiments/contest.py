@@ -10,6 +10,7 @@ import polars as pl
 
 import dcips_jax as dc
 from dcips_jax.gallery.findings import field as field_table
+from dcips_jax.gallery.findings import relative_to_beta_ips
 from dcips_jax.studies.study_file import read_study_file
 
 SMALL_FLAWS = ("no flaw", "float32", "4 digits", "3 digits", "2% noise", "8% noise", "0.45% unlogged")
@@ -35,19 +36,26 @@ def field() -> None:
     table = field_table(0)
     show("All scenarios", standings(table))
     show("Held out", standings(table.filter("held_out")))
+
+    winners = table.sort("mse").group_by("study", "scenario").first()
+    show("The least MSE", winners.group_by("estimator").agg(pl.len(), pl.sum("reliable")).sort("len"))
     show_our_weaknesses(table)
     show_lifts(table)
 
 
 def standings(table: pl.DataFrame) -> pl.DataFrame:
-    """Each estimator's MSE relative to beta-IPS, overall and in each study, and its least coverage."""
+    """Each estimator's MSE relative to beta-IPS, where that is reliable and where not, and its least coverage."""
+    is_sound = pl.col("beta_ips_reliable")
     columns = {
-        "mean": geometric_mean(OVER_BETA_IPS),
-        "worst": OVER_BETA_IPS.max(),
-        "least coverage": pl.col("coverage").filter(GOOD_OVERLAP).min(),
+        "scenarios": is_sound.sum(),
+        "unreliable": (~pl.col("reliable")).filter(is_sound).sum(),
+        "mean": geometric_mean(OVER_BETA_IPS.filter(is_sound)),
+        "worst": OVER_BETA_IPS.filter(is_sound).max(),
     }
     for study in table["study"].unique(maintain_order=True):
-        columns[study] = geometric_mean(OVER_BETA_IPS.filter(study=study))
+        columns[study] = geometric_mean(OVER_BETA_IPS.filter(is_sound, study=study))
+    columns["the rest"] = geometric_mean(OVER_BETA_IPS.filter(~is_sound))
+    columns["least coverage"] = pl.col("coverage").filter(GOOD_OVERLAP).min()
 
     return table.group_by("estimator").agg(**columns).sort("mean")
 
@@ -56,7 +64,7 @@ def show_our_weaknesses(table: pl.DataFrame) -> None:
     ours = table.filter(pl.col("estimator").is_in(["auto", "tuned", "dcips"]))
 
     losses = ours.filter(OVER_BETA_IPS > LOSS)
-    show("Losses", losses.select("study", "scenario", "held_out", "estimator", OVER_BETA_IPS))
+    show("Losses", losses.select("study", "scenario", "held_out", "estimator", OVER_BETA_IPS, "beta_ips_reliable"))
 
     short = ours.filter(GOOD_OVERLAP, pl.col("coverage") < LOW_COVERAGE)
     show(f"Coverage below {LOW_COVERAGE:.0%}", short.select("scenario", "held_out", "estimator", "coverage"))
@@ -97,10 +105,11 @@ def flaws() -> None:
 
 def models() -> None:
     """What a reward model gains at each quality, and what a floor gains on top of it."""
-    table = dc.compare("models").table
+    table = relative_to_beta_ips(dc.compare("models").table, setting=["scenario"])
     by_quality = table.group_by("model_quality", "estimator", maintain_order=True)
-    means = by_quality.agg(geometric_mean(pl.col("relative_mse")))
-    show("MSE relative to IPS", means.pivot("model_quality", index="estimator"))
+    means = by_quality.agg(geometric_mean(OVER_BETA_IPS))
+    show("MSE relative to beta-IPS", means.pivot("model_quality", index="estimator"))
+    show("Unreliable rows", table.group_by("estimator", maintain_order=True).agg((~pl.col("reliable")).sum()))
 
     # The same caps with and without a floor, on the same logs.
     study = dict(read_study_file(Path("models")))
@@ -111,8 +120,8 @@ def models() -> None:
     best = pl.col("mse").min()
     best_without_floor = pl.col("mse").filter(pl.col("lower").is_infinite()).min()
     by_setting = swept.group_by("scenario", "model_quality", maintain_order=True)
-    gains = by_setting.agg(floor=best / best_without_floor)
-    show("The best (U, L) over the best U alone, in hindsight", gains.pivot("model_quality", index="scenario"))
+    gains = by_setting.agg(floor=best / best_without_floor, reliable=pl.col("reliable").sort_by("mse").first())
+    show("The best (U, L) over the best U alone, in hindsight", gains)
 
 
 EXPERIMENTS = {"field": field, "flaws": flaws, "models": models}

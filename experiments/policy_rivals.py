@@ -8,6 +8,7 @@ Constants "in hindsight" are the best of a grid on one seed's logs, and are judg
 import polars as pl
 
 import dcips_jax as dc
+from dcips_jax.gallery.findings import relative_to_beta_ips
 from dcips_jax.studies.study_file import BUNDLED, read_study_file
 
 CAPS = "1:1000:25,inf"
@@ -24,13 +25,13 @@ def in_hindsight(study: dict, name: str) -> pl.DataFrame:
     chosen = dc.sweep(study, estimator=name, grid=GRIDS[name], seed=1).summary()
     judged = dc.sweep(study, estimator=name, grid=GRIDS[name], seed=0).table
     cells = judged.join(chosen, on=[*SETTING, *GRIDS[name]], how="semi")
-    return cells.select(*SETTING, "mse", rule=pl.lit(f"{name} in hindsight"))
+    return cells.select(*SETTING, "mse", "reliable", estimator=pl.lit(f"{name} in hindsight"))
 
 
 def by_default(study: dict) -> pl.DataFrame:
-    table = dc.compare(study, estimators=list(GRIDS), seed=0).table
+    table = dc.compare(study, estimators=["beta_ips", *GRIDS], seed=0).table
     scenario = pl.col("scenario").str.replace(", model_quality=.*", "")
-    return table.select(scenario, "model_quality", "mse", rule="estimator")
+    return table.select(scenario, "model_quality", "mse", "reliable", "estimator")
 
 
 def main() -> None:
@@ -38,13 +39,13 @@ def main() -> None:
     del study["estimators"]
 
     table = pl.concat([by_default(study), *(in_hindsight(study, name) for name in GRIDS)])
-    ips_mse = pl.col("mse").filter(rule="ips").first().over(SETTING)
-    table = table.with_columns(ratio=pl.col("mse") / ips_mse)
+    table = relative_to_beta_ips(table, SETTING).rename({"mse_over_beta_ips": "ratio"})
 
-    means = table.group_by("rule", "model_quality", maintain_order=True).agg(pl.col("ratio").log().mean().exp())
+    by_quality = table.group_by("estimator", "model_quality", maintain_order=True)
+    means = by_quality.agg(pl.col("ratio").log().mean().exp(), pl.col("reliable").all())
     with pl.Config(tbl_rows=-1, tbl_cols=-1, float_precision=3, tbl_width_chars=200):
-        print(means.pivot("model_quality", index="rule", values="ratio"))
-        print(table.filter(model_quality=0.5).pivot("scenario", index="rule", values="ratio"))
+        print(means.pivot("model_quality", index="estimator", values=["ratio", "reliable"]))
+        print(table.filter(model_quality=0.5).pivot("scenario", index="estimator", values="ratio"))
 
 
 if __name__ == "__main__":

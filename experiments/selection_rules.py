@@ -167,6 +167,10 @@ def main() -> None:
     repetitions = int(sys.argv[1]) if len(sys.argv) > 1 else DEFAULT_REPETITIONS
     table = dc.compare(estimators=RULES, repetitions=repetitions).table
 
+    # IPS is unreliable in half of the scenarios, so it cannot be the reference.
+    auto_mse = pl.col("mse").filter(estimator="auto_estimate").first().over("scenario")
+    table = table.with_columns(relative_mse=pl.col("mse") / auto_mse)
+
     relative_mse = pl.col("relative_mse")
     held_out = pl.col("held_out")
     by_rule = table.group_by("estimator", maintain_order=True).agg(
@@ -174,6 +178,7 @@ def main() -> None:
         tuning=geometric_mean(relative_mse.filter(~held_out)),
         held_out=geometric_mean(relative_mse.filter(held_out)),
         worst=relative_mse.max(),
+        unreliable=(~pl.col("reliable")).sum(),
     )
     print(by_rule.write_csv(float_precision=3))
 

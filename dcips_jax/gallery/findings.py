@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
 import dcips_jax as dc
@@ -83,25 +82,29 @@ def less_biased(seed: int) -> pl.DataFrame:
 
 
 def lists(seed: int) -> pl.DataFrame:
-    """For rankings and slates, MSE relative to the unclipped estimator. The sweep and the comparison share logs."""
+    """For rankings and slates, MSE relative to the best cIPS. The sweep and the comparison share logs."""
     study = read_study_file(BUNDLED / "lists.toml")
     grid = study.pop("grid")
     estimators = study.pop("estimators")
 
     swept = dc.sweep(study, grid=grid, seed=seed).table
     settings = swept.group_by("scenario", "logging_sharpness", maintain_order=True)
-    unclipped = pl.col("mse").filter(upper=np.inf, lower=np.inf).first()
-    best = settings.agg(best_cips=_BEST_CIPS / unclipped, best_dcips=_BEST_DCIPS / unclipped)
+    best = settings.agg(best_cips=_BEST_CIPS, best_dcips=_BEST_DCIPS)
     best = best.rename({"scenario": "structure", "logging_sharpness": "sharpness"})
 
     compared = dc.compare(study, estimators=estimators, seed=seed).table
-    rivals = compared.pivot("estimator", index="scenario", values="relative_mse")
-    table = best.hstack(rivals.drop("scenario", "ips"))
+    rivals = compared.pivot("estimator", index="scenario", values="mse").drop("scenario")
+    table = best.hstack(rivals).with_columns(pl.exclude("structure", "sharpness") / pl.col("best_cips"))
 
     # Slates and rankings each have their own way to normalise a list as a whole.
     is_slate = pl.col("structure").str.starts_with("Slate")
     snips_whole = pl.when(is_slate).then("snips_slate").otherwise("snips_pooled")
-    return table.with_columns(snips_whole=snips_whole).drop("snips_slate", "snips_pooled")
+    table = table.with_columns(
+        snips_whole=snips_whole,
+        unclipped="ips",
+        unclipped_reliable=compared.filter(estimator="ips")["reliable"],
+    )
+    return table.drop("ips", "snips_slate", "snips_pooled")
 
 
 @functools.cache
@@ -117,10 +120,19 @@ def field(seed: int) -> pl.DataFrame:
     for name, study in studies.items():
         table = dc.compare(study, estimators=["all"], lift=True, seed=study["seed"] + seed).table
         tables.append(table.select(pl.lit(name).alias("study"), pl.all()))
-    combined = pl.concat(tables, how="diagonal")
+    return relative_to_beta_ips(pl.concat(tables, how="diagonal"), setting=["study", "scenario"])
 
-    beta_ips_mse = pl.col("mse").filter(estimator="beta_ips").first().over("study", "scenario")
-    return combined.with_columns(mse_over_beta_ips=pl.col("mse") / beta_ips_mse)
+
+def relative_to_beta_ips(table: pl.DataFrame, setting: list[str]) -> pl.DataFrame:
+    """Add each row's MSE over that of beta-IPS, and whether the latter is reliable. It is more often than IPS's."""
+
+    def of_beta_ips(column: str) -> pl.Expr:
+        return pl.col(column).filter(estimator="beta_ips").first().over(setting)
+
+    return table.with_columns(
+        mse_over_beta_ips=pl.col("mse") / of_beta_ips("mse"),
+        beta_ips_reliable=of_beta_ips("reliable"),
+    )
 
 
 def suite(seed: int) -> pl.DataFrame:
@@ -131,8 +143,8 @@ def suite(seed: int) -> pl.DataFrame:
 
 
 def frontier(seed: int) -> pl.DataFrame:
-    """Each estimator's average and worst MSE relative to beta-IPS, on the scenarios that were held out."""
-    held_out = field(seed).filter("held_out")
+    """Each estimator's average and worst MSE relative to beta-IPS, on the held-out scenarios where that is reliable."""
+    held_out = field(seed).filter("held_out", "beta_ips_reliable")
     is_production = pl.col("study") == "production"
     families = {
         "All held-out": held_out,
@@ -146,6 +158,11 @@ def frontier(seed: int) -> pl.DataFrame:
     tables = []
     for name, rows in families.items():
         estimators = rows.group_by("estimator", maintain_order=True)
-        scores = estimators.agg(scenarios=pl.len(), average=geometric_mean, worst=ratio.max())
+        scores = estimators.agg(
+            scenarios=pl.len(),
+            average=geometric_mean,
+            worst=ratio.max(),
+            reliable=pl.col("reliable").all(),
+        )
         tables.append(scores.select(pl.lit(name).alias("family"), pl.all()))
     return pl.concat(tables)

@@ -16,18 +16,22 @@ from dcips_jax.plots.style import (
     LOWER_LABEL,
     ORANGE,
     PURPLE,
+    RED,
     UPPER_LABEL,
     Curve,
     as_surface,
     canvas,
+    cross_out,
     log_axes,
     shared_legend,
     split_by,
 )
+from dcips_jax.studies.marks import MARK
 
 _SCENARIO_COLOURS = (BLUE, GREEN, PURPLE)
 _REGION_COLOURS = ("#f4b79b", "#6baed6", "#c6dbef")
 _LIST_CURVES = (
+    Curve(column="unclipped", label="Unclipped", colour=RED),
     Curve(column="best_cips", label="cIPS, best $U$ in hindsight", colour=BLUE, linestyle="--"),
     Curve(column="best_dcips", label="dcIPS, best $(U, L)$ in hindsight", colour=ORANGE, linestyle="--"),
     Curve(column="dcips", label="dcIPS, constants from the log", colour=ORANGE),
@@ -101,16 +105,24 @@ def lists(table: pl.DataFrame) -> Figure:
                 color=curve.colour,
                 label=curve.label,
             )
+
+        unreliable = structure.filter(~pl.col("unclipped_reliable"))
+        cross_out(axes, unreliable["sharpness"], unreliable["unclipped"], label="Unreliable")
         log_axes(axes, "y", title=structure["structure"][0], xlabel="Sharpness of the logging policy")
 
-    panels[0].set_ylabel("MSE relative to the unclipped estimator")
-    shared_legend(figure, panels[0], loc="outside lower center", ncols=3)
+    panels[0].set_ylabel("MSE relative to the best cIPS")
+    with_crosses = max(panels, key=lambda axes: len(axes.collections))
+    shared_legend(figure, with_crosses, loc="outside lower center", ncols=4)
     return figure
 
 
 def frontier(table: pl.DataFrame) -> Figure:
     """Draw each estimator's average against its worst case. A line joins those that no other beats on both."""
-    families = split_by(table, "family")
+    name = pl.col("estimator")
+    is_reliable = pl.col("reliable").all().over(name)
+    marked = table.with_columns(estimator=pl.when(is_reliable).then(name).otherwise(name + MARK))
+
+    families = split_by(marked, "family")
     figure, panels = canvas(len(families), size=(3.9, 4.5))
 
     for axes, family in zip(panels, families, strict=True):
@@ -120,6 +132,8 @@ def frontier(table: pl.DataFrame) -> Figure:
 
     panels[0].set_ylabel("Worst MSE / beta-IPS")
     shared_legend(figure, panels[0], loc="outside lower center", ncols=7)
+    if not table["reliable"].all():
+        figure.suptitle(f"{MARK} Unreliable in some scenarios, and probably worse than shown", size=LEGEND_FONT_SIZE)
     return figure
 
 

@@ -7,6 +7,8 @@ import pytest
 from matplotlib.collections import PathCollection
 
 import dcips_jax as dc
+from dcips_jax.gallery import findings
+from dcips_jax.plots import studies
 
 LUCKY = dc.Recommender(rounds=100, logging_exploration=0.001, click_rate=0.005)
 SHARP = dc.LinearBandit(logging_sharpness=2, target_sharpness=2)
@@ -43,12 +45,14 @@ def test_a_winner_that_is_unreliable_is_not_crowned_in_silence():
     assert "Unreliable: too few logs" in latex
 
 
+@pytest.mark.slow
 def test_a_reliable_winner_gets_no_mark(swept):
     assert swept.summary()["reliable"][0]
     assert "dagger" not in swept.to_latex()
     assert swept.to_latex(swept.table.select("upper", "mse", "mse_se", "reliable")).count(DAGGER) == 6
 
 
+@pytest.mark.slow
 def test_a_relative_mse_needs_ips_to_be_reliable_too(compared):
     summary = compared.summary()
     assert dict(summary["estimator", "reliable"].rows()) == {"ips": False, "truncated": True, "twin": False}
@@ -86,6 +90,7 @@ def test_the_heat_map_of_a_comparison(compared):
     assert not any("†" in text.get_text() for text in axes.texts)
 
 
+@pytest.mark.slow
 def test_the_command(cli, tmp_path):
     study = tmp_path / "study.toml"
     study.write_text("[environment]\nlogging_sharpness = [0.3, 2]\ntarget_sharpness = 2\n")
@@ -97,3 +102,22 @@ def test_the_command(cli, tmp_path):
     compared = cli("compare", study, "--estimators", "truncated", "--precision", 0.1, "--repetitions", 1000)
     assert "The cap of 1,000 repetitions came first" in compared.err
     assert "IPS is unreliable in 1 of 2 scenarios" in " ".join(compared.out.split())
+
+
+def test_the_manuals_contest_leaves_out_scenarios_whose_reference_is_unreliable(monkeypatch):
+    rows = [
+        ("suite", "mild", "beta_ips", 2.0, True),
+        ("suite", "mild", "snips", 8.0, False),
+        ("production", "clicks", "beta_ips", 1.0, True),
+        ("production", "clicks", "snips", 1.0, True),
+        ("production", "sales", "beta_ips", 100.0, False),
+        ("production", "sales", "snips", 1.0, True),
+    ]
+    table = pl.DataFrame(rows, ["study", "scenario", "estimator", "mse", "reliable"], orient="row")
+    field = findings.relative_to_beta_ips(table.with_columns(held_out=True), setting=["study", "scenario"])
+    monkeypatch.setattr(findings, "field", lambda seed: field)
+
+    scores = findings.frontier(0)
+    snips = scores.filter(family="All held-out", estimator="snips")
+    assert snips["scenarios", "average", "worst", "reliable"].row(0) == (2, pytest.approx(2), 4, False)
+    assert [text.get_text() for text in studies.frontier(scores).legends[0].get_texts()] == ["beta_ips", "snips†"]
