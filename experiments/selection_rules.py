@@ -168,8 +168,9 @@ def main() -> None:
     table = dc.compare(estimators=RULES, repetitions=repetitions).table
 
     # IPS is unreliable in half of the scenarios, so it cannot be the reference.
-    auto_mse = pl.col("mse").filter(estimator="auto_estimate").first().over("scenario")
-    table = table.with_columns(relative_mse=pl.col("mse") / auto_mse)
+    reference = table.filter("reliable", estimator="auto_estimate").select("scenario", auto_mse="mse")
+    table = table.join(reference, on="scenario", maintain_order="left")
+    table = table.with_columns(relative_mse=pl.col("mse") / pl.col("auto_mse"))
 
     relative_mse = pl.col("relative_mse")
     held_out = pl.col("held_out")
