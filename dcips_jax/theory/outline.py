@@ -18,6 +18,7 @@ _EXTREME_QUANTILE = 0.99
 # Weights below the first are all of one size, and so are rewards below the second times a typical reward.
 _LEAST_WEIGHT = 2.0**-8
 _LEAST_REWARD = 2.0**-2
+_ROUNDING = 1e-3  # Relative, of a reward that is found from its mean and its variance in float32.
 _REWARD_KEYS = 1000  # More than the sizes that a float64 can have, of both signs.
 
 
@@ -36,7 +37,11 @@ class Outline(NamedTuple):
         mean_squares = square_means + variances.sum(1)
         chance = np.divide(square_means, mean_squares, out=np.ones_like(mass), where=square_means > 0)
 
-        rewarded = cls(mass=mass * chance, rewards=means / chance[:, None], weights=weights)
+        rewards = means / chance[:, None]
+        if np.allclose(rewards, rewards.round(), rtol=_ROUNDING, atol=0):
+            rewards = rewards.round()
+
+        rewarded = cls(mass=mass * chance, rewards=rewards, weights=weights)
         unrewarded = cls(mass=mass * (1 - chance), rewards=np.zeros_like(means), weights=weights)
         return cls.join([rewarded, unrewarded]).condensed()
 
@@ -75,8 +80,12 @@ class Outline(NamedTuple):
             return np.divide(root, values[examples], out=np.ones_like(root), where=values[examples] > 0)
 
         weight_factors = to_root_mean_square(largest_weights)
-        reward_factors = to_root_mean_square(sizes) / weight_factors
-        rewards = rounds.rewards[examples] * reward_factors[:, None]
+        size_factors = to_root_mean_square(sizes)
+        if (rounds.rewards == rounds.rewards.round()).all():
+            # Clicks stay whole, since an estimator may count them. The weights alone then give the size.
+            weight_factors = np.where(sizes[examples] > 0, size_factors, weight_factors)
+
+        rewards = rounds.rewards[examples] * (size_factors / weight_factors)[:, None]
         weights = rounds.weights[examples] * weight_factors[:, None]
         return self._replace(mass=mass, rewards=rewards, weights=weights)
 

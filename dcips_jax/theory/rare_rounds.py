@@ -81,6 +81,8 @@ def _continued(outline: Outline, batches: Batch) -> Outline:
     """
     weight_growth = _growth(np.asarray(batches.greatest_weight))
     reward_growth = _growth(np.maximum(np.abs(batches.least_reward), np.abs(batches.greatest_reward)))
+    if np.isin(outline.rewards, [0, 1]).all():
+        reward_growth = 1.0  # The batches' extremes are of a click's probability, and a click cannot grow.
     if weight_growth == reward_growth == 1:
         return outline
 

@@ -16,7 +16,7 @@ def test_an_outline_has_the_moments_of_its_table(contexts):
     outline = integrate(streams.for_compiling(environment)).outline
     terms = (outline.rewards * outline.weights)[:, 0]
     assert len(terms) < 60
-    assert set(outline.rewards.round(6).ravel()) == {0, 1}
+    assert set(outline.rewards.ravel()) == {0, 1}
     assert outline.mass.sum() == pytest.approx(1, rel=0.05)
     for power, tolerance in ((2, 0.05), (4, 0.4)):
         exact = (logging * clicks * weights**power).sum() / contexts
@@ -30,3 +30,8 @@ def test_rare_rounds_have_the_fourth_moment_of_log_normal_revenue():
     assert not rare.copies[:, 1].any()
     assert rare.rates @ rare.rewards[:, 0, 0] ** 2 == pytest.approx(0.01 * np.exp(1), rel=0.01)
     assert rare.rates @ rare.rewards[:, 0, 0] ** 4 == pytest.approx(0.01 * np.exp(6), rel=0.3)
+
+
+@pytest.mark.parametrize("environment", [dc.LinearBandit(logging_sharpness=2), dc.Ranking()], ids=["bandit", "ranking"])
+def test_the_clicks_of_rare_rounds_are_whole(environment):
+    assert set(rare_rounds(streams.for_compiling(environment), rounds=100).rewards.ravel()) == {0, 1}
