@@ -17,7 +17,7 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators import catalog, functions, pure
 from dcips_jax.estimators.estimator import Shown
-from dcips_jax.studies import applying, description, samplers
+from dcips_jax.studies import applying, description, planting, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.compare_job import CompareJob, pin_function
 from dcips_jax.studies.interval_order import check_interval_order
@@ -115,7 +115,10 @@ class CompareOptions:
             numbers_read=numbers_read,
         )
         job = job.with_slots_for(len(self.families.of(index)))
-        return job.with_jumps() if self.length.repetitions >= FEWEST_LOGS else job
+        if self.length.repetitions >= FEWEST_LOGS:
+            with planting.at_the_cost_of_the_verdict():
+                job = job.with_jumps()
+        return job
 
     def _digests(self) -> Digests:
         """Digest the code of the user's own environments, and of the estimators that are functions of whole arrays."""

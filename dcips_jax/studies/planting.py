@@ -1,8 +1,9 @@
 """Plant each rare round in a log, and see how far an estimator jumps. That serves any estimator, with no formula."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from dcips_jax.backend import batching, compiling, numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.base import Draw
 from dcips_jax.environments.streams import Sampler
+from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.whole_log import Log, of_logged_actions
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.theory.rare_rounds import RareRounds
@@ -103,4 +105,17 @@ def _on_first_log(function: Partial, sampler: Sampler, rare: RareRounds) -> Arra
     def with_kind(kind: Array) -> Array:
         return function(plant(log, RareRounds._make(column[kind] for column in rare)))
 
-    return jax.lax.map(with_kind, jnp.arange(len(rare.rates)))
+    # With a batch size the function runs under `vmap`, as in the study, which a callback may count on.
+    return jax.lax.map(with_kind, jnp.arange(len(rare.rates)), batch_size=1)
+
+
+@contextlib.contextmanager
+def at_the_cost_of_the_verdict() -> Iterator[None]:
+    """An estimator may call back to Python, and raise there on a planted log. The study itself must still run."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX gives a callback's error as either.
+        cause = str(error).strip().splitlines()[-1]
+        warn("unjudged", f"`reliable` is null in one setting, where an estimator failed on a rare round: {cause}")

@@ -96,8 +96,9 @@ class _Stages:
         elif not is_precise:
             warn(
                 "imprecise",
-                f"at the cap of {course.goal:,} repetitions an MSE still has a relative standard error of {worst:.2g}, "
-                f"not {self.precision:g}. Raise repetitions, or leave out the largest caps, whose errors fall slowly.",
+                f"at the cap of {course.goal:,} repetitions an MSE still has a relative standard error of {worst:.3g}, "
+                f"not {self.precision:g}. Raise repetitions, or ask for less precision. The errors of uncapped "
+                "estimators and of large caps fall slowly.",
             )
 
     def _foretell(self, table: pl.DataFrame, jumps: Jumps | None) -> None:

@@ -14,7 +14,7 @@ from dcips_jax.engine.batches import Families
 from dcips_jax.engine.folder import RunRecord
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog, functions, pure
-from dcips_jax.studies import applying, description, moments, reliability, samplers
+from dcips_jax.studies import applying, description, moments, planting, reliability, samplers
 from dcips_jax.studies.applying import NameOrFunction
 from dcips_jax.studies.axes import Axes, parse_axes
 from dcips_jax.studies.cells import Cells, ClipCells, function_cells
@@ -141,7 +141,8 @@ class SweepOptions:
             fixed |= self.measures.place_bins(pilot_errors)
         if self.length.repetitions >= reliability.FEWEST_LOGS:
             rare = rare_rounds(sampler.environment, sampler.rounds)
-            fixed |= reliability.as_fixed(rare.rates, cells.jumps(sampler, rare, usual_row=fixed["centre"]))
+            with planting.at_the_cost_of_the_verdict():
+                fixed |= reliability.as_fixed(rare.rates, cells.jumps(sampler, rare, usual_row=fixed["centre"]))
         return job.with_fixed(fixed)
 
     def check_estimates_can_be_kept(self) -> None:

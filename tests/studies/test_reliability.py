@@ -230,3 +230,39 @@ def test_an_unfinished_run_is_judged_too(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         dc.sweep(SHARP, out=tmp_path, chunk_size=1000, progress=interrupt, **grid)
     assert dc.load(tmp_path, unfinished=True).table["reliable"].to_list() == [True, True, False, False]
+
+
+def on_the_host(function):
+    """An estimator in NumPy, which is given a batch of logs."""
+
+    def estimator(rewards, weights):
+        shape = jax.ShapeDtypeStruct((), jnp.float32)
+        return jax.pure_callback(function, shape, rewards, weights, vmap_method="broadcast_all")
+
+    return estimator
+
+
+@pytest.mark.slow
+def test_a_planted_log_comes_in_a_batch_and_its_clicks_are_whole():
+    def count_clicks(rewards, weights):
+        assert np.isin(rewards, [0, 1]).all()
+        return np.float32(np.mean(np.asarray(rewards) * np.asarray(weights), axis=1))
+
+    table = dc.compare(SHARP, estimators={"mine": on_the_host(count_clicks)}, repetitions=200).table
+    assert reliable_by_estimator(table) == {"ips": False, "mine": False}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["sweep", "compare"])
+def test_an_error_on_a_planted_log_costs_only_the_verdict(command, caplog):
+    def guarded(rewards, weights):
+        if np.max(weights) > 1e6:
+            raise OverflowError("that weight is too large")
+        return np.float32(np.mean(np.asarray(rewards) * np.asarray(weights), axis=-1))
+
+    mine = on_the_host(guarded)
+    options = {"estimator": mine} if command == "sweep" else {"estimators": {"mine": mine}}
+    table = getattr(dc, command)(SHARP, repetitions=100, **options).table
+    assert table["mse"].is_finite().all()
+    assert table["reliable"].is_null().all()
+    assert "failed on a rare round: OverflowError: that weight is too large" in caplog.text
