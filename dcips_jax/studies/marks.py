@@ -28,22 +28,25 @@ def flags_last(table: pl.DataFrame) -> pl.DataFrame:
     return table.drop(names).hstack(table.select(names)) if names else table
 
 
-def marked_values(table: pl.DataFrame) -> dict[str, list[bool]]:
-    """For each column that has a standard error and any unreliable value, which of its values those are."""
-    by_column = {name: is_unreliable(table, name) for name in _measured(table)}
+def marked_values(table: pl.DataFrame, whole: pl.DataFrame | None = None) -> dict[str, list[bool]]:
+    """For each measured column that has any unreliable value, which of its values those are."""
+    by_column = {name: is_unreliable(table, name, whole) for name in _measured(table)}
     return {name: is_marked.to_list() for name, is_marked in by_column.items() if is_marked.any()}
 
 
-def is_unreliable(table: pl.DataFrame, column: str = "mse") -> pl.Series:
-    """For each row, whether its value in this column cannot be trusted."""
-    if f"{column}_reliable" in table.columns:
+def is_unreliable(table: pl.DataFrame, column: str = "mse", whole: pl.DataFrame | None = None) -> pl.Series:
+    """For each row, whether its value in this column cannot be trusted.
+
+    `whole` is the comparison that the table was selected from, which may be alone in having the rows of IPS.
+    """
+    if f"{column}_reliable" in flags(table):
         return _is_false(table[f"{column}_reliable"])
 
     is_always_sound = any(part in column for part in _ALWAYS_SOUND)
-    if table.schema.get("reliable") != pl.Boolean or is_always_sound:
+    if "reliable" not in flags(table) or is_always_sound:
         return pl.repeat(False, table.height, eager=True)
-    if column.endswith("relative_mse") and "estimator" in table.columns:
-        return _is_false(table["reliable"]) | _has_unreliable_ips(table)
+    if column.endswith("relative_mse"):
+        return _is_false(table["reliable"]) | _has_unreliable_ips(table, table if whole is None else whole)
     return _is_false(table["reliable"])
 
 
@@ -61,15 +64,19 @@ def notes_on_ips(table: pl.DataFrame) -> list[str]:
 
 
 def _measured(table: pl.DataFrame) -> list[str]:
-    return [name for name in table.columns if f"{name}_se" in table.columns]
+    return [name for name in table.columns if f"{name}_se" in table.columns or name.split("_")[-1] == "mse"]
 
 
 def _is_false(flags: pl.Series) -> pl.Series:
     return ~flags.fill_null(True)
 
 
-def _has_unreliable_ips(table: pl.DataFrame) -> pl.Series:
-    is_doubtful_ips = ((pl.col("estimator") == "ips") & ~pl.col("reliable")).any()
-    if "scenario" in table.columns:
-        is_doubtful_ips = is_doubtful_ips.over("scenario")
-    return table.with_columns(reliable=is_doubtful_ips)["reliable"]
+def _has_unreliable_ips(table: pl.DataFrame, whole: pl.DataFrame) -> pl.Series | bool:
+    """For each row. A table that does not name its scenarios may be from any of them."""
+    if "estimator" not in whole.columns or "reliable" not in flags(whole):
+        return False
+
+    doubtful = whole.filter(estimator="ips", reliable=False)
+    if "scenario" in table.columns and "scenario" in whole.columns:
+        return table["scenario"].cast(pl.String).is_in(doubtful["scenario"].to_list()).fill_null(False)
+    return not doubtful.is_empty()

@@ -121,3 +121,18 @@ def test_the_manuals_contest_leaves_out_scenarios_whose_reference_is_unreliable(
     snips = scores.filter(family="All held-out", estimator="snips")
     assert snips["scenarios", "average", "worst", "reliable"].row(0) == (2, pytest.approx(2), 4, False)
     assert [text.get_text() for text in studies.frontier(scores).legends[0].get_texts()] == ["beta_ips", "snips†"]
+
+
+@pytest.mark.slow
+def test_a_selection_keeps_its_daggers_without_the_errors_or_the_rows_of_ips(compared):
+    chosen = compared.table.filter(estimator="truncated").select("scenario", "mse", "relative_mse", "reliable")
+    mild, sharp = (line for line in compared.to_latex(chosen).splitlines() if line.startswith(("mild", "sharp")))
+    assert [DAGGER in entry for entry in mild.split("&")] == [False, False, False]
+    assert [DAGGER in entry for entry in sharp.split("&")] == [False, False, True]
+
+
+def test_a_users_column_of_text_is_no_flag():
+    frame = pl.DataFrame({"mse": [0.1], "mse_se": [0.01], "mse_reliable": ["no"]})
+    latex = dc.sweep(upper=2, lower=2, repetitions=2).to_latex(frame)
+    assert "& no" in latex
+    assert DAGGER not in latex
