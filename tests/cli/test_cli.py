@@ -56,6 +56,7 @@ def test_flags_override_a_study_file_however_it_was_saved(encoding, ending, cli,
     np.testing.assert_allclose(table.to_numpy(), expected.to_numpy())
 
 
+@pytest.mark.slow
 def test_summary_names_the_winners(cli):
     out = cli("sweep", "--repetitions", 200).out
     table = dc.sweep(repetitions=200).table

@@ -62,6 +62,7 @@ def test_the_cache_keeps_its_newest_entries(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_entry_costs_one_recompile(python, tmp_path):
     script = """
 import jax

@@ -204,6 +204,7 @@ def test_format_1_extends_by_its_original_command(data, tmp_path):
     np.testing.assert_allclose(extended.table["mse"], fresh.table["mse"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_released_seeds_keep_their_tables(data):
     released = pl.read_csv(data / "released_tables.csv")
     study = {

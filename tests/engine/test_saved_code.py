@@ -60,6 +60,7 @@ def test_a_released_folder_is_left_whole_when_a_later_setting_has_changed(data, 
     assert snapshot(folder) == before
 
 
+@pytest.mark.slow
 def test_a_change_too_small_to_tell_from_rounding_is_not_mixed_in(tmp_path):
     table = np.ones(1000)
 

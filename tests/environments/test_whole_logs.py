@@ -72,6 +72,7 @@ def test_weights_are_the_ratio_of_policies_whose_values_are_the_true_ones(name):
             assert by_round.mean() == pytest.approx(value, abs=4 * stats.sem(by_round) + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR)
 def test_the_features_have_the_papers_distribution_and_explain_the_round(name):
     bandit = LINEAR[name]

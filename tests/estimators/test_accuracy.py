@@ -10,6 +10,7 @@ from tests.reference import plain
 from tests.shortcuts import estimates
 
 
+@pytest.mark.slow
 def test_large_weights_without_a_reward_are_no_evidence(x64):
     """Twenty such rounds, at a click rate of 1%, are what one should expect. Their excess stays capped."""
     weights = np.repeat([40, 0.8, 0.8], [20, 40, 3940])

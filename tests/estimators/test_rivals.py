@@ -60,6 +60,7 @@ def test_tuned_is_its_literal_form_on_any_scale():
         assert estimate("tuned", 7 - 1e6 * rewards, weights) == pytest.approx(7 - 1e6 * expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rewards", "weights"),
     [

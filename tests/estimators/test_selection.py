@@ -78,6 +78,7 @@ def test_degenerate_logs(rewards, weights, expected):
     assert min(dc.select_constants(rewards, weights)) >= 1
 
 
+@pytest.mark.slow
 def test_auto_gives_back_a_tail_that_contradicts_the_baseline():
     """A fixed cap at n ** (1 / 4) is off by about 0.2 here."""
     weights = np.repeat([100, 15, 0.15 / 0.966], [40, 300, 9660])

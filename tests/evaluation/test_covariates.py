@@ -133,6 +133,7 @@ def test_counted_rows_equal_their_copies():
     assert lift(log, count="count", **COVARIATES) == pytest.approx(lift(repeated, **COVARIATES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["ranking", "slate", "whole-list"])
 def test_lists_are_narrowed_too(structure):
     rng = np.random.default_rng(0)

@@ -34,6 +34,7 @@ def test_contradicted_propensities(data):
     assert "action 'a' is in 140 of 200 rows, at a logged chance of about 0.333" in all_warnings(result)
 
 
+@pytest.mark.slow
 def test_a_rare_slot(data):
     result = dc.evaluate(data / "rare_slot.csv")
     assert "mean weight at position 2 (10 rows) is 0.1," in all_warnings(result)

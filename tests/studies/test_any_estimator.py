@@ -103,6 +103,7 @@ def stop_after(rounds):
     return progress
 
 
+@pytest.mark.slow
 def test_measures_agree_with_numpy_whatever_the_chunks_and_after_an_interruption(tmp_path):
     count = 4000
     options = {"repetitions": count, "measures": "all", **GRID}

@@ -35,6 +35,7 @@ def test_agreement_with_the_reference(objective, column, edge, start, reference)
     assert at_one["bias"] == pytest.approx(-0.119582, abs=4 * at_one["bias_se"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rounds", "best_upper", "least_mse"), [(300, 1.74, 0.00121), (10**6, 1.78, None)])
 def test_joint_search_from_scattered_starts(rounds, best_upper, least_mse):
     log_starts = np.random.default_rng(0).uniform(0, 7, (2, 10))

@@ -55,6 +55,7 @@ def test_a_comparison_has_each_estimator_with_the_best_first(compared):
         assert row["least_coverage_se"] == rows.sort("coverage")["coverage_se"][0]
 
 
+@pytest.mark.slow
 def test_a_comparison_also_gives_settings_against_estimators(compared):
     wide = compared.summary("mse")
     assert wide.columns[:8] == ["scenario", "held_out", "ips", "ips_se", "snips", "snips_se", "psis", "psis_se"]
@@ -126,6 +127,7 @@ def test_a_column_has_one_notation_and_long_labels_become_letters():
     assert "A = " + "x" * 50 in lines[8]
 
 
+@pytest.mark.slow
 def test_the_selection_bias_is_said_wherever_it_applies(swept):
     assert "biased low" in swept.to_latex()
     assert "biased low" in swept.to_latex(swept.summary().head(2).select("mse", "mse_se"))

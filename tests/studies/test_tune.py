@@ -115,6 +115,7 @@ def test_a_narrow_optimum_far_from_the_origin_and_of_the_other_sign():
     assert bounded.table["status"][0] == "ok"
 
 
+@pytest.mark.slow
 def test_two_parameters_follow_a_thin_valley_to_its_lowest_point():
     """The valley is a b = 1, and along it the variance is least at a = 3."""
 
