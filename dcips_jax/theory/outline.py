@@ -10,16 +10,16 @@ import numpy as np
 
 from dcips_jax.environments import Population
 
-# A large batch is thinned to every 17th round, but for the extreme ones. A power of two would follow a Sobol pattern.
+# A large batch is thinned to every 61st round, but for the extreme ones. A power of two would follow a Sobol pattern.
 _MOST_UNTHINNED = 2**15
-_STRIDE = 17
-_EXTREME_QUANTILE = 0.99
+_STRIDE = 61
+_EXTREME_QUANTILE = 0.997
 
 # Weights below the first are all of one size, and so are rewards below the second times a typical reward.
 _LEAST_WEIGHT = 2.0**-8
 _LEAST_REWARD = 2.0**-2
 _ROUNDING = 1e-3  # Relative, of a reward that is found from its mean and its variance in float32.
-_REWARD_KEYS = 1000  # More than the sizes that a float64 can have, of both signs.
+_REWARD_KEYS = 128  # More than the bands that a float64 can have, of both signs.
 
 
 class Outline(NamedTuple):
@@ -71,7 +71,8 @@ class Outline(NamedTuple):
         reward_bands = _band(np.maximum(reward_sizes / _typical(reward_sizes, rounds.mass) / _LEAST_REWARD, 1))
         reward_keys = np.sign(rounds.rewards.sum(1)) * (1 + reward_bands)
         keys = _REWARD_KEYS * _band(largest_weights) + reward_keys
-        _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        # NumPy sorts so narrow a type in linear time.
+        _, examples, kinds = np.unique(keys.astype(np.int16), return_index=True, return_inverse=True)
         mass = np.bincount(kinds, rounds.mass)
 
         def to_root_mean_square(values: np.ndarray) -> np.ndarray:
@@ -112,10 +113,11 @@ def _thinned(population: Population) -> list[np.ndarray]:
     for values in (weights, np.abs(rewards)):
         is_extreme |= values > np.quantile(values[::_STRIDE], _EXTREME_QUANTILE, method="higher")
 
-    stands_for = np.zeros(len(mass), np.uint8)
-    stands_for[::_STRIDE] = _STRIDE
-    stands_for[np.flatnonzero(is_extreme) // weights.shape[1]] = 1
-    kept = np.flatnonzero(stands_for > 0)
+    is_alone = is_extreme.any(1)
+    is_kept = is_alone.copy()
+    is_kept[::_STRIDE] = True
+    kept = np.flatnonzero(is_kept)
 
-    columns = [mass[kept] * stands_for[kept], rewards[kept], weights[kept], variances[kept]]
+    stands_for = np.where(is_alone[kept], 1, _STRIDE)
+    columns = [mass[kept] * stands_for, rewards[kept], weights[kept], variances[kept]]
     return [column.astype(float) for column in columns]
