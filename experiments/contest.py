@@ -45,16 +45,16 @@ def field() -> None:
 
 def standings(table: pl.DataFrame) -> pl.DataFrame:
     """Each estimator's MSE relative to beta-IPS, where that is reliable and where not, and its least coverage."""
-    is_sound = pl.col("beta_ips_reliable")
+    has_reference = pl.col("beta_ips_reliable")
     columns = {
-        "scenarios": is_sound.sum(),
-        "unreliable": (~pl.col("reliable")).filter(is_sound).sum(),
-        "mean": geometric_mean(OVER_BETA_IPS.filter(is_sound)),
-        "worst": OVER_BETA_IPS.filter(is_sound).max(),
+        "scenarios": has_reference.sum(),
+        "unreliable": (~pl.col("reliable")).filter(has_reference).sum(),
+        "mean": geometric_mean(OVER_BETA_IPS.filter(has_reference)),
+        "worst": OVER_BETA_IPS.filter(has_reference).max(),
     }
     for study in table["study"].unique(maintain_order=True):
-        columns[study] = geometric_mean(OVER_BETA_IPS.filter(is_sound, study=study))
-    columns["the rest"] = geometric_mean(OVER_BETA_IPS.filter(~is_sound))
+        columns[study] = geometric_mean(OVER_BETA_IPS.filter(has_reference, study=study))
+    columns["the rest"] = geometric_mean(OVER_BETA_IPS.filter(~has_reference))
     columns["least coverage"] = pl.col("coverage").filter(GOOD_OVERLAP).min()
 
     return table.group_by("estimator").agg(**columns).sort("mean")

@@ -124,7 +124,7 @@ def field(seed: int) -> pl.DataFrame:
 
 
 def relative_to_beta_ips(table: pl.DataFrame, setting: list[str]) -> pl.DataFrame:
-    """Add each row's MSE over that of beta-IPS, and whether the latter is reliable. It is more often than IPS's."""
+    """Add each row's MSE over that of beta-IPS in its setting, and whether beta-IPS is reliable there."""
 
     def of_beta_ips(column: str) -> pl.Expr:
         return pl.col(column).filter(estimator="beta_ips").first().over(setting)

@@ -116,7 +116,7 @@ class CompareOptions:
         )
         job = job.with_slots_for(len(self.families.of(index)))
         if self.length.repetitions >= FEWEST_LOGS:
-            with planting.at_the_cost_of_the_verdict():
+            with planting.warning_on_failure():
                 job = job.with_jumps()
         return job
 

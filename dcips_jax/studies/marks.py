@@ -28,16 +28,16 @@ def flags_last(table: pl.DataFrame) -> pl.DataFrame:
     return table.drop(names).hstack(table.select(names)) if names else table
 
 
-def marked_values(table: pl.DataFrame, whole: pl.DataFrame | None = None) -> dict[str, list[bool]]:
+def marked_values(table: pl.DataFrame, source: pl.DataFrame | None = None) -> dict[str, list[bool]]:
     """For each measured column that has any unreliable value, which of its values those are."""
-    by_column = {name: is_unreliable(table, name, whole) for name in _measured(table)}
+    by_column = {name: is_unreliable(table, name, source) for name in _measured(table)}
     return {name: is_marked.to_list() for name, is_marked in by_column.items() if is_marked.any()}
 
 
-def is_unreliable(table: pl.DataFrame, column: str = "mse", whole: pl.DataFrame | None = None) -> pl.Series:
+def is_unreliable(table: pl.DataFrame, column: str = "mse", source: pl.DataFrame | None = None) -> pl.Series:
     """For each row, whether its value in this column cannot be trusted.
 
-    `whole` is the comparison that the table was selected from, which may be alone in having the rows of IPS.
+    `source` is the comparison that the table was selected from. It has the rows of IPS even if the table does not.
     """
     if f"{column}_reliable" in flags(table):
         return _is_false(table[f"{column}_reliable"])
@@ -46,7 +46,7 @@ def is_unreliable(table: pl.DataFrame, column: str = "mse", whole: pl.DataFrame 
     if "reliable" not in flags(table) or is_always_sound:
         return pl.repeat(False, table.height, eager=True)
     if column.endswith("relative_mse"):
-        return _is_false(table["reliable"]) | _has_unreliable_ips(table, table if whole is None else whole)
+        return _is_false(table["reliable"]) | _has_unreliable_ips(table, table if source is None else source)
     return _is_false(table["reliable"])
 
 
@@ -71,12 +71,12 @@ def _is_false(flags: pl.Series) -> pl.Series:
     return ~flags.fill_null(True)
 
 
-def _has_unreliable_ips(table: pl.DataFrame, whole: pl.DataFrame) -> pl.Series | bool:
+def _has_unreliable_ips(table: pl.DataFrame, source: pl.DataFrame) -> pl.Series | bool:
     """For each row. A table that does not name its scenarios may be from any of them."""
-    if "estimator" not in whole.columns or "reliable" not in flags(whole):
+    if "estimator" not in source.columns or "reliable" not in flags(source):
         return False
 
-    doubtful = whole.filter(estimator="ips", reliable=False)
-    if "scenario" in table.columns and "scenario" in whole.columns:
+    doubtful = source.filter(estimator="ips", reliable=False)
+    if "scenario" in table.columns and "scenario" in source.columns:
         return table["scenario"].cast(pl.String).is_in(doubtful["scenario"].to_list()).fill_null(False)
     return not doubtful.is_empty()

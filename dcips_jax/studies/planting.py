@@ -110,7 +110,7 @@ def _on_first_log(function: Partial, sampler: Sampler, rare: RareRounds) -> Arra
 
 
 @contextlib.contextmanager
-def at_the_cost_of_the_verdict() -> Iterator[None]:
+def warning_on_failure() -> Iterator[None]:
     """An estimator may call back to Python, and raise there on a planted log. The study itself must still run."""
     try:
         yield

@@ -106,7 +106,7 @@ class Result:
         if measure is not None:
             notes = [f"Each estimator's column holds its {measure}.", *notes]
 
-        marked = marks.marked_values(table, whole=self.table)
+        marked = marks.marked_values(table, source=self.table)
         if marked:
             notes = [marks.MARK_NOTE, *notes]
         if any(name.endswith("_se") for name in table.columns):

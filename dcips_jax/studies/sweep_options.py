@@ -141,7 +141,7 @@ class SweepOptions:
             fixed |= self.measures.place_bins(pilot_errors)
         if self.length.repetitions >= reliability.FEWEST_LOGS:
             rare = rare_rounds(sampler.environment, sampler.rounds)
-            with planting.at_the_cost_of_the_verdict():
+            with planting.warning_on_failure():
                 fixed |= reliability.as_fixed(rare.rates, cells.jumps(sampler, rare, usual_row=fixed["centre"]))
         return job.with_fixed(fixed)
 

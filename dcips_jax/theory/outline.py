@@ -113,11 +113,11 @@ def _thinned(population: Population) -> list[np.ndarray]:
     for values in (weights, np.abs(rewards)):
         is_extreme |= values > np.quantile(values[::_STRIDE], _EXTREME_QUANTILE, method="higher")
 
-    is_alone = is_extreme.any(1)
-    is_kept = is_alone.copy()
+    has_extreme = is_extreme.any(1)
+    is_kept = has_extreme.copy()
     is_kept[::_STRIDE] = True
     kept = np.flatnonzero(is_kept)
 
-    stands_for = np.where(is_alone[kept], 1, _STRIDE)
+    stands_for = np.where(has_extreme[kept], 1, _STRIDE)
     columns = [mass[kept] * stands_for, rewards[kept], weights[kept], variances[kept]]
     return [column.astype(float) for column in columns]
