@@ -113,7 +113,7 @@ def _thinned(population: Population) -> list[np.ndarray]:
     for values in (weights, np.abs(rewards)):
         is_extreme |= values > np.quantile(values[::_STRIDE], _EXTREME_QUANTILE, method="higher")
 
-    has_extreme = is_extreme.any(1)
+    has_extreme = np.asarray(is_extreme.any(1))
     is_kept = has_extreme.copy()
     is_kept[::_STRIDE] = True
     kept = np.flatnonzero(is_kept)

@@ -86,7 +86,7 @@ def _continued(outline: Outline, batches: Batch) -> Outline:
     if weight_growth == reward_growth == 1:
         return outline
 
-    largest = outline.take(outline.sizes.argmax(keepdims=True))
+    largest = outline.take(np.array([outline.sizes.argmax()]))
     parts = [outline]
     for _ in range(_FURTHER_STEPS):
         largest = largest.scaled(mass=1 / BATCHES, rewards=reward_growth, weights=weight_growth)
