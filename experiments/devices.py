@@ -29,7 +29,9 @@ GRID = dict.fromkeys(("upper", "lower"), "1:100:64")
 SMALL_GRID = dict.fromkeys(("upper", "lower"), "1:100:16")
 SIXTEEN_SETTINGS = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
 TIMING_SECONDS = 1.0  # Warm calls are repeated for about this long.
-RELATIVE_FLOOR = 1e-3  # Below this size, the gap between two numbers is taken as a share of it.
+LEAST_SCALE = 1e-3  # A relative gap is divided by at least this, so that numbers near 0 do not inflate it.
+
+TableAndSeconds = tuple[pl.DataFrame, float]
 
 
 def clipped(rewards: jax.Array, weights: jax.Array, upper: jax.Array, lower: jax.Array) -> jax.Array:
@@ -37,9 +39,10 @@ def clipped(rewards: jax.Array, weights: jax.Array, upper: jax.Array, lower: jax
 
 
 @dc.takes_log
-def floored_propensity(log: dc.Log, upper: jax.Array) -> jax.Array:
-    least = log.logging_policy.min(axis=1).clip(min=1 / upper)
-    return (log.rewards * log.weights.clip(max=1 / least)).mean()
+def whole_log_cips(log: dc.Log, upper: jax.Array) -> jax.Array:
+    """cIPS, written to read the logging policy, so that whole logs must be drawn."""
+    least_propensity = log.logging_policy.min(axis=1).clip(min=1 / upper)
+    return (log.rewards * log.weights.clip(max=1 / least_propensity)).mean()
 
 
 @functools.cache
@@ -63,7 +66,7 @@ STUDIES: dict[str, Callable[[], pl.DataFrame]] = {
     "sweep_long_logs": lambda: dc.sweep(rounds=10**5, repetitions=1000).table,
     "sweep_settings": lambda: dc.sweep(SIXTEEN_SETTINGS, **SMALL_GRID).table,
     "sweep_own_function": lambda: dc.sweep(estimator=clipped, grid=GRID).table,
-    "sweep_whole_logs": lambda: dc.sweep(estimator=floored_propensity, upper="1:100:16").table,
+    "sweep_whole_logs": lambda: dc.sweep(estimator=whole_log_cips, upper="1:100:16").table,
     "sweep_recommender": lambda: dc.sweep(dc.Recommender()).table,
     "sweep_ranking": lambda: dc.sweep(dc.Ranking()).table,
     "sweep_slate": lambda: dc.sweep(dc.Slate()).table,
@@ -81,8 +84,8 @@ STUDIES: dict[str, Callable[[], pl.DataFrame]] = {
 }
 
 
-def use(platform: str) -> None:
-    """Set up a worker, before JAX opens any device."""
+def set_up_worker(platform: str) -> None:
+    """This must run before JAX opens any device."""
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if platform == "cpu":
         jax.config.update("jax_platforms", "cpu")
@@ -94,7 +97,7 @@ def device_name() -> str:
     return jax.default_device.value.device_kind
 
 
-def run(study: str) -> tuple[pl.DataFrame, float]:
+def run(study: str) -> TableAndSeconds:
     start = time.perf_counter()
     table = STUDIES[study]()
     return table, time.perf_counter() - start
@@ -128,7 +131,7 @@ def describe_gaps(found: pl.DataFrame, expected: pl.DataFrame) -> str:
         elif f"{name}_se" in expected.columns:
             in_errors[name] = largest_gap(found[name], column, expected[f"{name}_se"].to_numpy())
         else:
-            relative[name] = largest_gap(found[name], column, np.abs(column.to_numpy()).clip(min=RELATIVE_FLOOR))
+            relative[name] = largest_gap(found[name], column, np.abs(column.to_numpy()).clip(min=LEAST_SCALE))
 
     parts = []
     for kind, gaps in {"in errors": in_errors, "relative": relative, "unequal entries": unequal}.items():
@@ -142,13 +145,13 @@ def start_workers(platform: str, count: int) -> list[ProcessPoolExecutor]:
     """Each is one process, so that a warm call finds what the first call compiled."""
     context = multiprocessing.get_context("spawn")
     workers = [ProcessPoolExecutor(1, context) for _ in range(count)]
-    setups = [worker.submit(use, platform) for worker in workers]
+    setups = [worker.submit(set_up_worker, platform) for worker in workers]
     for setup in setups:
         setup.result()  # If there is no such device, this raises JAX's own error.
     return workers
 
 
-def agreement(study: str, on_device: Future, on_cpu: Future) -> bool:
+def report_first_calls(study: str, on_device: Future[TableAndSeconds], on_cpu: Future[TableAndSeconds]) -> bool:
     """Print how the two first calls compare, and return whether both ran."""
     try:
         found, device_seconds = on_device.result()
@@ -182,7 +185,12 @@ def main() -> None:
         turn = index % options.workers
         workers[study] = (device_workers[turn], cpu_workers[turn])
         first_calls[study] = [worker.submit(run, study) for worker in workers[study]]
-    finished = [study for study, calls in first_calls.items() if agreement(study, *calls)]
+
+    finished = []
+    for study, calls in first_calls.items():
+        both_ran = report_first_calls(study, *calls)
+        if both_ran:
+            finished.append(study)
 
     for study in finished:
         device_seconds, cpu_seconds = [worker.submit(warm_seconds, study).result() for worker in workers[study]]
