@@ -91,7 +91,8 @@ def pin(value: object, function: Callable[..., object], *arguments: object, call
     pins of this very value with this `call_id`.
     """
     with numerics.fixed_numerics():
-        traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
+        # Without its unused arguments, the text would not say which of the arguments it reads.
+        traced = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).trace(*arguments)
         text = traced.lower().as_text()
     constants = internals.constants(traced.jaxpr)
     private_key = (call_id or unique_id(), id(value))

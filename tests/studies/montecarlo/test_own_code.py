@@ -38,6 +38,12 @@ def test_estimators_that_differ_in_what_their_text_hides_are_kept_apart(make):
         assert compared["bias"] + compared["target_value"] == pytest.approx(level)
 
 
+def test_estimators_that_differ_only_in_which_array_they_read_are_kept_apart():
+    for estimator in (lambda rewards, weights: rewards.mean(), lambda rewards, weights: weights.mean()):
+        expected = dc.simulate(jax.random.key(0), dc.LinearBandit(), estimator, 2).mean()
+        assert dc.sweep(estimator=estimator, repetitions=2).table["mean"][0] == pytest.approx(expected)
+
+
 def test_code_compiled_for_an_array_does_not_follow_later_writes_to_it():
     values = np.full(1000, 3.0)
     dc.sweep(estimator=lookup(values), repetitions=2)
