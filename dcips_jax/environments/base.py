@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from dcips_jax.backend.internals import is_traced
 from dcips_jax.environments import pytrees
+from dcips_jax.environments.simulator import Draw, Population
 from dcips_jax.errors import InputError, check_integer, check_number
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.whole_log import Log
@@ -25,48 +26,6 @@ KINDS: dict[str, type["Environment"]] = {}
 
 #: The classes whose settings share compiled code. `built_in.BuiltIn` fills this.
 BUILT_IN_CLASSES: set[type["Environment"]] = set()
-
-
-class Expected(NamedTuple):
-    """Expected rewards in each round's context, from which a reward model is made."""
-
-    logged: Array  # Of the logged action.
-    target: Array  # Averaged over the target policy.
-    uniform: Array | None  # Averaged over all actions alike. None if the other two are a real model's predictions.
-
-
-class Draw(NamedTuple):
-    """Rounds, with what else their environment knows. Arrays are (rounds,) or (rounds, positions)."""
-
-    rewards: Array
-    weights: Array
-    propensities: Array | None = None  # Of the logging policy. Zero marks a column that is a constant, not an action.
-    expected: Expected | None = None
-    present: Array | None = None  # False where a short list is padded.
-    units: Array | None = None  # (rounds,): the user of each round, numbered from 0 in order.
-    rounding: Array | None = None  # How far rounding alone can have moved each weight.
-    actions: Array | None = None  # The logged action's index, int32, below `Environment.action_count()`.
-    whole: Log | None = None  # In the shapes that users see. Its rewards and weights are from before any flaw.
-
-
-class Population(NamedTuple):
-    """Weighted rounds that stand for the whole distribution of one round under the logging policy."""
-
-    mass: Array  # (rounds,): the probability of each round.
-    rewards: Array  # Expected rewards, shaped as in a log.
-    weights: Array
-    variances: Array  # Of each reward around its expectation, independent between positions.
-
-    @classmethod
-    def of_rounds(cls, rewards: Array, weights: Array) -> Self:
-        """Equally likely rounds, whose rewards have been drawn already."""
-        rounds = len(weights)
-        return cls(
-            mass=jnp.full(rounds, 1 / rounds),
-            rewards=rewards,
-            weights=weights,
-            variances=jnp.zeros_like(weights),
-        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

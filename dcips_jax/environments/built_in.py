@@ -23,43 +23,14 @@ from dcips_jax.environments import pytrees
 from dcips_jax.environments.base import (
     BUILT_IN_CLASSES,
     OPTIONS,
-    Draw,
     Environment,
-    Population,
     has_own_sampler,
     is_built_in,
     model_of,
     option,
 )
+from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.estimators.whole_log import Log
-
-
-class Simulator:
-    """All that an environment's draws read. A subclass is a frozen dataclass that is registered with JAX."""
-
-    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
-        """Independent rounds. `with_model` asks for `Draw.expected` too, if the simulator can give it."""
-        raise NotImplementedError
-
-    def whole_log(self, key: Array, drawn: Draw, features: PyTree) -> Log:
-        """The rounds that `draw` gave for this key, with all else that is known of them.
-
-        Its predictions are those of an exact model, whatever `model_quality` is.
-        `features` is what `BuiltIn.make_features` returned. Whatever no estimator reads, the compiler drops.
-        """
-        return Log(drawn.rewards, drawn.weights)
-
-    def population(self, key: Array, size: int) -> Population | None:
-        """See `Environment.sample_population`."""
-        return None
-
-    def action_count(self) -> int | None:
-        """See `Environment.action_count`."""
-        return None
-
-    def reward_spread(self) -> float:
-        """If the rewards that are not 0 are about log-normal, the standard deviation of their logarithm."""
-        return 0.0
 
 
 class BuiltIn(Environment):

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from dcips_jax.backend import threefry
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Environment, Expected, option, predict
+from dcips_jax.environments.base import Environment, option, predict
+from dcips_jax.environments.simulator import Draw, Expected
 from dcips_jax.estimators.whole_log import Log
 
 Value = TypeVar("Value", float, Array)

@@ -16,9 +16,8 @@ from jax import Array, lax
 
 from dcips_jax.backend import compiling, threefry
 from dcips_jax.environments import choosing, draws, pytrees
-from dcips_jax.environments.base import Draw, Expected, Population
-from dcips_jax.environments.built_in import Simulator
 from dcips_jax.environments.linear_features import LinearFeatures
+from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator
 from dcips_jax.environments.sobol import sobol_words
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log

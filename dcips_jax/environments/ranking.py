@@ -10,9 +10,8 @@ from jax import Array
 
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws, plackett_luce, pytrees
-from dcips_jax.environments.base import Draw, Population
-from dcips_jax.environments.built_in import Simulator
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
+from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.environments.tabular import MAX_ACTIONS, FiniteProblem, TabularSimulator, cells_of, check_cells
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT, as_columns

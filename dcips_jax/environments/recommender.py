@@ -10,8 +10,8 @@ from jax import Array
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import MAX_PROBLEM_SEED, Draw, Population
-from dcips_jax.environments.built_in import Simulator
+from dcips_jax.environments.base import MAX_PROBLEM_SEED
+from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.environments.tabular import (
     MAX_ACTIONS,
     MAX_CONTEXTS,

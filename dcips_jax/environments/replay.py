@@ -11,9 +11,9 @@ from jax import Array
 from dcips_jax.backend import threefry
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Population
-from dcips_jax.environments.built_in import BuiltIn, Simulator
+from dcips_jax.environments.built_in import BuiltIn
 from dcips_jax.environments.pytrees import static
+from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.errors import InputError, Notice
 
 _LEAST_SIZE_RATIO = 10  # Of the recorded log to a replayed one.

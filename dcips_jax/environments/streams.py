@@ -15,10 +15,7 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import built_in, draws, flaws, pytrees
 from dcips_jax.environments.base import (
     OPTIONS,
-    Draw,
     Environment,
-    Expected,
-    Population,
     defines,
     draws_by_sample_log,
     has_own_sampler,
@@ -27,6 +24,7 @@ from dcips_jax.environments.base import (
     option,
     own_log,
 )
+from dcips_jax.environments.simulator import Draw, Expected, Population
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.arrays import as_columns

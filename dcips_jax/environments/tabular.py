@@ -11,8 +11,8 @@ from jax import Array
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
-from dcips_jax.environments.base import Draw, Expected, Population
-from dcips_jax.environments.built_in import BuiltIn, Simulator
+from dcips_jax.environments.built_in import BuiltIn
+from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log

@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 
 from dcips_jax.backend.arrays import PyTree
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog, estimating, functions, pure
 from dcips_jax.estimators.definition import Given

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dcips_jax.environments.base import Draw, Expected
+from dcips_jax.environments.simulator import Draw, Expected
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.whole_log import Log

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware, numerics, pruning
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.kernels.stacks import Stack

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from dcips_jax.backend import batching, compiling, numerics
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.whole_log import Log, of_logged_actions

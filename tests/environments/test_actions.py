@@ -11,8 +11,8 @@ from scipy import special, stats
 import dcips_jax as dc
 from dcips_jax.backend import hardware
 from dcips_jax.environments import Recommender, streams
-from dcips_jax.environments.base import Draw
 from dcips_jax.environments.replay import Recording
+from dcips_jax.environments.simulator import Draw
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,10 @@ import pytest
 import dcips_jax as dc
 from dcips_jax import environments
 from dcips_jax.environments import built_in, streams
-from dcips_jax.environments.base import Draw, is_built_in
+from dcips_jax.environments.base import is_built_in
 from dcips_jax.environments.lists import ListEnvironment
 from dcips_jax.environments.replay import Recorded
+from dcips_jax.environments.simulator import Draw, Simulator
 from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment
 
 KEY = jax.random.key(0)
@@ -67,7 +68,7 @@ def test_a_faulty_table_is_refused(changes, message):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PrizeSimulator(built_in.Simulator):
+class PrizeSimulator(Simulator):
     prize: float
 
     def draw(self, key, rounds, with_model):

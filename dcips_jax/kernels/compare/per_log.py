@@ -15,7 +15,7 @@ from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interv
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.environments import Environment
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.inference.dense import DenseBlocks

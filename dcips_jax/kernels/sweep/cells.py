@@ -16,7 +16,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from dcips_jax.backend import batching
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import numerics, pruning
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.functions import NO_INTERVAL

@@ -8,7 +8,8 @@ import numpy as np
 from dcips_jax.backend import numerics, pruning
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import Environment, draws
-from dcips_jax.environments.base import Draw, draws_by_sample_log, own_log, owner
+from dcips_jax.environments.base import draws_by_sample_log, own_log, owner
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import BLOCK, LOG_STREAM, Sampler, stream_key
 from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.arrays import MAX_WEIGHT

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from dcips_jax.environments.base import Draw, Expected
 from dcips_jax.environments.replay import Recording
+from dcips_jax.environments.simulator import Draw, Expected
 from dcips_jax.errors import Audience, InputError, Notice, no_effect
 from dcips_jax.fingerprints import checksum, identify
 from dcips_jax.logs.reading import CheckedLog, read_log

@@ -11,7 +11,7 @@ import polars as pl
 from jax import Array
 
 from dcips_jax.backend import compiling, numerics, pruning
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import TUNING_STREAM
 from dcips_jax.errors import InputError, warn, without_notices
 from dcips_jax.fingerprints import Pinned, unique_id

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import numerics
-from dcips_jax.environments.base import Draw
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.errors import InputError, check_choice, check_number
 from dcips_jax.estimators import pure
 from dcips_jax.estimators.parameters import Form

@@ -1,0 +1,79 @@
+"""What draws an environment's rounds, and the forms in which it gives them."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from dcips_jax.backend.arrays import PyTree
+from dcips_jax.estimators.whole_log import Log
+
+
+class Expected(NamedTuple):
+    """Expected rewards in each round's context, from which a reward model is made."""
+
+    logged: Array  # Of the logged action.
+    target: Array  # Averaged over the target policy.
+    uniform: Array | None  # Averaged over all actions alike. None if the other two are a real model's predictions.
+
+
+class Draw(NamedTuple):
+    """Rounds, with what else their environment knows. Arrays are (rounds,) or (rounds, positions)."""
+
+    rewards: Array
+    weights: Array
+    propensities: Array | None = None  # Of the logging policy. Zero marks a column that is a constant, not an action.
+    expected: Expected | None = None
+    present: Array | None = None  # False where a short list is padded.
+    units: Array | None = None  # (rounds,): the user of each round, numbered from 0 in order.
+    rounding: Array | None = None  # How far rounding alone can have moved each weight.
+    actions: Array | None = None  # The logged action's index, int32, below `Environment.action_count()`.
+    whole: Log | None = None  # In the shapes that users see. Its rewards and weights are from before any flaw.
+
+
+class Population(NamedTuple):
+    """Weighted rounds that stand for the whole distribution of one round under the logging policy."""
+
+    mass: Array  # (rounds,): the probability of each round.
+    rewards: Array  # Expected rewards, shaped as in a log.
+    weights: Array
+    variances: Array  # Of each reward around its expectation, independent between positions.
+
+    @classmethod
+    def of_rounds(cls, rewards: Array, weights: Array) -> Self:
+        """Equally likely rounds, whose rewards have been drawn already."""
+        rounds = len(weights)
+        return cls(
+            mass=jnp.full(rounds, 1 / rounds),
+            rewards=rewards,
+            weights=weights,
+            variances=jnp.zeros_like(weights),
+        )
+
+
+class Simulator:
+    """All that an environment's draws read. A subclass is a frozen dataclass that is registered with JAX."""
+
+    def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
+        """Independent rounds. `with_model` asks for `Draw.expected` too, if the simulator can give it."""
+        raise NotImplementedError
+
+    def whole_log(self, key: Array, drawn: Draw, features: PyTree) -> Log:
+        """The rounds that `draw` gave for this key, with all else that is known of them.
+
+        Its predictions are those of an exact model, whatever `model_quality` is.
+        `features` is what `BuiltIn.make_features` returned. Whatever no estimator reads, the compiler drops.
+        """
+        return Log(drawn.rewards, drawn.weights)
+
+    def population(self, key: Array, size: int) -> Population | None:
+        """See `Environment.sample_population`."""
+        return None
+
+    def action_count(self) -> int | None:
+        """See `Environment.action_count`."""
+        return None
+
+    def reward_spread(self) -> float:
+        """If the rewards that are not 0 are about log-normal, the standard deviation of their logarithm."""
+        return 0.0
