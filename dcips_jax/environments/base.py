@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from dcips_jax.backend.internals import is_traced
 from dcips_jax.environments import pytrees
+from dcips_jax.environments.flaws import NO_FLAWS, Flaws
 from dcips_jax.environments.simulator import Draw, Population
 from dcips_jax.errors import InputError, check_integer, check_number
 from dcips_jax.estimators import whole_log
@@ -23,9 +24,6 @@ _MAX_UNLOGGED_REWARD = 1e12
 
 #: The classes that a study file can name, by their kind.
 KINDS: dict[str, type["Environment"]] = {}
-
-#: The classes whose settings share compiled code. `built_in.BuiltIn` fills this.
-BUILT_IN_CLASSES: set[type["Environment"]] = set()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -76,9 +74,9 @@ class Environment:
     propensity_float32: bool = dataclasses.field(default=False, repr=False)
     propensity_noise: float | None = dataclasses.field(default=None, repr=False)
     unlogged_share: float | None = dataclasses.field(default=None, repr=False)
-    unlogged_reward: float = pytrees.static(1.0, repr=False)
+    unlogged_reward: float = pytrees.static(NO_FLAWS.unlogged_reward, repr=False)
     user_rounds: int | None = dataclasses.field(default=None, repr=False)
-    user_repeat: float = pytrees.static(0.3, repr=False)
+    user_repeat: float = pytrees.static(NO_FLAWS.user_repeat, repr=False)
     model_quality: float | None = dataclasses.field(default=None, repr=False)
 
     kind_name: ClassVar[str] = ""
@@ -96,14 +94,15 @@ class Environment:
     def __post_init__(self) -> None:
         self._check_integer("rounds", 1, MAX_ROUNDS)
 
-        if option(self, "propensity_digits") is not None:
+        flaws = flaws_of(self)
+        if flaws.propensity_digits is not None:
             self._check_integer("propensity_digits", 1, _MAX_PROPENSITY_DIGITS)
-        if option(self, "user_rounds") is not None:
+        if flaws.user_rounds is not None:
             self._check_integer("user_rounds", 1, MAX_ROUNDS)
         for name in ("propensity_noise", "unlogged_share", "user_repeat", "model_quality"):
-            if option(self, name) is not None:
+            if name in options_of(type(self)) and getattr(self, name) is not None:
                 self._check_number(name, 0, 1)
-        if option(self, "unlogged_reward") != 1:
+        if flaws.unlogged_reward != 1:
             self._check_number("unlogged_reward", -_MAX_UNLOGGED_REWARD, _MAX_UNLOGGED_REWARD)
 
     def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
@@ -123,11 +122,11 @@ class Environment:
             >>> rewards.shape, weights.shape
             ((5,), (5,))
         """
-        if defines(self, "sample_log"):
+        if _overrides(self, "sample_log"):
             log = own_log(self, key, rounds)
             return log.rewards, log.weights
 
-        if not defines(self, "sample_details"):
+        if not _overrides(self, "sample_details"):
             raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds), or sample_log.")
         drawn = self.sample_details(key, rounds)
         return drawn.rewards, drawn.weights
@@ -153,7 +152,7 @@ class Environment:
             >>> log.actions.shape, log.predicted_rewards.shape
             ((5,), (5, 8))
         """
-        if defines(self, "sample") or not defines(self, "sample_details"):
+        if _overrides(self, "sample") or not _overrides(self, "sample_details"):
             return Log(*self.sample(key, rounds))
         return self.whole_log_of(key, self.sample_details(key, rounds))
 
@@ -171,7 +170,7 @@ class Environment:
         """
         return None
 
-    # The methods below are internal: the built-in environments define them, and yours need not.
+    # The built-in environments define the methods below, and yours need not.
 
     def sample_details(self, key: Array, rounds: int) -> Draw:
         """The rounds of `sample`, with what else is known of them."""
@@ -186,15 +185,12 @@ class Environment:
         return None
 
     def action_count(self) -> int | None:
-        """A static bound on `Draw.actions`, or None if the draws have none.
-
-        Look at `Draw.actions` first, since a user's class may have a field of this name.
-        """
+        """A static bound on the actions of `sample_details`, or None if it gives none."""
         return None
 
     def rounds_are_independent(self) -> bool:
         """Whether the rounds of a log are independent, and do not come from repeated users or clusters."""
-        return option(self, "user_rounds") is None
+        return flaws_of(self).user_rounds is None
 
     def _set(self, **fields: object) -> None:
         for name, value in fields.items():
@@ -221,10 +217,6 @@ class Environment:
         object.__setattr__(self, name, number)
 
 
-#: The fields that every environment has and that are off by default, with those that only qualify them.
-OPTIONS = tuple(field.name for field in dataclasses.fields(Environment) if field.name != "rounds")
-
-
 def refuse_class(given: object) -> None:
     """Refuse a class of environments that was given in place of an instance."""
     if isinstance(given, type) and issubclass(given, Environment):
@@ -245,48 +237,13 @@ def check_environment(given: object, usage: str) -> None:
     raise InputError(f"The environment is of type {type(given).__name__}. The arguments go in this order: {usage}.")
 
 
-def is_built_in(environment: Environment) -> bool:
-    """Whether the class is this package's, and draws through its simulator alone. Any other counts as a user's."""
-    return type(environment) in BUILT_IN_CLASSES
-
-
-def defines(environment: Environment, method: str) -> bool:
-    """Whether the environment's class has another method of this name than `Environment` has."""
-    return getattr(type(environment), method) is not getattr(Environment, method)
-
-
-def has_own_sampler(environment: Environment) -> bool:
-    """Whether the class defines `sample` or `sample_log`, which then replace any `sample_details` that it inherits."""
-    return defines(environment, "sample") or defines(environment, "sample_log")
-
-
-def owner(environment: Environment, method: str) -> type:
+def defining_class(environment: Environment, method: str) -> type:
     """The class whose method of this name the environment has."""
     return next(parent for parent in type(environment).__mro__ if method in vars(parent))
 
 
-def draws_by_sample_log(environment: Environment, whole: bool = False) -> bool:
-    """Whether a user's `sample_log` is what draws, and not `sample`. Of the two, a subclass's replaces its parent's.
-
-    Beside a `sample`, a method of that name may be a mere helper. It is taken for one if it gives no `Log`, unless
-    `whole` logs are needed.
-    """
-    if not defines(environment, "sample_log"):
-        return False
-    if not defines(environment, "sample"):
-        return True
-
-    parents = type(environment).__mro__
-    if parents.index(owner(environment, "sample")) < parents.index(owner(environment, "sample_log")):
-        return False
-    if whole:
-        return True
-
-    try:
-        shapes = jax.eval_shape(lambda: environment.sample_log(jax.random.key(0), environment.rounds))
-    except Exception:  # A helper may take other arguments, or not be written for JAX.
-        return False
-    return isinstance(shapes, Log)
+def _overrides(environment: Environment, method: str) -> bool:
+    return defining_class(environment, method) is not Environment
 
 
 def own_log(environment: Environment, key: Array, rounds: int) -> Log:
@@ -299,34 +256,18 @@ def own_log(environment: Environment, key: Array, rounds: int) -> Log:
     return whole_log.checked(log, f"What {name} returns")
 
 
-def model_of(environment: Environment, exact: Array | None) -> Array | None:
-    """The predictions for every action that `model_quality` asks for, from those of an exact model."""
-    quality = option(environment, "model_quality")
-    if quality is None or exact is None:
-        return None
-    return predict(exact, exact.mean(-1, keepdims=True), quality)
+def flaws_of(environment: Environment) -> Flaws:
+    return Flaws(**{name: getattr(environment, name) for name in options_of(type(environment))})
 
 
-def predict(expected: Array, uniform: Array, quality: float) -> Array:
-    """A model of quality q predicts u + q (e - u), for the expected reward e and its mean u over all actions."""
-    return uniform + quality * (expected - uniform)
-
-
-def owns_option(environment: Environment | type[Environment], name: str) -> bool:
-    """Whether `name` is one of `OPTIONS`, and not a subclass's own field or method of the same name."""
-    if name not in OPTIONS:
-        return False
-
-    kind = environment if isinstance(environment, type) else type(environment)
-    owner = next(parent for parent in kind.__mro__ if _declares(parent, name))
-    return owner is Environment
-
-
-def option(environment: Environment, name: str) -> Any:  # noqa: ANN401 - The type depends on the name.
-    """The value of one of `OPTIONS`. It is the default if a subclass uses the name for something else."""
-    if owns_option(environment, name):
-        return getattr(environment, name)
-    return getattr(Environment, name)
+def options_of(kind: type) -> tuple[str, ...]:
+    """The fields of `Flaws`, less any whose name the class uses for a field or a method of its own."""
+    names = []
+    for field in dataclasses.fields(Flaws):
+        owner = next(parent for parent in kind.__mro__ if _declares(parent, field.name))
+        if owner is Environment:
+            names.append(field.name)
+    return tuple(names)
 
 
 def _declares(kind: type, name: str) -> bool:

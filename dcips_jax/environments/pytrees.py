@@ -1,16 +1,15 @@
 """How an environment's fields divide into pytree leaves and static structure.
 
-An environment is flattened in one of three ways:
+An environment is flattened in one of two ways:
 
 - A new one is judged by its values: floats and arrays are leaves.
 - One that JAX has rebuilt remembers where its leaves are, since transformations put placeholders there.
-- A pinned one has no leaves, and enters compiled code whole, as a constant.
 """
 
 import dataclasses
 import functools
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -19,25 +18,18 @@ from jax.tree_util import GetAttrKey
 
 from dcips_jax.backend.internals import is_traced
 from dcips_jax.environments.nesting import Outline, Slot, put_together, take_apart
-from dcips_jax.fingerprints import Pinned
 
 T = TypeVar("T")
 
 #: The metadata of a field that is never traced.
 STATIC = {"static": True}
 
-#: The metadata of a field that holds a pytree, which JAX takes apart by its own rules.
-SUBTREE = {"subtree": True}
-
-# The attributes that mark a pinned environment and a rebuilt one.
-_PINNED = "_pinned"
-_LEAF_PATHS = "_leaf_paths"
+_LEAF_PATHS = "_leaf_paths"  # The attribute that marks a rebuilt environment.
 
 # Every call of compiled code flattens these, so they skip the search for nested arrays.
 _PLAIN_TYPES = frozenset([type(None), bool, int, float, str])
 
-_FLATTENED_AS: dict[type, type] = {}
-_REGISTERING = threading.RLock()
+_REGISTERING = threading.Lock()
 
 
 class Instance(Protocol):
@@ -55,46 +47,32 @@ def is_static(field: dataclasses.Field | None) -> bool:
     return field is not None and bool(field.metadata.get("static"))
 
 
-def register(kind: type) -> type:
-    """A class that is flattened our way: `kind`, or a subclass if its author has registered it with JAX already."""
+def register(kind: type) -> None:
+    """Have JAX flatten the class our way, unless its author has registered it already."""
     with _REGISTERING:
-        if kind in _FLATTENED_AS:
-            return _FLATTENED_AS[kind]
-
-        try:
+        if not jax.tree_util.is_tree_node(kind):
             jax.tree_util.register_pytree_with_keys(kind, _flatten, functools.partial(_unflatten, kind))
-            _FLATTENED_AS[kind] = kind
-        except ValueError:
-            _FLATTENED_AS[kind] = register(_twin_of(kind))
-        return _FLATTENED_AS[kind]
 
 
-def _twin_of(kind: type) -> type:
-    """A subclass that adds nothing, and goes by the same names."""
-    twin = type(kind.__name__, (kind,), {"__module__": kind.__module__})
-    twin.kind_name = vars(kind)["kind_name"]  # type: ignore[attr-defined]
-    return twin
-
-
-def constant_copy(pinned: Pinned) -> Any:  # noqa: ANN401 - It has the type of the pinned value.
-    """A copy of the pinned environment that enters compiled code whole. None of its fields is traced."""
-    original = pinned.value
-    constant: Instance = object.__new__(register(type(original)))
-    vars(constant).update(vars(original))
+def attributes_of(environment: Instance) -> dict[str, object]:
+    """All that the environment holds, by name."""
+    attributes = dict(vars(environment))
+    attributes.pop(_LEAF_PATHS, None)
 
     # The state of an instance with `__slots__` is a pair, whose second entry holds them.
-    state = object.__getstate__(original)
+    state = object.__getstate__(environment)
     if isinstance(state, tuple):
-        for name, value in state[1].items():
-            object.__setattr__(constant, name, value)
-
-    vars(constant)[_PINNED] = dataclasses.replace(pinned, value=None)
-    return constant
+        attributes |= state[1]
+    return attributes
 
 
-def pin_of(environment: Instance) -> Pinned | None:
-    """The key and digest of a constant copy, or None for any other environment."""
-    return vars(environment).get(_PINNED)
+def rebuild(kind: type[T], attributes: Mapping[str, object], leaf_paths: Iterable[str]) -> T:
+    """An environment of these attributes. `__init__` is not run: its checks would refuse tracers, and gradients."""
+    environment = object.__new__(kind)
+    for name, value in attributes.items():
+        object.__setattr__(environment, name, value)
+    vars(environment)[_LEAF_PATHS] = frozenset(leaf_paths)
+    return environment
 
 
 class Structure(NamedTuple):
@@ -105,20 +83,14 @@ class Structure(NamedTuple):
     leaf_paths: tuple[str, ...]
 
 
-def _flatten(environment: Instance) -> tuple[list[tuple[GetAttrKey, object]], Structure | Pinned]:
-    pinned = pin_of(environment)
-    if pinned is not None:
-        return [], dataclasses.replace(pinned, value=environment)
-
-    attributes = vars(environment)
-    known_paths = attributes.get(_LEAF_PATHS)
+def _flatten(environment: Instance) -> tuple[list[tuple[GetAttrKey, object]], Structure]:
+    known_paths = vars(environment).get(_LEAF_PATHS)
     plain = []
     outlines: list[tuple[str, Outline]] = []
     leaves: dict[str, object] = {}
 
-    for name, value in sorted(attributes.items()):
-        is_cache = isinstance(getattr(type(environment), name, None), functools.cached_property)
-        if name == _LEAF_PATHS or is_cache:
+    for name, value in sorted(attributes_of(environment).items()):
+        if isinstance(getattr(type(environment), name, None), functools.cached_property):
             continue
 
         field = environment.__dataclass_fields__.get(name)
@@ -138,20 +110,12 @@ def _flatten(environment: Instance) -> tuple[list[tuple[GetAttrKey, object]], St
     return keyed_leaves, structure
 
 
-def _unflatten(kind: type, structure: Structure | Pinned, leaves: Iterable[object]) -> Instance:
-    if isinstance(structure, Pinned):
-        return structure.value
-
-    # `__init__` is not run: its checks would refuse placeholders, and gradients.
-    environment: Instance = object.__new__(kind)
-    attributes = vars(environment)
-    attributes.update(structure.plain)
-
+def _unflatten(kind: type, structure: Structure, leaves: Iterable[object]) -> Instance:
+    attributes = dict(structure.plain)
     by_path = dict(zip(structure.leaf_paths, leaves, strict=True))
     for name, outline in structure.outlines:
         attributes[name] = put_together(outline, by_path)
-    attributes[_LEAF_PATHS] = frozenset(structure.leaf_paths)
-    return environment
+    return rebuild(kind, attributes, structure.leaf_paths)
 
 
 def _is_leaf(value: object, field: dataclasses.Field | None) -> bool:
@@ -162,11 +126,12 @@ def _is_leaf(value: object, field: dataclasses.Field | None) -> bool:
         return value.dtype.kind in "biuf"  # Booleans, integers and floats.
     if isinstance(value, float | np.floating | jax.Array) or _is_vector(value):
         return True
-    if field is None:
-        return False
+    return is_whole_float(value, field)
 
-    is_whole_float = field.type in (float, "float") and isinstance(value, int)
-    return is_whole_float or field.metadata == SUBTREE
+
+def is_whole_float(value: object, field: dataclasses.Field | None) -> bool:
+    """Whether a field of floats was given an int."""
+    return field is not None and field.type in (float, "float") and isinstance(value, int)
 
 
 def _split(

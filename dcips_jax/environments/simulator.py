@@ -1,5 +1,6 @@
 """What draws an environment's rounds, and the forms in which it gives them."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ class Draw(NamedTuple):
     present: Array | None = None  # False where a short list is padded.
     units: Array | None = None  # (rounds,): the user of each round, numbered from 0 in order.
     rounding: Array | None = None  # How far rounding alone can have moved each weight.
-    actions: Array | None = None  # The logged action's index, int32, below `Environment.action_count()`.
+    actions: Array | None = None  # The logged action's index, int32, below `Simulator.action_count()`.
     whole: Log | None = None  # In the shapes that users see. Its rewards and weights are from before any flaw.
 
 
@@ -52,7 +53,18 @@ class Population(NamedTuple):
 
 
 class Simulator:
-    """All that an environment's draws read. A subclass is a frozen dataclass that is registered with JAX."""
+    """All that an environment's draws read. Behind `Sampler.of`, every environment is one of these.
+
+    A subclass is a frozen dataclass that is registered with JAX. A built-in one writes `draw`, and may write the
+    methods after it.
+    """
+
+    def sample(self, key: Array, rounds: int, model_quality: float | None, whole: bool, features: PyTree) -> Draw:
+        """Independent rounds before any flaw. With `whole`, they have their whole log."""
+        drawn = self.draw(key, rounds, with_model=model_quality is not None)
+        if not whole:
+            return drawn
+        return drawn._replace(whole=blunted(self.whole_log(key, drawn, features), model_quality))
 
     def draw(self, key: Array, rounds: int, with_model: bool) -> Draw:
         """Independent rounds. `with_model` asks for `Draw.expected` too, if the simulator can give it."""
@@ -67,13 +79,26 @@ class Simulator:
         return Log(drawn.rewards, drawn.weights)
 
     def population(self, key: Array, size: int) -> Population | None:
-        """See `Environment.sample_population`."""
+        """A population of about `size` weights that is more exact than plain draws, if there is one."""
         return None
 
     def action_count(self) -> int | None:
-        """See `Environment.action_count`."""
+        """A static bound on `Draw.actions`, or None if the draws have none."""
         return None
 
     def reward_spread(self) -> float:
         """If the rewards that are not 0 are about log-normal, the standard deviation of their logarithm."""
         return 0.0
+
+
+def blunted(log: Log, quality: float | None) -> Log:
+    """From a log with the predictions of an exact model, the log with those of this quality, or with none."""
+    exact = log.predicted_rewards
+    if quality is None or exact is None:
+        return dataclasses.replace(log, predicted_rewards=None)
+    return dataclasses.replace(log, predicted_rewards=predict(exact, exact.mean(-1, keepdims=True), quality))
+
+
+def predict(expected: Array, uniform: Array, quality: float) -> Array:
+    """A model of quality q predicts u + q (e - u), for the expected reward e and its mean u over all actions."""
+    return uniform + quality * (expected - uniform)

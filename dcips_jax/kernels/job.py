@@ -9,6 +9,7 @@ import numpy as np
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.environments.adapter import own_code
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests
 from dcips_jax.kernels.stacks import Stack
@@ -104,7 +105,7 @@ class Job:
 
     def own_code(self) -> Digests:
         """Digests of the user's own code in it, as this process has that code now."""
-        digests = self.samplers[0].own_code()
+        digests = own_code(self.samplers[0])
         for number, digest in enumerate(self.kernel.own_digests(self.samplers[0]), start=1):
             digests[f"estimator {number}"] = digest
         return digests

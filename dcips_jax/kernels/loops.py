@@ -55,7 +55,7 @@ def shares_whole_logs(rounds: int) -> bool:
 
 def check_size(sampler: Sampler, whole: bool) -> None:
     """Refuse logs that have to be held at once and are too large for that. `whole` says that an estimator needs it."""
-    is_dependent = not sampler.environment.rounds_are_independent()
+    is_dependent = not sampler.is_independent
     is_held_at_once = whole or is_dependent
     if not is_held_at_once or sampler.rounds <= batching.CPU_STEP_ROUNDS:
         return

@@ -15,9 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import compiling, hardware
-from dcips_jax.environments import Environment, built_in
-from dcips_jax.environments.base import is_built_in
+from dcips_jax.backend import compiling, hardware, numerics
 from dcips_jax.environments.streams import Sampler
 
 T = TypeVar("T")
@@ -32,18 +30,18 @@ class Stack:
     """Samplers of one seed and one shape. It has room for `slots` of them, so that fewer compile nothing new."""
 
     first: Sampler
-    environments: Environment | None  # Each leaf has a first axis of slots. None if there is one slot.
+    stacked: Sampler | None  # It has no key, and each leaf has a first axis of slots. None if there is one slot.
     count: int
     slots: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, samplers: Sequence[Sampler], slots: int = 1) -> Self:
         first = samplers[0]
-        environments = None
+        stacked = None
         if slots > 1:
             padded = [*samplers] + [first] * (slots - len(samplers))
-            environments = jax.tree.map(lambda *leaves: np.stack(leaves), *(each.environment for each in padded))
-        return cls(first=first, environments=environments, count=len(samplers), slots=slots)
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(_without_key, padded))
+        return cls(first=first, stacked=stacked, count=len(samplers), slots=slots)
 
     def map(self, function: Callable[[Sampler], T]) -> T:
         """`function` of each sampler, stacked along a new first axis of slots. An empty slot has zeros."""
@@ -51,27 +49,28 @@ class Stack:
             return jax.tree.map(lambda leaf: leaf[None], function(self.first))
 
         @functools.partial(jax.jit, inline=True)  # It is traced once, for its shapes and for the loop.
-        def of_environment(environment: Environment) -> T:
-            return function(dataclasses.replace(self.first, environment=environment))
+        def of_setting(setting: Sampler) -> T:
+            return function(dataclasses.replace(setting, key=self.first.key))
 
         def fill(slot: Array, results: T) -> T:
             # A loop that read its parameters from the stack would not be vectorised.
-            environment = compiling.materialise(jax.tree.map(lambda leaf: leaf[slot], self.environments))
-            return jax.tree.map(lambda table, leaf: table.at[slot].set(leaf), results, of_environment(environment))
+            setting = compiling.materialise(jax.tree.map(lambda leaf: leaf[slot], self.stacked))
+            return jax.tree.map(lambda table, leaf: table.at[slot].set(leaf), results, of_setting(setting))
 
-        shapes = of_environment.eval_shape(self.first.environment)
+        shapes = of_setting.eval_shape(_without_key(self.first))
         empty = jax.tree.map(lambda leaf: jnp.zeros((self.slots, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(0, self.count, fill, empty)
 
 
-def shape_of(environment: Environment, whole: bool) -> Hashable:
-    """What compiled code knows of an environment. A user's enters it as a constant, and so is like no other."""
-    if not is_built_in(environment):
-        return object()
+def _without_key(sampler: Sampler) -> Sampler:
+    return dataclasses.replace(sampler, key=None)  # type: ignore[arg-type]
 
-    leaves, structure = jax.tree.flatten(built_in.prepare(environment, whole))
-    types = tuple((type(leaf), np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-    shape: tuple[object, ...] = (environment.rounds, structure, types)
+
+def shape_of(sampler: Sampler) -> Hashable:
+    """What compiled code knows of a sampler."""
+    leaves, structure = jax.tree.flatten(sampler)
+    with numerics.fixed_numerics():
+        shape: tuple[object, ...] = (structure, *map(jax.typeof, leaves))
     return shape
 
 
@@ -80,7 +79,7 @@ def count_slots(sampler: Sampler, settings: int, bytes_each: int | None) -> int:
 
     It is a power of two, so that studies of similar sizes share their compiled code.
     """
-    parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(sampler.environment))
+    parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(sampler))
     if bytes_each is None or parameters > _MOST_PARAMETERS:
         return 1
 

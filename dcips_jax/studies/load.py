@@ -13,11 +13,11 @@ from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.studies.montecarlo.revisions import warn_of_earlier_definitions
 from dcips_jax.studies.montecarlo.run_record import stored_result
+from dcips_jax.studies.montecarlo.truth_checks import checked_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec import saved_study
 from dcips_jax.studies.spec.study import tidy
 from dcips_jax.studies.sweep.tables import sweep_tables
-from dcips_jax.theory.values import truth
 
 
 def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
@@ -66,8 +66,8 @@ def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
         if state is None:
             continue
         if "truth" not in state.fixed:  # Format 1 did not save it.
-            environment = saved_study.rebuild(setting, run).environment
-            state.fixed.update(truth(environment).as_fixed())
+            rebuilt = saved_study.rebuild(setting, run)
+            state.fixed.update(checked_truth(rebuilt, rebuilt.sampler()).as_fixed())
 
         labels.append(saved_study.restore_labels(setting))
         by_setting.append(_tabulate(manifest, state, setting["environment"]["rounds"]))

@@ -12,7 +12,7 @@ from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Seed, StudySource, grid_table, resolve
 from dcips_jax.studies.sweep.axes import parse_axes
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import sample_of
+from dcips_jax.theory.values import Sample
 
 
 def population_moments(
@@ -64,8 +64,9 @@ def population_moments(
 
 def _setting_table(setting: Setting, seed: int, uppers: np.ndarray, lowers: np.ndarray) -> pl.DataFrame:
     rounds = setting.environment.rounds
-    sample = sample_of(setting.environment, seed, THEORY_STREAM)
-    truth = checked_truth(setting, sample.environment)
+    sampler = setting.sampler(seed, THEORY_STREAM)
+    sample = Sample.of(sampler)
+    truth = checked_truth(setting, sampler)
 
     moments = grid_moments(sample, rounds, truth.target_value, uppers, lowers)
     # Without a flaw, the bias is what clipping removes, and needs no true value.

@@ -1,11 +1,13 @@
 """`simulate`: an estimator on many logs, as a pure function."""
 
+import dataclasses
+
 import jax
 from jax import Array
 
 from dcips_jax.backend import batching, threefry
 from dcips_jax.backend.arrays import PyTree
-from dcips_jax.environments import Environment, built_in, draws
+from dcips_jax.environments import Environment, draws
 from dcips_jax.environments.base import check_environment
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import check_integer
@@ -43,13 +45,8 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
     words = draws.key_words(key)
     repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
 
-    whole = resolved.needs_whole_log
-    sampler = Sampler(
-        key=threefry.fold_in(words, LOG_STREAM),
-        environment=built_in.prepare(environment, whole),
-        rounds=environment.rounds,
-        whole=whole,
-    )
+    sampler = Sampler.of(environment, seed=0, whole=resolved.needs_whole_log)
+    sampler = dataclasses.replace(sampler, key=threefry.fold_in(words, LOG_STREAM))
 
     def estimate(repetition: Array) -> PyTree:
         log = sampler.log(repetition)

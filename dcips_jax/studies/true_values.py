@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from dcips_jax.backend import numerics, pool
-from dcips_jax.environments import Environment, streams
+from dcips_jax.environments import Environment
 from dcips_jax.environments.base import check_environment
 from dcips_jax.errors import InputError
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth
@@ -49,5 +49,5 @@ def true_values(environment: Environment) -> TrueValues:
 
 
 def _truth(environment: Environment) -> Truth:
-    setting = Setting(labels={}, environment=streams.pin_own(environment))
-    return checked_truth(setting, streams.for_compiling(setting.environment))
+    setting = Setting(labels={}, environment=environment)
+    return checked_truth(setting, setting.sampler())

@@ -16,8 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import compiling, numerics
-from dcips_jax.environments import Environment, Population, built_in, draws, flaws, streams
+from dcips_jax.environments import Environment, Population, draws, streams
 from dcips_jax.environments.base import check_environment
+from dcips_jax.environments.flaws import NO_FLAWS, flawed_value
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_constant
 from dcips_jax.estimators.clipping import clip
@@ -84,13 +86,13 @@ def dcips_moments(
         -0.16
     """
     check_environment(environment, "dcips_moments(key, environment, upper, lower)")
-    if not environment.rounds_are_independent():
+    sampler = Sampler.of(environment, seed=0)
+    if not sampler.is_independent:
         raise InputError("Population moments need independent rounds; for repeated users, use simulate.")
     key = draws.key_words(key)
     size = check_integer("size", size, 2, _MAX_SIZE)
 
-    prepared = built_in.prepare(environment)
-    mass, rewards, weights, reward_variances = streams.population(prepared, key, size)
+    mass, rewards, weights, reward_variances = streams.population(sampler.simulator, sampler.flaws, key, size)
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))
     else:
@@ -98,8 +100,8 @@ def dcips_moments(
 
     terms = (rewards * clipped).sum(1)
     mean = numerics.exact_dot(mass, terms)
-    if flaws.is_flawed(environment):
-        bias = mean - _true_value(prepared, key, size)
+    if sampler.flaws.spoil_logs:
+        bias = mean - _true_value(sampler, key, size)
     else:
         # One sum, where the difference of two would lose a small bias to float32 rounding.
         bias = numerics.exact_dot(mass, (rewards * (clipped - weights)).sum(1))
@@ -111,12 +113,12 @@ def dcips_moments(
     return Moments(bias=bias, variance=variance, mse=bias**2 + variance)
 
 
-def _true_value(environment: Environment, key: Array, size: int) -> Array:
+def _true_value(sampler: Sampler, key: Array, size: int) -> Array:
     """The target's value in a flawed environment, from the population of its clean rounds."""
-    clean = streams.population(environment, key, size, flawed=False)
+    clean = streams.population(sampler.simulator, NO_FLAWS, key, size)
     target = numerics.exact_dot(clean.mass, clean.rewards * clean.weights).sum()
     logging = numerics.exact_dot(clean.mass, clean.rewards).sum()
-    return flaws.flawed_value(environment, target, logging)
+    return flawed_value(sampler.flaws, target, logging)
 
 
 def replicate_moments(
@@ -142,10 +144,10 @@ def _stacked_moments(
 ) -> Iterator[np.ndarray]:
     """Yield an array for each replicate, whose first axis runs over the fields of `ReplicateMoments`."""
     knots = make_knots(np.concatenate([upper, 1 / lower]))
-    flawed_value = value if sample.flawed else None
+    value_if_flawed = value if sample.flawed else None
 
     def of_replicate(population: Population) -> np.ndarray:
-        moments = np.asarray(_moments(profile(population, knots), upper, lower, float(rounds), flawed_value))
+        moments = np.asarray(_moments(profile(population, knots), upper, lower, float(rounds), value_if_flawed))
         if paired:
             return np.diagonal(moments, axis1=1, axis2=2)
         return moments

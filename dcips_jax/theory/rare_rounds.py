@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcips_jax.environments import Environment, built_in
-from dcips_jax.environments.base import option
+from dcips_jax.environments.flaws import Flaws
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.theory.integration import Replicate
 from dcips_jax.theory.outline import Outline
-from dcips_jax.theory.values import REPLICATES, integrate
+from dcips_jax.theory.values import REPLICATES, Integral
 
 _FURTHER_STEPS = 3  # Beyond the sample, each to rounds that are `REPLICATES` times as rare.
 _HEAVIER = 3  # A factor between two weights.
@@ -29,12 +29,12 @@ class RareRounds(NamedTuple):
     copies: np.ndarray  # (kinds, 2): how many rows a round fills. A returning user may repeat it.
 
 
-def rare_rounds(compiled: Environment, rounds: int) -> RareRounds:
-    """Those of a log of so many rounds, with its flaws. `compiled` is as `streams.for_compiling` gives it."""
-    replicates, outline = integrate(compiled)
-    outline = _continued(outline, replicates)
-    outline = _with_reward_spread(outline, built_in.reward_spread(compiled))
-    outline = _with_flawed_weights(outline, compiled)
+def rare_rounds(sampler: Sampler, integral: Integral) -> RareRounds:
+    """Those of the sampler's logs, with their flaws."""
+    rounds = sampler.rounds
+    outline = _continued(integral.outline, integral.replicates)
+    outline = _with_reward_spread(outline, sampler.simulator.reward_spread())
+    outline = _with_flawed_weights(outline, sampler.flaws)
 
     # The largest weight marks an action that is never logged. No float32 draw passes it.
     is_possible = np.maximum(outline.weights, np.abs(outline.rewards)).max(1) < MAX_WEIGHT / 2
@@ -42,7 +42,7 @@ def rare_rounds(compiled: Environment, rounds: int) -> RareRounds:
 
     parts = []
     copies = []
-    for share, count in _repeats(compiled, rounds):
+    for share, count in _repeats(sampler.flaws, rounds):
         kinds = outline.scaled(mass=share * rounds)
         parts.append(kinds.take((kinds.mass > 0) & (kinds.mass < 1)))
         copies += [count] * len(parts[-1].mass)
@@ -111,18 +111,18 @@ def _with_reward_spread(outline: Outline, spread: float) -> Outline:
     return Outline.join(parts).condensed()
 
 
-def _with_flawed_weights(outline: Outline, environment: Environment) -> Outline:
+def _with_flawed_weights(outline: Outline, flaws: Flaws) -> Outline:
     """What `flaws.spoil_weights` does to the large weights."""
-    noise = option(environment, "propensity_noise")
+    noise = flaws.propensity_noise
     if noise:
         parts = [outline.scaled(mass=chance, weights=factor) for chance, factor in _log_normal(float(noise))]
         outline = Outline.join(parts).condensed()
 
-    digits = option(environment, "propensity_digits")
+    digits = flaws.propensity_digits
     if digits is not None:
         outline = outline._replace(weights=np.minimum(outline.weights, 10.0**digits)).condensed()
 
-    unlogged_share = option(environment, "unlogged_share") or 0
+    unlogged_share = flaws.unlogged_share or 0
     return outline.scaled(weights=1 - float(unlogged_share))
 
 
@@ -133,13 +133,13 @@ def _log_normal(spread: float) -> list[tuple[float, float]]:
     return list(zip(density / density.sum(), np.exp(spread * nodes), strict=True))
 
 
-def _repeats(environment: Environment, rounds: int) -> list[tuple[float, int]]:
+def _repeats(flaws: Flaws, rounds: int) -> list[tuple[float, int]]:
     """The share of a log's rounds that are new draws, and the rows that each fills: a user's first, and the others."""
-    user_rounds = min(option(environment, "user_rounds") or 1, rounds)
+    user_rounds = min(flaws.user_rounds or 1, rounds)
     if user_rounds == 1:
         return [(1.0, 1)]
 
-    repeat = option(environment, "user_repeat")
+    repeat = flaws.user_repeat
     first_share = 1 / user_rounds
     first_copies = 1 + int(np.ceil(repeat * (user_rounds - 1)))
     return [(first_share, first_copies), ((1 - first_share) * (1 - repeat), 1)]

@@ -10,7 +10,10 @@ from jax import Array
 
 from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments import Environment, Population, built_in, flaws, streams
+from dcips_jax.environments import Population, streams
+from dcips_jax.environments.flaws import NO_FLAWS, Flaws, flawed_value
+from dcips_jax.environments.simulator import Simulator
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.fingerprints import Pinned, array_checksum
 from dcips_jax.theory import integration
@@ -48,53 +51,45 @@ class Truth(NamedTuple):
 class Sample(NamedTuple):
     """A large sample of an environment's population, to be drawn a replicate at a time."""
 
-    environment: Environment  # As `streams.for_compiling` gives it.
-    key: np.ndarray
+    simulator: Simulator
+    flaws: Flaws
+    key: AnyArray
     replicates: int = REPLICATES
     size: int = streams.POPULATION_SIZE  # Weights in a replicate.
-    flawed: bool = True
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> Self:
+        """The sample that the sampler's key gives, with its flaws."""
+        if not sampler.is_independent:
+            raise InputError(
+                "Population moments need independent rounds, and these come from repeated users or clusters; "
+                "use sweep, compare or tune."
+            )
+        return cls(simulator=sampler.simulator, flaws=sampler.flaws, key=sampler.key)
+
+    @property
+    def flawed(self) -> bool:
+        return self.flaws.spoil_logs
 
     def map(self, function: Callable[..., T], *arguments: object) -> Iterator[T]:
         """`function(population, *arguments)` for each replicate, with float64 switched on. The results are in NumPy."""
 
         def run(replicate: int) -> T:
             with numerics.fixed_numerics():
-                population = _draw(self.environment, self.key, replicate, size=self.size, flawed=self.flawed)
+                population = _draw(self.simulator, self.flaws, self.key, replicate, size=self.size)
                 return jax.device_get(function(population, *arguments))
 
         return pool.map_on_threads(run, range(self.replicates))
 
 
-@functools.partial(compiling.jit, static=("size", "flawed"), draws=True)
-def _draw(environment: Environment, key: Array, replicate: Array, size: int, flawed: bool) -> Population:
-    return streams.population(environment, threefry.fold_in(key, replicate), size, flawed)
+@functools.partial(compiling.jit, static=("size",), draws=True)
+def _draw(simulator: Simulator, flaws: Flaws, key: Array, replicate: Array, size: int) -> Population:
+    return streams.population(simulator, flaws, threefry.fold_in(key, replicate), size)
 
 
-def sample_of(environment: Environment, seed: int, stream: int) -> Sample:
-    """The sample that one of a seed's streams gives, with the environment's flaws."""
-    if not environment.rounds_are_independent():
-        raise InputError(
-            "Population moments need independent rounds, and these come from repeated users or clusters; "
-            "use sweep, compare or tune."
-        )
-    return Sample(
-        environment=streams.for_compiling(environment),
-        key=streams.stream_key(seed, stream),
-        flawed=flaws.is_flawed(environment),
-    )
-
-
-def truth(environment: Environment, compiled: Environment | None = None) -> Truth:
-    """The target's value E[r w] and the logging policy's E[r], each summed over positions. No seed affects them.
-
-    They are the declared ones, if the environment declares any. `compiled` is `for_compiling(environment)`, if that
-    is at hand.
-    """
-    if compiled is None:
-        compiled = streams.for_compiling(environment)
-    means = integrate(compiled).replicates.means
-
-    declared = streams.declared_values(environment)
+def truth(integral: "Integral", flaws: Flaws, declared: tuple[float, float] | None) -> Truth:
+    """The target's value E[r w] and the logging policy's E[r], each summed over positions, unless they are declared."""
+    means = integral.replicates.means
     if declared is None:
         target, target_error = integration.target_value(means)
         logging, logging_error = integration.logging_value(means)
@@ -106,7 +101,7 @@ def truth(environment: Environment, compiled: Environment | None = None) -> Trut
 
     worst_square_weight = float(means.square_weight.max(1).mean())
     return Truth(
-        target_value=flaws.flawed_value(environment, target, logging),
+        target_value=flawed_value(flaws, target, logging),
         target_value_se=target_error,
         logging_value=logging,
         logging_value_se=logging_error,
@@ -121,31 +116,24 @@ class Integral(NamedTuple):
     outline: Outline
 
 
-def integrate(compiled: Environment) -> Integral:
-    clean = built_in.simulator_alone(compiled)
-    leaves, structure = jax.tree.flatten(clean)
+def integrate(simulator: Simulator) -> Integral:
+    """No seed affects it."""
+    leaves, structure = jax.tree.flatten(simulator)
     checksums = tuple(array_checksum(leaf) for leaf in leaves)
 
     cache_key = (checksums, structure, hardware.devices()[0])
-    return _integrate(Pinned(clean, key=cache_key))
+    return _integrate(Pinned(simulator, key=cache_key))
 
 
 @functools.lru_cache(maxsize=64)
 def _integrate(pinned: Pinned) -> Integral:
-    environment = pinned.value
-    sample = Sample(environment=environment, key=streams.stream_key(0, streams.VALUE_STREAM), flawed=False)
+    sample = Sample(simulator=pinned.value, flaws=NO_FLAWS, key=streams.stream_key(0, streams.VALUE_STREAM))
     each_replicate, outlines = zip(*sample.map(_reduce), strict=True)
     replicates: Replicate = jax.tree.map(lambda *leaves: np.stack(leaves), *each_replicate)
 
-    is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(replicates))
-    if not is_finite or replicates.least_weight.min() < 0:
-        raise InputError(
-            f"{built_in.class_name(environment)}.sample returned NaN, an infinite value or a negative weight. It must "
-            "return (rewards, weights), in that order, with both finite and the weights at least zero."
-        )
-
-    outline = Outline.join(outlines).scaled(mass=1 / sample.replicates)
-    return Integral(replicates=replicates, outline=outline.condensed())
+    with np.errstate(all="ignore"):  # Draws that are not finite are refused later.
+        outline = Outline.join(outlines).scaled(mass=1 / sample.replicates).condensed()
+    return Integral(replicates=replicates, outline=outline)
 
 
 def _reduce(population: Population) -> Integral:

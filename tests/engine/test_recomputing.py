@@ -42,7 +42,7 @@ class Counting:
 
 
 def counting(value=0.5, verdicts=1):
-    return Job(kernel=Counting(value, verdicts), samplers=[Sampler(None, None, rounds=1)], fixed=[{}])
+    return Job(kernel=Counting(value, verdicts), samplers=[Sampler(simulator=None, key=None, rounds=1)], fixed=[{}])
 
 
 def run(path, repetitions, make_job, **revisions):

@@ -27,9 +27,9 @@ class ConstantBandit(dc.LinearBandit):
 
 
 def draw(environment, rounds=20_000):
-    key = streams.stream_key(0, streams.LOG_STREAM)
+    sampler = streams.Sampler.of(environment, 0)
     compiled = jax.jit(streams.draw_rounds, static_argnames="rounds")
-    return jax.tree.map(np.asarray, compiled(streams.for_compiling(environment), key, rounds))
+    return jax.tree.map(np.asarray, compiled(sampler.simulator, sampler.flaws, sampler.key, rounds))
 
 
 @pytest.mark.slow
@@ -46,7 +46,7 @@ def draw(environment, rounds=20_000):
 )
 def test_each_actions_inverse_propensity_has_mean_one(environment, count):
     assert environment.action_count() == count
-    assert streams.for_compiling(environment).action_count() == count
+    assert streams.Sampler.of(environment, 0).simulator.action_count() == count
 
     log = draw(environment)
     assert log.actions.dtype == np.int32
@@ -78,7 +78,7 @@ def test_actions_are_unknown_in_other_environments():
     others = [Constant(), ConstantBandit(), dc.Replay(recording=recording), dc.Ranking(estimator="whole_list")]
 
     for environment in others:
-        assert streams.for_compiling(environment).action_count() is None
+        assert streams.Sampler.of(environment, 0).simulator.action_count() is None
         assert draw(environment, rounds=4).actions is None
 
 

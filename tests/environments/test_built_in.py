@@ -13,14 +13,15 @@ import pytest
 import dcips_jax as dc
 from dcips_jax import environments
 from dcips_jax.environments import built_in, streams
-from dcips_jax.environments.base import is_built_in
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.lists import ListEnvironment
 from dcips_jax.environments.replay import Recorded
 from dcips_jax.environments.simulator import Draw, Simulator
 from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment
+from dcips_jax.theory.values import integrate
 
 KEY = jax.random.key(0)
-NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, built_in.Prepared, TabularEnvironment, ListEnvironment, Recorded}
+NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, TabularEnvironment, ListEnvironment, Recorded}
 
 
 def environment_classes():
@@ -133,14 +134,15 @@ def test_an_environment_without_a_simulator_fails_loudly():
     ],
 )
 def test_settings_of_equal_shapes_look_alike_to_jit(first, second):
-    assert jax.tree.structure(streams.for_compiling(first)) == jax.tree.structure(streams.for_compiling(second))
+    assert jax.tree.structure(streams.Sampler.of(first, 0).simulator) == jax.tree.structure(
+        streams.Sampler.of(second, 0).simulator
+    )
 
 
 def test_flawed_variants_share_their_clean_population():
-    clean = streams.for_compiling(dc.Slate())
-    flawed = streams.for_compiling(dc.Slate(propensity_noise=0.1, user_rounds=3, model_quality=1))
-
-    assert jax.tree.structure(built_in.simulator_alone(flawed)) == jax.tree.structure(built_in.simulator_alone(clean))
+    clean = streams.Sampler.of(dc.Slate(), 0)
+    flawed = streams.Sampler.of(dc.Slate(propensity_noise=0.1, user_rounds=3, model_quality=1), 0)
+    assert integrate(flawed.simulator) is integrate(clean.simulator)
 
 
 def test_an_environment_of_jax_arrays_outlives_the_jit_that_first_used_it():

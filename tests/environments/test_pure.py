@@ -10,7 +10,7 @@ from scipy import stats
 
 import dcips_jax as dc
 from dcips_jax.backend import threefry
-from dcips_jax.environments import Recommender, draws, pytrees, streams
+from dcips_jax.environments import Recommender, draws, streams
 
 UPPER = np.array([1.5, 5, np.inf])
 LOWER = np.array([1, 3, np.inf])
@@ -188,19 +188,3 @@ def test_an_own_class_may_register_itself_and_branch(register):
 
     assert dc.sweep(Own(), upper=5, lower=2, repetitions=20).table["mean"][0] == 2
     assert dc.simulate(jax.random.key(0), Own(level=3.0), dc.ips, 2).tolist() == [3, 3]
-
-
-def test_a_pinned_copy_keeps_slots_and_leaves_the_original_alone():
-    @dataclasses.dataclass(frozen=True, kw_only=True, slots=True)
-    class Slotted(dc.Environment):
-        level: float = 2.0
-
-        def sample(self, key, rounds):
-            return jnp.full(rounds, self.level), jnp.ones(rounds)
-
-    original = Slotted(level=3.0, rounds=7)
-    pinned = streams.pin_own(original)
-
-    assert pinned == original
-    assert pytrees.pin_of(pinned) is not None
-    assert pytrees.pin_of(original) is None

@@ -246,7 +246,7 @@ def test_an_estimator_may_bring_its_own_model():
 def test_the_compiled_sweep_holds_no_field_that_is_not_read():
     def has_features(function):
         estimator = resolve_estimator(function)
-        sampler = samplers.sampler_for([estimator], dc.LinearBandit(actions=13, rounds=50), seed=0)
+        sampler = Sampler.of(dc.LinearBandit(actions=13, rounds=50), 0, whole=estimator.needs_whole_log)
         cells = function_cells(estimator, {}, sampler)
         with numerics.fixed_numerics():
             rows = jax.jit(lambda sampler: kernel._rows(Stack.of([sampler]), cells, 0, 4, count=4, with_reward=False))

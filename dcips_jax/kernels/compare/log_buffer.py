@@ -48,7 +48,7 @@ class _Drawn(NamedTuple):
 def fits(sampler: Sampler, positions: int) -> bool:
     """Whether this sampler's logs go through the buffer."""
     is_ordinary = sampler.rounds <= _BLOCKS * _BLOCK_ROUNDS and positions <= _MOST_POSITIONS
-    return hardware.on_cpu() and is_ordinary and sampler.environment.rounds_are_independent()
+    return hardware.on_cpu() and is_ordinary and sampler.is_independent
 
 
 def capacity(rounds: int) -> int:
@@ -117,7 +117,7 @@ def _draw(stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, start: Ar
 
     def draw_log(repetition: Array, sampler: Sampler) -> _Drawn:
         log = sampler.log(repetition)
-        checks = check_rows(sampler.environment, log, wanted)
+        checks = check_rows(sampler.simulator, log, wanted)
         blocks = _Buffer(
             columns=jax.tree.map(cut, log_forms.columns_of(log)),
             present=jax.tree.map(cut, log.present),

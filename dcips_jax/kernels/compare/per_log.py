@@ -14,8 +14,7 @@ from dcips_jax.decision import adjustment, contradiction, lift, support
 from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interval
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
-from dcips_jax.environments import Environment
-from dcips_jax.environments.simulator import Draw
+from dcips_jax.environments.simulator import Draw, Simulator
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.inference.dense import DenseBlocks
@@ -116,7 +115,7 @@ def _lift_interval(differences: DenseBlocks, checks: Checks, z: Array | float) -
     return lift_interval(found, z, judge_weights(found, checks.has_full_support), Weights(), 0.0)
 
 
-def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | None:
+def check_rows(simulator: Simulator, log: Draw, wanted: Wanted) -> Checks | None:
     """What `evaluate` would find while it read this log. None unless the lift is wanted."""
     if not wanted.lift:
         return None
@@ -132,7 +131,7 @@ def check_rows(environment: Environment, log: Draw, wanted: Wanted) -> Checks | 
     is_contradicted = jnp.asarray(False)
     has_full_support = jnp.asarray(False)
     if log.actions is not None and log.propensities is not None:
-        action_count = environment.action_count()
+        action_count = simulator.action_count()
         assert action_count is not None
         is_contradicted = contradiction.is_contradicted(log.actions, log.propensities, action_count, rounds_per_cluster)
         has_full_support = support.has_full_support(log.actions, log.propensities, log.weights, action_count)
@@ -158,7 +157,7 @@ def on_whole_logs(
 
     def results(log: Draw) -> Array:
         blocks = log_forms.blocks_of(log)
-        checks = check_rows(stack.first.environment, log, wanted)
+        checks = check_rows(stack.first.simulator, log, wanted)
         return jnp.concatenate([own_results(functions, log), built_in_results(blocks, wanted, quantiles, checks)])
 
     return loops.map_logs(stack, results, start, stop, count)

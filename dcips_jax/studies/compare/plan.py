@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.environments import Environment, Ranking, Slate
-from dcips_jax.environments.base import draws_by_sample_log, option
+from dcips_jax.environments import Ranking, Slate
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer, warn
 from dcips_jax.estimators import catalog
@@ -26,6 +26,7 @@ from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.results.marks import notes_on_ips
 from dcips_jax.studies.spec.estimators import resolve_estimators
 from dcips_jax.studies.spec.saved_study import own_digest_name
+from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
@@ -46,7 +47,7 @@ class ComparePlan(Plan):
         study = study.with_scenario_names()
         given = study.options.get("estimators")
         if given is None:
-            given = _default_estimators(study.environments)
+            given = _default_estimators(study)
         estimators = _with_reference(resolve_estimators(given))
 
         with_lift = study.options.get("lift", False)
@@ -56,10 +57,10 @@ class ComparePlan(Plan):
         uses_model = with_lift or any(estimator.may_use_model for estimator in estimators)
         study.warn_of_unused("compare", _USED_OPTIONS, uses_model)
 
-        for environment in study.environments:
-            check_integer("rounds, for a comparison,", environment.rounds, 2, MAX_ROUNDS)
-            if environment.rounds > _LONG_ROUNDS:
-                loops.check_size(Sampler.of(environment, study.seed), whole=True)
+        for setting in study.settings:
+            rounds = check_integer("rounds, for a comparison,", setting.environment.rounds, 2, MAX_ROUNDS)
+            if rounds > _LONG_ROUNDS:
+                loops.check_size(setting.sampler(), whole=True)
         return cls(study=study, estimators=estimators, with_lift=with_lift, length=Length.of(study))
 
     def kernel(self, sampler: Sampler, is_first: bool) -> CompareKernel:
@@ -115,21 +116,23 @@ class ComparePlan(Plan):
         return [estimator for estimator in self.estimators if not estimator.is_made_of_means]
 
 
-def _default_estimators(environments: list[Environment]) -> list[Estimator]:
+def _default_estimators(study: Study) -> list[Estimator]:
     """The estimators that suit every setting."""
+    environments = study.environments
     also_shown = []
     if all(isinstance(environment, Ranking) for environment in environments):
         also_shown.append(Shown.FOR_RANKINGS)
     if all(isinstance(environment, Slate) for environment in environments):
         also_shown.append(Shown.FOR_SLATES)
-    names = catalog.defaults(*also_shown, has_model=all(map(_has_model, environments)))
+    names = catalog.defaults(*also_shown, has_model=all(map(_has_model, study.settings)))
     return [Estimator.built_in(name) for name in names]
 
 
-def _has_model(environment: Environment) -> bool:
-    if option(environment, "model_quality") is not None:
+def _has_model(setting: Setting) -> bool:
+    sampler = setting.sampler()
+    if sampler.flaws.model_quality is not None:
         return True
-    return draws_by_sample_log(environment) and Sampler.of(environment, seed=0).shape().expected is not None
+    return not is_built_in(setting.environment) and sampler.shape().expected is not None
 
 
 def _with_reference(estimators: list[Estimator]) -> list[Estimator]:

@@ -2,8 +2,7 @@
 
 import collections
 import dataclasses
-import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.studies.results.result import Result
+from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.theory.rare_rounds import rare_rounds
-from dcips_jax.theory.values import Truth
+from dcips_jax.theory.values import Truth, integrate
 
 
 def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> Result:
@@ -67,8 +67,7 @@ class Jobs:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        shape_of = functools.partial(stacks.shape_of, whole=samplers.need_whole_logs(plan.estimators))
-        self._shapes = list(pool.map_on_threads(shape_of, plan.study.environments))
+        self._shapes = list(pool.map_on_threads(self._shape_of, plan.study.settings))
 
         self._by_shape = collections.defaultdict(list)
         for index, shape in enumerate(self._shapes):
@@ -89,23 +88,26 @@ class Jobs:
         """The job of one setting, with its true values and all else that is fixed before its repetitions."""
         plan = self._plan
         setting = plan.study.settings[index]
-        sampler = samplers.sampler_for(plan.estimators, setting.environment, plan.study.seed)
+        sampler = samplers.sampler_for(plan.estimators, setting, plan.study.seed)
         kernel = plan.kernel(sampler, is_first=index == 0)
         slots = stacks.count_slots(sampler, len(self._of_same_shape(index)), kernel.bytes_per_slot)
         job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
         truth, pilot_rows = pool.side_by_side(
-            lambda: checked_truth(setting, sampler.environment),
+            lambda: checked_truth(setting, sampler),
             lambda: job.first_rows(kernel.pilot_logs),
         )
         fixed = kernel.fixed(pilot_rows, truth)
 
         if plan.length.repetitions >= reliability.FEWEST_LOGS:
-            rare = rare_rounds(sampler.environment, sampler.rounds)
+            rare = rare_rounds(sampler, integrate(sampler.simulator))
             with planting.warning_on_failure():
                 fixed |= reliability.as_fixed(rare.rates, kernel.jumps(job.stack, rare, fixed))
         return dataclasses.replace(job, fixed=[fixed])
+
+    def _shape_of(self, setting: Setting) -> Hashable:
+        return stacks.shape_of(samplers.sampler_for(self._plan.estimators, setting, self._plan.study.seed))
 
     def _of_same_shape(self, index: int) -> list[int]:
         return self._by_shape[self._shapes[index]]

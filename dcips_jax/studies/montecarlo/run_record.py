@@ -7,7 +7,8 @@ from pathlib import Path
 
 from dcips_jax.engine.folder import RunFolder, RunRecord, is_finished
 from dcips_jax.engine.manifest import Manifest
-from dcips_jax.environments.base import is_built_in
+from dcips_jax.environments.adapter import own_digest
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.fingerprints import Digests, joint_digest
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.plan import Plan
@@ -58,11 +59,11 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
 def _digests(plan: Plan) -> Digests:
     """Digest the user's own environments, and the estimators that are functions of whole arrays."""
     by_name = collections.defaultdict(list)
-    for environment in plan.study.environments:
-        sampler = samplers.sampler_for(plan.estimators, environment, seed=0)
-        if sampler.whole:  # An environment's own digest leaves out what it gives in whole logs.
-            for digest in sampler.own_code().values():
-                by_name["sample_log"].append(digest)
+    for setting in plan.study.settings:
+        sampler = samplers.sampler_for(plan.estimators, setting, seed=0)
+        # An environment's own digest leaves out what it gives in whole logs.
+        if sampler.whole and not is_built_in(setting.environment):
+            by_name["sample_log"].append(own_digest(sampler))
         for name, digest in plan.digests(sampler):
             by_name[name].append(digest)
 

@@ -8,7 +8,8 @@ import numpy as np
 from dcips_jax.backend import numerics, pruning
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import Environment, draws
-from dcips_jax.environments.base import draws_by_sample_log, own_log, owner
+from dcips_jax.environments.base import defining_class, own_log
+from dcips_jax.environments.own import Method, OwnSimulator
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import BLOCK, LOG_STREAM, Sampler, stream_key
 from dcips_jax.errors import InputError, warn
@@ -17,6 +18,7 @@ from dcips_jax.estimators.whole_log import Log, of_logged_actions
 from dcips_jax.fingerprints import traced_afresh
 from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.studies.spec.settings import Setting
 
 MAX_NUMBERS_READ = 2**27  # Of one whole log.
 
@@ -28,22 +30,20 @@ def need_whole_logs(estimators: Collection[Estimator]) -> bool:
     return any(estimator.needs_whole_log for estimator in estimators)
 
 
-def sampler_for(
-    estimators: Collection[Estimator], environment: Environment, seed: int, stream: int = LOG_STREAM
-) -> Sampler:
+def sampler_for(estimators: Collection[Estimator], setting: Setting, seed: int, stream: int = LOG_STREAM) -> Sampler:
     """The sampler of a seed's logs, which are whole if an estimator needs that."""
-    return Sampler.of(environment, seed, stream, whole=need_whole_logs(estimators))
+    return setting.sampler(seed, stream, whole=need_whole_logs(estimators))
 
 
 def check_sampler(estimators: Collection[Estimator], sampler: Sampler, held_at_once: bool = True) -> None:
     """Refuse logs that are too large or do not suit the estimators, and check a user's `sample_log` against itself."""
     loops.check_size(sampler, whole=held_at_once)
-    environment = sampler.environment
     for estimator in estimators:
-        estimator.check_suited(sampler.shape, environment.kind_name)
+        estimator.check_suited(sampler.shape, sampler.kind_name)
 
-    if draws_by_sample_log(environment, sampler.whole):
-        _check_own_log(environment, rounds=min(sampler.rounds, BLOCK))
+    if isinstance(sampler.simulator, OwnSimulator) and sampler.simulator.method is Method.SAMPLE_LOG:
+        with sampler.simulator.opened() as environment:
+            _check_own_log(environment, rounds=min(sampler.rounds, BLOCK))
 
 
 def held_numbers(functions: Sequence[Callable[[Draw], PyTree]], sampler: Sampler) -> int:
@@ -86,7 +86,7 @@ def _check_own_log(environment: Environment, rounds: int) -> None:
     with numerics.fixed_numerics(), traced_afresh():
         (rewards, weights), log, ratios = jax.device_get(jax.jit(draw)(key))
 
-    defines_both = owner(environment, "sample") is owner(environment, "sample_log")
+    defines_both = defining_class(environment, "sample") is defining_class(environment, "sample_log")
     if defines_both and not (_agree(rewards, log.rewards) and _agree(weights, log.weights)):
         raise InputError(f"{name}.sample and sample_log give different rounds for one key. Define sample_log alone.")
     if ratios is not None and not _agree(np.minimum(ratios, MAX_WEIGHT), np.minimum(log.weights, MAX_WEIGHT)):

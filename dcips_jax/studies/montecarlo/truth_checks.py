@@ -1,10 +1,12 @@
 """What a study says when its true values cannot be relied on."""
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments import Environment, streams
+from dcips_jax.environments.own import Method, OwnSimulator
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.theory.integration import Means, Replicate, could_be, is_near, target_value
@@ -16,21 +18,26 @@ _SMALL_SHARE = 0.1  # The truth's standard error over an estimator's root MSE. A
 _ROUNDING = 1e-7  # Relative, of a true value.
 
 
-def checked_truth(setting: Setting, compiled: Environment) -> Truth:
-    """The setting's true values, once a user's own `sample` has been checked against what every log must satisfy.
+def checked_truth(setting: Setting, sampler: Sampler) -> Truth:
+    """The setting's true values, once a user's own `sample` has been checked against what every log must satisfy."""
+    integral = integrate(sampler.simulator)
+    replicates = integral.replicates
+    declared = setting.declared_values
 
-    `compiled` is the setting's environment as `streams.for_compiling` gives it.
-    """
-    if streams.has_own_sampler(setting.environment):
+    is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(replicates))
+    if not is_finite or replicates.least_weight.min() < 0:
+        raise InputError(
+            f"{type(setting.environment).__name__}.sample returned NaN, an infinite value or a negative weight. It "
+            "must return (rewards, weights), in that order, with both finite and the weights at least zero."
+        )
+
+    if isinstance(sampler.simulator, OwnSimulator) and sampler.simulator.method is not Method.SAMPLE_DETAILS:
         name = _name(setting)
-        replicates = integrate(compiled).replicates
-        declared = streams.declared_values(setting.environment)
-
         _check_weights(name, replicates, declared)
         if declared is not None:
             _check_declared_values(name, replicates.means, declared)
 
-    return truth(setting.environment, compiled)
+    return truth(integral, sampler.flaws, declared)
 
 
 def warn_of_rough_truth(setting: Setting, values: Truth, mse: ArrayLike) -> None:

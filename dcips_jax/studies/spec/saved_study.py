@@ -9,10 +9,11 @@ import numpy as np
 
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments import KINDS, Environment
-from dcips_jax.environments.base import is_built_in, owns_option
-from dcips_jax.environments.streams import digest
+from dcips_jax.environments.adapter import own_digest
+from dcips_jax.environments.base import options_of
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.errors import InputError
-from dcips_jax.fingerprints import Digests, Json, as_numpy, identify
+from dcips_jax.fingerprints import Digests, Json, as_numpy, identify, joint_digest
 from dcips_jax.studies.spec import imported_code
 from dcips_jax.studies.spec.estimators import Missing
 from dcips_jax.studies.spec.settings import Labels, Setting, find_file_kind
@@ -49,12 +50,13 @@ def long_arrays(settings: Sequence[Setting]) -> dict[str, np.ndarray]:
 
 
 def own_environments(settings: Sequence[Setting]) -> Digests:
-    """A digest of each environment of the user's own."""
+    """For each environment of the user's own, a digest of what it draws and of the true values that it declares."""
     digests: Digests = {}
     for index, setting in enumerate(settings):
         if not is_built_in(setting.environment):
             kind = type(setting.environment).__name__
-            digests[f"{kind} (setting {index})"] = digest(setting.environment)
+            declared = repr(identify(setting.declared_values))
+            digests[f"{kind} (setting {index})"] = joint_digest([own_digest(setting.sampler()), declared])
     return digests
 
 
@@ -140,7 +142,7 @@ def _recorded_fields(environment: Environment) -> dict[str, Any]:
             continue
 
         value = getattr(environment, field.name)
-        is_optional = owns_option(environment, field.name) or field.metadata.get("optional")
+        is_optional = field.name in options_of(type(environment)) or field.metadata.get("optional")
         if is_optional and value == field.default:
             continue
         recorded[field.name] = value

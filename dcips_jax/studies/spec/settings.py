@@ -1,6 +1,8 @@
 """A study's section on an environment, as one setting for each combination of the values that it lists."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import json
 import math
@@ -15,7 +17,11 @@ import msgspec
 import numpy as np
 
 from dcips_jax.environments import KINDS, Environment
+from dcips_jax.environments.adapter import Adapter
+from dcips_jax.environments.built_in import is_built_in
+from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.fingerprints import traced_afresh
 from dcips_jax.grids import parse_grid
 from dcips_jax.studies.replay.environment import Replay
 
@@ -29,11 +35,23 @@ _MAY_BE_ONE_NUMBER = re.compile(r"\s*-?\d+(,\d+|(,\d{3})+)\s*")
 Labels = dict[str, Any]
 
 
-class Setting(NamedTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Setting:
     """One environment of a study."""
 
     labels: Labels
     environment: Environment
+    adapter: Adapter = dataclasses.field(default_factory=Adapter, compare=False)  # A study's settings share one.
+
+    def sampler(self, seed: int = 0, stream: int = LOG_STREAM, whole: bool = False) -> Sampler:
+        """The logs of one of a seed's streams. With `whole`, they are whole logs."""
+        return self.adapter.sampler(self.environment, seed, stream, whole)
+
+    @functools.cached_property
+    def declared_values(self) -> tuple[float, float] | None:
+        """What `true_values()` says now."""
+        with contextlib.nullcontext() if is_built_in(self.environment) else traced_afresh():
+            return self.environment.true_values()
 
 
 class FileKind(NamedTuple):

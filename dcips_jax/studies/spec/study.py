@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit
-from dcips_jax.environments.base import option, refuse_class
+from dcips_jax.environments.adapter import Adapter
+from dcips_jax.environments.base import flaws_of, refuse_class
 from dcips_jax.environments.linear import GENERATORS
 from dcips_jax.environments.replay import Recorded, replay_notices
-from dcips_jax.environments.streams import pin_own
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
 from dcips_jax.fingerprints import Json, unique_id
 from dcips_jax.grids import Grid
@@ -114,7 +114,7 @@ class Study:
     def _any_environment_sets(self, name: str) -> bool:
         """Whether any environment has this option away from its default."""
         default = getattr(Environment, name)
-        return any(option(environment, name) != default for environment in self.environments)
+        return any(getattr(flaws_of(environment), name) != default for environment in self.environments)
 
 
 def resolve(source: StudySource, rounds: int | None = None, grid: object = None, **overrides: object) -> Study:
@@ -127,10 +127,11 @@ def resolve(source: StudySource, rounds: int | None = None, grid: object = None,
     _check_dataclasses(settings)
     options = _override_options(options, grid, overrides)
 
+    adapter = Adapter()
     resolved = []
     for setting in settings:
         environment = _override_environment(setting.environment, rounds, options)
-        resolved.append(Setting(labels=setting.labels, environment=pin_own(environment)))
+        resolved.append(Setting(labels=setting.labels, environment=environment, adapter=adapter))
     _warn_of_weak_replays(resolved)
 
     seed = _check_seed(options.pop("seed", 0))
@@ -292,7 +293,7 @@ def _with_scenario_name(setting: Setting) -> Setting:
         # Ranking has a parameter called `estimator`, and so has the table; the scenario's name carries it.
         if key not in ("scenario", "estimator"):
             labels[key] = value
-    return Setting(labels=labels, environment=setting.environment)
+    return dataclasses.replace(setting, labels=labels)
 
 
 def _scenario_name(setting: Setting) -> str:

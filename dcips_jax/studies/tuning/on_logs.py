@@ -23,7 +23,7 @@ from dcips_jax.studies.results import marks
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
 from dcips_jax.studies.tuning.spaces import Space
-from dcips_jax.theory.values import truth
+from dcips_jax.theory.values import integrate, truth
 
 MAX_TRAINING_WEIGHTS = 2**27  # In all the logs that are held during a tuning.
 
@@ -110,8 +110,8 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
 
     all_samplers = []
     sizes = []
-    for environment in study.environments:
-        sampler = samplers.sampler_for([space.estimator], environment, study.seed, TUNING_STREAM)
+    for setting in study.settings:
+        sampler = samplers.sampler_for([space.estimator], setting, study.seed, TUNING_STREAM)
         samplers.check_sampler([space.estimator], sampler)
         all_samplers.append(sampler)
 
@@ -121,10 +121,10 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
 
     log_counts = _log_counts(study, sizes)
     by_shape = collections.defaultdict(list)
-    for environment, sampler, log_count in zip(study.environments, all_samplers, log_counts, strict=True):
+    for setting, sampler, log_count in zip(study.settings, all_samplers, log_counts, strict=True):
         logs = jax.device_get(samplers.first_logs(estimates, sampler, log_count))
         logs = logs._replace(propensities=None, rounding=None, actions=None)  # They would keep equal shapes apart.
-        true_value = truth(environment, sampler.environment).target_value
+        true_value = truth(integrate(sampler.simulator), sampler.flaws, setting.declared_values).target_value
 
         arrays, structure = jax.tree.flatten(logs)
         shapes = tuple((array.shape, array.dtype) for array in arrays)

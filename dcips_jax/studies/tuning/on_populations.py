@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.backend import numerics, pool
-from dcips_jax.environments.base import is_built_in
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import SEARCH_STREAM, THEORY_STREAM
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.optimization import multi_setting
@@ -20,7 +20,7 @@ from dcips_jax.studies.tuning.sample_size import MOST_WEIGHTS, Judged, Sufficien
 from dcips_jax.studies.tuning.spaces import Space, clip_space
 from dcips_jax.theory.integration import mean_and_error
 from dcips_jax.theory.moments import replicate_moments
-from dcips_jax.theory.values import Sample, Truth, sample_of
+from dcips_jax.theory.values import Sample, Truth
 
 _REPLICATE_SIZE = 2**17
 _SHARED_REPLICATES = 64  # The settings divide these among them.
@@ -116,7 +116,7 @@ def _sufficiency(prepared: _PreparedSetting, table: pl.DataFrame) -> Sufficiency
 
 
 def _sample(setting: Setting, seed: int, stream: int, replicates: int) -> Sample:
-    sample = sample_of(setting.environment, seed, stream)
+    sample = Sample.of(setting.sampler(seed, stream))
     return sample._replace(replicates=replicates, size=_REPLICATE_SIZE)
 
 
@@ -126,7 +126,7 @@ def _prepare(setting: Setting, seed: int, replicates: int) -> _PreparedSetting:
     # The true value only enters for a flawed log, but finding it also checks a user's own environment.
     truth = None
     if sample.flawed or not is_built_in(setting.environment):
-        truth = checked_truth(setting, sample.environment)
+        truth = checked_truth(setting, setting.sampler())
 
     problem = training_problem(sample, setting.environment.rounds, _true_value(truth))
     return _PreparedSetting(

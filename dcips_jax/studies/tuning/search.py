@@ -22,7 +22,7 @@ from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Seed, Study, StudySource, resolve
 from dcips_jax.studies.tuning.sample_size import MOST_WEIGHTS, Judged, sufficiency
 from dcips_jax.theory.moments import grid_moments
-from dcips_jax.theory.values import Sample, sample_of
+from dcips_jax.theory.values import Sample
 
 MAX_STEPS = 20_000
 
@@ -194,9 +194,9 @@ def _first_lowers(start_lower: Grid | None, count: int) -> np.ndarray:
 def _search_setting(setting: Setting, seed: int, solver: _Solver, starts: _Starts) -> tuple[pl.DataFrame, pl.DataFrame]:
     """One setting's table, and its trace."""
     rounds = setting.environment.rounds
-    training = sample_of(setting.environment, seed, SEARCH_STREAM)
-    judging = sample_of(setting.environment, seed, THEORY_STREAM)
-    truth = checked_truth(setting, training.environment)
+    training = Sample.of(setting.sampler(seed, SEARCH_STREAM))
+    judging = Sample.of(setting.sampler(seed, THEORY_STREAM))
+    truth = checked_truth(setting, setting.sampler())
     truth_error = truth.target_value_se if training.flawed else 0
 
     # On a very long log, the search runs again on more draws, until their noise no longer decides it.

@@ -132,7 +132,7 @@ def _tune_other(
 
     if estimator.is_own:
         at_start = estimator.in_full_precision(check_start(start))
-        check_interval_order(estimator, at_start, sampler_for([estimator], study.environments[0], study.seed))
+        check_interval_order(estimator, at_start, sampler_for([estimator], study.settings[0], study.seed))
 
     return tune_on_logs(study, space, method)
 

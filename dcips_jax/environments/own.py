@@ -1,0 +1,141 @@
+"""A user's class as a `Simulator`."""
+
+import contextlib
+import dataclasses
+import enum
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
+
+import jax
+from jax import Array
+
+from dcips_jax.backend.arrays import PyTree
+from dcips_jax.environments import nesting, pytrees
+from dcips_jax.environments.base import Environment, defining_class, own_log
+from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
+from dcips_jax.errors import InputError
+from dcips_jax.estimators import whole_log
+from dcips_jax.estimators.arrays import as_log
+from dcips_jax.estimators.whole_log import Log
+from dcips_jax.fingerprints import Pinned, traced_afresh, unique_id
+
+
+class Method(enum.Enum):
+    """The method by which a class draws."""
+
+    SAMPLE = enum.auto()
+    SAMPLE_LOG = enum.auto()
+    SAMPLE_DETAILS = enum.auto()  # A subclass of a built-in inherits this one.
+
+
+class Template(NamedTuple):
+    """An environment with places for its parameters."""
+
+    environment: Environment
+    method: Method
+    outlines: Mapping[str, nesting.Outline]  # Of the attributes that hold parameters, by name.
+    is_afresh: bool  # A study reads globals as they are now. The pure functions leave that to JAX.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OwnSimulator(Simulator):
+    """Compiled code takes the parameters as arguments, and all else in the environment as a constant."""
+
+    template: Pinned  # Of a `Template`.
+    parameters: dict[str, object]  # By their paths in the environment.
+
+    @classmethod
+    def as_it_is(cls, environment: Environment, whole: bool) -> Self:
+        """The environment itself, with no parameters, and like no other."""
+        method = _drawing_method(environment, whole)
+        template = Template(environment=environment, method=method, outlines={}, is_afresh=False)
+        return cls(template=Pinned(template, key=unique_id()), parameters={})
+
+    @property
+    def method(self) -> Method:
+        return self.template.value.method
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Environment]:
+        """Within this, call the user's code on the environment that it gives."""
+        environment, _, outlines, is_afresh = self.template.value
+        if outlines:
+            attributes = pytrees.attributes_of(environment)
+            for name, outline in outlines.items():
+                attributes[name] = nesting.put_together(outline, self.parameters)
+            environment = pytrees.rebuild(type(environment), attributes, self.parameters)
+
+        with traced_afresh() if is_afresh else contextlib.nullcontext():
+            yield environment
+
+    def sample(self, key: Array, rounds: int, model_quality: float | None, whole: bool, features: PyTree) -> Draw:
+        with self.opened() as environment:
+            if self.method is Method.SAMPLE_DETAILS:
+                drawn = environment.sample_details(key, rounds)
+                return drawn._replace(whole=environment.whole_log_of(key, drawn) if whole else None)
+
+            if self.method is Method.SAMPLE:
+                log = Log(*as_log(*environment.sample(key, rounds), ranks=(1, 2)))
+            else:
+                log = own_log(environment, key, rounds)
+
+        if len(log.weights) != rounds:
+            raise InputError(
+                f"{type(environment).__name__}.sample was asked for {rounds:,} rounds and returned "
+                f"{len(log.weights):,}. Use its argument `rounds`, and not self.rounds, for the first axis."
+            )
+        if log.predicted_rewards is None:
+            log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)
+        return _as_draw(log)._replace(whole=log if whole else None)
+
+    def population(self, key: Array, size: int) -> Population | None:
+        if self.method is not Method.SAMPLE_DETAILS:
+            return None
+        with self.opened() as environment:
+            return environment.sample_population(key, size)
+
+    def action_count(self) -> int | None:
+        if self.method is not Method.SAMPLE_DETAILS:
+            return None
+        with self.opened() as environment:
+            return environment.action_count()
+
+
+def _drawing_method(environment: Environment, whole: bool) -> Method:
+    """Of `sample` and `sample_log`, a subclass's replaces its parent's.
+
+    Beside a `sample`, a `sample_log` may be a mere helper. It is taken for one if it gives no `Log`, unless `whole`
+    logs are needed.
+    """
+    of_sample = defining_class(environment, "sample")
+    of_log = defining_class(environment, "sample_log")
+    if of_sample is Environment:
+        return Method.SAMPLE_DETAILS if of_log is Environment else Method.SAMPLE_LOG
+
+    parents = type(environment).__mro__
+    if parents.index(of_sample) < parents.index(of_log):
+        return Method.SAMPLE
+    if whole:
+        return Method.SAMPLE_LOG
+
+    try:
+        shapes = jax.eval_shape(lambda: environment.sample_log(jax.random.key(0), environment.rounds))
+    except Exception:  # A helper may take other arguments, or not be written for JAX.
+        return Method.SAMPLE
+    return Method.SAMPLE_LOG if isinstance(shapes, Log) else Method.SAMPLE
+
+
+def _as_draw(log: Log) -> Draw:
+    """A user's log, with the propensities and the predictions that its tables hold for the logged actions."""
+    drawn = Draw(rewards=log.rewards, weights=log.weights)
+    if log.actions is None:
+        return drawn
+
+    if log.logging_policy is not None:
+        drawn = drawn._replace(propensities=whole_log.of_logged_actions(log, "logging_policy"))
+    if log.predicted_rewards is not None and log.target_policy is not None:
+        logged = whole_log.of_logged_actions(log, "predicted_rewards")
+        target = whole_log.predicted_for_target(log)
+        drawn = drawn._replace(expected=Expected(logged=logged, target=target, uniform=None))
+    return drawn
