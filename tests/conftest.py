@@ -48,7 +48,7 @@ def private_cache(pytestconfig):
 
 @pytest.fixture(scope="module", autouse=True)
 def bounded_compiled_code():
-    """Each compiled program takes several memory maps, and XLA crashes at Linux's usual limit of 65,530."""
+    """What the tests compile themselves takes memory maps too, and XLA crashes at Linux's usual limit of 65,530."""
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:

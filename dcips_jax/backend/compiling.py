@@ -1,16 +1,23 @@
-"""`jax.jit`, with the compiler options that pay on a CPU."""
+"""`jax.jit`, with the compiler options that pay on a CPU, and a bound on the compiled code that is kept."""
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.backend import hardware, numerics
+from dcips_jax.backend import hardware, internals, numerics
 
 T = TypeVar("T")
+
+KEPT_PROGRAMS = 96  # Each holds up to 250 memory maps, and XLA aborts the process at Linux's limit of 65,530.
+
+# A draw of `jax.random` has short rows if its last axis has one of these lengths, and it is at least this large.
+_SHORT_ROWS = range(3, 33)
+_LARGE_DRAW = 256
 
 
 class Option(NamedTuple):
@@ -25,6 +32,10 @@ OLDER_EMITTERS = Option("xla_cpu_use_fusion_emitters", False)  # Up to jax 0.10.
 # each sum in one loop with its terms.
 NO_LIBRARY_SUMS = Option("xla_cpu_experimental_ynn_fusion_type", "")
 NO_TREE_SUMS = Option("xla_disable_hlo_passes", "tree_reduction_rewriter")
+
+# LLVM otherwise unrolls a draw's short rows. That takes up to ten times as long to compile, and runs about as fast.
+LIGHT_OPTIMISATION = Option("xla_backend_optimization_level", 1)
+NO_OPTIMISATION = Option("xla_backend_optimization_level", 0)
 
 
 def materialise(arrays: T) -> T:
@@ -53,14 +64,21 @@ def quick_max(values: Array) -> Array:
 
 
 def jit(
-    function: Callable[..., T], static: tuple[str, ...] = (), draws: bool = False, sums: bool = False
+    function: Callable[..., T],
+    static: tuple[str, ...] = (),
+    draws: bool = False,
+    sums: bool = False,
+    own_code: bool = False,
+    options: tuple[Option, ...] = (),
 ) -> Callable[..., T]:
     """`jax.jit`, with compiler options for a CPU wherever it is the outermost one.
 
     `draws` marks a function that samples logs, where running fast matters more than compiling fast.
     `sums` marks one that takes many float64 sums of a block.
+    `own_code` marks one that may run a user's code, as any that draws may. There is no end to the programs of such
+    functions, so only the `KEPT_PROGRAMS` that were used last are kept.
     """
-    wanted = [WIDE_VECTORS]
+    wanted = [WIDE_VECTORS, *options]
     if not draws:
         wanted.append(OLDER_EMITTERS)
     if sums:
@@ -69,16 +87,66 @@ def jit(
 
     @functools.cache
     def with_options() -> Callable[..., T]:
-        options = {option.name: option.value for option in wanted if is_supported(option)}
-        return jax.jit(function, static_argnames=static, compiler_options=options)
+        return jax.jit(function, static_argnames=static, compiler_options=_supported(wanted))
 
     @functools.wraps(function)
     def call(*arguments: object, **named: object) -> T:
-        if numerics.is_known(arguments) and hardware.on_cpu():
+        if not numerics.is_known(arguments):
+            return plain(*arguments, **named)
+        if draws or own_code:
+            leaves, structure = jax.tree.flatten((arguments, named))
+            types = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves]
+            variant = (structure, *types, *(named.get(name) for name in static), hardware.on_cpu())
+            return _kept_program(function, static, tuple(wanted), variant)(*arguments, **named)
+        if hardware.on_cpu():
             return with_options()(*arguments, **named)
         return plain(*arguments, **named)
 
     return call
+
+
+class _Program(Generic[T]):
+    """A function, compiled for one kind of arguments. JAX frees that code once nothing refers to this."""
+
+    def __init__(self, function: Callable[..., T], static: tuple[str, ...], wanted: tuple[Option, ...]) -> None:
+        @functools.wraps(function)
+        def own_copy(*arguments: object, **named: object) -> T:
+            return function(*arguments, **named)
+
+        self._jit = functools.partial(jax.jit, own_copy, static_argnames=static)
+        self._wanted = wanted
+        self._compiled: Callable[..., T] | None = None
+        self._calls_back = False
+
+    def __call__(self, *arguments: object, **named: object) -> T:
+        if self._compiled is None:
+            program = self._jit().trace(*arguments, **named).jaxpr
+            wanted = self._wanted
+            if any(map(_has_short_rows, internals.random_bits(program) or ())):
+                wanted = (LIGHT_OPTIMISATION, *wanted)
+            self._calls_back = internals.calls_back(program) is not False
+            self._compiled = self._jit(compiler_options=_supported(wanted) if hardware.on_cpu() else None)
+
+        if not self._calls_back:
+            return self._compiled(*arguments, **named)
+        with numerics.precision_on_all_threads():
+            return jax.block_until_ready(self._compiled(*arguments, **named))
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _kept_program(
+    function: Callable[..., T], static: tuple[str, ...], wanted: tuple[Option, ...], variant: Hashable
+) -> _Program[T]:
+    return _Program(function, static, wanted)
+
+
+def _has_short_rows(draw: internals.RandomBits) -> bool:
+    return len(draw.shape) > 1 and draw.shape[-1] in _SHORT_ROWS and math.prod(draw.shape) >= _LARGE_DRAW
+
+
+def _supported(options: Iterable[Option]) -> dict[str, str | int | bool]:
+    """Of two options with one name, the later counts."""
+    return {option.name: option.value for option in options if is_supported(option)}
 
 
 @functools.cache

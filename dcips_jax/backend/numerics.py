@@ -1,7 +1,9 @@
 """Arithmetic that gives the same result on every device, and under any JAX configuration."""
 
 import contextlib
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 
 import jax
@@ -29,6 +31,39 @@ def fixed_numerics() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
     ):
         yield
+
+
+class _SharedPrecision:
+    """The process's own setting for float64, which is on while any thread asks for that."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._was_on = False
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        if not jax.enable_x64.value:
+            yield
+            return
+
+        with self._lock:
+            if self._holders == 0:
+                with ThreadPoolExecutor(1) as new_thread:  # It has no context that would hide the setting.
+                    self._was_on = new_thread.submit(lambda: jax.enable_x64.value).result()
+                jax.config.update("jax_enable_x64", True)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._holders == 0:
+                    jax.config.update("jax_enable_x64", self._was_on)
+
+
+#: A callback may run on one of XLA's threads, where no context is open. JAX would round its arrays to float32 there.
+precision_on_all_threads = _SharedPrecision()
 
 
 def is_known(*values: object) -> bool:

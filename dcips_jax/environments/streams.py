@@ -1,7 +1,9 @@
 """How repetition i gets its log: from the seed and i alone, in blocks of a bounded size."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Hashable
 from typing import Self
 
 import jax
@@ -17,6 +19,7 @@ from dcips_jax.environments.flaws import NO_FLAWS, Flaws, predictions, repeat_us
 from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.estimators.arrays import as_columns
+from dcips_jax.fingerprints import Pinned
 
 # Saved runs resume on these draws. A change to any of these three needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
@@ -168,9 +171,16 @@ class Sampler:
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""
         with numerics.fixed_numerics():
-            return jax.eval_shape(_first_block, self)
+            return _block_shapes(Pinned(self, key=self.form()))
+
+    def form(self) -> Hashable:
+        """All that compiled code knows of it. Samplers of one form can run in a batch."""
+        leaves, structure = jax.tree.flatten(self)
+        with numerics.fixed_numerics():
+            form: tuple[object, ...] = (structure, *map(jax.typeof, leaves))
+        return form
 
 
-@jax.jit
-def _first_block(sampler: Sampler) -> Draw:
-    return sampler.block(jnp.int32(0), 0)
+@functools.lru_cache(maxsize=16)
+def _block_shapes(sampler: Pinned) -> Draw:
+    return jax.eval_shape(lambda given: given.block(jnp.int32(0), 0), sampler.value)

@@ -7,7 +7,7 @@ out of that loop.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Self, TypeVar
 
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import compiling, hardware, numerics
+from dcips_jax.backend import compiling, hardware
 from dcips_jax.environments.streams import Sampler
 
 T = TypeVar("T")
@@ -64,14 +64,6 @@ class Stack:
 
 def _without_key(sampler: Sampler) -> Sampler:
     return dataclasses.replace(sampler, key=None)  # type: ignore[arg-type]
-
-
-def shape_of(sampler: Sampler) -> Hashable:
-    """What compiled code knows of a sampler."""
-    leaves, structure = jax.tree.flatten(sampler)
-    with numerics.fixed_numerics():
-        shape: tuple[object, ...] = (structure, *map(jax.typeof, leaves))
-    return shape
 
 
 def count_slots(sampler: Sampler, settings: int, bytes_each: int | None) -> int:

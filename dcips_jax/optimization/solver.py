@@ -76,7 +76,7 @@ def solve(
     return _solve(problem, upper, lower, schedule, chosen, objective=objective, variant=variant)
 
 
-@functools.partial(compiling.jit, static=("objective", "variant"))
+@functools.partial(compiling.jit, static=("objective", "variant"), own_code=True)
 def _solve(
     problem: Problem, upper: Array, lower: Array, schedule: Array, optimizer: Pinned, objective: str, variant: str
 ) -> Solution:

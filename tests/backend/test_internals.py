@@ -48,6 +48,12 @@ def test_each_question_has_an_answer_under_this_jax():
     assert internals.inputs_read(program) == [True, False]
     assert internals.largest_array(program) == 2 * 300 * 4
     assert any(np.array_equal(np.ravel(constant), table) for constant in internals.constants(program))
+    assert internals.calls_back(program) is False
+    assert internals.calls_back(jax.make_jaxpr(lambda x: jax.pure_callback(np.exp, x, x))(0.0))
+    assert internals.steps(jax.make_jaxpr(jax.lax.exp)(np.float32(0))) == (("exp", "float32[]"),)
+
+    draws = jax.make_jaxpr(jax.vmap(lambda key: jax.random.normal(key, (5, 3))))(jax.random.split(jax.random.key(0)))
+    assert internals.random_bits(draws) == [((2,), (5, 3), 32)]
     assert internals.in_numpy(jax.make_jaxpr(jnp.exp)(0.0))(np.float32(0)) == [1]
 
 

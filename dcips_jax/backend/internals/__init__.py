@@ -8,7 +8,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -74,6 +74,45 @@ def constants(program: "ClosedJaxpr") -> list[jax.typing.ArrayLike]:
         for parameter in jax.tree.leaves([equation.params for equation in part.eqns]):
             found += getattr(parameter, "consts", ())
     return found
+
+
+@_or_none
+def steps(program: "ClosedJaxpr") -> tuple[tuple[str, ...], ...]:
+    """The name of each operation at any depth, and the types of its results."""
+    found = []
+    for part in _nested(program.jaxpr):
+        for equation in part.eqns:
+            found.append((equation.primitive.name, *(str(output.aval) for output in equation.outvars)))
+    return tuple(found)
+
+
+class RandomBits(NamedTuple):
+    """One draw of `jax.random`."""
+
+    keys: tuple[int, ...]  # The shape of its keys, which is that of any `vmap` over them.
+    shape: tuple[int, ...]  # Of the draw from each key.
+    width: int  # In bits.
+
+
+@_or_none
+def random_bits(program: "ClosedJaxpr") -> list[RandomBits]:
+    """The draws of `jax.random` that reach a program's result."""
+    from jax.interpreters.partial_eval import dce_jaxpr
+
+    needed, _ = dce_jaxpr(program.jaxpr, used_outputs=True)
+    found = []
+    for part in _nested(needed):
+        for equation in part.eqns:
+            if equation.primitive.name == "random_bits":
+                keys = getattr(equation.invars[0].aval, "shape", ())
+                found.append(RandomBits(keys=keys, shape=equation.params["shape"], width=equation.params["bit_width"]))
+    return found
+
+
+@_or_none
+def calls_back(program: "ClosedJaxpr") -> bool:
+    """Whether a program calls Python while it runs."""
+    return any("callback" in equation.primitive.name for part in _nested(program.jaxpr) for equation in part.eqns)
 
 
 @_or_none

@@ -79,6 +79,10 @@ class ClipCells(NamedTuple):
         terms = np.concatenate([capped, added], axis=-1).sum(2)  # (kinds, 2, width)
         return (rare.copies[..., None] * (terms - usual_row)).sum(1) / sampler.rounds
 
+    def without_code(self) -> "ClipCells":
+        """What `width`, `estimates` and `sums` need, so that one compiled form of those serves every estimator."""
+        return self
+
     def sums(self, centred: Array) -> dict[str, Array]:
         """The sums of powers that give the moments, from rows that have had their centre taken off."""
         capped = centred[:, : len(self.upper)]
@@ -92,7 +96,7 @@ class FunctionCells:
     """The grid of any other estimator. A log's row is its estimate in every cell.
 
     One compiled function serves all the values of a traced axis. Each combination of the other axes, such as those
-    that hold text, is compiled by itself. `width`, `rows`, `estimates`, `jumps` and `sums` are as in `ClipCells`.
+    that hold text, is compiled by itself. The methods that `ClipCells` has too are explained there.
     """
 
     estimator: Pinned
@@ -116,6 +120,9 @@ class FunctionCells:
 
     def jumps(self, sampler: Sampler, rare: RareRounds, usual_row: np.ndarray) -> np.ndarray:
         return planting.jumps_on_first_log(Partial(FunctionCells.row, self), sampler, rare)
+
+    def without_code(self) -> "FunctionCells":
+        return FunctionCells(estimator=Pinned(None, key=None), traced={}, untraced=(), order=self.order)
 
     def sums(self, centred: Array) -> dict[str, Array]:
         return {"powers": moments.powers(centred)}

@@ -65,7 +65,7 @@ class SweepKernel:
 
     def sums(self, rows: AnyArray, count: int, fixed: Fixed) -> dict[str, Array]:
         read = {name: fixed[name] for name in _READ_BY_SUMS if name in fixed}
-        return _sums(self.cells, self.measures, read, rows, count)
+        return _sums(self.cells.without_code(), self.measures, read, rows, count)
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
         return self.cells.estimates(rows[:, : self.cells.width])

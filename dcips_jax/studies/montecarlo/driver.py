@@ -107,7 +107,7 @@ class Jobs:
         return dataclasses.replace(job, fixed=[fixed])
 
     def _shape_of(self, setting: Setting) -> Hashable:
-        return stacks.shape_of(samplers.sampler_for(self._plan.estimators, setting, self._plan.study.seed))
+        return samplers.sampler_for(self._plan.estimators, setting, self._plan.study.seed).form()
 
     def _of_same_shape(self, index: int) -> list[int]:
         return self._by_shape[self._shapes[index]]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import numerics, pruning
+from dcips_jax.backend import compiling, numerics, pruning
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
@@ -80,5 +80,5 @@ def _first_triples(apply: OnLog, sampler: Sampler) -> np.ndarray:
 
     with numerics.fixed_numerics():
         logs = samplers.first_logs(triple, sampler, log_count)
-        columns = jax.jit(jax.vmap(triple, axis_size=log_count))(logs)
+        columns = compiling.jit(jax.vmap(triple, axis_size=log_count), own_code=True)(logs)
         return np.array(columns, float).T
