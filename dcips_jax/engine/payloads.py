@@ -7,7 +7,7 @@ import functools
 import pickle
 from typing import NamedTuple
 
-from dcips_jax.backend import hardware
+from dcips_jax.backend import hardware, numerics
 from dcips_jax.engine.code_changes import CodeStatus, compare_digests, sums_agree
 from dcips_jax.engine.local import run_range
 from dcips_jax.errors import InputError
@@ -51,7 +51,8 @@ def pack(job: Job) -> bytes:
 def unpack(content: bytes) -> Job:
     """Return a payload's job, once this process has shown that it computes what the sender does."""
     try:
-        payload: Payload = pickle.loads(content)
+        with numerics.fixed_numerics():  # A JAX array of float64 would be rounded otherwise.
+            payload: Payload = pickle.loads(content)
     except (ImportError, AttributeError) as error:
         raise InputError(f"A worker cannot load your own estimator or environment ({error}). {_REMEDY}") from None
 

@@ -1,26 +1,44 @@
-"""How environments enter a study: each once, and a user's known by what its code computes now."""
+"""How environments enter a study: each once, and those of a user's class through the programs that they share."""
 
 import dataclasses
 import threading
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import pytrees, streams
 from dcips_jax.environments.base import Environment
 from dcips_jax.environments.built_in import is_built_in
-from dcips_jax.environments.flaws import NO_FLAWS, Flaws
-from dcips_jax.environments.own import OwnSimulator
-from dcips_jax.environments.simulator import Draw, Population
+from dcips_jax.environments.own_programs import Program, find_program, steps_as_written
+from dcips_jax.environments.parameters import Split
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.fingerprints import Digests, Pinned, array_checksum, joint_digest, pin
+from dcips_jax.errors import warn
 
 _LARGE_TABLE = 2**16  # Entries.
-_WITH_MODEL = Flaws(model_quality=0.5)  # So that a digest covers the expected rewards.
+
+
+@dataclasses.dataclass
+class _Kindred:
+    """Settings of a user's class that differ only in floats and arrays."""
+
+    first: Split
+    latest: dict[Hashable, Program] = dataclasses.field(default_factory=dict)  # By the steps as written.
+    programs: dict[Hashable, Program] = dataclasses.field(default_factory=dict)
+
+    def program(self, sampler: Sampler, split: Split, steps: Hashable) -> Program:
+        """Settings share one if they take the same steps, and agree in all that it holds as a constant."""
+        like = self.latest.get(steps)
+        constants = like.constants if like else frozenset()
+        program = self.programs.get((steps, split.without(constants).identity()))
+        if program is None:
+            program = find_program(sampler, split, steps, like)
+            self.latest[steps] = program
+            self.programs[steps, split.without(program.constants).identity()] = program
+        return program
 
 
 class Adapter:
@@ -29,12 +47,14 @@ class Adapter:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._own: dict[tuple[int, bool], tuple[Environment, Sampler]] = {}  # By the environment's id, and `whole`.
+        self._kindred: dict[Hashable, _Kindred] = {}
+        self._slow_classes: set[type] = set()  # Those that have had their notice.
 
     def sampler(self, environment: Environment, seed: int, stream: int, whole: bool) -> Sampler:
         if is_built_in(environment):
             sampler = Sampler.of(environment, seed, whole)
         else:
-            with self._lock:
+            with self._lock, numerics.fixed_numerics():
                 if (id(environment), whole) not in self._own:
                     self._own[id(environment), whole] = (environment, self._adapt(environment, whole))
                 _, sampler = self._own[id(environment), whole]
@@ -46,42 +66,30 @@ class Adapter:
     def _adapt(self, environment: Environment, whole: bool) -> Sampler:
         copy = pytrees.rebuild(type(environment), pytrees.attributes_of(environment), leaf_paths=())
         sampler = Sampler.of(copy, seed=0, whole=whole)
-        assert isinstance(sampler.simulator, OwnSimulator)
-        template = sampler.simulator.template.value._replace(is_afresh=True)
-        sampler = dataclasses.replace(
-            sampler, simulator=OwnSimulator(template=Pinned(template, key=None), parameters={})
-        )
-        return dataclasses.replace(sampler, simulator=OwnSimulator(template=pinned_template(sampler), parameters={}))
+        steps = steps_as_written(sampler, copy)
+        split = Split.of(copy)
 
+        kindred = self._kindred.setdefault((split.identity(), whole), _Kindred(first=split))
+        program = kindred.program(sampler, split, steps)
+        self._say_if_slow(kindred, split, program)
 
-def pinned_template(sampler: Sampler) -> Pinned:
-    """Pin a user's class by all that studies compile of it: a block of a log, and its population."""
-    simulator = sampler.simulator
-    assert isinstance(simulator, OwnSimulator)
+        values = split.parameters
+        parameters = {path: values[path] for path in program.simulator.parameters}
+        return dataclasses.replace(sampler, simulator=dataclasses.replace(program.simulator, parameters=parameters))
 
-    def draw(key: Array, parameters: dict[str, object]) -> tuple[Draw, Population]:
-        given = dataclasses.replace(simulator, parameters=parameters)
-        block = streams.draw_rounds(given, _WITH_MODEL, key, sampler.block_size, sampler.whole)
-        return block, streams.population(given, NO_FLAWS, key, streams.POPULATION_SIZE)
+    def _say_if_slow(self, kindred: _Kindred, split: Split, program: Program) -> None:
+        kind = type(split.environment)
+        first_program = next(iter(kindred.programs.values()))
+        if kind in self._slow_classes or program.simulator.template == first_program.simulator.template:
+            return
 
-    return pin(simulator.template.value, draw, sampler.key, simulator.parameters)
+        names = [name for name in sorted(program.constants) if split.differs_from(kindred.first, name)]
+        if names:
+            self._slow_classes.add(kind)
+            cause = program.obstacle.value.format(names=" and ".join(names))
+            warn("compiled-apart", f"each setting of {kind.__name__} compiles apart and runs alone, since it {cause}.")
 
 
 def _on_device_if_large(table: AnyArray) -> AnyArray:
     """A large table is handed to the device once, and not with every call."""
     return jnp.asarray(table) if np.size(table) > _LARGE_TABLE else table
-
-
-def own_digest(sampler: Sampler) -> str | None:
-    """A digest of what a user's class draws with this sampler's parameters."""
-    simulator = sampler.simulator
-    assert isinstance(simulator, OwnSimulator)
-    checksums = [array_checksum(leaf) for leaf in jax.tree.leaves(simulator)]
-    return joint_digest([simulator.template.digest, repr(checksums)])
-
-
-def own_code(sampler: Sampler) -> Digests:
-    """A digest of the code of a user's class, as this process has it now."""
-    if not isinstance(sampler.simulator, OwnSimulator):
-        return {}
-    return {sampler.kind_name: pinned_template(sampler).digest}

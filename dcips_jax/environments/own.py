@@ -52,6 +52,18 @@ class OwnSimulator(Simulator):
         template = Template(environment=environment, method=method, outlines={}, is_afresh=False)
         return cls(template=Pinned(template, key=unique_id()), parameters={})
 
+    @classmethod
+    def of(
+        cls,
+        environment: Environment,
+        method: Method,
+        outlines: Mapping[str, nesting.Outline],
+        parameters: dict[str, object],
+    ) -> Self:
+        """For a study. It is like no other until it is pinned."""
+        template = Template(environment=environment, method=method, outlines=outlines, is_afresh=True)
+        return cls(template=Pinned(template, key=unique_id()), parameters=parameters)
+
     @property
     def method(self) -> Method:
         return self.template.value.method

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments.adapter import own_code
+from dcips_jax.environments.own_programs import own_code
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests
 from dcips_jax.kernels.stacks import Stack

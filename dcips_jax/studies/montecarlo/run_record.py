@@ -7,8 +7,8 @@ from pathlib import Path
 
 from dcips_jax.engine.folder import RunFolder, RunRecord, is_finished
 from dcips_jax.engine.manifest import Manifest
-from dcips_jax.environments.adapter import own_digest
 from dcips_jax.environments.built_in import is_built_in
+from dcips_jax.environments.own_programs import own_digest
 from dcips_jax.fingerprints import Digests, joint_digest
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.plan import Plan

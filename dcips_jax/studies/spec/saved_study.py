@@ -9,9 +9,9 @@ import numpy as np
 
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments import KINDS, Environment
-from dcips_jax.environments.adapter import own_digest
 from dcips_jax.environments.base import options_of
 from dcips_jax.environments.built_in import is_built_in
+from dcips_jax.environments.own_programs import own_digest
 from dcips_jax.errors import InputError
 from dcips_jax.fingerprints import Digests, Json, as_numpy, identify, joint_digest
 from dcips_jax.studies.spec import imported_code
