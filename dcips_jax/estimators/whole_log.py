@@ -1,16 +1,25 @@
 """A whole log: all that an environment knows of its rounds, for estimators that need more than the weights."""
 
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from dcips_jax.backend import numerics
 from dcips_jax.errors import InputError
+from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.inference.arithmetic import ratio
 
 #: The fields that have an entry for every action.
 TABLES = ("logging_policy", "target_policy", "expected_rewards", "predicted_rewards")
+
+_ROUNDING = 1e-3  # Relative, between two ways to compute one weight in float32.
+_SMALL = 1e-6
+_ROUNDED_SUM = 0.05  # Of probabilities that were each rounded.
 
 
 @jax.tree_util.register_dataclass
@@ -19,8 +28,8 @@ class Log:
     """One log, with all that its environment knows. It is a pytree, and a field that the environment lacks is None.
 
     In a log of lists, `rewards`, `weights` and `actions` are shaped (rounds, positions), and the last four fields are
-    shaped (rounds, positions, actions). `dataclasses.replace` gives a copy with other fields, such as your own model's
-    predictions.
+    shaped (rounds, positions, actions). `with_policies` gives a copy with other policies. `dataclasses.replace` gives
+    one with other fields, such as your own model's predictions, and leaves the weights as they are.
 
     Attributes:
         rewards: The rewards, shaped (rounds,).
@@ -48,6 +57,52 @@ class Log:
     target_policy: Array | None = None
     expected_rewards: Array | None = None
     predicted_rewards: Array | None = None
+
+    def with_policies(self, *, target: ArrayLike | None = None, logging: ArrayLike | None = None) -> Self:
+        """Give this log with another target policy, another logging policy, or both. Its weights are their ratio.
+
+        Args:
+            target: The probability of every action, shaped (rounds, actions), or (actions,) if it is the same in every
+                round. By default it stays as it is.
+            logging: The same for the logging policy, such as an estimate of it.
+
+        Returns:
+            A new `Log`.
+
+        Example:
+            >>> import jax.numpy as jnp
+            >>> import dcips_jax as dc
+            >>> log = dc.Log(rewards=jnp.ones(2), weights=jnp.ones(2), actions=jnp.array([0, 1]))
+            >>> log.with_policies(target=[0.25, 0.75], logging=[0.5, 0.5]).weights.tolist()
+            [0.5, 1.5]
+        """
+        log = self
+        if target is not None:
+            log = dataclasses.replace(log, target_policy=_as_policy("target", target, self))
+        if logging is not None:
+            log = dataclasses.replace(log, logging_policy=_as_policy("logging", logging, self))
+
+        for name in ("actions", "logging_policy", "target_policy"):
+            if not is_present(getattr(log, name)):
+                raise InputError(f"with_policies makes the weights from log.{name}, which this log lacks.")
+        ratios = policy_ratios(checked(log, "The log with these policies"))
+        if numerics.is_known(ratios) and not np.isfinite(ratios).all():
+            raise InputError("The logging policy gives a logged action no probability, so its weight is not finite.")
+        return dataclasses.replace(log, weights=ratios)
+
+
+def _as_policy(name: str, given: ArrayLike, log: Log) -> Array:
+    policy = jnp.asarray(given)
+    policy = policy.astype(jnp.result_type(policy, float))
+    rounds = jnp.shape(log.weights)
+    if policy.ndim == 0 or policy.shape[:-1] not in (rounds, rounds[1:], ()):
+        raise InputError(f"{name} has shape {policy.shape}; give the weights' shape {rounds} and an axis of actions.")
+
+    if numerics.is_known(policy):
+        table = np.asarray(policy)
+        if not (table.min() >= 0 and table.sum(-1).max() <= 1 + _ROUNDED_SUM):
+            raise InputError(f"{name} must hold the probability of every action: at least 0, and summing to 1.")
+    return jnp.broadcast_to(policy, (*rounds, policy.shape[-1]))
 
 
 def checked(log: object, source: str) -> Log:
@@ -119,6 +174,23 @@ def of_logged_actions(log: Log, name: str) -> Array:
     table = require(log, name)
     actions = require(log, "actions")
     return jnp.take_along_axis(table, actions[..., None], axis=-1)[..., 0]
+
+
+def has_policies(log: Log) -> bool:
+    """Whether it has all that its weights can be made from."""
+    return all(map(is_present, (log.actions, log.logging_policy, log.target_policy)))
+
+
+def policy_ratios(log: Log) -> Array:
+    """The weights that the log's policies give."""
+    return of_logged_actions(log, "target_policy") / of_logged_actions(log, "logging_policy")
+
+
+def weights_are_ratios(log: Log) -> Array:
+    """Whether the weights are those that the log's policies give. A ratio that is not a number is passed over."""
+    ratios = jnp.minimum(policy_ratios(log), MAX_WEIGHT)
+    weights = jnp.minimum(log.weights, MAX_WEIGHT)
+    return (jnp.isclose(weights, ratios, rtol=_ROUNDING, atol=_SMALL) | jnp.isnan(ratios)).all()
 
 
 def predicted_for_target(log: Log) -> Array:
