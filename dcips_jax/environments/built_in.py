@@ -17,6 +17,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
+from dcips_jax.environments import gradients, pytrees
 from dcips_jax.environments.base import Environment, defining_class
 from dcips_jax.environments.simulator import Draw, Population, Simulator, blunted
 from dcips_jax.estimators.whole_log import Log
@@ -32,6 +33,10 @@ class BuiltIn(Environment):
     def make_features(self) -> PyTree:
         """Work out what only the contexts of a whole log need. It may be large, so no other log is given it."""
         return None
+
+    def _steering_fields(self) -> tuple[str, ...]:
+        """The fields that move which action is logged, or whether a binary reward is won."""
+        return ()
 
     @functools.cached_property
     def _simulator(self) -> Simulator:
@@ -70,6 +75,18 @@ def is_built_in(environment: Environment) -> TypeGuard[BuiltIn]:
 
 def simulator_of(environment: BuiltIn) -> Simulator:
     return environment._simulator  # noqa: SLF001 - The name is private so that subclasses cannot clash with it.
+
+
+def for_drawn_gradients(environment: Environment) -> Environment:
+    """The environment, with a gradient of NaN in each field whose effect a gradient through its draws would miss."""
+    if not isinstance(environment, BuiltIn) or numerics.is_known(environment):
+        return environment
+
+    attributes = pytrees.attributes_of(environment)
+    attributes.pop("_simulator", None)
+    for name in environment._steering_fields():  # noqa: SLF001
+        attributes[name] = gradients.no_gradient_where(True, attributes[name])
+    return pytrees.rebuild(type(environment), attributes, leaf_paths=None)
 
 
 def _inherits(environment: BuiltIn, *methods: str) -> bool:

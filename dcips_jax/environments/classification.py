@@ -84,6 +84,9 @@ class Classification(TabularEnvironment, kind="classification"):
             return _bundled(self.dataset)
         return self.features, self.labels
 
+    def _steering_fields(self) -> tuple[str, ...]:
+        return "logging_sharpness", "label_noise"
+
     def make_features(self) -> np.ndarray:
         features, _ = self._labelled_table()
         return features.astype(np.float32)

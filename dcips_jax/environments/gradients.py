@@ -1,4 +1,4 @@
-"""What keeps the linear bandit's gradients right at its singular points, or else makes them NaN.
+"""What makes an invalid gradient NaN, and keeps the linear bandit's gradients right at its singular points.
 
 An action's three scores are its weight vectors times normal noise. They are drawn as `root @ normals`, where the
 root is lower triangular: the vectors' coordinates in a frame that turns with them. Where the vectors are linearly
@@ -11,7 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
@@ -71,6 +71,23 @@ def no_gradient_where(condition: ArrayLike, value: T) -> T:
     if not is_traced(value):
         return value
     return _scale_gradient(value, jnp.where(condition, jnp.nan, 1))
+
+
+def zero_without_gradient(array: ArrayLike | None, dtype: DTypeLike, where: ArrayLike = True) -> Array:
+    """Zero. Whatever it is added to has a gradient of NaN in all that the array depends on, if `where` holds."""
+    return _zero(array, jnp.where(where, jnp.nan, 0)).astype(dtype)
+
+
+@jax.custom_jvp
+def _zero(array: Array, slope: Array) -> Array:
+    return jnp.zeros((), slope.dtype)
+
+
+@_zero.defjvp
+def _zero_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    array, slope = primals
+    tangent, _ = tangents
+    return _zero(array, slope), slope * tangent.sum().astype(slope.dtype)
 
 
 @jax.custom_jvp

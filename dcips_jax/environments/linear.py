@@ -101,6 +101,13 @@ class LinearBandit(BuiltIn, kind="linear"):
         actions = max(sizes.values(), default=_PAPERS_ACTIONS)
         return check_integer("The number of actions", actions, 2, MAX_ACTIONS)
 
+    def _steering_fields(self) -> tuple[str, ...]:
+        of_logging = ("logging_weights", "logging_sharpness", "feature_noise")
+        if self.reward == "continuous":
+            return of_logging
+        # The reward's noise is drawn given the target's scores.
+        return (*of_logging, "reward_weights", "reward_threshold", "target_weights")
+
     def make_simulator(self) -> LinearSimulator:
         xp = numerics.namespace(vars(self))
         vectors = [getattr(self, name) for name in _VECTORS]

@@ -137,6 +137,9 @@ class LinearSimulator(Simulator):
             predicted_rewards=predicted_rewards.T,
         )
 
+    def sums_over_actions(self) -> bool:
+        return True
+
     def population(self, key: Array, size: int) -> Population:
         """Every action in quasi-random contexts, with the reward integrated in closed form."""
         actions = self.action_count()

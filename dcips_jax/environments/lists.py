@@ -44,6 +44,9 @@ class ListEnvironment(TabularEnvironment):
         self._check_number("target_quality", -1, 1)
         self._check_integer("problem_seed", 0, MAX_PROBLEM_SEED)
 
+    def _steering_fields(self) -> tuple[str, ...]:
+        return "logging_sharpness", "logging_quality"
+
     def _draw_problem(self, *shape: int) -> ListProblem:
         """The problem of this seed. Each of its arrays is shaped (contexts, *shape)."""
         # NumPy keeps RandomState's stream fixed for good, so a saved study names the same problem.

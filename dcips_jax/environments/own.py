@@ -9,9 +9,12 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
+from dcips_jax.backend import internals
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import nesting, pytrees
 from dcips_jax.environments.base import Environment, defining_class, own_log
+from dcips_jax.environments.built_in import BuiltIn, simulator_of
+from dcips_jax.environments.gradients import zero_without_gradient
 from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
@@ -92,11 +95,9 @@ class OwnSimulator(Simulator):
             else:
                 log = own_log(environment, key, rounds)
 
-        if len(log.weights) != rounds:
-            raise InputError(
-                f"{type(environment).__name__}.sample was asked for {rounds:,} rounds and returned "
-                f"{len(log.weights):,}. Use its argument `rounds`, and not self.rounds, for the first axis."
-            )
+        _check_length(environment, log, rounds)
+        if not self.template.value.is_afresh:  # A study takes no gradient through draws.
+            log = _without_invalid_gradients(log)
         if log.predicted_rewards is None:
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)
         return _as_draw(log)._replace(whole=log if whole else None)
@@ -106,6 +107,23 @@ class OwnSimulator(Simulator):
             return None
         with self.opened() as environment:
             return environment.sample_population(key, size)
+
+    def sums_over_actions(self) -> bool:
+        environment = self.template.value.environment
+        if self.method is not Method.SAMPLE_DETAILS or not isinstance(environment, BuiltIn):
+            return False
+        return simulator_of(environment).sums_over_actions()
+
+    def has_own_draws(self) -> bool:
+        return self.method is not Method.SAMPLE_DETAILS
+
+    def tables(self, key: Array, rounds: int) -> Log | None:
+        if self.method is not Method.SAMPLE_LOG:
+            return None
+        with self.opened() as environment:
+            log = own_log(environment, key, rounds)
+        _check_length(environment, log, rounds)
+        return dataclasses.replace(log, contexts=None, predicted_rewards=None)
 
     def action_count(self) -> int | None:
         if self.method is not Method.SAMPLE_DETAILS:
@@ -136,6 +154,27 @@ def _drawing_method(environment: Environment, whole: bool) -> Method:
     except Exception:  # A helper may take other arguments, or not be written for JAX.
         return Method.SAMPLE
     return Method.SAMPLE_LOG if isinstance(shapes, Log) else Method.SAMPLE
+
+
+def _check_length(environment: Environment, log: Log, rounds: int) -> None:
+    if len(log.weights) != rounds:
+        raise InputError(
+            f"{type(environment).__name__}.sample was asked for {rounds:,} rounds and returned {len(log.weights):,}. "
+            "Use its argument `rounds`, and not self.rounds, for the first axis."
+        )
+
+
+def _without_invalid_gradients(log: Log) -> Log:
+    """A gradient holds each draw fixed, and so misses a change in which action is logged or which click is won."""
+    rewards, weights = as_log(log.rewards, log.weights, ranks=(1, 2))
+    if internals.is_traced(log.logging_policy):
+        zero = zero_without_gradient(log.logging_policy, weights.dtype)
+        log = dataclasses.replace(log, rewards=rewards + zero, weights=weights + zero)
+    if internals.is_traced(log.expected_rewards):
+        are_clicks = ((rewards == 0) | (rewards == 1)).all()
+        zero = zero_without_gradient(log.expected_rewards, rewards.dtype, where=are_clicks)
+        log = dataclasses.replace(log, rewards=log.rewards + zero)
+    return log
 
 
 def _as_draw(log: Log) -> Draw:

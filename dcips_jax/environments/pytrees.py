@@ -38,6 +38,9 @@ class Instance(Protocol):
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
 
+AnyInstance = TypeVar("AnyInstance", bound=Instance)
+
+
 def static(default: T, repr: bool = True) -> T:
     """A field that is never traced, though it may hold a float or an array."""
     return dataclasses.field(default=default, repr=repr, metadata=STATIC)
@@ -66,13 +69,19 @@ def attributes_of(environment: Instance) -> dict[str, object]:
     return attributes
 
 
-def rebuild(kind: type[T], attributes: Mapping[str, object], leaf_paths: Iterable[str]) -> T:
+def rebuild(kind: type[T], attributes: Mapping[str, object], leaf_paths: Iterable[str] | None) -> T:
     """An environment of these attributes. `__init__` is not run: its checks would refuse tracers, and gradients."""
     environment = object.__new__(kind)
     for name, value in attributes.items():
         object.__setattr__(environment, name, value)
-    vars(environment)[_LEAF_PATHS] = frozenset(leaf_paths)
+    if leaf_paths is not None:
+        vars(environment)[_LEAF_PATHS] = frozenset(leaf_paths)
     return environment
+
+
+def copy_of(environment: AnyInstance) -> AnyInstance:
+    """A copy whose caches are its own. It has no leaves, so its methods can branch on its fields under any `jit`."""
+    return rebuild(type(environment), attributes_of(environment), leaf_paths=())
 
 
 class Structure(NamedTuple):

@@ -150,6 +150,9 @@ class Ranking(ListEnvironment, kind="ranking"):
                 f"items, and the limit is {limit:,}; use fewer positions, items or contexts."
             )
 
+    def _steering_fields(self) -> tuple[str, ...]:
+        return (*super()._steering_fields(), "position_decay")
+
     def make_problem(self) -> FiniteProblem:
         problem = self._draw_problem(self.items)
         examined = np.arange(1.0, self.positions + 1) ** -self.position_decay

@@ -57,6 +57,9 @@ class RevenueSimulator(Simulator):
         """A click's revenue has mean 1, so an action's expected reward is its click rate."""
         return self.clicks.whole_log(key, drawn, features)
 
+    def sums_over_actions(self) -> bool:
+        return True
+
     def population(self, key: Array, size: int) -> Population:
         """That of the clicks. At a click rate p, the reward has mean p and variance p (exp(s^2) - p)."""
         clicks = self.clicks.population(key, size)
@@ -122,6 +125,9 @@ class Recommender(TabularEnvironment, kind="recommender"):
         self._check_number("merit_effect", 0, _MAX_MERIT_EFFECT)
         self._check_number("revenue_spread", 0, _MAX_REVENUE_SPREAD)
         check_cells(self.contexts, 1, self.actions)
+
+    def _steering_fields(self) -> tuple[str, ...]:
+        return "click_rate", "merit_effect", "logging_quality", "logging_sharpness", "logging_exploration"
 
     def make_problem(self) -> FiniteProblem:
         xp = numerics.namespace(vars(self))

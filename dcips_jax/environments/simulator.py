@@ -82,6 +82,18 @@ class Simulator:
         """A population of about `size` weights that is more exact than plain draws, if there is one."""
         return None
 
+    def sums_over_actions(self) -> bool:
+        """Whether its `population` holds every action with its expected reward, and no drawn ones."""
+        return False
+
+    def has_own_draws(self) -> bool:
+        """Whether a user wrote the draws. Only those are checked, and sampled no further than a study needs."""
+        return False
+
+    def tables(self, key: Array, rounds: int) -> Log | None:
+        """A user's whole log as it was written, less its contexts and its predictions, if there is one."""
+        return None
+
     def action_count(self) -> int | None:
         """A static bound on `Draw.actions`, or None if the draws have none."""
         return None

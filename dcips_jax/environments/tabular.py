@@ -142,6 +142,9 @@ class TabularSimulator(Simulator):
             uniform=self.uniform_rewards[context],
         )
 
+    def sums_over_actions(self) -> bool:
+        return self.weights.shape[1] == 1
+
     def population(self, key: Array, size: int) -> Population | None:
         """Every action in every context, if there is only one slot."""
         contexts, slots, _ = self.weights.shape

@@ -9,6 +9,7 @@ from dcips_jax.backend import batching, threefry
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import Environment, draws
 from dcips_jax.environments.base import check_environment
+from dcips_jax.environments.built_in import for_drawn_gradients
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import check_integer
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
@@ -23,7 +24,8 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
     grows with the results alone.
 
     Args:
-        key: A JAX random key. With `jax.random.key(s)`, the logs are those of `sweep(seed=s)`.
+        key: A JAX random key. With `jax.random.key(s)`, the logs are those of `sweep(seed=s)`. For a class of
+            your own, that needs every draw to name its dtype, or float64 to be on, as it is in a study.
         environment: What draws the logs, each of `environment.rounds` rounds.
         estimator: As for `sweep`. A function of your own may return any pytree here. It takes
             `(rewards, weights)`, both shaped (rounds,), or (rounds, positions) for lists. If it is marked with
@@ -45,7 +47,7 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
     words = draws.key_words(key)
     repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
 
-    sampler = Sampler.of(environment, seed=0, whole=resolved.needs_whole_log)
+    sampler = Sampler.of(for_drawn_gradients(environment), seed=0, whole=resolved.needs_whole_log)
     sampler = dataclasses.replace(sampler, key=threefry.fold_in(words, LOG_STREAM))
 
     def estimate(repetition: Array) -> PyTree:

@@ -16,8 +16,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dcips_jax.backend import compiling, numerics
-from dcips_jax.environments import Environment, Population, draws, streams
+from dcips_jax.environments import Environment, Population, draws, streams, summing
 from dcips_jax.environments.base import check_environment
+from dcips_jax.environments.built_in import for_drawn_gradients
 from dcips_jax.environments.flaws import NO_FLAWS, flawed_value
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
@@ -65,7 +66,7 @@ def dcips_moments(
 
     With c(w) for the clipped weight, the bias is E[r c(w)] less the target's value, and the variance is
     Var(r c(w)) / `environment.rounds`. It is a pure function, differentiable in the constants and in the environment.
-    The manual's Method page says which of those gradients are valid.
+    A gradient that is known to be invalid is NaN; the manual's Method page says which those are.
 
     Args:
         key: A JAX random key.
@@ -73,7 +74,8 @@ def dcips_moments(
         upper: The constant U, a scalar. Weights are capped at U, and `inf` switches the cap off.
         lower: The constant L, a scalar. Weights are floored at 1 / L, and `inf` switches the floor off.
         temperature: If it is given, the clip is `soft_clip` at this temperature.
-        size: About how many weights of the population to integrate over.
+        size: About how many weights of the population to integrate over. A log of your own that is summed over its
+            actions has this many rounds.
 
     Returns:
         A named tuple of the scalars `bias`, `variance` and `mse`.
@@ -92,7 +94,10 @@ def dcips_moments(
     key = draws.key_words(key)
     size = check_integer("size", size, 2, _MAX_SIZE)
 
-    mass, rewards, weights, reward_variances = streams.population(sampler.simulator, sampler.flaws, key, size)
+    if sampler.flaws.spoil_logs or not sampler.simulator.sums_over_actions():
+        sampler = Sampler.of(for_drawn_gradients(environment), seed=0)
+
+    mass, rewards, weights, reward_variances = _population(sampler, key, size)
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))
     else:
@@ -111,6 +116,13 @@ def dcips_moments(
     within_rounds = (reward_variances * clipped**2).sum(1)
     variance = numerics.exact_dot(mass, between_rounds + within_rounds) / environment.rounds
     return Moments(bias=bias, variance=variance, mse=bias**2 + variance)
+
+
+def _population(sampler: Sampler, key: Array, size: int) -> Population:
+    """A user's log is summed over its actions if it can be, so that a gradient sees the logging policy move."""
+    if not sampler.flaws.spoil_logs and summing.summed_actions(sampler.simulator):
+        return summing.summed(summing.tables_of(sampler.simulator, key, size))
+    return streams.population(sampler.simulator, sampler.flaws, key, size)
 
 
 def _true_value(sampler: Sampler, key: Array, size: int) -> Array:
