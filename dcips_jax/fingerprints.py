@@ -107,6 +107,13 @@ def pin(value: object, function: Callable[..., object], *arguments: object, call
     return Pinned(value, digest, digest)
 
 
+def pin_by_content(tree: object) -> Pinned:
+    """Pin a pytree by its structure and the values of its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    are_weak = [jax.typeof(leaf).weak_type for leaf in leaves]
+    return Pinned(tree, key=(structure, *map(array_checksum, leaves), *are_weak))
+
+
 def unique_id() -> str:
     """A name that no other call, in any process, has."""
     return uuid.uuid4().hex

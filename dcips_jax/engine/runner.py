@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dcips_jax.backend.memory import return_freed_memory
-from dcips_jax.engine import cluster
+from dcips_jax.engine import cluster, saved_truth
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.code_changes import sums_agree
 from dcips_jax.engine.folder import RunFolder, RunRecord
@@ -78,12 +78,24 @@ class Runner:
     def resume(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Return a setting's run, from wherever its checkpoint stands.
 
-        Saved sums are measured from the arrays that were fixed when they began, so the job takes those over.
+        If it needs a more precise true value than it had, its saved repetitions are computed again. They are few.
         """
+        run = self._as_saved(setting, job, goal)
+        (fixed,) = job.fixed
+        if self.folder is None or not saved_truth.is_outgrown(run.state.fixed, fixed):
+            return run
+
+        done = run.state.done
+        state = Checkpoint(done=done, fixed=run.state.fixed | fixed, sums=self._total(job, done))
+        self.folder.files.replace_checkpoint(setting, state)
+        return dataclasses.replace(run, job=job, state=state)
+
+    def _as_saved(self, setting: int, job: Job, goal: int) -> SettingRun:
+        """Saved sums are measured from the arrays that were fixed when they began, so the job takes those over."""
         state = Checkpoint(done=0, fixed=job.fixed[0], sums={})
         saved = None if self.folder is None else self.folder.files.read_checkpoint(setting)
         if saved is not None:
-            state = saved._replace(fixed=state.fixed | saved.fixed)
+            state = saved._replace(fixed=saved_truth.taken_over(saved.fixed, state.fixed))
             job = dataclasses.replace(job, fixed=[state.fixed])
         return SettingRun(setting=setting, job=job, state=state, goal=goal, saved=state.done)
 
@@ -141,7 +153,7 @@ class Runner:
 
     def _recompute(self, setting: int, job: Job, revised: Sequence[str]) -> Checkpoint | None:
         """Return the setting's saved repetitions as `job` gives them, or None if they differ by more than rounding."""
-        run = self.resume(setting, job, goal=0)
+        run = self._as_saved(setting, job, goal=0)
         saved = run.state
 
         sums: Sums = {}
@@ -152,8 +164,12 @@ class Runner:
             if not sums_agree(expected, job.kernel.comparable_sums(sums, revised)):
                 return None
 
-        # The comparison had to measure from the saved arrays. What is kept measures from the job's own.
+        # The comparison had to measure from the saved arrays. What is kept measures from the job's own, unless the
+        # saved true value is the better one.
         (fixed,) = job.fixed
+        if standing := saved_truth.still_standing(saved.fixed, fixed):
+            fixed = (fixed if revised else saved.fixed) | standing
+            job = dataclasses.replace(job, fixed=[fixed])
         same_fixed = all(np.array_equal(array, saved.fixed[name]) for name, array in fixed.items())
         if not sums or not same_fixed:
             sums = self._total(job, saved.done)

@@ -48,7 +48,7 @@ class Adapter:
         self._lock = threading.Lock()
         self._own: dict[tuple[int, bool], tuple[Environment, Sampler]] = {}  # By the environment's id, and `whole`.
         self._kindred: dict[Hashable, _Kindred] = {}
-        self._slow_classes: set[type] = set()  # Those that have had their notice.
+        self._asked: dict[tuple[type, str], object] = {}  # By the class, and the topic.
 
     def sampler(self, environment: Environment, seed: int, stream: int, whole: bool) -> Sampler:
         if is_built_in(environment):
@@ -63,8 +63,18 @@ class Adapter:
             sampler = jax.tree.map(_on_device_if_large, sampler)
         return dataclasses.replace(sampler, key=streams.stream_key(seed, stream))
 
+    def warn_once(self, environment: Environment, code: str, text: str) -> None:
+        """Give a notice about the environment's class, unless another of the study's settings has."""
+        if self.is_first(environment, code):
+            warn(code, text)
+
+    def is_first(self, environment: Environment, topic: str) -> bool:
+        """Whether the study asks this of the environment's class for the first time."""
+        mark = object()
+        return self._asked.setdefault((type(environment), topic), mark) is mark
+
     def _adapt(self, environment: Environment, whole: bool) -> Sampler:
-        copy = pytrees.rebuild(type(environment), pytrees.attributes_of(environment), leaf_paths=())
+        copy = pytrees.copy_of(environment)
         sampler = Sampler.of(copy, seed=0, whole=whole)
         steps = steps_as_written(sampler, copy)
         split = Split.of(copy)
@@ -80,14 +90,14 @@ class Adapter:
     def _say_if_slow(self, kindred: _Kindred, split: Split, program: Program) -> None:
         kind = type(split.environment)
         first_program = next(iter(kindred.programs.values()))
-        if kind in self._slow_classes or program.simulator.template == first_program.simulator.template:
+        if program.simulator.template == first_program.simulator.template:
             return
 
         names = [name for name in sorted(program.constants) if split.differs_from(kindred.first, name)]
         if names:
-            self._slow_classes.add(kind)
             cause = program.obstacle.value.format(names=" and ".join(names))
-            warn("compiled-apart", f"each setting of {kind.__name__} compiles apart and runs alone, since it {cause}.")
+            text = f"each setting of {kind.__name__} compiles apart and runs alone, since it {cause}."
+            self.warn_once(split.environment, "compiled-apart", text)
 
 
 def _on_device_if_large(table: AnyArray) -> AnyArray:

@@ -17,12 +17,12 @@ from jax import Array
 
 from dcips_jax.backend import compiling, internals, pruning
 from dcips_jax.backend.arrays import AnyArray, PyTree
-from dcips_jax.environments import pytrees, streams
+from dcips_jax.environments import draws, pytrees, streams
 from dcips_jax.environments.base import Environment
 from dcips_jax.environments.flaws import NO_FLAWS, Flaws
 from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.parameters import Split, nudged
-from dcips_jax.environments.simulator import Draw, Population
+from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests, Pinned, array_checksum, joint_digest, pin
 
@@ -156,10 +156,13 @@ def _block(sampler: Sampler, simulator: PyTree, key: Array) -> Draw:
     return streams.draw_rounds(simulator, _WITH_MODEL, key, sampler.block_size, sampler.whole)
 
 
-def _all_draws(sampler: Sampler, simulator: OwnSimulator, key: AnyArray) -> tuple[Draw, Population]:
+def _all_draws(sampler: Sampler, simulator: OwnSimulator, key: AnyArray) -> PyTree:
     """What stands for all that studies compile of a class: a block of a log, and its population."""
     key = jnp.asarray(key)
-    return _block(sampler, simulator, key), streams.population(simulator, NO_FLAWS, key, streams.POPULATION_SIZE)
+    population: PyTree = simulator.tables(draws.as_key(key), streams.POPULATION_SIZE)
+    if population is None:
+        population = streams.population(simulator, NO_FLAWS, key, streams.POPULATION_SIZE)
+    return _block(sampler, simulator, key), population
 
 
 def _draws_as_written(sampler: Sampler, split: Split, simulator: OwnSimulator, steps: Hashable) -> bool:
@@ -178,15 +181,20 @@ def _outcome(trial: Pinned) -> bool:
 def _compare_draws(sampler: Sampler, split: Split, simulator: OwnSimulator) -> bool:
     values = {path: nudged(leaf) for path, leaf in split.parameters.items()}
     with dataclasses.replace(_simulator(sampler, split), parameters=values).opened() as environment:
-        copy = pytrees.rebuild(type(environment), pytrees.attributes_of(environment), leaf_paths=())
+        copy = pytrees.copy_of(environment)
     as_written = OwnSimulator.of(copy, simulator.method, outlines={}, parameters={})
     traced = dataclasses.replace(simulator, parameters={path: values[path] for path in simulator.parameters})
 
-    def draw_both(traced: OwnSimulator, key: Array) -> list[Draw]:
-        return [
-            streams.draw_rounds(each, _WITH_MODEL, key, _COMPARED_ROUNDS, sampler.whole)
-            for each in (as_written, traced)
-        ]
+    def draw(simulator: OwnSimulator, key: Array) -> PyTree:
+        whole = sampler.whole or simulator.has_own_draws()
+        drawn = streams.draw_rounds(simulator, _WITH_MODEL, key, _COMPARED_ROUNDS, whole)
+        if sampler.whole or drawn.whole is None:
+            return drawn
+        # What is left is what the true values are summed from.
+        return drawn._replace(whole=dataclasses.replace(drawn.whole, contexts=None, predicted_rewards=None))
+
+    def draw_both(traced: OwnSimulator, key: Array) -> PyTree:
+        return draw(as_written, key), draw(traced, key)
 
     try:
         compiled = compiling.jit(draw_both, own_code=True, options=(compiling.NO_OPTIMISATION,))

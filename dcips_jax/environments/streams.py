@@ -34,6 +34,7 @@ VALUE_STREAM = 1
 THEORY_STREAM = 2
 SEARCH_STREAM = 3
 TUNING_STREAM = 4
+CHECK_STREAM = 5
 
 # These are folded into a block's key. They are far from any counter that an environment uses.
 _FLAW_KEY = np.uint32(2**32 - 1)

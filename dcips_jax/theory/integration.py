@@ -77,9 +77,9 @@ def mean_and_error(replicates: AnyArray) -> tuple[AnyArray, AnyArray]:
     return replicates.mean(0), error
 
 
-def is_near(expected: float, found: AnyArray | float, error: AnyArray | float) -> np.ndarray:
+def is_near(expected: AnyArray | float, found: AnyArray | float, error: AnyArray | float) -> np.ndarray:
     """Whether chance, of this standard error, and rounding can explain the difference."""
-    return np.abs(found - expected) <= _SIGNIFICANT * error + _ROUNDING * abs(expected)
+    return np.abs(found - expected) <= _SIGNIFICANT * error + _ROUNDING * np.abs(expected)
 
 
 def could_be(expected: float, replicates: AnyArray) -> np.ndarray:

@@ -18,7 +18,7 @@ from dcips_jax.environments.lists import ListEnvironment
 from dcips_jax.environments.replay import Recorded
 from dcips_jax.environments.simulator import Draw, Simulator
 from dcips_jax.environments.tabular import FiniteProblem, TabularEnvironment
-from dcips_jax.theory.values import integrate
+from dcips_jax.theory.integral import integrate
 
 KEY = jax.random.key(0)
 NOT_FOR_USERS = {dc.Environment, built_in.BuiltIn, TabularEnvironment, ListEnvironment, Recorded}

@@ -5,8 +5,8 @@ import pytest
 
 import dcips_jax as dc
 from dcips_jax.environments import streams
+from dcips_jax.theory.integral import integrate
 from dcips_jax.theory.rare_rounds import rare_rounds
-from dcips_jax.theory.values import integrate
 
 
 def rare_in_logs(environment, rounds):

@@ -7,17 +7,19 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from dcips_jax.backend import pool
+from dcips_jax.engine import saved_truth
 from dcips_jax.engine.runner import Execution, open_runner
 from dcips_jax.kernels import planting, stacks
 from dcips_jax.kernels.job import Job
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
 from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
-from dcips_jax.studies.montecarlo.truth_checks import checked_truth, warn_of_rough_truth
+from dcips_jax.studies.montecarlo.truth_checks import checked_integral, warn_of_rough_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.settings import Setting
+from dcips_jax.theory.integral import rounds_of_study, truth
 from dcips_jax.theory.rare_rounds import rare_rounds
-from dcips_jax.theory.values import Truth, integrate
+from dcips_jax.theory.values import Truth
 
 
 def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> Result:
@@ -44,8 +46,8 @@ def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> 
 
             for run in runs:
                 found = plan.tabulate(run.state, run.job.rounds)
-                truth = Truth.from_fixed(run.state.fixed)
-                warn_of_rough_truth(study.settings[run.setting], truth, found.table["mse"].to_numpy())
+                values = Truth.from_fixed(run.state.fixed)
+                warn_of_rough_truth(study.settings[run.setting], values, found.table["mse"].to_numpy())
                 unreliable.add(found.table, found.jumps)
                 tables[run.setting] = _compact(found, first=tables.get(0, found))
                 if keep_estimates:
@@ -94,14 +96,17 @@ class Jobs:
         job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
-        truth, pilot_rows = pool.side_by_side(
-            lambda: checked_truth(setting, sampler),
+        rounds = rounds_of_study(plan.length.repetitions, sampler.rounds)
+        integral, pilot_rows = pool.side_by_side(
+            lambda: checked_integral(setting, sampler, rounds),
             lambda: job.first_rows(kernel.pilot_logs),
         )
-        fixed = kernel.fixed(pilot_rows, truth)
+        fixed = kernel.fixed(pilot_rows, truth(integral, sampler.flaws, setting.declared_values))
+        if integral.pieces is not None:
+            fixed |= saved_truth.as_fixed(integral.pieces, is_declared=setting.declared_values is not None)
 
         if plan.length.repetitions >= reliability.FEWEST_LOGS:
-            rare = rare_rounds(sampler, integrate(sampler.simulator))
+            rare = rare_rounds(sampler, integral)
             with planting.warning_on_failure():
                 fixed |= reliability.as_fixed(rare.rates, kernel.jumps(job.stack, rare, fixed))
         return dataclasses.replace(job, fixed=[fixed])

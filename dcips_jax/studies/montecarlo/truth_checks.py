@@ -5,12 +5,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments.own import Method, OwnSimulator
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
+from dcips_jax.studies.montecarlo import slips
 from dcips_jax.studies.spec.settings import Setting
+from dcips_jax.theory.integral import USUAL_ROUNDS, Integral, integrate, truth
 from dcips_jax.theory.integration import Means, Replicate, could_be, is_near, target_value
-from dcips_jax.theory.values import Truth, integrate, truth
+from dcips_jax.theory.values import Truth
 
 _HARMLESS_GAP = 0.01  # With declared true values, a mean weight this close to 1 does no harm worth a warning.
 _GROSS_GAP = 0.1  # With a mean further from 1 than this, they may be no weights at all.
@@ -18,12 +19,44 @@ _SMALL_SHARE = 0.1  # The truth's standard error over an estimator's root MSE. A
 _ROUNDING = 1e-7  # Relative, of a true value.
 
 
-def checked_truth(setting: Setting, sampler: Sampler) -> Truth:
-    """The setting's true values, once a user's own `sample` has been checked against what every log must satisfy."""
-    integral = integrate(sampler.simulator)
-    replicates = integral.replicates
-    declared = setting.declared_values
+def checked_truth(setting: Setting, sampler: Sampler, rounds: float = USUAL_ROUNDS) -> Truth:
+    """The setting's true values, from its `checked_integral`."""
+    return truth(checked_integral(setting, sampler, rounds), sampler.flaws, setting.declared_values)
 
+
+def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integral:
+    """The integral for a study of so many rounds, once a user's own draws have been checked."""
+    simulator = sampler.simulator
+    is_declared = setting.declared_values is not None
+    integral = integrate(simulator, rounds, is_declared)
+    _refuse_if_not_finite(setting, integral.replicates)
+    if not simulator.has_own_draws():
+        return integral
+
+    # Rounds that are not independent draws would mislead the other checks, whose errors count on that.
+    if not slips.check_draws(setting, sampler):
+        return integral
+
+    if not _seems_sound(integral.replicates, setting.declared_values):
+        # Rare rounds may explain it, and a small sample lacks those.
+        integral = integrate(simulator, np.inf, is_declared)
+        _refuse_if_not_finite(setting, integral.replicates)
+        _check_weights(_name(setting), integral.replicates, setting.declared_values)
+        if setting.declared_values is not None:
+            _check_declared_values(_name(setting), integral.replicates.means, setting.declared_values)
+
+    if integral.are_tables_wrong:
+        setting.adapter.warn_once(
+            setting.environment,
+            "tables-contradicted",
+            f"the rounds of {_name(setting)} do not bear out its tables. Its actions must be drawn from "
+            "logging_policy, and its rewards must have the mean expected_rewards. Estimators that read those tables "
+            "see another problem.",
+        )
+    return integral
+
+
+def _refuse_if_not_finite(setting: Setting, replicates: Replicate) -> None:
     is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(replicates))
     if not is_finite or replicates.least_weight.min() < 0:
         raise InputError(
@@ -31,13 +64,11 @@ def checked_truth(setting: Setting, sampler: Sampler) -> Truth:
             "must return (rewards, weights), in that order, with both finite and the weights at least zero."
         )
 
-    if isinstance(sampler.simulator, OwnSimulator) and sampler.simulator.method is not Method.SAMPLE_DETAILS:
-        name = _name(setting)
-        _check_weights(name, replicates, declared)
-        if declared is not None:
-            _check_declared_values(name, replicates.means, declared)
 
-    return truth(integral, sampler.flaws, declared)
+def _seems_sound(replicates: Replicate, declared: tuple[float, float] | None) -> bool:
+    if not _has_mean_one(replicates.means.weight):
+        return False
+    return declared is None or _mismatch(replicates.means, declared) is None
 
 
 def warn_of_rough_truth(setting: Setting, values: Truth, mse: ArrayLike) -> None:
@@ -98,17 +129,22 @@ def _seems_swapped(replicates: Replicate, declared: tuple[float, float] | None) 
     return bool(least_reward >= 0 and rewards_vary and _has_mean_one(replicates.means.reward))
 
 
-def _check_declared_values(name: str, means: Means, declared: tuple[float, float]) -> None:
-    """Check that the draws bear out the declared values. They show the target's only if the weights have mean 1."""
+def _mismatch(means: Means, declared: tuple[float, float]) -> str | None:
+    """How the draws differ from the declared values. They show the target's only if the weights have mean 1."""
     declared_target, declared_logging = map(float, declared)
     drawn_logging = means.reward.sum(1)  # (replicates,)
     drawn_target, target_error = target_value(means)
 
     if not could_be(declared_logging, drawn_logging):
-        mismatch = f"a logging value of {declared_logging:.6g}, but its draws give {drawn_logging.mean():.6g}"
-    elif _has_mean_one(means.weight) and not is_near(declared_target, drawn_target, target_error):
-        mismatch = f"a target value of {declared_target:.6g}, but its draws give {drawn_target:.6g}"
-    else:
+        return f"a logging value of {declared_logging:.6g}, but its draws give {drawn_logging.mean():.6g}"
+    if _has_mean_one(means.weight) and not is_near(declared_target, drawn_target, target_error):
+        return f"a target value of {declared_target:.6g}, but its draws give {drawn_target:.6g}"
+    return None
+
+
+def _check_declared_values(name: str, means: Means, declared: tuple[float, float]) -> None:
+    mismatch = _mismatch(means, declared)
+    if mismatch is None:
         return
 
     warn(

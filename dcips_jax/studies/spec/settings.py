@@ -1,6 +1,5 @@
 """A study's section on an environment, as one setting for each combination of the values that it lists."""
 
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -16,7 +15,8 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from dcips_jax.environments import KINDS, Environment
+from dcips_jax.backend import numerics
+from dcips_jax.environments import KINDS, Environment, pytrees
 from dcips_jax.environments.adapter import Adapter
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
@@ -49,9 +49,14 @@ class Setting:
 
     @functools.cached_property
     def declared_values(self) -> tuple[float, float] | None:
-        """What `true_values()` says now."""
-        with contextlib.nullcontext() if is_built_in(self.environment) else traced_afresh():
+        """What `true_values()` says now, in the precision of the sampler."""
+        if is_built_in(self.environment):
             return self.environment.true_values()
+
+        # A draw that names no dtype gives other numbers in float64, and so would describe another problem.
+        with numerics.fixed_numerics(), traced_afresh():
+            declared = pytrees.copy_of(self.environment).true_values()
+            return None if declared is None else (float(declared[0]), float(declared[1]))
 
 
 class FileKind(NamedTuple):

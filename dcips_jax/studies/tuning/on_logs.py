@@ -23,7 +23,7 @@ from dcips_jax.studies.results import marks
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
 from dcips_jax.studies.tuning.spaces import Space
-from dcips_jax.theory.values import integrate, truth
+from dcips_jax.theory.integral import integrate, rounds_of_study, truth
 
 MAX_TRAINING_WEIGHTS = 2**27  # In all the logs that are held during a tuning.
 
@@ -124,7 +124,9 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
     for setting, sampler, log_count in zip(study.settings, all_samplers, log_counts, strict=True):
         logs = jax.device_get(samplers.first_logs(estimates, sampler, log_count))
         logs = logs._replace(propensities=None, rounding=None, actions=None)  # They would keep equal shapes apart.
-        true_value = truth(integrate(sampler.simulator), sampler.flaws, setting.declared_values).target_value
+        declared = setting.declared_values
+        integral = integrate(sampler.simulator, rounds_of_study(log_count, sampler.rounds), declared is not None)
+        true_value = truth(integral, sampler.flaws, declared).target_value
 
         arrays, structure = jax.tree.flatten(logs)
         shapes = tuple((array.shape, array.dtype) for array in arrays)

@@ -1,0 +1,44 @@
+"""Which true value a saved setting goes on with. That of a user's class is only as precise as its run needed."""
+
+import numpy as np
+
+from dcips_jax.kernels.job import Fixed
+from dcips_jax.theory.integration import is_near
+from dcips_jax.theory.values import Truth
+
+_PIECES = "truth_pieces"
+_IS_DECLARED = "truth_is_declared"
+
+# A target's value has at most this many times the error of the logging policy's, unless it had no control variate.
+_MOST_ERROR_RATIO = 100
+
+
+def as_fixed(pieces: float, is_declared: bool) -> Fixed:
+    """The entries that say how large a sample is behind the true values and the rare rounds."""
+    return {_PIECES: np.array(pieces, float), _IS_DECLARED: np.array(is_declared)}
+
+
+def taken_over(saved: Fixed, today: Fixed) -> Fixed:
+    """A checkpoint's arrays, and today's where it has none. A sample whose size it does not give was the largest."""
+    if _PIECES in today and "truth" in saved:
+        return today | {_PIECES: np.array(np.inf)} | saved
+    return today | saved
+
+
+def is_outgrown(saved: Fixed, today: Fixed) -> bool:
+    """Whether the run has grown so that it needs a larger sample than the one that it saved."""
+    return _PIECES in today and bool(saved[_PIECES] < today[_PIECES])
+
+
+def still_standing(saved: Fixed, today: Fixed) -> Fixed:
+    """A saved true value from a larger sample than today's, if today's bears it out. Otherwise it is empty."""
+    if _PIECES not in today or today[_IS_DECLARED] or saved[_PIECES] <= today[_PIECES]:
+        return {}
+
+    old = Truth.from_fixed(saved)
+    new = Truth.from_fixed(today)
+    has_target = is_near(old.target_value, new.target_value, np.hypot(old.target_value_se, new.target_value_se))
+    has_logging = is_near(old.logging_value, new.logging_value, np.hypot(old.logging_value_se, new.logging_value_se))
+    if not has_target or not has_logging or old.target_value_se > _MOST_ERROR_RATIO * old.logging_value_se:
+        return {}
+    return old.as_fixed() | as_fixed(float(saved[_PIECES]), is_declared=False)
