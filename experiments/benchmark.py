@@ -143,6 +143,11 @@ CASES: dict[str, dict[str, Contender]] = {
         "16 settings x 1e5": workload("factorial_sweep", "16", "1e5", "0"),
         "1,000 settings x 1e4": workload("factorial_sweep", "1000", "1e4", "0"),
     },
+    "own_sweep": {"one": workload("own_class", "sweep", "1"), "32 settings": workload("own_class", "sweep", "32")},
+    "own_compare": {
+        "one": workload("own_class", "compare", "1"),
+        "32 settings": workload("own_class", "compare", "32"),
+    },
     "second_sweep": {"ours": second_command("sweep"), "import jax, polars": IMPORTS},
     "second_search": {"ours": second_command("search")},
     "second_figures": {"ours": second_command("figures")},

@@ -6,6 +6,7 @@ Most use the public interface alone, so that they also run on another commit.
 """
 
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -13,6 +14,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -92,6 +94,54 @@ def factorial_sweep(settings: str, repetitions: str = "1e4", turns: str = "5") -
 
 def factorial_compare(settings: str) -> Figures:
     return timed(lambda: dc.compare(factorial_study(settings), repetitions=2000))
+
+
+def own_class(command: str, settings: str) -> Figures:
+    """The manual's neural environment at several values of its sharpness, from a cold start."""
+    from own_environments import Neural, layers
+
+    shared = layers()
+    quality = 0.8 if command == "compare" else None
+    sharpnesses = np.linspace(1, 2, int(settings)).tolist()
+    study = {str(each): Neural(layers=shared, sharpness=each, model_quality=quality) for each in sharpnesses}
+    if command == "compare":
+        return timed(lambda: dc.compare(study, estimators=["snips", "dr"], repetitions=2000), turns=0)
+    return timed(lambda: dc.sweep(study, upper="1:100:16", lower="1:100:16"), turns=0)
+
+
+def _memory_maps() -> int:
+    return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+
+def many_settings(settings: str) -> Figures:
+    """The memory maps after a tenth of the settings of a user's class, and at most after that. It needs Linux."""
+    from own_environments import Neural, layers
+
+    maps = []
+    section = {"kind": Neural, "layers": layers(), "sharpness": list(np.linspace(0.5, 2, int(settings)))}
+
+    def note_maps(*_: int) -> None:
+        maps.append(_memory_maps())
+
+    def sweep_all() -> None:
+        dc.sweep({"environment": section}, upper=5, lower=2, repetitions=200, progress=note_maps)
+
+    return timed(sweep_all, turns=0) | {"early maps": maps[len(maps) // 10], "most maps": max(maps)}
+
+
+def many_functions(functions: str) -> Figures:
+    """The same, over sweeps that each have a new estimator."""
+    maps = []
+
+    def capped(rewards: jax.Array, weights: jax.Array, upper: float) -> jax.Array:
+        return (rewards * weights.clip(max=upper)).mean()
+
+    def sweep_each() -> None:
+        for upper in np.linspace(2, 20, int(functions)).tolist():
+            dc.sweep(estimator=functools.partial(capped, upper=upper), repetitions=100)
+            maps.append(_memory_maps())
+
+    return timed(sweep_each, turns=0) | {"early maps": maps[len(maps) // 10], "most maps": max(maps)}
 
 
 def own_function(cells: str) -> Figures:
