@@ -17,7 +17,6 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
-from dcips_jax.environments import gradients, pytrees
 from dcips_jax.environments.base import Environment, defining_class
 from dcips_jax.environments.simulator import Draw, Population, Simulator, blunted
 from dcips_jax.estimators.whole_log import Log
@@ -77,16 +76,11 @@ def simulator_of(environment: BuiltIn) -> Simulator:
     return environment._simulator  # noqa: SLF001 - The name is private so that subclasses cannot clash with it.
 
 
-def for_drawn_gradients(environment: Environment) -> Environment:
-    """The environment, with a gradient of NaN in each field whose effect a gradient through its draws would miss."""
-    if not isinstance(environment, BuiltIn) or numerics.is_known(environment):
-        return environment
-
-    attributes = pytrees.attributes_of(environment)
-    attributes.pop("_simulator", None)
-    for name in environment._steering_fields():  # noqa: SLF001
-        attributes[name] = gradients.no_gradient_where(True, attributes[name])
-    return pytrees.rebuild(type(environment), attributes, leaf_paths=None)
+def steering_values(environment: Environment) -> list[object]:
+    """The values of the fields whose effect a gradient through a built-in's draws would miss."""
+    if not isinstance(environment, BuiltIn):
+        return []
+    return [getattr(environment, name) for name in environment._steering_fields()]  # noqa: SLF001
 
 
 def _inherits(environment: BuiltIn, *methods: str) -> bool:

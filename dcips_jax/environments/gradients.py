@@ -6,15 +6,17 @@ dependent, the frame turns infinitely fast and its derivative is noise. But any 
 so there we hold it still. The root then has a derivative above its diagonal too.
 """
 
+import functools
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
 from dcips_jax.backend import numerics
-from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.backend.arrays import AnyArray, PyTree
 from dcips_jax.backend.internals import is_traced
 
 T = TypeVar("T")
@@ -73,21 +75,32 @@ def no_gradient_where(condition: ArrayLike, value: T) -> T:
     return _scale_gradient(value, jnp.where(condition, jnp.nan, 1))
 
 
-def zero_without_gradient(array: ArrayLike | None, dtype: DTypeLike, where: ArrayLike = True) -> Array:
-    """Zero. Whatever it is added to has a gradient of NaN in all that the array depends on, if `where` holds."""
-    return _zero(array, jnp.where(where, jnp.nan, 0)).astype(dtype)
+def with_unknown_slope(value: Array, causes: PyTree, where: ArrayLike = True) -> Array:
+    """`value`, whose gradient is NaN in all that the causes depend on, if `where` holds.
+
+    A gradient holds each draw fixed, and so misses a change in which action is logged, or in which click is won.
+    """
+    traced = [cause for cause in jax.tree.leaves(causes) if is_traced(cause)]
+    if not traced:
+        return value
+    return _with_slope(value, traced, jnp.where(where, jnp.nan, 0).astype(value.dtype))
 
 
 @jax.custom_jvp
-def _zero(array: Array, slope: Array) -> Array:
-    return jnp.zeros((), slope.dtype)
+def _with_slope(value: Array, causes: list[Array], slope: Array) -> Array:
+    return value
 
 
-@_zero.defjvp
-def _zero_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    array, slope = primals
-    tangent, _ = tangents
-    return _zero(array, slope), slope * tangent.sum().astype(slope.dtype)
+@functools.partial(_with_slope.defjvp, symbolic_zeros=True)
+def _tangent_with_slope(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    value, _, slope = primals
+    tangent, of_causes, _ = tangents
+    if isinstance(tangent, SymbolicZero):
+        tangent = jnp.zeros_like(value)
+    for change in of_causes:
+        if not isinstance(change, SymbolicZero):
+            tangent = tangent + slope * change.sum().astype(slope.dtype)
+    return value, tangent
 
 
 @jax.custom_jvp

@@ -9,12 +9,12 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
-from dcips_jax.backend import internals
+from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import nesting, pytrees
 from dcips_jax.environments.base import Environment, defining_class, own_log
 from dcips_jax.environments.built_in import BuiltIn, simulator_of
-from dcips_jax.environments.gradients import zero_without_gradient
+from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
@@ -165,16 +165,18 @@ def _check_length(environment: Environment, log: Log, rounds: int) -> None:
 
 
 def _without_invalid_gradients(log: Log) -> Log:
-    """A gradient holds each draw fixed, and so misses a change in which action is logged or which click is won."""
+    """The logging policy moves which action is logged. The expected rewards move which click is won."""
+    if numerics.is_known(log.logging_policy, log.expected_rewards):
+        return log
+
     rewards, weights = as_log(log.rewards, log.weights, ranks=(1, 2))
-    if internals.is_traced(log.logging_policy):
-        zero = zero_without_gradient(log.logging_policy, weights.dtype)
-        log = dataclasses.replace(log, rewards=rewards + zero, weights=weights + zero)
-    if internals.is_traced(log.expected_rewards):
-        are_clicks = ((rewards == 0) | (rewards == 1)).all()
-        zero = zero_without_gradient(log.expected_rewards, rewards.dtype, where=are_clicks)
-        log = dataclasses.replace(log, rewards=log.rewards + zero)
-    return log
+    are_clicks = ((rewards == 0) | (rewards == 1)).all()
+    rewards = with_unknown_slope(rewards, log.expected_rewards, where=are_clicks)
+    return dataclasses.replace(
+        log,
+        rewards=with_unknown_slope(rewards, log.logging_policy),
+        weights=with_unknown_slope(weights, log.logging_policy),
+    )
 
 
 def _as_draw(log: Log) -> Draw:

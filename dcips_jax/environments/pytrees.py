@@ -69,13 +69,12 @@ def attributes_of(environment: Instance) -> dict[str, object]:
     return attributes
 
 
-def rebuild(kind: type[T], attributes: Mapping[str, object], leaf_paths: Iterable[str] | None) -> T:
+def rebuild(kind: type[T], attributes: Mapping[str, object], leaf_paths: Iterable[str]) -> T:
     """An environment of these attributes. `__init__` is not run: its checks would refuse tracers, and gradients."""
     environment = object.__new__(kind)
     for name, value in attributes.items():
         object.__setattr__(environment, name, value)
-    if leaf_paths is not None:
-        vars(environment)[_LEAF_PATHS] = frozenset(leaf_paths)
+    vars(environment)[_LEAF_PATHS] = frozenset(leaf_paths)
     return environment
 
 

@@ -1,15 +1,18 @@
 """A bandit's log, summed over its actions. That takes away the noise of which was logged, and of what it earned."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from dcips_jax.environments import draws
-from dcips_jax.environments.gradients import zero_without_gradient
+from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.simulator import Population, Simulator
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log, of_logged_actions, require
+from dcips_jax.inference.arithmetic import ratio
 
 
 def summed_actions(simulator: Simulator) -> int:
@@ -27,44 +30,70 @@ def tables_of(simulator: Simulator, key: Array, rounds: int) -> Log:
     return log
 
 
-def summed(log: Log, for_tail: bool = False) -> Population:
-    """Every action in each of the log's contexts. It has a row for each round and action.
-
-    A click's variance is e (1 - e), for its expectation e. That of any other reward r is (r - e)^2 / q for the logged
-    action, whose propensity is q, and 0 for the others, which is right on average. `for_tail` instead lends r - e to
-    every action, to show how large a reward can be.
-
-    If the weights are not the policies' ratio, the tables describe another problem, and only the logged actions count.
-    """
+def in_expectation(log: Log) -> Population:
+    """Every action in each of the log's contexts, with its expected reward and no variance. It reads no draw."""
     tables = [require(log, name) for name in ("logging_policy", "target_policy", "expected_rewards")]
     dtype = jnp.result_type(*tables, jnp.float32)
-    logging, target, expected = (table.astype(dtype) for table in tables)
-    rewards = log.rewards.astype(dtype)[:, None]
-    is_logged = jax.nn.one_hot(require(log, "actions"), logging.shape[1], dtype=bool)
+    logging, target, expected = (table.astype(dtype).reshape(-1, 1) for table in tables)
 
     # As in the log, an action that is never played has no weight.
     is_played = logging > 0
-    weights = jnp.minimum(jnp.where(is_played, target, 0) / jnp.where(is_played, logging, 1), MAX_WEIGHT)
-    expected = jnp.where(is_played, expected, 0)
-
-    are_clicks = _are_clicks(rewards, expected)
-    noise = rewards - of_logged_actions(log, "expected_rewards")[:, None]
-    if for_tail:
-        other_variances = jnp.zeros_like(expected)
-        means = jnp.where(are_clicks, expected, expected + noise)
-    else:
-        other_variances = jnp.where(is_logged, noise**2, 0) / lax.stop_gradient(jnp.where(is_played, logging, 1))
-        means = expected
-    variances = jnp.where(are_clicks, expected * (1 - expected), other_variances)
-
-    is_sound = whole_log.weights_are_ratios(log)
-    logged_mass = is_logged + zero_without_gradient(logging, dtype, where=~is_sound)
+    weights = jnp.where(is_played, target, 0) / jnp.where(is_played, logging, 1)
     return Population(
-        mass=jnp.where(is_sound, logging, logged_mass).ravel() / len(rewards),
-        rewards=jnp.where(is_sound, means, rewards).reshape(-1, 1),
-        weights=jnp.where(is_sound, weights, log.weights.astype(dtype)[:, None]).reshape(-1, 1),
-        variances=jnp.where(is_sound, variances, 0).reshape(-1, 1),
+        mass=logging[:, 0] / len(log.weights),
+        rewards=jnp.where(is_played, expected, 0),
+        weights=jnp.minimum(weights, MAX_WEIGHT),
+        variances=jnp.zeros_like(weights),
     )
+
+
+def with_tail(log: Log) -> Population:
+    """That population, made to show how large a reward can be.
+
+    A click has the variance e (1 - e), for its expectation e. Any other reward's noise is lent to its round's every
+    action.
+    """
+    population = in_expectation(log)
+    expected = population.rewards
+    are_clicks = _are_clicks(log.rewards, expected)
+    return population._replace(
+        rewards=jnp.where(are_clicks, expected, expected + _for_each_action(log, _noise(log))),
+        variances=jnp.where(are_clicks, expected * (1 - expected), 0),
+    )
+
+
+def with_variances(log: Log) -> Population:
+    """That population, with variances that are right on average.
+
+    A click's is e (1 - e). Any other reward r gives (r - e)^2 / q to the logged action, whose propensity is q.
+    If the weights are not the policies' ratio, the tables describe another problem, and only the logged actions count.
+    """
+    population = in_expectation(log)
+    expected = population.rewards
+    logging = require(log, "logging_policy")
+    is_logged = jax.nn.one_hot(require(log, "actions"), logging.shape[1], dtype=bool).reshape(-1, 1)
+
+    propensities = lax.stop_gradient(of_logged_actions(log, "logging_policy"))
+    of_noise = jnp.where(is_logged, _for_each_action(log, ratio(_noise(log) ** 2, propensities)), 0)
+    variances = jnp.where(_are_clicks(log.rewards, expected), expected * (1 - expected), of_noise)
+
+    are_ratios = whole_log.weights_are_ratios(log)
+    as_drawn = Population(
+        mass=with_unknown_slope(is_logged[:, 0].astype(expected.dtype) / len(log.weights), logging, where=~are_ratios),
+        rewards=_for_each_action(log, log.rewards),
+        weights=_for_each_action(log, log.weights),
+        variances=jnp.zeros_like(variances),
+    )
+    return jax.tree.map(functools.partial(jnp.where, are_ratios), population._replace(variances=variances), as_drawn)
+
+
+def _noise(log: Log) -> Array:
+    expected = of_logged_actions(log, "expected_rewards")
+    return log.rewards - expected.astype(jnp.result_type(expected, jnp.float32))
+
+
+def _for_each_action(log: Log, by_round: Array) -> Array:
+    return jnp.repeat(by_round, require(log, "logging_policy").shape[1])[:, None]
 
 
 def _are_clicks(rewards: Array, expected: Array) -> Array:

@@ -9,7 +9,8 @@ from dcips_jax.backend import batching, threefry
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import Environment, draws
 from dcips_jax.environments.base import check_environment
-from dcips_jax.environments.built_in import for_drawn_gradients
+from dcips_jax.environments.built_in import steering_values
+from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import check_integer
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
@@ -47,11 +48,16 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
     words = draws.key_words(key)
     repetitions = check_integer("repetitions", repetitions, 1, _MAX_REPETITIONS)
 
-    sampler = Sampler.of(for_drawn_gradients(environment), seed=0, whole=resolved.needs_whole_log)
+    sampler = Sampler.of(environment, seed=0, whole=resolved.needs_whole_log)
     sampler = dataclasses.replace(sampler, key=threefry.fold_in(words, LOG_STREAM))
+    steering = steering_values(environment)
 
     def estimate(repetition: Array) -> PyTree:
         log = sampler.log(repetition)
+        log = log._replace(
+            rewards=with_unknown_slope(log.rewards, steering),
+            weights=with_unknown_slope(log.weights, steering),
+        )
         resolved.check_suited(lambda: log, environment.kind_name)
         return resolved.result(log)
 

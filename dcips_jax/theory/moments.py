@@ -18,8 +18,9 @@ from jax.typing import ArrayLike
 from dcips_jax.backend import compiling, numerics
 from dcips_jax.environments import Environment, Population, draws, streams, summing
 from dcips_jax.environments.base import check_environment
-from dcips_jax.environments.built_in import for_drawn_gradients
+from dcips_jax.environments.built_in import steering_values
 from dcips_jax.environments.flaws import NO_FLAWS, flawed_value
+from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.arrays import as_constant
@@ -94,10 +95,10 @@ def dcips_moments(
     key = draws.key_words(key)
     size = check_integer("size", size, 2, _MAX_SIZE)
 
-    if sampler.flaws.spoil_logs or not sampler.simulator.sums_over_actions():
-        sampler = Sampler.of(for_drawn_gradients(environment), seed=0)
-
     mass, rewards, weights, reward_variances = _population(sampler, key, size)
+    if sampler.flaws.spoil_logs or not sampler.simulator.sums_over_actions():
+        rewards = with_unknown_slope(rewards, steering_values(environment))
+
     if temperature is None:
         clipped = clip(weights, as_constant("upper", upper, weights), as_constant("lower", lower, weights))
     else:
@@ -121,7 +122,7 @@ def dcips_moments(
 def _population(sampler: Sampler, key: Array, size: int) -> Population:
     """A user's log is summed over its actions if it can be, so that a gradient sees the logging policy move."""
     if not sampler.flaws.spoil_logs and summing.summed_actions(sampler.simulator):
-        return summing.summed(summing.tables_of(sampler.simulator, key, size))
+        return summing.with_variances(summing.tables_of(sampler.simulator, key, size))
     return streams.population(sampler.simulator, sampler.flaws, key, size)
 
 

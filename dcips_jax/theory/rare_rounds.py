@@ -7,9 +7,9 @@ import numpy as np
 from dcips_jax.environments.flaws import Flaws
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.arrays import MAX_WEIGHT
-from dcips_jax.theory.integral import Integral
 from dcips_jax.theory.integration import Replicate
 from dcips_jax.theory.outline import Outline
+from dcips_jax.theory.pieces import Integral
 from dcips_jax.theory.values import REPLICATES
 
 _FURTHER_STEPS = 3  # Beyond the sample, each to rounds that are `REPLICATES` times as rare.

@@ -9,8 +9,9 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.studies.montecarlo import slips
 from dcips_jax.studies.spec.settings import Setting
-from dcips_jax.theory.integral import USUAL_ROUNDS, Integral, integrate, truth
+from dcips_jax.theory.integral import USUAL_ROUNDS, integrate, truth
 from dcips_jax.theory.integration import Means, Replicate, could_be, is_near, target_value
+from dcips_jax.theory.pieces import Integral
 from dcips_jax.theory.values import Truth
 
 _HARMLESS_GAP = 0.01  # With declared true values, a mean weight this close to 1 does no harm worth a warning.
