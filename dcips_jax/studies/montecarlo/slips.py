@@ -26,7 +26,7 @@ _MARKED_LOGS = 7919  # No other axis is likely to have this length.
 _ROUNDING = 1e-3  # Relative, between two ways to compute one weight in float32.
 _SMALL = 1e-6
 
-_KEY = streams.stream_key(0, streams.CHECK_STREAM)
+KEY = streams.stream_key(0, streams.CHECK_STREAM)
 
 # Each text goes on from the class's name.
 _IGNORES_KEY = (
@@ -41,7 +41,7 @@ _SHARED_DRAW = (
     "wrong. Make the shared draw a field, with a setting for each value. For returning users, set user_rounds."
 )
 _DEPENDS_ON_BLOCK = (
-    "has rounds that depend on the rest of their block: {sign}. Its logs are drawn in blocks of at most "
+    "draws so that a round depends on the rest of its block: {sign}. Its logs are drawn in blocks of at most "
     f"{BLOCK} rounds, and each call sees only one. Do such work in an estimator, which sees the whole log."
 )
 _FITTED = "the predictions seem to be fitted to it"
@@ -100,12 +100,8 @@ def check_draws(setting: Setting, sampler: Sampler) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _findings(simulator: Pinned) -> Findings:
-    return findings(simulator.value, _KEY)
-
-
-def findings(simulator: OwnSimulator, key: np.ndarray) -> Findings:
     with numerics.fixed_numerics():
-        logged, predicted, are_ratios = jax.device_get(_short_logs(simulator, key))
+        logged, predicted, are_ratios = jax.device_get(_short_logs(simulator.value, KEY))
 
     with np.errstate(all="ignore"):  # Draws that are not finite are refused elsewhere.
         ranks = list(map(dependence.as_ranks, logged))
@@ -143,7 +139,7 @@ def _constants_change(simulator: Pinned) -> bool:
     """NumPy's random numbers enter a program as constants."""
 
     def checksums() -> list[str]:
-        program = jax.make_jaxpr(lambda key: streams.draw_rounds(simulator.value, NO_FLAWS, key, _ROUNDS))(_KEY)
+        program = jax.make_jaxpr(lambda key: streams.draw_rounds(simulator.value, NO_FLAWS, key, _ROUNDS))(KEY)
         return list(map(array_checksum, internals.constants(program) or ()))
 
     if simulator.value.template.digest is None:
@@ -180,7 +176,7 @@ def _refuse_two_samplers(simulator: OwnSimulator) -> None:
 
     with numerics.fixed_numerics(), traced_afresh():
         compiled = compiling.jit(draw, own_code=True, options=(compiling.NO_OPTIMISATION,))
-        by_sample, by_log = jax.device_get(compiled(_KEY))
+        by_sample, by_log = jax.device_get(compiled(KEY))
 
     for first, second in zip(by_sample, by_log, strict=True):
         if np.shape(first) != np.shape(second) or not np.allclose(first, second, _ROUNDING, _SMALL, equal_nan=True):
