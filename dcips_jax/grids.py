@@ -95,7 +95,8 @@ def _items(name: str, grid: Grid) -> Sequence[object]:
     if isinstance(grid, str):
         items = grid.split(",") if grid.strip() else []
     else:
-        items = list(np.atleast_1d(np.asarray(grid, dtype=object)))
+        entries = np.atleast_1d(np.asarray(grid, dtype=object))
+        items = [entry.item() if isinstance(entry, np.integer | np.bool_) else entry for entry in entries]
 
     if not items:
         raise InputError(f"The {name} grid is empty; {_HOW_TO_WRITE}.")

@@ -1,6 +1,8 @@
 """What every environment provides, and the registry of their kinds."""
 
 import dataclasses
+import inspect
+import types
 from collections.abc import Mapping
 from typing import ClassVar, Self
 
@@ -83,9 +85,12 @@ class Environment:
 
     def __init_subclass__(cls, kind: str | None = None, **options: object) -> None:
         super().__init_subclass__(**options)
-        cls.kind_name = kind or cls.__qualname__
-        if kind:
-            KINDS[kind] = cls
+        # `slots=True` makes the class a second time, from the members of the first and without its keywords.
+        is_made_again = "__dataclass_fields__" in vars(cls)
+        if not is_made_again:
+            cls.kind_name = kind or cls.__qualname__
+        if kind or (is_made_again and cls.kind_name in KINDS):
+            KINDS[cls.kind_name] = cls
 
     def __new__(cls, *_: object, **__: object) -> Self:
         pytrees.register(cls)  # Not when the class is made: its author may yet register it with JAX.
@@ -271,8 +276,10 @@ def options_of(kind: type) -> tuple[str, ...]:
 
 
 def _declares(kind: type, name: str) -> bool:
+    """`slots=True` gives a class a member for each field that it inherits, too."""
     members = vars(kind)
-    return name in members or name in members.get("__annotations__", ())
+    has_member = name in members and not isinstance(members[name], types.MemberDescriptorType)
+    return has_member or name in inspect.get_annotations(kind)
 
 
 def _unwrap_scalar(value: object) -> object:

@@ -1,5 +1,6 @@
 """A study's section on an environment, as one setting for each combination of the values that it lists."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -12,6 +13,7 @@ from pathlib import Path
 from types import GenericAlias, UnionType
 from typing import Any, NamedTuple
 
+import jax
 import msgspec
 import numpy as np
 
@@ -21,7 +23,7 @@ from dcips_jax.environments.adapter import Adapter
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.fingerprints import traced_afresh
+from dcips_jax.fingerprints import identify, traced_afresh
 from dcips_jax.grids import parse_grid
 from dcips_jax.studies.replay.environment import Replay
 
@@ -146,25 +148,46 @@ def _is_required(field: dataclasses.Field) -> bool:
 
 def _levels(name: str, value: object, field_type: object) -> list[Any]:
     """The values that a parameter takes. `value` is one of the parameter's type, or else a list of them."""
-    if isinstance(value, np.ndarray | np.generic) and field_type is not Any:
-        value = value.tolist()
-    value = _with_ranges_expanded(name, value, field_type)
+    if field_type is Any:
+        return [value]
 
+    # An array is one value of a field of arrays, and a list of values for any other field.
+    with contextlib.suppress(msgspec.ValidationError):
+        return _converted(name, value, field_type)
+    try:
+        return _converted(name, in_plain_python(value), field_type)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{name} is {value!r}: {error}. Give one value, or a list of values to cross.") from None
+
+
+def _converted(name: str, value: object, field_type: object) -> list[Any]:
+    value = _with_ranges_expanded(name, value, field_type)
     try:
         return [msgspec.convert(value, field_type, strict=False)]
-    except msgspec.ValidationError as error:
+    except msgspec.ValidationError:
         if not isinstance(value, list | tuple) or not value:
-            raise _wrong_type(name, value, error) from None
+            raise
 
-    try:
-        levels = msgspec.convert(value, GenericAlias(list, field_type), strict=False)
-    except msgspec.ValidationError as error:
-        raise _wrong_type(name, value, error) from None
-
-    distinct = {repr(level) for level in levels}
+    levels = msgspec.convert(value, GenericAlias(list, field_type), strict=False)
+    distinct = {repr(identify(level) if _holds_arrays(level) else level) for level in levels}
     if len(distinct) < len(levels):
         raise InputError(f"{name} lists a value twice: {value!r}. List each once.")
     return levels
+
+
+def in_plain_python(value: object) -> object:
+    """Any sequence or array as a list, any mapping as a dict, and NumPy's numbers as Python's, at any depth."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: in_plain_python(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return [in_plain_python(item) for item in value]
+    return value
+
+
+def _holds_arrays(value: object) -> bool:
+    return any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value))
 
 
 def _with_ranges_expanded(name: str, value: object, field_type: object) -> object:
@@ -201,12 +224,8 @@ def _is_grid_text(entry: object) -> bool:
     return ":" in entry or "," in entry
 
 
-def _wrong_type(name: str, value: object, problem: msgspec.ValidationError) -> InputError:
-    return InputError(f"{name} is {value!r}: {problem}. Give one value, or a list of values to cross.")
-
-
 def _as_label(value: object) -> object:
-    """A vector is labelled by its text, so that it fits in one column of a table."""
-    if isinstance(value, list | tuple):
-        return json.dumps(value)
+    """A vector is labelled by its text, so that it fits in one column of a table. A long array has its checksum."""
+    if isinstance(value, list | tuple) or _holds_arrays(value):
+        return json.dumps(identify(value))
     return value

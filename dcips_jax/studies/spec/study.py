@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, MutableSequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -246,7 +246,16 @@ def _override_options(options: Mapping[str, Any], grid: object, overrides: Mappi
     merged = dict(options)
     if axes:
         merged["grid"] = options.get("grid", {}) | axes
-    return merged | given
+    return {name: _with_plain_containers(value) for name, value in (merged | given).items()}
+
+
+def _with_plain_containers(value: object) -> object:
+    """Another library's lists and dicts, such as OmegaConf's, as Python's own."""
+    if isinstance(value, Mapping):
+        return {key: _with_plain_containers(item) for key, item in value.items()}
+    if isinstance(value, MutableSequence):
+        return [_with_plain_containers(item) for item in value]
+    return value
 
 
 def _override_environment(environment: Environment, rounds: int | None, options: Mapping[str, Any]) -> Environment:

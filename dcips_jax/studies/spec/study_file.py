@@ -4,7 +4,7 @@ import json
 import re
 import tomllib
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -130,7 +130,7 @@ def _section(given: object, heading: str) -> dict[str, Any]:
 
 def _labelled_scenarios(scenarios: object) -> list[tuple[Labels, dict[str, Any]]]:
     """Each scenario's labels, and the rest of its section, which describes its environment."""
-    if not isinstance(scenarios, list) or not scenarios:
+    if not isinstance(scenarios, Sequence) or isinstance(scenarios, str) or not scenarios:
         raise InputError("Write each scenario as a [[scenario]] section, with double brackets.")
     sections = [_section(scenario, "[[scenario]]") for scenario in scenarios]
     has_held_out_column = any("held_out" in section for section in sections)
