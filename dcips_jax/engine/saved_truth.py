@@ -32,13 +32,16 @@ def is_outgrown(saved: Fixed, today: Fixed) -> bool:
 
 def still_standing(saved: Fixed, today: Fixed) -> Fixed:
     """A saved true value from a larger sample than today's, if today's bears it out. Otherwise it is empty."""
-    if _PIECES not in today or today[_IS_DECLARED] or saved[_PIECES] <= today[_PIECES]:
+    if _PIECES not in today or saved[_PIECES] <= today[_PIECES]:
         return {}
 
     old = Truth.from_fixed(saved)
     new = Truth.from_fixed(today)
+    if today[_IS_DECLARED] and old.target_value_se > 0:
+        return {}
+
     has_target = is_near(old.target_value, new.target_value, np.hypot(old.target_value_se, new.target_value_se))
     has_logging = is_near(old.logging_value, new.logging_value, np.hypot(old.logging_value_se, new.logging_value_se))
     if not has_target or not has_logging or old.target_value_se > _MOST_ERROR_RATIO * old.logging_value_se:
         return {}
-    return old.as_fixed() | as_fixed(float(saved[_PIECES]), is_declared=False)
+    return old.as_fixed() | as_fixed(float(saved[_PIECES]), is_declared=bool(today[_IS_DECLARED]))

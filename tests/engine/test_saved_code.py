@@ -10,6 +10,7 @@ from mutable_study import Catalogue, through_callback
 from test_runs import snapshot
 
 import dcips_jax as dc
+from experiments.own_environments import Densities, LogNormal, Neural, layers
 
 RATES = np.linspace(0.2, 0.8, 1000)
 
@@ -38,8 +39,39 @@ def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, dat
         extended = run(command, repetitions=repetitions, out=folder)
         assert ("Checking that the code" in caplog.text) == checked
 
-    expected = run(command, repetitions=40)
-    np.testing.assert_allclose(extended["mse", "target_value"], expected["mse", "target_value"], rtol=1e-9)
+    # The first setting's true value had no control variate, and gives way to today's. The second's stands.
+    expected = run(command, repetitions=40).filter(scenario="first")["mse", "target_value"]
+    np.testing.assert_allclose(extended.filter(scenario="first")["mse", "target_value"], expected, rtol=1e-9)
+    assert extended["target_value"][-1] == dc.load(data / f"released_own_{command}").table["target_value"][-1]
+
+
+def run_own_classes(command, **options):
+    """`released_classes_*` are 100 repetitions of this by 9ef6f9e, and `released_classes.json` its tables at 200."""
+    study = {
+        "sharp": Neural(layers=layers(), sharpness=2.0, model_quality=0.8),
+        "blunt": Neural(layers=layers(), sharpness=0.5, model_quality=0.8),
+        "drawn": LogNormal(spread=0.5),
+        "declared": Densities(),
+    }
+    if command == "sweep":
+        return dc.sweep(study, upper=[2, 5], lower=2, measures="all", **options).table
+    return dc.compare(study, estimators=["snips", snips_again], **options).table
+
+
+def snips_again(rewards, weights):
+    return snips(rewards, weights)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["sweep", "compare"])
+def test_a_released_folder_of_own_classes_extends_to_what_that_release_gave(command, data, tmp_path):
+    folder = shutil.copytree(data / f"released_classes_{command}", tmp_path / "run")
+    expected = json.loads((data / "released_classes.json").read_text())[command]
+
+    run_own_classes(command, repetitions=150, out=folder)
+    extended = run_own_classes(command, repetitions=200, out=folder)
+    for name, values in expected.items():
+        np.testing.assert_allclose(extended[name], np.array(values, float), rtol=2e-5, atol=1e-7, err_msg=name)
 
 
 @pytest.mark.slow
