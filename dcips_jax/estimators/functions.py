@@ -11,6 +11,7 @@ from jax import Array
 
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.errors import InputError, warn
+from dcips_jax.estimators import stale_weights
 from dcips_jax.estimators.missing_fields import call_with_stand_ins
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.inference.intervals import Estimate
@@ -106,6 +107,7 @@ def result_of(function: Callable[..., PyTree], log: Log, /, **parameters: object
     """Call the function with the log, or with its rewards and weights, whichever it takes."""
     if not is_of_log(function):
         return function(log.rewards, log.weights, **parameters)
+    stale_weights.note_given(log)
     return call_with_stand_ins(functools.partial(function, **parameters), log)
 
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from dcips_jax.backend.numerics import is_known
 from dcips_jax.errors import InputError, check_number
-from dcips_jax.estimators import catalog, estimating, whole_log
+from dcips_jax.estimators import catalog, estimating, stale_weights, whole_log
 from dcips_jax.estimators.arrays import as_log
 from dcips_jax.estimators.definition import Definition, Given
 from dcips_jax.estimators.functions import takes_log
@@ -74,6 +74,7 @@ def _function_of(estimator: Definition) -> Callable[..., Array]:
 
         if reads_log:
             log = whole_log.checked(given.pop("log"), f"The log given to {estimator.name}")
+            stale_weights.check(log, estimator.name)
         else:
             log = Log(*as_log(given.pop("rewards"), given.pop("weights"), ranks=(1, 2)))
 

@@ -20,7 +20,7 @@ from dcips_jax.kernels.compare.kernel import CompareKernel, pin_function
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo import revisions, samplers
-from dcips_jax.studies.montecarlo.interval_order import check_interval_order, gives_interval
+from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator, gives_interval
 from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.results.marks import notes_on_ips
@@ -73,7 +73,7 @@ class ComparePlan(Plan):
             on_log = estimator.in_full_precision({})
             with_interval.append(estimator.is_made_of_means or gives_interval(on_log, sampler))
             if is_first:
-                check_interval_order(estimator, on_log, sampler)
+                check_own_estimator(estimator, on_log, sampler)
 
         positions = sampler.shape().weights.shape[1]
         return CompareKernel(

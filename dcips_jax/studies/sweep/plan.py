@@ -16,7 +16,7 @@ from dcips_jax.kernels.sweep.cells import Axes, Cells, ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
 from dcips_jax.kernels.sweep.measures import Measures, parse_measures
 from dcips_jax.studies.montecarlo import revisions, samplers
-from dcips_jax.studies.montecarlo.interval_order import check_interval_order
+from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator
 from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.spec.estimators import resolve_estimator
@@ -69,7 +69,7 @@ class SweepPlan(Plan):
             cells = function_cells(self.estimator, self.axes, sampler, self.study.call_id)
             held_numbers = samplers.held_numbers([cells.row], sampler)
             if is_first:
-                check_interval_order(self.estimator, cells.in_middle_cell, sampler)
+                check_own_estimator(self.estimator, cells.in_middle_cell, sampler)
 
         return SweepKernel(
             cells=cells,

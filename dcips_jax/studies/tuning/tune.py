@@ -12,7 +12,7 @@ from dcips_jax.errors import InputError, check_choice, check_integer, warn
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.optimization import multi_setting
 from dcips_jax.optimization.descent import check_optimizer
-from dcips_jax.studies.montecarlo.interval_order import check_interval_order
+from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator
 from dcips_jax.studies.montecarlo.samplers import sampler_for
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
@@ -132,7 +132,7 @@ def _tune_other(
 
     if estimator.is_own:
         at_start = estimator.in_full_precision(check_start(start))
-        check_interval_order(estimator, at_start, sampler_for([estimator], study.settings[0], study.seed))
+        check_own_estimator(estimator, at_start, sampler_for([estimator], study.settings[0], study.seed))
 
     return tune_on_logs(study, space, method)
 

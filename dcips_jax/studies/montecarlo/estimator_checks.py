@@ -1,4 +1,4 @@
-"""A user's estimator returns (estimate, low, high). A few logs show whether it has them in another order."""
+"""The checks of a user's estimator. It returns (estimate, low, high), and a few logs show any other order."""
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ from dcips_jax.backend import compiling, numerics, pruning
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
+from dcips_jax.estimators import stale_weights
 from dcips_jax.estimators.functions import NO_INTERVAL
 from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import Estimator, OnLog
@@ -30,12 +31,18 @@ def gives_interval(on_log: OnLog, sampler: Sampler) -> bool:
         return jax.eval_shape(low_end, log_forms.blank_log(sampler)) is not None
 
 
-def check_interval_order(estimator: Estimator, apply: OnLog, sampler: Sampler) -> None:
+def check_own_estimator(estimator: Estimator, apply: OnLog, sampler: Sampler) -> None:
     """Refuse an estimate that sits where an end belongs. Warn of one that is never within its own interval.
+
+    It also warns if the estimator replaces a policy of its log, and not the weights.
 
     `apply` calls the estimator just as the study will.
     """
-    if not estimator.is_own or not gives_interval(apply, sampler):
+    if not estimator.is_own:
+        return
+    with stale_weights.watching(estimator.label):
+        has_interval = gives_interval(apply, sampler)
+    if not has_interval:
         return
 
     triples = _first_triples(apply, sampler)
