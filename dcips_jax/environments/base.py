@@ -64,7 +64,7 @@ class Environment:
         ...     spread: float = 0.5
         ...
         ...     def sample(self, key, rounds):
-        ...         z = jax.random.normal(key, (rounds,))
+        ...         z = jax.random.normal(key, (rounds,), jnp.float32)
         ...         return 1.0 * (z > 0), jnp.exp(self.spread * z - self.spread**2 / 2)
         >>> estimates = dc.simulate(jax.random.key(0), LogNormal(rounds=1000), dc.ips, 100)
         >>> round(float(estimates.mean()), 1)
@@ -111,11 +111,14 @@ class Environment:
             self._check_number("unlogged_reward", -_MAX_UNLOGGED_REWARD, _MAX_UNLOGGED_REWARD)
 
     def sample(self, key: Array, rounds: int) -> tuple[Array, Array]:
-        """Draw independent rounds, before any flaw.
+        """Draw independent rounds, before any flaw, from the key alone.
+
+        A long log comes in blocks of at most 512 rounds, each from a call of its own, so no call sees the whole log.
+        Name the dtype of each draw: studies switch float64 on, and a draw without one then gives other numbers.
 
         Args:
             key: A JAX random key.
-            rounds: How many rounds to draw. It may differ from `self.rounds`, as long logs are drawn in blocks.
+            rounds: How many rounds to draw. It may differ from `self.rounds`.
 
         Returns:
             The rewards and the importance weights. Both are shaped (rounds,), or (rounds, positions) for lists.
