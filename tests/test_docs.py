@@ -11,6 +11,17 @@ from dcips_jax.studies.spec.study import resolve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ABOUT_OWN_CLASSES = (
+    "compiled-apart",
+    "declared-values",
+    "depends-on-block",
+    "ignores-key",
+    "problem-depends-on-dtype",
+    "sampled-mean-weight",
+    "shared-draw",
+    "tables-contradicted",
+    "weights-not-ratio",
+)
 
 
 def blocks(page, language):
@@ -39,7 +50,7 @@ def programs():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", programs())
-def test_python_examples_print_what_they_say(name, tmp_path, monkeypatch, capsys):
+def test_python_examples_print_what_they_say(name, tmp_path, monkeypatch, capsys, caplog):
     """A comment after `print(...)` is the expected output."""
     monkeypatch.chdir(tmp_path)
     code = programs()[name]
@@ -48,6 +59,7 @@ def test_python_examples_print_what_they_say(name, tmp_path, monkeypatch, capsys
 
     exec(compile(code, name, "exec"), {"__name__": __name__})
     assert capsys.readouterr().out.splitlines() == expected
+    assert not [record for record in caplog.records if getattr(record, "code", None) in ABOUT_OWN_CLASSES]
 
 
 def test_links_lead_to_files():

@@ -46,7 +46,8 @@ class Adapter:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._own: dict[tuple[int, bool], tuple[Environment, Sampler]] = {}  # By the environment's id, and `whole`.
+        self._copies: dict[int, tuple[Environment, Environment]] = {}  # By its id, an environment and its copy.
+        self._own: dict[tuple[int, bool], Sampler] = {}  # By that id, and `whole`.
         self._kindred: dict[Hashable, _Kindred] = {}
         self._asked: dict[tuple[type, str], object] = {}  # By the class, and the topic.
 
@@ -56,12 +57,19 @@ class Adapter:
         else:
             with self._lock, numerics.fixed_numerics():
                 if (id(environment), whole) not in self._own:
-                    self._own[id(environment), whole] = (environment, self._adapt(environment, whole))
-                _, sampler = self._own[id(environment), whole]
+                    self._own[id(environment), whole] = self._adapt(self.copy_of(environment), whole)
+                sampler = self._own[id(environment), whole]
 
         with numerics.fixed_numerics():
             sampler = jax.tree.map(_on_device_if_large, sampler)
         return dataclasses.replace(sampler, key=streams.stream_key(seed, stream))
+
+    def copy_of(self, environment: Environment) -> Environment:
+        """The study's one copy of a user's environment. All that it caches is worked out once, and for this study."""
+        if is_built_in(environment):
+            return environment
+        _, copy = self._copies.setdefault(id(environment), (environment, pytrees.copy_of(environment)))
+        return copy
 
     def warn_once(self, environment: Environment, code: str, text: str) -> None:
         """Give a notice about the environment's class, unless another of the study's settings has."""
@@ -73,8 +81,7 @@ class Adapter:
         mark = object()
         return self._asked.setdefault((type(environment), topic), mark) is mark
 
-    def _adapt(self, environment: Environment, whole: bool) -> Sampler:
-        copy = pytrees.copy_of(environment)
+    def _adapt(self, copy: Environment, whole: bool) -> Sampler:
         sampler = Sampler.of(copy, seed=0, whole=whole)
         steps = steps_as_written(sampler, copy)
         split = Split.of(copy)

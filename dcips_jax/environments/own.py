@@ -37,7 +37,7 @@ class Template(NamedTuple):
     environment: Environment
     method: Method
     outlines: Mapping[str, nesting.Outline]  # Of the attributes that hold parameters, by name.
-    is_afresh: bool  # A study reads globals as they are now. The pure functions leave that to JAX.
+    is_in_study: bool  # A study reads globals as they are now, and takes no gradient through draws.
 
 
 @jax.tree_util.register_dataclass
@@ -52,7 +52,7 @@ class OwnSimulator(Simulator):
     def as_it_is(cls, environment: Environment, whole: bool) -> Self:
         """The environment itself, with no parameters, and like no other."""
         method = _drawing_method(environment, whole)
-        template = Template(environment=environment, method=method, outlines={}, is_afresh=False)
+        template = Template(environment=environment, method=method, outlines={}, is_in_study=False)
         return cls(template=Pinned(template, key=unique_id()), parameters={})
 
     @classmethod
@@ -64,7 +64,7 @@ class OwnSimulator(Simulator):
         parameters: dict[str, object],
     ) -> Self:
         """For a study. It is like no other until it is pinned."""
-        template = Template(environment=environment, method=method, outlines=outlines, is_afresh=True)
+        template = Template(environment=environment, method=method, outlines=outlines, is_in_study=True)
         return cls(template=Pinned(template, key=unique_id()), parameters=parameters)
 
     @property
@@ -74,15 +74,17 @@ class OwnSimulator(Simulator):
     @contextlib.contextmanager
     def opened(self) -> Iterator[Environment]:
         """Within this, call the user's code on the environment that it gives."""
-        environment, _, outlines, is_afresh = self.template.value
-        if outlines:
-            attributes = pytrees.attributes_of(environment)
-            for name, outline in outlines.items():
-                attributes[name] = nesting.put_together(outline, self.parameters)
-            environment = pytrees.rebuild(type(environment), attributes, self.parameters)
-
-        with traced_afresh() if is_afresh else contextlib.nullcontext():
+        environment, _, outlines, is_in_study = self.template.value
+        if not is_in_study:
             yield environment
+            return
+
+        # Each trace has a copy of its own, since a cached property may keep a tracer.
+        attributes = pytrees.attributes_of(environment)
+        for name, outline in outlines.items():
+            attributes[name] = nesting.put_together(outline, self.parameters)
+        with traced_afresh():
+            yield pytrees.rebuild(type(environment), attributes, self.parameters)
 
     def sample(self, key: Array, rounds: int, model_quality: float | None, whole: bool, features: PyTree) -> Draw:
         with self.opened() as environment:
@@ -96,7 +98,7 @@ class OwnSimulator(Simulator):
                 log = own_log(environment, key, rounds)
 
         _check_length(environment, log, rounds)
-        if not self.template.value.is_afresh:  # A study takes no gradient through draws.
+        if not self.template.value.is_in_study:
             log = _without_invalid_gradients(log)
         if log.predicted_rewards is None:
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)

@@ -84,13 +84,10 @@ def steps_as_written(sampler: Sampler, environment: Environment) -> Hashable:
 
     This also fills its cached properties. One that is made by JAX is emptied again, since it now holds tracers.
     """
-    before = set(vars(environment))
-    try:
-        program = jax.make_jaxpr(lambda key: _block(sampler, sampler.simulator, key))(sampler.key)
-    finally:
-        for name in set(vars(environment)) - before:
-            if any(map(internals.is_traced, Split.of(environment).by_attribute.get(name, {}).values())):
-                del vars(environment)[name]
+    program = jax.make_jaxpr(lambda key: _block(sampler, sampler.simulator, key))(sampler.key)
+    for name, leaves in Split.of(environment).by_attribute.items():
+        if any(map(internals.is_traced, leaves.values())):
+            object.__delattr__(environment, name)
     return internals.steps(program) or object()
 
 

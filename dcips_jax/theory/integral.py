@@ -21,7 +21,6 @@ from dcips_jax.theory.values import REPLICATES, Truth
 USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
 
 _FEWEST_LOGS = 1000
-_FULL_SIZE = 3 * streams.POPULATION_SIZE // 4  # Drawn weights in a replicate. No doubling starts from more.
 _TAIL_SHARE = 1 / 4  # The sample has at least so many weights for each round of the study, to show its rare rounds.
 _ROUNDING = 1e-7  # Relative, of a true value.
 
@@ -90,7 +89,10 @@ def _summed_actions(simulator: Pinned) -> int:
 
 def _with_tail(pieces: Pieces, rounds: float) -> Integral:
     count = 1
-    while count * pieces.drawn_weights < _FULL_SIZE and REPLICATES * count * pieces.weights < _TAIL_SHARE * rounds:
+    while (
+        count * pieces.drawn_weights < streams.POPULATION_SIZE
+        and REPLICATES * count * pieces.weights < _TAIL_SHARE * rounds
+    ):
         count *= 2
     return of_first(pieces, count)
 
@@ -103,7 +105,7 @@ def _needs_more(pieces: Pieces, integral: Integral, rounds: float) -> bool:
     """
     assert integral.evidence is not None
     assert integral.pieces is not None
-    if integral.pieces * pieces.drawn_weights >= _FULL_SIZE:
+    if integral.pieces * pieces.drawn_weights >= streams.POPULATION_SIZE:
         return False
 
     means = integral.replicates.means

@@ -57,8 +57,10 @@ class Pieces(NamedTuple):
 
     @property
     def drawn_weights(self) -> int:
-        """In a piece. The next counts those of the other actions too."""
-        return max(_PIECE_SIZE // self.actions, _LEAST_SUMMED_ROUNDS) if self.actions else _PIECE_SIZE
+        """In a piece, a power of two. The next counts those of the other actions too."""
+        if not self.actions:
+            return _PIECE_SIZE
+        return max(_PIECE_SIZE >> (self.actions.bit_length() - 1), _LEAST_SUMMED_ROUNDS)
 
     @property
     def weights(self) -> int:

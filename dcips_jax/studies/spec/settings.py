@@ -57,7 +57,7 @@ class Setting:
 
         # A draw that names no dtype gives other numbers in float64, and so would describe another problem.
         with numerics.fixed_numerics(), traced_afresh():
-            declared = pytrees.copy_of(self.environment).true_values()
+            declared = pytrees.copy_of(self.adapter.copy_of(self.environment)).true_values()
             return None if declared is None else (float(declared[0]), float(declared[1]))
 
 

@@ -164,8 +164,8 @@ def _stack(group: list[multi_setting.TrainingSet]) -> multi_setting.TrainingSet:
 def _judge(study: Study, space: Space, parameters: dict[str, float]) -> pl.DataFrame:
     """The hard estimator's row of a comparison in each setting, whose logs the tuning never saw."""
     scenarios = {}
-    for number, environment in enumerate(study.environments, start=1):
-        scenarios[f"setting {number}"] = environment
+    for number, setting in enumerate(study.settings, start=1):
+        scenarios[f"setting {number}"] = setting.adapter.copy_of(setting.environment)
 
     with without_notices("unreliable"):  # That speaks of a table that the user does not get.
         comparison = compare(

@@ -157,6 +157,27 @@ def test_a_subclass_of_a_built_in_shares_one_program_and_draws_its_parents_logs(
     np.testing.assert_allclose(means(Doubled), 2 * means(dc.LinearBandit), rtol=1e-6)
 
 
+def test_a_study_works_out_a_cached_problem_once():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Unseeded(dc.Environment):
+        @functools.cached_property
+        def prize(self):
+            return np.random.default_rng().normal()
+
+        @functools.cached_property
+        def one(self):
+            return jnp.exp(0.0)
+
+        def sample(self, key, rounds):
+            return jnp.full(rounds, self.prize), jnp.full(rounds, self.one)
+
+        def true_values(self):
+            return self.prize, self.prize
+
+    table = dc.sweep(Unseeded(), upper=2, lower=2, repetitions=2).table
+    assert table["bias"][0] == pytest.approx(0, abs=1e-4)
+
+
 def test_a_folder_tells_parameters_apart_and_overlooks_a_cache(tmp_path):
     values, read = SHARED["float"]
     study = study_of(values, read)
