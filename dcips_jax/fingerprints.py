@@ -107,11 +107,16 @@ def pin(value: object, function: Callable[..., object], *arguments: object, call
     return Pinned(value, digest, digest)
 
 
-def pin_by_content(tree: object) -> Pinned:
-    """Pin a pytree by its structure and the values of its arrays."""
+def pin_by_form(tree: object) -> Pinned:
+    """Pin a pytree by all that compiled code knows of it: its structure, and the types of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    are_weak = [jax.typeof(leaf).weak_type for leaf in leaves]
-    return Pinned(tree, key=(structure, *map(array_checksum, leaves), *are_weak))
+    with numerics.fixed_numerics():
+        return Pinned(tree, key=(structure, *map(jax.typeof, leaves)))
+
+
+def pin_by_content(tree: object) -> Pinned:
+    """Pin a pytree by its form and the values of its arrays."""
+    return Pinned(tree, key=(pin_by_form(tree).key, *map(array_checksum, jax.tree.leaves(tree))))
 
 
 def unique_id() -> str:

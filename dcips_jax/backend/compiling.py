@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dcips_jax.backend import hardware, internals, numerics
+from dcips_jax.backend import hardware, internals, memory, numerics
 
 T = TypeVar("T")
 
@@ -137,6 +137,8 @@ class _Program(Generic[T]):
 def _kept_program(
     function: Callable[..., T], static: tuple[str, ...], wanted: tuple[Option, ...], variant: Hashable
 ) -> _Program[T]:
+    if _kept_program.cache_info().currsize == KEPT_PROGRAMS:
+        memory.return_freed_memory()  # That of the programs which have made room.
     return _Program(function, static, wanted)
 
 

@@ -19,7 +19,7 @@ from dcips_jax.environments.flaws import NO_FLAWS, Flaws, predictions, repeat_us
 from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.simulator import Draw, Population, Simulator
 from dcips_jax.estimators.arrays import as_columns
-from dcips_jax.fingerprints import Pinned
+from dcips_jax.fingerprints import Pinned, pin_by_form
 
 # Saved runs resume on these draws. A change to any of these three needs a new run-folder format.
 GENERATOR = "threefry2x32, folded by repetition and block"
@@ -172,14 +172,11 @@ class Sampler:
     def shape(self) -> Draw:
         """The shapes of a block's arrays."""
         with numerics.fixed_numerics():
-            return _block_shapes(Pinned(self, key=self.form()))
+            return _block_shapes(pin_by_form(self))
 
     def form(self) -> Hashable:
         """All that compiled code knows of it. Samplers of one form can run in a batch."""
-        leaves, structure = jax.tree.flatten(self)
-        with numerics.fixed_numerics():
-            form: tuple[object, ...] = (structure, *map(jax.typeof, leaves))
-        return form
+        return pin_by_form(self).key
 
 
 @functools.lru_cache(maxsize=16)

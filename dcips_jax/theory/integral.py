@@ -12,7 +12,7 @@ from dcips_jax.backend import hardware, numerics
 from dcips_jax.environments import streams, summing
 from dcips_jax.environments.flaws import Flaws, flawed_value
 from dcips_jax.environments.simulator import Simulator
-from dcips_jax.fingerprints import Pinned, pin_by_content
+from dcips_jax.fingerprints import Pinned, pin_by_content, pin_by_form
 from dcips_jax.theory import integration
 from dcips_jax.theory.pieces import CHECKED_WEIGHT, Integral, Pieces, of_built_in, of_first, with_doubled_means
 from dcips_jax.theory.values import REPLICATES, Truth
@@ -40,7 +40,7 @@ def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: b
     if not simulator.has_own_draws():
         return of_built_in(pinned, device)
 
-    summed = Pieces(simulator=pinned, device=device, actions=_summed_actions(pinned))
+    summed = Pieces(simulator=pinned, device=device, actions=_summed_actions(pin_by_form(simulator)))
     are_tables_wrong = False
     if summed.actions and _has_ratios(of_first(summed, 1)):
         integral = _with_tail(summed, rounds)
