@@ -78,7 +78,7 @@ class Runner:
     def resume(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Return a setting's run, from wherever its checkpoint stands.
 
-        If it needs a more precise true value than it had, its saved repetitions are computed again. They are few.
+        If it needs a more precise true value than it had, its saved repetitions are computed again.
         """
         run = self._as_saved(setting, job, goal)
         (fixed,) = job.fixed
@@ -86,6 +86,7 @@ class Runner:
             return run
 
         done = run.state.done
+        inform("recomputing", f"A longer run needs a more precise true value, so {done:,} repetitions are run again.")
         state = Checkpoint(done=done, fixed=run.state.fixed | fixed, sums=self._total(job, done))
         self.folder.files.replace_checkpoint(setting, state)
         return dataclasses.replace(run, job=job, state=state)

@@ -37,11 +37,12 @@ def still_standing(saved: Fixed, today: Fixed) -> Fixed:
 
     old = Truth.from_fixed(saved)
     new = Truth.from_fixed(today)
-    if today[_IS_DECLARED] and old.target_value_se > 0:
+    was_declared = old.target_value_se == 0
+    if today[_IS_DECLARED] != was_declared:
         return {}
 
     has_target = is_near(old.target_value, new.target_value, np.hypot(old.target_value_se, new.target_value_se))
     has_logging = is_near(old.logging_value, new.logging_value, np.hypot(old.logging_value_se, new.logging_value_se))
     if not has_target or not has_logging or old.target_value_se > _MOST_ERROR_RATIO * old.logging_value_se:
         return {}
-    return old.as_fixed() | as_fixed(float(saved[_PIECES]), is_declared=bool(today[_IS_DECLARED]))
+    return old.as_fixed() | as_fixed(float(saved[_PIECES]), is_declared=was_declared)

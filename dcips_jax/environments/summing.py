@@ -14,6 +14,9 @@ from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log, of_logged_actions, require
 from dcips_jax.inference.arithmetic import ratio
 
+CHECKED_WEIGHT = 10  # A sum is checked against the draws with the weights capped here, so that no tail decides it.
+CERTAIN = 6  # Standard errors between the two.
+
 
 def summed_actions(simulator: Simulator) -> int:
     """How many actions there are to sum over, or 0. A list's tables do not say how its positions go together."""
@@ -66,7 +69,7 @@ def with_variances(log: Log) -> Population:
     """That population, with variances that are right on average.
 
     A click's is e (1 - e). Any other reward r gives (r - e)^2 / q to the logged action, whose propensity is q.
-    If the weights are not the policies' ratio, the tables describe another problem, and only the logged actions count.
+    If the draws contradict the tables, those describe another problem, and only the logged actions count.
     """
     population = in_expectation(log)
     expected = population.rewards
@@ -77,14 +80,21 @@ def with_variances(log: Log) -> Population:
     of_noise = jnp.where(is_logged, _for_each_action(log, ratio(_noise(log) ** 2, propensities)), 0)
     variances = jnp.where(_are_clicks(log.rewards, expected), expected * (1 - expected), of_noise)
 
-    are_ratios = whole_log.weights_are_ratios(log)
+    is_sound = whole_log.weights_are_ratios(log) & _has_centred_noise(log)
     as_drawn = Population(
-        mass=with_unknown_slope(is_logged[:, 0].astype(expected.dtype) / len(log.weights), logging, where=~are_ratios),
+        mass=with_unknown_slope(is_logged[:, 0].astype(expected.dtype) / len(log.weights), logging, where=~is_sound),
         rewards=_for_each_action(log, log.rewards),
         weights=_for_each_action(log, log.weights),
         variances=jnp.zeros_like(variances),
     )
-    return jax.tree.map(functools.partial(jnp.where, are_ratios), population._replace(variances=variances), as_drawn)
+    return jax.tree.map(functools.partial(jnp.where, is_sound), population._replace(variances=variances), as_drawn)
+
+
+def _has_centred_noise(log: Log) -> Array:
+    """Whether chance, or a few clicks that no round drew, can explain how the rewards differ from the expected ones."""
+    terms = _noise(log)[None] * jnp.stack([jnp.ones_like(log.weights), jnp.minimum(log.weights, CHECKED_WEIGHT)])
+    error = jnp.sqrt((terms**2).sum(1)) + CHECKED_WEIGHT
+    return (jnp.abs(terms.sum(1)) <= CERTAIN * error).all()
 
 
 def _noise(log: Log) -> Array:

@@ -14,14 +14,15 @@ from dcips_jax.environments.flaws import Flaws, flawed_value
 from dcips_jax.environments.simulator import Simulator
 from dcips_jax.fingerprints import Pinned, pin_by_content, pin_by_form
 from dcips_jax.theory import integration
-from dcips_jax.theory.pieces import CHECKED_WEIGHT, Integral, Pieces, of_built_in, of_first, with_doubled_means
+from dcips_jax.theory.pieces import Integral, Pieces, of_built_in, of_first, with_doubled_means
 from dcips_jax.theory.values import REPLICATES, Truth
 
 #: What a study without repetitions asks for: as if it simulated so many rounds.
 USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
 
 _FEWEST_LOGS = 1000
-_TAIL_SHARE = 1 / 4  # The sample has at least so many weights for each round of the study, to show its rare rounds.
+_DRAWN_SHARE = 1 / 8  # The sample draws at least so many weights for each round of the study.
+_DOUBTFUL = 3  # Standard errors between the drawn rounds and the sum. More are then drawn.
 _ROUNDING = 1e-7  # Relative, of a true value.
 
 
@@ -43,16 +44,15 @@ def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: b
     summed = Pieces(simulator=pinned, device=device, actions=_summed_actions(pin_by_form(simulator)))
     are_tables_wrong = False
     if summed.actions and _has_ratios(of_first(summed, 1)):
-        integral = _with_tail(summed, rounds)
-        # Rare rounds may explain a difference, and a small sample lacks those.
-        if _tables_agree(summed, integral) or _tables_agree(summed, _with_tail(summed, np.inf)):
+        integral = _least_sample(summed, rounds)
+        if _tables_agree(summed, integral):
             while not is_declared and _needs_more(summed, integral, rounds):
                 integral = with_doubled_means(summed, integral)
             return integral
         are_tables_wrong = True
 
     drawn = summed._replace(actions=0)
-    integral = _with_tail(drawn, rounds)
+    integral = _least_sample(drawn, rounds)
     while not is_declared and _needs_more(drawn, integral, rounds):
         assert integral.pieces is not None
         integral = of_first(drawn, 2 * integral.pieces)
@@ -87,12 +87,11 @@ def _summed_actions(simulator: Pinned) -> int:
         return summing.summed_actions(simulator.value)
 
 
-def _with_tail(pieces: Pieces, rounds: float) -> Integral:
+def _least_sample(pieces: Pieces, rounds: float) -> Integral:
+    """What it takes to show the study's rare rounds, and to check the class."""
+    wanted = min(_DRAWN_SHARE * rounds / REPLICATES, streams.POPULATION_SIZE)
     count = 1
-    while (
-        count * pieces.drawn_weights < streams.POPULATION_SIZE
-        and REPLICATES * count * pieces.weights < _TAIL_SHARE * rounds
-    ):
+    while count * pieces.drawn_weights < wanted:
         count *= 2
     return of_first(pieces, count)
 
@@ -122,13 +121,22 @@ def _has_ratios(integral: Integral) -> bool:
 
 
 def _tables_agree(pieces: Pieces, integral: Integral) -> bool:
-    """Whether chance can explain how the drawn rounds differ from the sum. A few clicks that none drew can, too."""
+    """Whether the draws bear out the sum. A doubt may be chance or rare rounds, and more draws settle it."""
+    assert integral.pieces is not None
+    if integral.pieces * pieces.drawn_weights >= streams.POPULATION_SIZE:
+        return _discrepancy(pieces, integral) <= summing.CERTAIN
+    if _discrepancy(pieces, integral) <= _DOUBTFUL:
+        return True
+    return _tables_agree(pieces, of_first(pieces, 2 * integral.pieces))
+
+
+def _discrepancy(pieces: Pieces, integral: Integral) -> float:
+    """In standard errors. Those allow for rounding, and for a few clicks that none of the rounds drew."""
     assert integral.evidence is not None
     assert integral.pieces is not None
-    drawn = integral.evidence.drawn
     summed = integral.evidence.summed
+    one_click = summing.CHECKED_WEIGHT / (REPLICATES * integral.pieces * pieces.drawn_weights)
 
     with np.errstate(invalid="ignore"):
-        _, error = integration.mean_and_error(drawn - summed)
-        one_click = CHECKED_WEIGHT / (REPLICATES * integral.pieces * pieces.drawn_weights)
-        return bool(integration.is_near(summed.mean(0), drawn.mean(0), error + one_click).all())
+        gap, error = integration.mean_and_error(integral.evidence.drawn - summed)
+        return float(np.max(np.abs(gap) / (error + one_click + _ROUNDING * np.abs(summed.mean(0)))))

@@ -24,8 +24,6 @@ from dcips_jax.theory.values import REPLICATES, Sample
 
 T = TypeVar("T")
 
-CHECKED_WEIGHT = 10  # A sum is checked with the weights capped here, so that no tail of those decides it.
-
 _PIECE_SIZE = 2**16  # Weights.
 _LEAST_SUMMED_ROUNDS = 2**11  # In a piece.
 KEY = streams.stream_key(0, streams.VALUE_STREAM)
@@ -57,14 +55,10 @@ class Pieces(NamedTuple):
 
     @property
     def drawn_weights(self) -> int:
-        """In a piece, a power of two. The next counts those of the other actions too."""
+        """About how many a piece has."""
         if not self.actions:
             return _PIECE_SIZE
-        return max(_PIECE_SIZE >> (self.actions.bit_length() - 1), _LEAST_SUMMED_ROUNDS)
-
-    @property
-    def weights(self) -> int:
-        return self.drawn_weights * max(self.actions, 1)
+        return max(_rounds_for(_PIECE_SIZE, self.actions), _LEAST_SUMMED_ROUNDS)
 
 
 @functools.lru_cache(maxsize=64)
@@ -152,7 +146,9 @@ def _draw(
         tail = summing.with_tail(log)
         has_ratios = weights_are_ratios(log)
     else:
-        drawn = compiling.materialise(streams.population(simulator, NO_FLAWS, key, size))
+        positions = jax.eval_shape(lambda: streams.draw_rounds(simulator, NO_FLAWS, key, 2)).weights.shape[1]
+        rounds = streams.draw_rounds(simulator, NO_FLAWS, key, _rounds_for(size, positions))
+        drawn = compiling.materialise(Population.of_rounds(rounds.rewards, rounds.weights))
         population = drawn
         tail = drawn
         has_ratios = jnp.asarray(True)
@@ -166,9 +162,14 @@ def _draw(
     return population, tail, evidence
 
 
+def _rounds_for(weights: int, per_round: int) -> int:
+    """A power of two, since a class may draw its rounds in halves or in pairs."""
+    return max(weights >> (per_round.bit_length() - 1), 2)
+
+
 def _capped_means(population: Population) -> Array:
     mass, rewards, weights, _ = integration.in_float64(population)
-    capped = jnp.minimum(weights, CHECKED_WEIGHT)
+    capped = jnp.minimum(weights, summing.CHECKED_WEIGHT)
     return jnp.stack([(mass[:, None] * terms).sum() for terms in (rewards, capped, rewards * capped)])
 
 

@@ -113,9 +113,10 @@ def test_a_valid_gradient_is_finite_in_forward_mode_too():
     assert np.isfinite(jax.jit(jax.jacfwd(lambda boost: by_logs(Arms(boost=boost))))(0.0))
 
 
-def test_weights_that_are_not_the_ratio_are_taken_as_they_are():
-    plain = Arms(alter=lambda log: without_expected_rewards(capped(log)))
-    assert by_moments(Arms(alter=capped)) == pytest.approx(float(by_moments(plain)), rel=1e-4)
+@pytest.mark.parametrize("alter", [capped, lambda log: dataclasses.replace(log, rewards=5 * log.rewards)])
+def test_moments_take_the_draws_as_they_are_if_the_tables_contradict_them(alter):
+    plain = Arms(alter=lambda log: without_expected_rewards(alter(log)))
+    assert by_moments(Arms(alter=alter)) == pytest.approx(float(by_moments(plain)), rel=1e-4)
 
 
 @pytest.mark.parametrize("reward_of", [clicks, gaussian])
@@ -142,7 +143,7 @@ def test_a_summed_truth_is_as_near_to_numpys_as_its_error_says():
 @pytest.mark.parametrize(
     "alter",
     [
-        lambda log: dataclasses.replace(log, expected_rewards=1.05 * log.expected_rewards),
+        lambda log: dataclasses.replace(log, expected_rewards=1.015 * log.expected_rewards),
         lambda log: dataclasses.replace(log, expected_rewards=log.expected_rewards[:, ::-1]),
         lambda log: dataclasses.replace(log, expected_rewards=jnp.nan * log.expected_rewards),
     ],
