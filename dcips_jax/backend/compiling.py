@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -18,6 +19,8 @@ KEPT_PROGRAMS = 96  # Each holds up to 250 memory maps, and XLA aborts the proce
 # A draw of `jax.random` has short rows if its last axis has one of these lengths, and it is at least this large.
 _SHORT_ROWS = range(3, 33)
 _LARGE_DRAW = 256
+
+_LOOKING_UP = threading.Lock()  # Two threads would otherwise each make the program that neither finds.
 
 
 class Option(NamedTuple):
@@ -97,7 +100,9 @@ def jit(
             leaves, structure = jax.tree.flatten((arguments, named))
             types = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves]
             variant = (structure, *types, *(named.get(name) for name in static), hardware.on_cpu())
-            return _kept_program(function, static, tuple(wanted), variant)(*arguments, **named)
+            with _LOOKING_UP:
+                program = _kept_program(function, static, tuple(wanted), variant)
+            return program(*arguments, **named)
         if hardware.on_cpu():
             return with_options()(*arguments, **named)
         return plain(*arguments, **named)
@@ -117,20 +122,24 @@ class _Program(Generic[T]):
         self._wanted = wanted
         self._compiled: Callable[..., T] | None = None
         self._calls_back = False
+        self._preparing = threading.Lock()
 
     def __call__(self, *arguments: object, **named: object) -> T:
-        if self._compiled is None:
-            program = self._jit().trace(*arguments, **named).jaxpr
-            wanted = self._wanted
-            if any(map(_has_short_rows, internals.random_bits(program) or ())):
-                wanted = (LIGHT_OPTIMISATION, *wanted)
-            self._calls_back = internals.calls_back(program) is not False
-            self._compiled = self._jit(compiler_options=_supported(wanted) if hardware.on_cpu() else None)
+        with self._preparing:
+            if self._compiled is None:
+                self._compiled = self._prepare(self._jit().trace(*arguments, **named))
 
         if not self._calls_back:
             return self._compiled(*arguments, **named)
         with numerics.precision_on_all_threads():
             return jax.block_until_ready(self._compiled(*arguments, **named))
+
+    def _prepare(self, traced: jax.stages.Traced) -> Callable[..., T]:
+        wanted = self._wanted
+        if any(map(_has_short_rows, internals.random_bits(traced.jaxpr) or ())):
+            wanted = (LIGHT_OPTIMISATION, *wanted)
+        self._calls_back = internals.calls_back(traced.jaxpr) is not False
+        return self._jit(compiler_options=_supported(wanted) if hardware.on_cpu() else None)
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
