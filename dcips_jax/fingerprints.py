@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import itertools
 import re
 import uuid
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
@@ -28,8 +27,7 @@ _JAX_ROUTINES = ("lapack_", "blas_", "cusolver", "cublas", "hipsolver", "mhlo.",
 
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")  # In a default repr. It differs between processes.
 
-_TRACE_NUMBER = jax.make_user_context()
-_trace_numbers = itertools.count()
+_TRACE_ID = jax.make_user_context()
 
 #: What `json` reads and writes. Its shape depends on what it describes.
 Json = Any
@@ -91,17 +89,17 @@ def pin(value: object, function: Callable[..., object], *arguments: object, call
     pins of this very value with this `call_id`.
     """
     with numerics.fixed_numerics():
-        # Without its unused arguments, the text would not say which of the arguments it reads.
-        traced = jax.jit(lambda *arguments: function(*arguments), keep_unused=True).trace(*arguments)
+        traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
         text = traced.lower().as_text()
     constants = internals.constants(traced.jaxpr)
+    is_read = internals.inputs_read(traced.jaxpr)  # The text leaves out the other arguments, and does not say which.
     private_key = (call_id or unique_id(), id(value))
 
     calls_out = any(not name.startswith(_JAX_ROUTINES) for name in _CALLED.findall(text))
-    if calls_out or constants is None or any(isinstance(constant, jax.Ref) for constant in constants):
+    if calls_out or constants is None or is_read is None or any(isinstance(each, jax.Ref) for each in constants):
         return Pinned(value, private_key)
 
-    digest = checksum("".join([text, *map(array_checksum, constants)]).encode())
+    digest = checksum("".join([text, str(is_read), *map(array_checksum, constants)]).encode())
     if any(map(_may_change_after_compiling, constants)):
         return Pinned(value, private_key, digest)
     return Pinned(value, digest, digest)
@@ -133,9 +131,12 @@ def joint_digest(digests: Iterable[str | None]) -> str | None:
 
 
 @contextlib.contextmanager
-def traced_afresh() -> Iterator[None]:
-    """Within this, JAX forgets its earlier traces, so that a user's `jit` or `scan` reads today's globals."""
-    with _TRACE_NUMBER(next(_trace_numbers)):
+def traced_afresh(trace_id: str | None = None) -> Iterator[None]:
+    """Within this, JAX forgets its earlier traces, so that a user's `jit` or `scan` reads today's globals.
+
+    It remembers those of the same `trace_id`, and never frees any. So a study gives each piece of code one id.
+    """
+    with _TRACE_ID(trace_id or unique_id()):
         yield
 
 

@@ -11,12 +11,15 @@ import numpy as np
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import pytrees, streams
+from dcips_jax.environments.as_written import AsWritten
 from dcips_jax.environments.base import Environment
 from dcips_jax.environments.built_in import is_built_in
-from dcips_jax.environments.own_programs import Program, find_program, steps_as_written
+from dcips_jax.environments.own import OwnSimulator
+from dcips_jax.environments.own_programs import Obstacle, Program, constant_program, find_program
 from dcips_jax.environments.parameters import Split
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import warn
+from dcips_jax.fingerprints import Pinned, traced_afresh, unique_id
 
 _LARGE_TABLE = 2**16  # Entries.
 
@@ -26,18 +29,18 @@ class _Kindred:
     """Settings of a user's class that differ only in floats and arrays."""
 
     first: Split
-    latest: dict[Hashable, Program] = dataclasses.field(default_factory=dict)  # By the steps as written.
+    latest: Program | None = None
     programs: dict[Hashable, Program] = dataclasses.field(default_factory=dict)
+    templates: set[Pinned] = dataclasses.field(default_factory=set)  # Of the programs that are in use.
 
-    def program(self, sampler: Sampler, split: Split, steps: Hashable) -> Program:
-        """Settings share one if they take the same steps, and agree in all that it holds as a constant."""
-        like = self.latest.get(steps)
-        constants = like.constants if like else frozenset()
-        program = self.programs.get((steps, split.without(constants).identity()))
+    def program(self, sampler: Sampler, split: Split) -> Program:
+        """Settings share one if they agree in all that it holds as a constant."""
+        constants = self.latest.constants if self.latest else frozenset()
+        program = self.programs.get(split.without(constants).identity())
         if program is None:
-            program = find_program(sampler, split, steps, like)
-            self.latest[steps] = program
-            self.programs[steps, split.without(program.constants).identity()] = program
+            program = find_program(sampler, split, like=self.latest)
+            self.latest = program
+            self.programs[split.without(program.constants).identity()] = program
         return program
 
 
@@ -46,6 +49,7 @@ class Adapter:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
+        self.trace_id = unique_id()
         self._copies: dict[int, tuple[Environment, Environment]] = {}  # By its id, an environment and its copy.
         self._own: dict[tuple[int, bool], Sampler] = {}  # By that id, and `whole`.
         self._kindred: dict[Hashable, _Kindred] = {}
@@ -83,27 +87,29 @@ class Adapter:
 
     def _adapt(self, copy: Environment, whole: bool) -> Sampler:
         sampler = Sampler.of(copy, seed=0, whole=whole)
-        steps = steps_as_written(sampler, copy)
+        with traced_afresh(self.trace_id):
+            as_written = AsWritten.trace(sampler, copy)
+
+        assert isinstance(sampler.simulator, OwnSimulator)
+        sampler = dataclasses.replace(sampler, simulator=sampler.simulator.with_trace_id(self.trace_id))
         split = Split.of(copy)
 
         kindred = self._kindred.setdefault((split.identity(), whole), _Kindred(first=split))
-        program = kindred.program(sampler, split, steps)
-        self._say_if_slow(kindred, split, program)
+        program = kindred.program(sampler, split)
+        is_traced = program.constants != frozenset(split.outlines)
+        if is_traced and not as_written.is_drawn_by(program.for_setting(split)):
+            program = constant_program(sampler, split, Obstacle.OTHER_DRAWS)
 
-        values = split.parameters
-        parameters = {path: values[path] for path in program.simulator.parameters}
-        return dataclasses.replace(sampler, simulator=dataclasses.replace(program.simulator, parameters=parameters))
+        kindred.templates.add(program.simulator.template)
+        if len(kindred.templates) > 1:
+            self._say_why_slow(kindred, split, program)
+        return dataclasses.replace(sampler, simulator=program.for_setting(split))
 
-    def _say_if_slow(self, kindred: _Kindred, split: Split, program: Program) -> None:
-        kind = type(split.environment)
-        first_program = next(iter(kindred.programs.values()))
-        if program.simulator.template == first_program.simulator.template:
-            return
-
+    def _say_why_slow(self, kindred: _Kindred, split: Split, program: Program) -> None:
         names = [name for name in sorted(program.constants) if split.differs_from(kindred.first, name)]
         if names:
             cause = program.obstacle.value.format(names=" and ".join(names))
-            text = f"each setting of {kind.__name__} compiles apart and runs alone, since it {cause}."
+            text = f"settings of {type(split.environment).__name__} compile apart and run alone, since it {cause}."
             self.warn_once(split.environment, "compiled-apart", text)
 
 

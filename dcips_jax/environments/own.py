@@ -15,6 +15,7 @@ from dcips_jax.environments import nesting, pytrees
 from dcips_jax.environments.base import Environment, defining_class, own_log
 from dcips_jax.environments.built_in import BuiltIn, simulator_of
 from dcips_jax.environments.gradients import with_unknown_slope
+from dcips_jax.environments.parameters import Split
 from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
@@ -37,7 +38,7 @@ class Template(NamedTuple):
     environment: Environment
     method: Method
     outlines: Mapping[str, nesting.Outline]  # Of the attributes that hold parameters, by name.
-    is_in_study: bool  # A study reads globals as they are now, and takes no gradient through draws.
+    trace_id: str | None  # For `traced_afresh`. None in the pure functions, which leave globals to JAX.
 
 
 @jax.tree_util.register_dataclass
@@ -52,20 +53,18 @@ class OwnSimulator(Simulator):
     def as_it_is(cls, environment: Environment, whole: bool) -> Self:
         """The environment itself, with no parameters, and like no other."""
         method = _drawing_method(environment, whole)
-        template = Template(environment=environment, method=method, outlines={}, is_in_study=False)
+        template = Template(environment=environment, method=method, outlines={}, trace_id=None)
         return cls(template=Pinned(template, key=unique_id()), parameters={})
 
-    @classmethod
-    def of(
-        cls,
-        environment: Environment,
-        method: Method,
-        outlines: Mapping[str, nesting.Outline],
-        parameters: dict[str, object],
-    ) -> Self:
-        """For a study. It is like no other until it is pinned."""
-        template = Template(environment=environment, method=method, outlines=outlines, is_in_study=True)
-        return cls(template=Pinned(template, key=unique_id()), parameters=parameters)
+    def with_parameters(self, split: Split) -> Self:
+        """With the parameters of this split of its environment. It is like no other until it is pinned."""
+        template = self.template.value._replace(outlines=split.outlines)
+        return dataclasses.replace(self, template=Pinned(template, key=unique_id()), parameters=split.parameters)
+
+    def with_trace_id(self, trace_id: str) -> Self:
+        """The same program, traced as a study traces it."""
+        template = dataclasses.replace(self.template, value=self.template.value._replace(trace_id=trace_id))
+        return dataclasses.replace(self, template=template)
 
     @property
     def method(self) -> Method:
@@ -74,8 +73,8 @@ class OwnSimulator(Simulator):
     @contextlib.contextmanager
     def opened(self) -> Iterator[Environment]:
         """Within this, call the user's code on the environment that it gives."""
-        environment, _, outlines, is_in_study = self.template.value
-        if not is_in_study:
+        environment, _, outlines, trace_id = self.template.value
+        if trace_id is None:
             yield environment
             return
 
@@ -83,7 +82,7 @@ class OwnSimulator(Simulator):
         attributes = pytrees.attributes_of(environment)
         for name, outline in outlines.items():
             attributes[name] = nesting.put_together(outline, self.parameters)
-        with traced_afresh():
+        with traced_afresh(trace_id):
             yield pytrees.rebuild(type(environment), attributes, self.parameters)
 
     def sample(self, key: Array, rounds: int, model_quality: float | None, whole: bool, features: PyTree) -> Draw:
@@ -98,7 +97,7 @@ class OwnSimulator(Simulator):
                 log = own_log(environment, key, rounds)
 
         _check_length(environment, log, rounds)
-        if not self.template.value.is_in_study:
+        if self.template.value.trace_id is None:  # A study takes no gradient through draws.
             log = _without_invalid_gradients(log)
         if log.predicted_rewards is None:
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)

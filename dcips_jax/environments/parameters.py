@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable
 from typing import NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dcips_jax.environments import nesting, pytrees
@@ -59,16 +58,6 @@ class Split(NamedTuple):
         """Whether an attribute's parameters have other values there."""
         pairs = zip(self.by_attribute[name].values(), other.by_attribute[name].values(), strict=True)
         return any(array_checksum(ours) != array_checksum(theirs) for ours, theirs in pairs)  # type: ignore[arg-type]
-
-
-def nudged(parameter: object) -> object:
-    """A float a little nearer to 1/2, so that it is no special value such as 0 or 1, and a chance stays a chance."""
-    if not jax.dtypes.issubdtype(jax.typeof(parameter).dtype, jnp.floating):
-        return parameter
-    if isinstance(parameter, jax.Array):
-        return parameter  # A class cannot tell it from a traced one by its type.
-    moved = parameter * (63 / 64) + 1 / 128  # type: ignore[operator]
-    return np.asarray(moved) if isinstance(parameter, np.ndarray) else moved
 
 
 def _take_apart(

@@ -15,7 +15,7 @@ from dcips_jax.estimators import catalog, estimating, functions, pure
 from dcips_jax.estimators.definition import Given
 from dcips_jax.estimators.functions import NO_INTERVAL, Signature
 from dcips_jax.estimators.parameters import Parameter
-from dcips_jax.fingerprints import Json, identify, traced_afresh
+from dcips_jax.fingerprints import Json, identify, traced_afresh, unique_id
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.kernels import log_forms
 
@@ -45,6 +45,7 @@ class Estimator:
     needs_full_lists: bool = False
     has_function: bool = True  # Of whole arrays. A sweep prefers that form, and a run folder keeps its digest.
     is_made_of_means: bool = False  # A comparison prefers that form, which has an interval.
+    trace_id: str = dataclasses.field(default_factory=unique_id)  # For `traced_afresh`.
 
     @classmethod
     def built_in(cls, name: str, constants: Given | None = None) -> Self:
@@ -124,7 +125,7 @@ class Estimator:
 
     def estimate(self, log: Draw, parameters: Given) -> Estimate:
         """Its value on one log, and any interval that its function returns."""
-        with traced_afresh() if self.is_own else contextlib.nullcontext():
+        with traced_afresh(self.trace_id) if self.is_own else contextlib.nullcontext():
             return functions.as_estimate(self.compute(log, parameters), self.label)
 
     def result(self, log: Draw) -> PyTree:

@@ -50,7 +50,10 @@ def test_each_question_has_an_answer_under_this_jax():
     assert any(np.array_equal(np.ravel(constant), table) for constant in internals.constants(program))
     assert internals.calls_back(program) is False
     assert internals.calls_back(jax.make_jaxpr(lambda x: jax.pure_callback(np.exp, x, x))(0.0))
-    assert internals.steps(jax.make_jaxpr(jax.lax.exp)(np.float32(0))) == (("exp", "float32[]"),)
+
+    double, triple = (internals.opened(jax.make_jaxpr(lambda x, by=by: by * jax.nn.relu(x))(1.0)) for by in (2.0, 3.0))
+    assert double.text == triple.text
+    assert double.run(*triple.values, 5.0) == [15]
 
     draws = jax.make_jaxpr(jax.vmap(lambda key: jax.random.normal(key, (5, 3))))(jax.random.split(jax.random.key(0)))
     assert internals.random_bits(draws) == [((2,), (5, 3), 32)]

@@ -65,6 +65,10 @@ def largest_array(program: "ClosedJaxpr") -> int:
 @_or_none
 def constants(program: "ClosedJaxpr") -> list[jax.typing.ArrayLike]:
     """The arrays that a program holds, at any depth. Its lowered text may leave their values out."""
+    return _constants(program)
+
+
+def _constants(program: "ClosedJaxpr") -> list[jax.typing.ArrayLike]:
     from jax.extend.core import Literal
 
     found = list(program.consts)
@@ -76,14 +80,37 @@ def constants(program: "ClosedJaxpr") -> list[jax.typing.ArrayLike]:
     return found
 
 
+class OpenProgram(NamedTuple):
+    """A program whose outermost constants have become its first arguments."""
+
+    run: Callable[..., list[jax.Array]]
+    values: list[jax.typing.ArrayLike]  # Of those constants.
+    text: str  # With `inner_values`, it tells what `run` computes.
+    inner_values: list[jax.typing.ArrayLike]  # The constants that it still holds, such as those in a loop's body.
+
+
 @_or_none
-def steps(program: "ClosedJaxpr") -> tuple[tuple[str, ...], ...]:
-    """The name of each operation at any depth, and the types of its results."""
-    found = []
-    for part in _nested(program.jaxpr):
-        for equation in part.eqns:
-            found.append((equation.primitive.name, *(str(output.aval) for output in equation.outvars)))
-    return tuple(found)
+def opened(program: "ClosedJaxpr") -> OpenProgram:
+    """Programs that differ only in their outermost constants can then share their compiled code."""
+    from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+    closed = program.jaxpr
+    variables = list(closed.constvars)
+    values = list(program.consts)
+
+    def as_variable(operand: Var | Literal) -> Var:
+        if isinstance(operand, Var):
+            return operand
+        variables.append(Var(operand.aval))
+        values.append(np.asarray(operand.val, operand.aval.dtype))  # type: ignore[attr-defined, unused-ignore]
+        return variables[-1]
+
+    equations = [equation.replace(invars=list(map(as_variable, equation.invars))) for equation in closed.eqns]
+    outputs = list(map(as_variable, closed.outvars))
+    inputs = [*variables, *closed.invars]
+    details = closed.debug_info._replace(arg_names=None)
+    found = ClosedJaxpr(Jaxpr([], inputs, outputs, equations, closed.effects, details), [])
+    return OpenProgram(run=jaxpr_as_fun(found), values=values, text=str(found), inner_values=_constants(found))
 
 
 class RandomBits(NamedTuple):

@@ -16,7 +16,7 @@ from dcips_jax.environments.own import Method, OwnSimulator
 from dcips_jax.environments.streams import BLOCK, Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
-from dcips_jax.fingerprints import Pinned, array_checksum, pin_by_content, traced_afresh
+from dcips_jax.fingerprints import Pinned, array_checksum, pin_by_content, traced_afresh, unique_id
 from dcips_jax.studies.montecarlo import dependence
 from dcips_jax.studies.spec.settings import Setting
 
@@ -139,7 +139,8 @@ def _constants_change(simulator: Pinned) -> bool:
     """NumPy's random numbers enter a program as constants."""
 
     def checksums() -> list[str]:
-        program = jax.make_jaxpr(lambda key: streams.draw_rounds(simulator.value, NO_FLAWS, key, _ROUNDS))(KEY)
+        afresh = simulator.value.with_trace_id(unique_id())
+        program = jax.make_jaxpr(lambda key: streams.draw_rounds(afresh, NO_FLAWS, key, _ROUNDS))(KEY)
         return list(map(array_checksum, internals.constants(program) or ()))
 
     if simulator.value.template.digest is None:

@@ -56,7 +56,7 @@ class Setting:
             return self.environment.true_values()
 
         # A draw that names no dtype gives other numbers in float64, and so would describe another problem.
-        with numerics.fixed_numerics(), traced_afresh():
+        with numerics.fixed_numerics(), traced_afresh(self.adapter.trace_id):
             declared = pytrees.copy_of(self.adapter.copy_of(self.environment)).true_values()
             return None if declared is None else (float(declared[0]), float(declared[1]))
 

@@ -48,6 +48,14 @@ class Box:
     rate: str = dataclasses.field(compare=False)
 
 
+class Users:
+    def __init__(self, rate):
+        self.rate = rate
+
+
+LOYAL = Users(0.2)
+
+
 def by_callback(environment):
     return jax.pure_callback(lambda: np.float32(environment.value), jax.ShapeDtypeStruct((), np.float32))
 
@@ -84,6 +92,8 @@ APART = {
         "traced",
     ),
     "text": (FLOATS, lambda e: zlib.crc32(str(e.value).encode()) / 2**32, "other rounds when value is traced"),
+    "truth values": (FLOATS, lambda e: 0.1 + 0.2 * ((e.value > 0.5) + (e.prize > 0.5)), "traced"),
+    "identity": ([Users(0.1), LOYAL, Users(0.3)], lambda e: e.value.rate + 0.4 * (e.value is LOYAL), "traced"),
     "equal objects": ([Box(str(each)) for each in FLOATS], lambda e: float(e.value.rate), None),
 }
 
@@ -134,11 +144,13 @@ def test_a_field_that_is_read_in_python_does_not_hold_back_another(caplog):
 
 
 @pytest.mark.parametrize("command", [dc.sweep, dc.compare])
-def test_other_values_compile_nothing(command, compilations):
-    values, read = SHARED["NumPy array"]
-    command(study_of(values, read), repetitions=100)
+@pytest.mark.parametrize("case", ["float", "NumPy array"])
+def test_other_values_compile_nothing(command, case, compilations):
+    values, read = SHARED[case]
+    first = 0.01 if command is dc.sweep else 0.02  # So that no other test has left its true values behind.
+    command(study_of([value + first for value in values], read), repetitions=100)
     compilations.clear()
-    command(study_of([value + 0.05 for value in values], read), repetitions=100)
+    command(study_of([value + first + 0.02 for value in values], read), repetitions=100)
     assert not compilations
 
 
@@ -155,6 +167,17 @@ def test_a_subclass_of_a_built_in_shares_one_program_and_draws_its_parents_logs(
         return dc.sweep(study, upper=5, lower=2, repetitions=LOGS).table["mean"]
 
     np.testing.assert_allclose(means(Doubled), 2 * means(dc.LinearBandit), rtol=1e-6)
+
+
+@pytest.mark.parametrize("positions", [1, 3])
+def test_a_class_may_draw_its_rounds_in_two_halves(positions):
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Halves(dc.Environment):
+        def sample(self, key, rounds):
+            halves = jax.random.uniform(key, (2, rounds // 2, positions), jnp.float32)
+            return jnp.concatenate(halves), jnp.ones((rounds, positions))
+
+    assert dc.true_values(Halves()).target == pytest.approx(positions / 2, abs=1e-3)
 
 
 def test_a_study_works_out_a_cached_problem_once():
