@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from dcips_jax.backend import compiling, internals
+from dcips_jax.backend import compiling, internals, pool
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import streams
 from dcips_jax.environments.base import Environment
@@ -55,8 +55,11 @@ class AsWritten(NamedTuple):
 
     def is_drawn_by(self, simulator: Simulator) -> bool:
         key = self.sampler.key
-        found, structure = jax.tree.flatten(_draw_compiled(simulator, key, whole=self.sampler.whole))
-        expected = jax.tree.leaves(_call(self.function, self.values, key))
+        drawn, expected = pool.side_by_side(
+            lambda: _draw_compiled(simulator, key, whole=self.sampler.whole),
+            lambda: jax.tree.leaves(_call(self.function, self.values, key)),
+        )
+        found, structure = jax.tree.flatten(drawn)
         return structure == self.structure and all(map(_agree, map(as_numpy, expected), map(as_numpy, found)))
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from dcips_jax.backend import pool
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
@@ -29,13 +30,14 @@ def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integ
     """The integral for a study of so many rounds, once a user's own draws have been checked."""
     simulator = sampler.simulator
     is_declared = setting.declared_values is not None
-    integral = integrate(simulator, rounds, is_declared)
+    integral, can_be_checked = pool.side_by_side(
+        lambda: integrate(simulator, rounds, is_declared),
+        lambda: simulator.has_own_draws() and slips.check_draws(setting, sampler),
+    )
     _refuse_if_not_finite(setting, integral.replicates)
-    if not simulator.has_own_draws():
-        return integral
 
-    # Rounds that are not independent draws would mislead the other checks, whose errors count on that.
-    if not slips.check_draws(setting, sampler):
+    # The other checks are for a user's draws, and their errors count on those being independent.
+    if not can_be_checked:
         return integral
 
     if not _seems_sound(integral.replicates, setting.declared_values):
