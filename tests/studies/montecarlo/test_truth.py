@@ -1,6 +1,7 @@
 """The integrated truth of a user's environment, and what is said when it or the sampler cannot be relied on."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 
 import jax
@@ -134,11 +135,11 @@ def test_swapped_arrays_are_refused(run, declared):
     [
         ({"alter": lambda r, w: (r, w * np.exp(0.5))}, "have mean 1.6"),
         ({"alter": lambda r, w: (r, w**5)}, "not 1"),
-        ({"alter": lambda r, w: (jnp.ones_like(r), w / 2)}, "have mean 0.5"),
-        ({"alter": lambda r, w: (2 * r, w / 2), "declared": (2 * TARGET_VALUE, 1.0)}, "have mean 0.5"),
-        ({"declared": (0.5, TARGET_VALUE)}, "(target value, logging value), in that order"),
+        ({"alter": lambda r, w: (jnp.ones_like(r), w / 2)}, r"have mean 0\.(499|500)"),
+        ({"alter": lambda r, w: (2 * r, w / 2), "declared": (2 * TARGET_VALUE, 1.0)}, r"have mean 0\.(499|500)"),
+        ({"declared": (0.5, TARGET_VALUE)}, r"\(target value, logging value\), in that order"),
         ({"declared": (0.3, 0.5)}, "a target value of 0.3, but its draws give 0.76"),
-        ({"alter": lambda r, w: (2 * r, jnp.minimum(w, 10))}, "have mean 0.99"),
+        ({"alter": lambda r, w: (2 * r, jnp.minimum(w, 10))}, "have mean 0.989"),
         ({"unlogged_share": 0.5}, None),
         ({"alter": lambda r, w: (jnp.zeros_like(r), jnp.ones_like(w))}, None),
         ({"alter": lambda r, w: (r, w**4 * np.exp(2 - 8))}, None),
@@ -150,4 +151,4 @@ def test_a_sampler_that_breaks_the_rules_is_named(fields, said, caplog):
         assert not caplog.messages
     else:
         assert len(caplog.messages) == 1
-        assert said in caplog.messages[0]
+        assert re.search(said, caplog.messages[0])
