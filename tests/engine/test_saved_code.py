@@ -10,7 +10,7 @@ from mutable_study import Catalogue, through_callback
 from test_runs import snapshot
 
 import dcips_jax as dc
-from experiments.own_environments import Densities, LogNormal, Neural, layers
+from experiments.own_environments import Densities, LogNormal, Neural
 
 RATES = np.linspace(0.2, 0.8, 1000)
 
@@ -47,9 +47,11 @@ def test_a_released_folder_extends_once_its_code_is_shown_unchanged(command, dat
 
 def run_own_classes(command, **options):
     """`released_classes_*` are 100 repetitions of this by 9ef6f9e, and `released_classes.json` its tables at 200."""
+    random = np.random.RandomState(0)  # JAX's normal draws are rounded otherwise by each of its releases.
+    layers = tuple(jnp.asarray(random.normal(size=shape), jnp.float32) for shape in ((5, 16), (16, 10)))
     study = {
-        "sharp": Neural(layers=layers(), sharpness=2.0, model_quality=0.8),
-        "blunt": Neural(layers=layers(), sharpness=0.5, model_quality=0.8),
+        "sharp": Neural(layers=layers, sharpness=2.0, model_quality=0.8),
+        "blunt": Neural(layers=layers, sharpness=0.5, model_quality=0.8),
         "drawn": LogNormal(spread=0.5),
         "declared": Densities(),
     }
