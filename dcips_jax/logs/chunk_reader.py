@@ -126,7 +126,7 @@ class ChunkReader:
                 self._given_propensity, self.actions.most_at_a_position(), self._options
             )
         if self.times is not None:
-            notices += self.times.notices
+            notices += self.times.notices()
         notices += self._misreadings.notices()
 
         reads_text = self._has_read_text or any(target.reads_text for target in targets)

@@ -88,7 +88,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         lists, arrays = collector.finish()
         spool.append(arrays)
     spool.flush()
-    periods = None if reader.times is None else add_periods(spool, bool(reader.times.is_calendar))
+    periods = None if reader.times is None else add_periods(spool, reader.times)
 
     return CheckedLog(
         spool=spool,

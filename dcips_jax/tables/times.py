@@ -7,54 +7,45 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError, Notice
+from dcips_jax.tables import date_digits, dates
 from dcips_jax.tables.chunks import FILL_IN, Chunk
+from dcips_jax.tables.date_order import GIVE_ISO, choose_order
+from dcips_jax.tables.dates import DAY, HOUR, MINUTE, Order
 from dcips_jax.tables.numbers import NumberReader
-
-DAY = 86_400  # Seconds.
-HOUR = 3_600
+from dcips_jax.tables.zones import Clock
 
 # Unix times from 2001 to 2033, in seconds. Later ones could be mistaken for numbers such as 2026030112.
 _UNIX_TIMES = (1e9, 2e9)
 _UNIX_TICKS = (1, 10**3, 10**6, 10**9)  # To the second.
-_COMPACT_DATES = (2.0e7, 2.1e7)  # Such as 20260301.
-_COMPACT_CLOCKS = (10**2, 10**4, 10**6)  # The hour, minute and second that may follow one.
 _LARGEST_NUMBER = 1e18
 _CALENDAR = (-(2**33), 2**33)  # Seconds, for the years 1700 to 2240.
-
-_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES, 1)}
-_CLOCK = r"(?:[t ,_]+(?P<hour>\d\d?)(?:[:.]\d\d){0,2}(?:[.,]\d+)? ?(?P<half>[ap]m)?.*)?$"
-_YEAR_FIRST = r"^(?P<year>\d{4})[-/.](?P<month>\d\d?)(?:[-/.](?P<day>\d\d?))?"
-_DAY_FIRST = r"^(?P<day>\d\d?)[-/. ]+(?P<month>\d\d?|[a-z]{3,9})[-/., ]+(?P<year>\d{4}|\d\d)"
-_MONTH_FIRST = r"^(?P<month>\d\d?|[a-z]{3,9})[-/. ]+(?P<day>\d\d?)[-/., ]+(?P<year>\d{4}|\d\d)"
-_ISO_HOUR = r"^\d{4}-\d\d-\d\d[T ]\d\d:"
-_ISO_HOUR_LENGTH = len("2026-03-01T12")
-
-_GIVE_ISO = "Write times as 2026-03-01 or 2026-03-01 14:30, or give period numbers."
+_PLAIN_ORDERS = [Order.ISO, Order.COMPACT]  # A value shows by itself that it is in one of these.
 
 
 class TimeReader:
     """Reads one column, a chunk at a time, as whole numbers.
 
-    `is_calendar` tells whether they are seconds since 1970, by the clock as it is written, or else period numbers.
-    Text is read to the hour, and any zone that follows it is ignored.
+    `is_calendar` tells whether they are instants, which `clock` turns into times of day, or else period numbers.
     """
 
     def __init__(self, column: str, numbers: NumberReader, read_again: Callable[[], Iterable[Chunk]]) -> None:
-        """`read_again` gives the whole column once more, to settle whether days or months come first."""
+        """`read_again` gives the whole column once more, to settle the order of day, month and year."""
         self.is_calendar: bool | None = None
-        self.notices: list[Notice] = []
+        self.clock = Clock(column)
         self._column = column
         self._numbers = numbers
         self._read_again = read_again
-        self._local_order: str | None = None
+        self._local_order: Order | None = None
+        self._digit_layout: str | None = None
+        self._notices: list[Notice] = []
+        self._ends_in_year = False
 
     def read(self, chunk: Chunk) -> np.ndarray:
         values = chunk.frame[self._column]
         chunk.refuse(self._column, values.is_null(), "the value is missing", FILL_IN)
 
         if values.dtype in (pl.Date, pl.Datetime):
-            times = _stored_seconds(values)
+            times = self._read_stored(values)
             is_calendar = True
         elif values.dtype.is_numeric() or re.fullmatch(r"[+-]?\d+([.,]\d+)?(e\+?\d+)?", _first_text(values)):
             times, is_calendar = self._read_numbers(chunk)
@@ -62,7 +53,7 @@ class TimeReader:
             times = self._read_text(chunk)
             is_calendar = True
         else:
-            raise InputError(f"{chunk.name}, column {self._column!r} holds {values.dtype}. {_GIVE_ISO}")
+            raise InputError(f"{chunk.name}, column {self._column!r} holds {values.dtype}. {GIVE_ISO}")
 
         if self.is_calendar not in (None, is_calendar):
             raise InputError(f"{chunk.place(0)}, column {self._column!r}: dates and period numbers are mixed.")
@@ -72,62 +63,99 @@ class TimeReader:
             chunk.refuse(self._column, is_outside, "the year is not from 1700 to 2240", FILL_IN)
         return times
 
+    def notices(self) -> list[Notice]:
+        """What there is to say once the last chunk is read."""
+        return [*self._notices, *self.clock.notices()]
+
+    def _read_stored(self, values: pl.Series) -> np.ndarray:
+        if values.dtype == pl.Date:
+            return self._without_offset(values.to_physical().to_numpy().astype(np.int64) * DAY)
+
+        assert isinstance(values.dtype, pl.Datetime)
+        instants = values.dt.epoch("s")
+        if values.dtype.time_zone in (None, "UTC"):
+            return self._without_offset(instants.to_numpy())
+        self.clock.add(instants, offsets=values.dt.replace_time_zone(None).dt.epoch("s") - instants)
+        return instants.to_numpy()
+
+    def _without_offset(self, instants: np.ndarray) -> np.ndarray:
+        self.clock.add(pl.Series([instants.min(), instants.max()]), offsets=pl.Series([0, 0]))
+        return instants
+
     def _read_numbers(self, chunk: Chunk) -> tuple[np.ndarray, bool]:
-        """The times, and whether they are Unix times. Fractions, and a clock as in 202603011430, are dropped."""
+        """The times, and whether they are instants. Fractions are dropped."""
         numbers = self._numbers.read(chunk, [self._column])[self._column]
         for ticks in _UNIX_TICKS:
             is_unix = (numbers >= _UNIX_TIMES[0] * ticks) & (numbers < _UNIX_TIMES[1] * ticks)
             if is_unix.any():
                 chunk.refuse(self._column, ~is_unix, "not a Unix time like the others", FILL_IN)
-                return (numbers / ticks).astype(np.int64), True
+                return self._without_offset((numbers / ticks).astype(np.int64)), True
 
-        for clock in _COMPACT_CLOCKS:
-            if _COMPACT_DATES[0] * clock <= numbers.min() and numbers.max() < _COMPACT_DATES[1] * clock:
-                return (numbers // clock).astype(np.int64), False
+        # 14102000 may be a day of the year 2000, or an hour of the 20th. The rest of the column tells.
+        if self.is_calendar is None and date_digits.end_in_years(numbers):
+            whole = [self._numbers.read(each, [self._column])[self._column] for each in self._read_again()]
+            self._ends_in_year = date_digits.end_in_years(np.concatenate(whole))
+        if self._ends_in_year:
+            return self._read_text(chunk), True
 
-        chunk.refuse(self._column, np.abs(numbers) > _LARGEST_NUMBER, "the number is too large for a time", _GIVE_ISO)
+        if self.is_calendar is not False:
+            self._digit_layout = self._digit_layout or date_digits.find_layout(numbers)
+        if self._digit_layout is not None:
+            times = date_digits.parse_digits(numbers, self._digit_layout)
+            chunk.refuse(self._column, times.is_null(), f"not a time as {self._digit_layout}, like the others", FILL_IN)
+            return self._without_offset(times.to_numpy()), True
+
+        chunk.refuse(self._column, np.abs(numbers) > _LARGEST_NUMBER, "the number is too large for a time", GIVE_ISO)
         return np.floor(numbers).astype(np.int64), False
 
     def _read_text(self, chunk: Chunk) -> np.ndarray:
-        text = _shortened(chunk.frame[self._column])
-        chunk.refuse(self._column, text == "", "the value is missing", FILL_IN)
+        values = self._text_of(chunk)
+        text, ending, lacks_minutes = dates.shorten(values)
 
         # Times repeat, so it is quicker to parse each only once.
-        distinct = text.unique()
-        seconds = _parse(distinct, _YEAR_FIRST)
-        if seconds.has_nulls():
+        parsed, misfits = _parse(text.unique(), ending, _PLAIN_ORDERS)
+        if (misfits.str.strip_chars() == "").any():
+            chunk.refuse(self._column, text.str.strip_chars() == "", "the value is missing", FILL_IN)
+        if len(misfits):
             self._local_order = self._local_order or self._choose_order()
-            seconds = seconds.fill_null(_parse(distinct, self._local_order))
+            local, misfits = _parse(misfits, ending, [self._local_order])
+            parsed = pl.concat([parsed, local])
+        if len(misfits):
+            chunk.refuse(self._column, text.is_in(misfits.implode()), "not a date or a time", GIVE_ISO)
 
-        times = text.replace_strict(distinct, seconds)
-        chunk.refuse(self._column, times.is_null(), "not a date or a time", _GIVE_ISO)
-        return times.to_numpy()
+        instants = parsed["clock"] - parsed["offset"]
+        self.clock.add(instants, parsed["offset"])
+        self.clock.add_names(parsed["zone"])
+        places = text.cast(pl.Enum(parsed["text"])).to_physical().to_numpy()
+        times = instants.to_numpy()[places]
 
-    def _choose_order(self) -> str:
-        """Whether the day or the month comes first. If both fit every date, they must put the dates in one order."""
-        dates = pl.concat(_shortened(chunk.frame[self._column]).unique() for chunk in self._read_again()).unique()
-        dates = dates.filter(_parse(dates, _YEAR_FIRST).is_null()).sort()
-        day_first = _parse(dates, _DAY_FIRST)
-        month_first = _parse(dates, _MONTH_FIRST)
+        # In a zone such as India's, the minutes decide the hour of UTC.
+        if lacks_minutes and (parsed["offset"] % HOUR != 0).any():
+            return times + dates.minutes(values) * MINUTE
+        return times
 
-        if day_first.null_count() != month_first.null_count():
-            return _DAY_FIRST if day_first.null_count() < month_first.null_count() else _MONTH_FIRST
-        if day_first.has_nulls() or day_first.equals(month_first) or dates.str.contains(r"^\d+\.").all():
-            return _DAY_FIRST  # Dates with dots always start with the day.
+    def _text_of(self, chunk: Chunk) -> pl.Series:
+        values = chunk.frame[self._column]
+        return date_digits.with_slashes(values) if self._ends_in_year else values
 
-        doubtful = dates.filter(day_first != month_first)[0]
-        if not day_first.rank("dense").equals(month_first.rank("dense")):
-            raise InputError(
-                f"Column {self._column!r}: {doubtful!r} may start with the day or with the month, and which period is "
-                f"the latest depends on that. {_GIVE_ISO}"
-            )
-        is_day_first = np.ptp(day_first.to_numpy()) < np.ptp(month_first.to_numpy())
-        text = (
-            f"Column {self._column!r}: {doubtful!r} is read with the {'day' if is_day_first else 'month'} first. The "
-            "other way would change only the periods' names."
-        )
-        self.notices.append(Notice("date-order", text))
-        return _DAY_FIRST if is_day_first else _MONTH_FIRST
+    def _choose_order(self) -> Order:
+        shortened = (dates.shorten(self._text_of(chunk)) for chunk in self._read_again())
+        texts = pl.concat(each.text.unique() + each.ending for each in shortened)
+        _, local_dates = _parse(texts.unique(), "", _PLAIN_ORDERS)
+        order, self._notices = choose_order(self._column, local_dates.sort())
+        return order
+
+
+def _parse(texts: pl.Series, ending: str, orders: list[Order]) -> tuple[pl.DataFrame, pl.Series]:
+    """The `text` and the parts of the values that fit one of the orders, and the values that fit none."""
+    fitting = []
+    for order in orders:
+        parsed = dates.parse_text(texts + ending, order).with_columns(text=texts)
+        fitting.append(parsed.drop_nulls("clock"))
+        texts = texts.filter(parsed["clock"].is_null())
+        if texts.is_empty():
+            break
+    return pl.concat(fitting), texts
 
 
 def look_like_times(values: pl.Series) -> bool:
@@ -142,38 +170,3 @@ def look_like_times(values: pl.Series) -> bool:
 
 def _first_text(values: pl.Series) -> str:
     return str(values[0]).strip().lower() if values.dtype in (pl.String, pl.Categorical, pl.Enum) else ""
-
-
-def _stored_seconds(values: pl.Series) -> np.ndarray:
-    if values.dtype == pl.Date:
-        return values.to_physical().to_numpy().astype(np.int64) * DAY
-    assert isinstance(values.dtype, pl.Datetime)
-    if values.dtype.time_zone not in (None, "UTC"):
-        values = values.dt.replace_time_zone(None)
-    return values.dt.epoch("s").to_numpy()
-
-
-def _shortened(values: pl.Series) -> pl.Series:
-    """The values as trimmed text. Timestamps as programs write them are cut off after the hour."""
-    text = values.cast(pl.String).fill_null("").str.strip_chars()
-    if text.str.contains(_ISO_HOUR).all():
-        return text.str.head(_ISO_HOUR_LENGTH)
-    return text
-
-
-def _parse(text: pl.Series, order: str) -> pl.Series:
-    """Seconds since 1970, to the hour. They are null where the text is not a date in this order."""
-    parts = text.str.to_lowercase().str.extract_groups(order + _CLOCK).struct.unnest()
-
-    def number(name: str) -> pl.Expr:
-        return pl.col(name).cast(pl.Int64, strict=False)
-
-    year = pl.when(number("year") < 100).then(number("year") + 2000).otherwise(number("year"))
-    month = number("month").fill_null(pl.col("month").str.head(3).replace_strict(_MONTHS, default=None))
-    date = pl.format("{}-{}-{}", year, month, number("day").fill_null(1)).str.to_date("%Y-%m-%d", strict=False)
-
-    hour = number("hour").fill_null(0)
-    afternoon = 12 * (pl.col("half") == "pm")
-    hour = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + afternoon)
-    seconds = date.cast(pl.Int64) * DAY + pl.when(hour <= 24).then(hour) * HOUR
-    return parts.select(seconds=seconds).to_series()

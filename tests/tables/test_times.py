@@ -67,12 +67,115 @@ def test_period_numbers_are_in_the_order_of_their_size(numbers):
 
 @pytest.mark.parametrize("clock", ["", "%H", "%H%M", "%H%M%S"])
 def test_dates_as_plain_digits_are_cut_into_days(clock):
-    assert names(read(MOMENTS.dt.strftime("%Y%m%d" + clock))) == [day.replace("-", "") for day in DAYS]
+    assert names(read(MOMENTS.dt.strftime("%Y%m%d" + clock))) == DAYS
 
 
-def test_numbers_of_rounds_are_cut_into_spans():
-    log = read(range(3000))
+@pytest.mark.parametrize("start", [0, 14_102_100, 20_260_100])
+def test_numbers_of_rounds_are_cut_into_spans(start):
+    log = read(range(start, start + 3000))
     assert periods_of_rows(log) == [number // 100 for number in range(3000)]
+
+
+def test_a_week_of_hours_as_digits_is_seven_days():
+    hours = [int(f"1410{day}{hour:02}") for day in range(21, 28) for hour in range(24)]
+    assert names(read(hours)) == [f"2014-10-{day}" for day in range(21, 28)]
+
+
+@pytest.mark.parametrize("afternoon", [" PM", " p.m.", "\u202fPM", "\xa0p.\xa0m.", "pm", " PM UTC", " PM +00:00"])
+@pytest.mark.parametrize("date", ["2026-03-14", "3/14/2026,"])
+def test_the_afternoon_is_not_the_morning(date, afternoon):
+    assert names(read([f"{date} 03:59:56{afternoon}", f"{date} 12:10:00{afternoon}"])) == [
+        "2026-03-14 12:00",
+        "2026-03-14 15:00",
+    ]
+
+
+RARER_ZONES = ["MESZ", "est", "Eastern", "Pacific Time (US & Canada)", "(UTC+01:00)", "-0300 -03", "+0100 CET m=+0.01"]
+
+
+@pytest.mark.parametrize(
+    "zone", ["PST", "AMT", "HKT", "America/Lima", "Pacific Standard Time", "(CET)", "Uhr", *RARER_ZONES]
+)
+def test_the_name_of_a_zone_is_not_taken_for_a_half_of_the_day(zone):
+    assert names(read([f"2026-03-14 03:59 {zone}", f"2026-03-14 12:10 {zone}"])) == [
+        "2026-03-14 03:00",
+        "2026-03-14 12:00",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("dates", "first", "last"),
+    [
+        (["26-03-30", "26-03-31", "26-04-01"], "2026-03-30", "2026-04-01"),
+        (["26.03.22", "26.03.23"], "2026-03-22", "2026-03-23"),
+        (["25/12/31", "26/01/01"], "2025-12-31", "2026-01-01"),
+        (["30-03-26", "31-03-26", "01-04-26"], "2026-03-30", "2026-04-01"),
+        (["31-Mar-24", "30-Jun-24", "30-Sep-24", "31-Dec-24", "31-Mar-25"], "2024-03-31", "2025-03-31"),
+        ([f"15.{month:02}.{year}" for year in range(10, 26) for month in range(1, 13)], "2010-01-15", "2025-12-15"),
+        (["26-Mar-30", "26-Mar-31", "26-Apr-01"], "2026-03-30", "2026-04-01"),
+        (["14-Mar-26"], "2026-03-14", "2026-03-14"),
+        (["12/31/99", "01/01/00"], "1999-12-31", "2000-01-01"),
+        (["01.11.25", "01.12.25", "01.01.26"], "2025-11-01", "2026-01-01"),
+        (["25-02-01", "25-08-01", "26-02-01"], "2025-02-01", "2026-02-01"),
+    ],
+)
+def test_a_year_of_two_digits_is_found_at_either_end(dates, first, last):
+    found = names(read(dates))
+    assert (found[0], found[-1]) == (first, last)
+
+
+@pytest.mark.parametrize(
+    ("times", "periods"),
+    [
+        (["2026-03-14 09-05", "2026-03-14 10-55"], ["2026-03-14 09:00", "2026-03-14 10:00"]),
+        (["2026-03-10_00_00", "2026-03-11_00_00"], ["2026-03-10", "2026-03-11"]),
+        (["2026-03", "2026-04"], ["2026-03-01", "2026-04-01"]),
+        (["2026-03-10", "2026-03-14 10:00 EST"], ["2026-03-10", "2026-03-14"]),
+        ([19991231, 20000101], ["1999-12-31", "2000-01-01"]),
+        ([31032024, 1042024], ["2024-03-31", "2024-04-01"]),
+        ([11012023, 11142023], ["2023-11-01", "2023-11-14"]),
+        ([14102000, 14102001, 14102002], ["2014-10-20 00:00", "2014-10-20 01:00", "2014-10-20 02:00"]),
+    ],
+)
+def test_spellings_that_look_like_others(times, periods):
+    assert names(read(times)) == periods
+
+
+def written_in(zones, instants, spelling):
+    """Each instant on the clock of one of the zones, in turn."""
+    clocks = [instants.dt.convert_time_zone(zone).dt.strftime(spelling) for zone in zones]
+    return [clocks[row % len(zones)][row] for row in range(len(instants))]
+
+
+def every_hour(start, days):
+    start = datetime.datetime.fromisoformat(start)
+    return pl.datetime_range(start, start + datetime.timedelta(days), "1h", closed="left", eager=True)
+
+
+@pytest.mark.parametrize("zones", [["Asia/Tokyo", "America/Los_Angeles", "UTC"], ["Europe/London", "Europe/Paris"]])
+def test_a_week_from_several_zones_is_seven_days_of_utc(zones):
+    log = read(written_in(zones, every_hour("2026-03-02T00:00Z", days=7), "%FT%T%:z"))
+    assert periods_of_rows(log) == [hour // 24 for hour in range(7 * 24)]
+    assert [notice.code for notice in log.notices] == ["several-zones"]
+
+
+def test_shards_from_several_zones_are_put_on_one_clock(tmp_path):
+    instants = every_hour("2026-03-02T00:30Z", days=7)
+    for number, zone in enumerate(["Asia/Kolkata", "America/Los_Angeles"]):
+        shard = pl.DataFrame({"when": written_in([zone], instants, "%FT%T%:z")}).with_columns(reward=1, w=1.0)
+        shard.write_csv(tmp_path / f"{number}.csv")
+    log = read_log(tmp_path, ReadOptions(columns={"weight": "w", "time": "when"}))
+    assert periods_of_rows(log) == 2 * [hour // 24 for hour in range(7 * 24)]
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Berlin", "America/New_York"])
+@pytest.mark.parametrize("spelling", ["%FT%T%:z", "%F %T %Z"])
+def test_summer_time_is_no_other_zone(zone, spelling):
+    instants = every_hour("2026-01-01T00:00Z", days=365)
+    days = instants.dt.convert_time_zone(zone).dt.date()
+    log = read(written_in([zone], instants, spelling))
+    assert [names(log)[period] for period in periods_of_rows(log)[::7]] == days.cast(pl.String).to_list()[::7]
+    assert not log.notices
 
 
 def test_dates_that_fit_both_orders_are_read_only_if_the_order_changes_nothing():
@@ -90,6 +193,20 @@ def test_dates_that_fit_both_orders_are_read_only_if_the_order_changes_nothing()
         (["2026-03-01", "2026-02-30"], "row 2, column 'when': not a date or a time"),
         (["2026-03-01", "soon"], "row 2, column 'when': not a date or a time"),
         (["2026-03-01", " "], "row 2, column 'when': the value is missing"),
+        (["2026-03-01 03:59", "2026-03-01 03:59:56 nachm."], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59:56", "2026-03-01 03:59:56 下午"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59:56", "2026-03-01 03:59:56 at night"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59:56", "2026-03-01 03:79:56"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59:56", "2026-03-01 03:5x:56"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59 AM", "2026-03-01 15:59 AM"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:00Z", "2026-03-01 03:00Z to 2026-03-08"], "row 2, column 'when': not a date or a time"),
+        (["2026-03-01 03:59 EST", "2026-03-01 03:59 PST"], "has times in EST and in PST"),
+        (["2026-03-01 03:59 CET", "2026-03-01 03:59Z"], "has times in CET and in UTC"),
+        (["25-01-05", "25-07-02", "26-02-03"], "may start with the day or with the year"),
+        ([14102100, 14102101, 14102199], "row 3, column 'when': not a time as YYMMDDhh"),
+        ([20260227, 20260228, 20260230], "row 3, column 'when': not a time as YYYYMMDD"),
+        (["2026-03-10 UTC", "2026-03-11 UTC"], "row 1, column 'when': not a date or a time"),
+        (["2026-03-10+01:00", "2026-03-11+01:00"], "row 1, column 'when': not a date or a time"),
         (["Monday", "Tuesday"], "not a date or a time"),
         (["14/03/2026", "03/15/2026", "16/03/2026"], "row 2, column 'when': not a date or a time"),
         ([1_772_000_000, 0], "row 2, column 'when': not a Unix time"),
