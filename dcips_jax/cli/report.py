@@ -15,6 +15,7 @@ from dcips_jax.decision.verdict import Reason
 from dcips_jax.errors import Audience, Severity, no_effect, word_options
 from dcips_jax.evaluation.comparison import Comparison, shown_lifts
 from dcips_jax.evaluation.result import Evaluation, records_of
+from dcips_jax.evaluation.sentences import what_was_read
 from dcips_jax.tables.markup import cell
 
 _MOST_COMPARISONS = 200
@@ -113,7 +114,7 @@ def _show_estimates(result: Evaluation) -> None:
 
 
 def _diagnostics(diagnostics: Mapping[str, Any]) -> Iterator[str]:
-    yield _what_was_read(diagnostics)
+    yield what_was_read(diagnostics)
     if "each" in diagnostics:
         for each in diagnostics["each"]:
             for line in _of_weights(each, _level(diagnostics)):
@@ -128,23 +129,6 @@ def _diagnostics(diagnostics: Mapping[str, Any]) -> Iterator[str]:
         if "upper" in chosen:
             line += "; SLOPE chose the cap of cips"
         yield line + "."
-
-
-def _what_was_read(diagnostics: Mapping[str, Any]) -> str:
-    line = f"Read {diagnostics['rows']:,} rows"
-    if "cluster" in diagnostics["columns"]:
-        line += f" in {diagnostics['units']:,} clusters"
-    elif "list" in diagnostics["columns"]:
-        line += f" in {diagnostics['units']:,} lists"
-    if diagnostics.get("periods", 0) > 1:
-        line += f" over {diagnostics['periods']:,} periods"
-    if diagnostics["structure"] != "bandit":
-        line += f" ({diagnostics['structure']})"
-
-    columns = []
-    for of_role in diagnostics["columns"].values():
-        columns += of_role if isinstance(of_role, list) else [of_role]
-    return f"{line}, columns {', '.join(map(repr, columns))}."
 
 
 def _of_weights(diagnostics: Mapping[str, Any], level: str) -> Iterator[str]:

@@ -122,8 +122,12 @@ def _assemble(
         "comparisons": [comparison.as_diagnostics() for comparison in comparisons],
         "multiplicity": sentences.multiplicity(comparisons, question.risk),
     }
-    if question.log.periods is not None:
-        diagnostics["periods"] = len(question.log.periods.starts)
+    periods = question.log.periods
+    if periods is not None:
+        diagnostics["periods"] = len(periods.starts)
+        diagnostics["first_period"] = periods.name(0)
+        diagnostics["last_period"] = periods.name(-1)
+        diagnostics["clock"] = periods.clock
     if len(findings) > 1:
         table = pl.concat(_labelled(each.table, each.labels) for each in findings)
         shown_table = pl.concat(_labelled(each.shown_table, each.labels) for each in findings)
@@ -144,7 +148,7 @@ def _assemble(
             notices=notices,
             headline=headline(comparisons, question.risk, question.log.structure),
             shown_table=shown_table,
-            periods=question.log.periods,
+            periods=periods,
         ),
     )
 

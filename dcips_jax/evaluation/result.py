@@ -12,6 +12,7 @@ from dcips_jax.errors import Audience, Notice, check_choice, check_integer, word
 from dcips_jax.evaluation import curves
 from dcips_jax.evaluation.comparison import Comparison, shown_lifts
 from dcips_jax.evaluation.rows import View
+from dcips_jax.evaluation.sentences import what_was_read
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.grids import DEFAULT_GRID, Grid, parse_constant, parse_grid, parse_grids
 from dcips_jax.logs.reading import CheckedLog
@@ -172,6 +173,7 @@ class Evaluation:
         lines = [word_options(paragraph, Audience.PYTHON) for paragraph in self._records.headline]
         if self.diagnostics["multiplicity"]:
             lines.append(self.diagnostics["multiplicity"])
+        lines.append(what_was_read(self.diagnostics))
         lines += [f"Warning: {notice.worded(Audience.PYTHON)}" for notice in self._records.notices]
         paragraphs = "".join(f"<p>{html_text(line)}</p>" for line in lines)
         table = self.table if self._records.shown_table is None else self._records.shown_table

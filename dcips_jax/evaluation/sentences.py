@@ -1,7 +1,8 @@
-"""What is said of an evaluation's comparisons as a whole."""
+"""What is said of an evaluation's log, and of its comparisons as a whole."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,30 @@ from dcips_jax.evaluation.risk import Risk
 from dcips_jax.logs.storage.periods import Periods
 
 _MOST_LISTED_SEGMENTS = 5
+
+
+def what_was_read(diagnostics: Mapping[str, Any]) -> str:
+    line = f"Read {diagnostics['rows']:,} rows"
+    if "cluster" in diagnostics["columns"]:
+        line += f" in {diagnostics['units']:,} clusters"
+    elif "list" in diagnostics["columns"]:
+        line += f" in {diagnostics['units']:,} lists"
+    if diagnostics["structure"] != "bandit":
+        line += f" ({diagnostics['structure']})"
+
+    if diagnostics.get("periods") == 1:
+        line += f" in 1 period, {diagnostics['first_period']}"
+    elif "periods" in diagnostics:
+        line += (
+            f" over {diagnostics['periods']:,} periods, {diagnostics['first_period']} to {diagnostics['last_period']}"
+        )
+    if diagnostics.get("clock"):
+        line += f" in {diagnostics['clock']}"
+
+    columns = []
+    for of_role in diagnostics["columns"].values():
+        columns += of_role if isinstance(of_role, list) else [of_role]
+    return f"{line}, columns {', '.join(map(repr, columns))}."
 
 
 def multiplicity(comparisons: Sequence[Comparison], risk: Risk) -> str | None:

@@ -178,6 +178,28 @@ def test_summer_time_is_no_other_zone(zone, spelling):
     assert not log.notices
 
 
+@pytest.mark.parametrize(
+    ("name", "periods", "last"),
+    [
+        ("short_year.csv", "14 periods, 2026-03-22 to 2026-04-04", "2026-04-04"),
+        ("twelve_hour_clock.csv", "16 periods, 2026-03-14 00:00 to 2026-03-14 15:00", "2026-03-14 15:00"),
+    ],
+)
+def test_a_last_period_that_reverses_the_lift_is_the_last_however_it_is_spelt(data, name, periods, last):
+    columns = {"target_action": "ship", "time": "time", "count": "count"}
+    result = dc.evaluate(data / name, propensity=0.5, columns=columns)
+    assert result.lift["verdict"].to_list() == ["undecided"]
+    assert "the latest period does not show this lift" in result.decisions["reasons"][0]
+    assert result.diagnostics["last_period"] == last
+    assert periods in result._repr_html_()
+
+
+def test_the_report_names_even_a_single_period(cli, tmp_path):
+    (tmp_path / "log.csv").write_text("reward,w,day\n1,1.5,2026-03-14T09:00-08:00\n0,0.5,2026-03-14T09:10-08:00\n")
+    result = cli("evaluate", tmp_path / "log.csv", "--weight-column", "w", "--time-column", "day")
+    assert "Read 2 rows in 1 period, 2026-03-14 09:00 in UTC-08:00, columns" in result.err
+
+
 def test_dates_that_fit_both_orders_are_read_only_if_the_order_changes_nothing():
     log = read(["03/01/2026", "03/02/2026"])
     assert names(log) == ["2026-03-01", "2026-03-02"]
