@@ -1,7 +1,10 @@
 """A column of times, as programs and people save it."""
 
 import datetime
+import re
+from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -176,6 +179,72 @@ def test_summer_time_is_no_other_zone(zone, spelling):
     log = read(written_in([zone], instants, spelling))
     assert [names(log)[period] for period in periods_of_rows(log)[::7]] == days.cast(pl.String).to_list()[::7]
     assert not log.notices
+
+
+#: Each example in the manual, and how to write any time so.
+LISTED_SPELLINGS = {
+    "2026-03-14": "%F",
+    "2026-03-14 15:59:56": "%F %T",
+    "2026-03-14T15:59:56.250Z": "%FT%T%.3fZ",
+    "20260314T155956Z": "%Y%m%dT%H%M%SZ",
+    "2026/03/14": "%Y/%m/%d",
+    "14.03.2026": "%d.%m.%Y",
+    "14/03/2026": "%d/%m/%Y",
+    "3/14/26": "%-m/%-d/%y",
+    "26-03-14": "%y-%m-%d",
+    "14-Mar-2026": "%d-%b-%Y",
+    "March 14, 2026": "%B %-d, %Y",
+    "14.03.2026 15:59": "%d.%m.%Y %H:%M",
+    "2026-03-14 03:59:56 PM": "%F %I:%M:%S %p",
+    "3/14/2026, 3:59 p.m.": "%-m/%-d/%Y, %-I:%M %P.",
+    "2026-03-14T15:59:56+05:30": "%FT%T%:z",
+    "2026-03-14 15:59:56 -0800": "%F %T %z",
+    "Sat, 14 Mar 2026 15:59:56 GMT": "%a, %d %b %Y %T GMT",
+    "1773503996": "%s",
+    "1773503996000": "%s000",
+    "20260314": "%Y%m%d",
+    "14032026": "%d%m%Y",
+    "2026031415": "%Y%m%d%H",
+    "20260314155956": "%Y%m%d%H%M%S",
+    "26031415": "%y%m%d%H",
+    "2603141559": "%y%m%d%H%M",
+}
+
+
+def test_the_property_below_covers_the_manual():
+    manual = (Path(__file__).parents[2] / "docs" / "formats.md").read_text()
+    table = manual.partition("## Times")[2].split("\n\n")[2]
+    assert re.findall("`(.+?)`", table) == list(LISTED_SPELLINGS)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_same_instants_give_the_same_periods_in_every_spelling_or_a_refusal(seed):
+    rng = np.random.default_rng(seed)
+    hours = rng.choice([5, 40, 100, 400, 2000, 20_000])
+    seconds = rng.integers(1_600_000_000, 1_900_000_000) + rng.integers(hours * 3600, size=rng.choice([5, 200]))
+    instants = pl.from_epoch(pl.Series(seconds)).dt.replace_time_zone("UTC")
+
+    for spelling in LISTED_SPELLINGS.values():
+        zones = ["Asia/Kolkata", "America/Los_Angeles", "UTC"] if spelling.endswith("z") else ["UTC"]
+        texts = [text.replace("m.", ".m.") for text in written_in(zones, instants, spelling)]
+        has_clock = re.search("%[THIs]|%-I", spelling)
+        starts = seconds.astype("M8[s]").astype("M8[h]" if has_clock and np.ptp(seconds // 3600) < 48 else "M8[D]")
+        expected, places = np.unique(starts, return_inverse=True)
+
+        try:
+            log = read(texts)
+        except dc.InputError as error:
+            refusal = str(error)
+        else:
+            refusal = None
+        if refusal:
+            assert "may start with" in refusal
+            assert not spelling.startswith(("%F", "%Y", "%s"))
+            continue
+
+        assert periods_of_rows(log) == places.tolist(), spelling
+        if not any("only the periods' names" in notice.text for notice in log.notices):
+            assert log.periods.starts.tolist() == expected.tolist(), spelling
 
 
 @pytest.mark.parametrize(
