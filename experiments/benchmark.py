@@ -189,6 +189,9 @@ CASES: dict[str, dict[str, Contender]] = {
         "neither": workload("evaluate", "timed-1e7.parquet"),
         "both": workload("with_time_and_covariates", "timed-1e7.parquet"),
     },
+    "stored_times": {"ours": workload("with_time", "timed-1e7.parquet")},
+    "written_times": {"ours": workload("with_time", "timed-1e7.csv")},
+    "zoned_times": {"ours": workload("with_time", "zoned-1e7.csv")},
     "dsjson": {
         "1e6": workload("read_events", "events-1e6.json"),
         "json.loads": workload("json_loop", "events-1e6.json"),

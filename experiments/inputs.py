@@ -40,6 +40,12 @@ def timed_rows(rows: int, seed: int) -> pl.DataFrame:
     return log.with_columns(**covariates, at=pl.from_epoch(pl.Series(seconds)))
 
 
+def zoned_rows(rows: int, seed: int) -> pl.DataFrame:
+    """The same log without covariates. Its timestamps are text, with an offset from UTC."""
+    log = timed_rows(rows, seed).drop("x0", "x1", "x2")
+    return log.with_columns(pl.col("at").dt.strftime("%FT%T-08:00"))
+
+
 def ragged_rows(short_lists: int = 10_000, long_rows: int = 9_000) -> pl.DataFrame:
     """Many lists of one row, and one long list."""
     short = pl.DataFrame({"list_id": range(1, short_lists + 1), "position": [1] * short_lists})
@@ -81,7 +87,7 @@ def write_events(path: Path, events: int, features: int) -> None:
 
 
 def write_table(path: Path, kind: str, rows: int) -> None:
-    draw = {"log": bandit_rows, "candidates": candidate_rows, "timed": timed_rows}[kind]
+    draw = {"log": bandit_rows, "candidates": candidate_rows, "timed": timed_rows, "zoned": zoned_rows}[kind]
     chunks = max(rows // CHUNK_ROWS, 1)
     chunk_rows = min(rows, CHUNK_ROWS)
     table = pl.concat(draw(chunk_rows, seed).lazy() for seed in range(chunks))

@@ -218,6 +218,10 @@ def candidates(path: str, count: str) -> Figures:
     return timed(lambda: dc.evaluate(path, columns=columns), 1)
 
 
+def with_time(path: str, turns: str = "2") -> Figures:
+    return timed(lambda: dc.evaluate(path, columns={"time": "at"}), int(turns))
+
+
 def with_time_and_covariates(path: str, turns: str = "2") -> Figures:
     return timed(lambda: dc.evaluate(path, columns={"time": "at", "covariate": ["x0", "x1", "x2"]}), int(turns))
 
