@@ -27,6 +27,9 @@ _DELTA_FEATURES = re.compile(r"deletionVectors|columnMapping|v2Checkpoint|timest
 # A line of Delta's records. Its one key says what it changes, such as "add".
 _DeltaChange = dict[str, "Json"]
 
+#: The columns that have one value in a whole file, and so are not stored in it. None is a missing value.
+Partition = dict[str, str | None]
+
 
 class _UnlistedError(Exception):
     """Why a lake's files cannot be listed."""
@@ -34,7 +37,7 @@ class _UnlistedError(Exception):
 
 class LakeKind(NamedTuple):
     name: str
-    list_files: Callable[[Path], set[str]] | None  # Gives their paths from the lake's root, if they can be listed.
+    list_files: Callable[[Path], dict[str, Partition]] | None  # By their paths from the root, if they can be listed.
     export: str  # The code with which the user can export such a lake.
 
 
@@ -45,13 +48,13 @@ class Lake(NamedTuple):
     def __str__(self) -> str:
         return f"the {self.kind.name} at {self.root}"
 
-    def files(self) -> set[Path]:
-        """The files of the table's latest version."""
+    def files(self) -> dict[Path, Partition]:
+        """The files of the table's latest version, each with what the records say of its partition."""
         if self.kind.list_files is None:
             raise self._unreadable("it keeps stale files, and the records that tell them apart are not read")
         try:
             with reading(str(self.root)):
-                return {self.root / path for path in self.kind.list_files(self.root)}
+                return {self.root / path: partition for path, partition in self.kind.list_files(self.root).items()}
         except _UnlistedError as error:
             raise self._unreadable(str(error)) from None
         except (ValueError, LookupError, TypeError, AttributeError, pl.exceptions.PolarsError):
@@ -75,16 +78,16 @@ def find_lake(folder: Path) -> Lake | None:
     return None
 
 
-def _spark_stream_files(root: Path) -> set[str]:
+def _spark_stream_files(root: Path) -> dict[str, Partition]:
     """Each batch that was finished lists its files, under a line with the format's version."""
-    paths = set()
+    files: dict[str, Partition] = {}
     for batch in (root / _SPARK_RECORDS).iterdir():
         if not re.fullmatch(r"\d+(\.compact)?", batch.name):
             continue
         for line in batch.read_bytes().splitlines()[1:]:
             address = urllib.parse.unquote(json.loads(line)["path"])
-            paths.add(_from_root(address, root))
-    return paths
+            files[_from_root(address, root)] = {}
+    return files
 
 
 def _from_root(address: str, root: Path) -> str:
@@ -96,7 +99,7 @@ def _from_root(address: str, root: Path) -> str:
     return "/".join(steps)
 
 
-def _delta_files(root: Path) -> set[str]:
+def _delta_files(root: Path) -> dict[str, Partition]:
     files: dict[str, Json] = {}  # By its path, what the records say of each.
     protocol: dict[str, Json] = {}
     configuration: dict[str, Json] = {}
@@ -126,7 +129,14 @@ def _delta_files(root: Path) -> set[str]:
         raise _UnlistedError("some rows of its files are marked as deleted (deletion vectors)")
     if any(re.match(r"/|\w+:/", path) for path in files):
         raise _UnlistedError("its files are in another folder (a shallow clone)")
-    return set(files)
+    return {path: _delta_partition(file.get("partitionValues") or {}) for path, file in files.items()}
+
+
+def _delta_partition(values: "Json") -> Partition:
+    """A checkpoint may hold the map as a list of its entries. Delta writes a missing value as null or as no text."""
+    if isinstance(values, list):
+        values = {entry["key"]: entry["value"] for entry in values}
+    return {column: value or None for column, value in values.items()}
 
 
 def _delta_versions(records: Path) -> Iterator[list[_DeltaChange]]:

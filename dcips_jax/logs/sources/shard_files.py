@@ -13,13 +13,13 @@ from dcips_jax.errors import InputError, Notice
 from dcips_jax.tables.files import reading
 from dcips_jax.tables.folders import is_glob, is_marker, list_files
 from dcips_jax.tables.formats import without_endings
-from dcips_jax.tables.lakes import Lake, find_lake
+from dcips_jax.tables.lakes import Lake, Partition, find_lake
 
 MAX_SHARDS = 100_000
 
 
-def find_shards(entries: list[Path]) -> tuple[list[Path], list[Notice]]:
-    """The shards in order, and notices about them. A file that is named is always read."""
+def find_shards(entries: list[Path]) -> tuple[dict[Path, Partition], list[Notice]]:
+    """The shards in order, each with the partition that a lake records for it, and notices about them."""
     lakes = _Lakes()
     shards: list[Path] = []
     named_files: list[Path] = []
@@ -41,7 +41,8 @@ def find_shards(entries: list[Path]) -> tuple[list[Path], list[Notice]]:
     shards = filled or shards[:1]
 
     notices = [_unfinished_notice(entries), lakes.stale_notice(named_files), _copy_notice(shards)]
-    return shards, [notice for notice in notices if notice is not None]
+    partitions = {shard: lakes.partition(shard) for shard in shards}
+    return partitions, [notice for notice in notices if notice is not None]
 
 
 class _Lakes:
@@ -50,6 +51,7 @@ class _Lakes:
     def __init__(self) -> None:
         self._lake_at = functools.cache(find_lake)
         self._files_of = functools.cache(Lake.files)
+        self._files_if_listed = functools.cache(self._files_or_nothing)
 
     def without_stale(self, files: list[Path], entry: Path) -> list[Path]:
         """Of the files that a folder or a glob gave, those that are current, or are in no lake."""
@@ -68,6 +70,12 @@ class _Lakes:
             raise InputError(f"{entry} holds no current file of {lakes.pop()}; give that folder, or name files.")
         return kept
 
+    def partition(self, file: Path) -> Partition:
+        lake, path = self._locate(file)
+        if lake is None:
+            return {}
+        return self._files_if_listed(lake).get(path, {})
+
     def stale_notice(self, named_files: list[Path]) -> Notice | None:
         """A notice of the first named file that is or may be stale."""
         for file in named_files:
@@ -85,6 +93,13 @@ class _Lakes:
                 text = f"{file} is read, but it is no current file of {lake}. For the table's rows, give that folder."
                 return Notice("stale-shard", text)
         return None
+
+    def _files_or_nothing(self, lake: Lake) -> dict[Path, Partition]:
+        """Named files are read even if their lake's records cannot be. `stale_notice` then says why."""
+        try:
+            return self._files_of(lake)
+        except InputError:
+            return {}
 
     def _locate(self, file: Path) -> tuple[Lake | None, Path]:
         """The file's lake, if it has one, and its path there. A link may lead into a lake, or out of one."""

@@ -1,4 +1,4 @@
-"""Read the shards of a log as one `Source`, with the columns that Hive keeps in the names of their folders."""
+"""Read the shards of a log as one `Source`, with the columns that their folders' names or a lake's records hold."""
 
 import dataclasses
 import os
@@ -13,6 +13,7 @@ from dcips_jax.errors import InputError, Notice
 from dcips_jax.logs.sources.shard_files import find_shards
 from dcips_jax.tables.chunks import Chunk
 from dcips_jax.tables.formats import may_be_text
+from dcips_jax.tables.lakes import Partition
 from dcips_jax.tables.source import Source
 
 _MOST_NOTICES = 10
@@ -54,26 +55,27 @@ class _ShardReader:
 
     def __init__(
         self,
-        paths: list[Path],
+        partitions: dict[Path, Partition],
         open_one: Callable[[Path], Source],
         is_optional: Callable[[str], bool],
         notices: list[Notice],
     ) -> None:
-        self._paths = paths
+        self._partitions = partitions  # By each shard's path, in order.
         self._open_one = open_one
         self._is_optional = is_optional
 
-        self.first = self._open(paths[0])
+        first_path, *other_paths = partitions
+        self.first = self._open(first_path)
         self.notices = [*self.first.notices, *notices]
 
         # A pipe can be opened only once, so it stays open.
-        self._kept_open = {paths[0]: self.first}
-        for path in paths[1:]:
+        self._kept_open = {first_path: self.first}
+        for path in other_paths:
             if not path.is_file():
                 self._kept_open[path] = self._open(path)
 
     def chunks(self, columns: list[str], most_rows: int | None) -> Iterator[Chunk]:
-        for path in self._paths:
+        for path in self._partitions:
             shard = self._kept_open.get(path) or self._open(path)
             if shard.roles != self.first.roles:
                 raise InputError(f"{shard.name} is another kind of log than {self.first.name}; evaluate them apart.")
@@ -83,7 +85,7 @@ class _ShardReader:
             yield from self._chunks_of_shard(shard, columns, most_rows)
 
     def _open(self, path: Path) -> Source:
-        return _with_partitions(self._open_one(path), path)
+        return _with_partition(self._open_one(path), _named_by_folders(path) | self._partitions[path])
 
     def _chunks_of_shard(self, shard: Source, columns: list[str], most_rows: int | None) -> Iterator[Chunk]:
         """The shard's chunks, with the columns named as the first shard names them."""
@@ -102,18 +104,18 @@ class _ShardReader:
             yield Chunk(frame=pl.DataFrame(renamed).with_columns(blanks), origins=chunk.origins)
 
 
-def _with_partitions(source: Source, path: Path) -> Source:
-    """The source with a constant column for each folder above it that is named like day=3."""
-    partitions = _partitions(source, path)
-    if not partitions:
+def _with_partition(source: Source, partition: Partition) -> Source:
+    """The source with a constant column for each of the partition's that it lacks."""
+    lacking = {column: value for column, value in partition.items() if source.find([column]) is None}
+    if not lacking:
         return source
 
     def chunks(columns: list[str], most_rows: int | None) -> Iterator[Chunk]:
         stored = []
         constants = []
         for column in columns:
-            if column in partitions:
-                constants.append(pl.lit(partitions[column], pl.String).alias(column))
+            if column in lacking:
+                constants.append(pl.lit(lacking[column], pl.String).alias(column))
             else:
                 stored.append(column)
 
@@ -121,18 +123,15 @@ def _with_partitions(source: Source, path: Path) -> Source:
         for chunk in source.chunks(stored or source.columns[:1], most_rows):
             yield dataclasses.replace(chunk, frame=chunk.frame.with_columns(constants))
 
-    return dataclasses.replace(source, columns=[*source.columns, *partitions], chunks=chunks)
+    return dataclasses.replace(source, columns=[*source.columns, *lacking], chunks=chunks)
 
 
-def _partitions(source: Source, path: Path) -> dict[str, str | None]:
-    """The values that the names of the folders give, for those columns that the file itself lacks."""
-    partitions = {}
+def _named_by_folders(path: Path) -> Partition:
+    """The values of the folders above a file that are named as Hive names them, such as day=3."""
+    partition = {}
     for folder in path.parent.parts:
         has_column_and_value = "=" in folder[1:]
-        if not has_column_and_value:
-            continue
-
-        column, value = map(urllib.parse.unquote, folder.split("=", 1))
-        if source.find([column]) is None:
-            partitions[column] = None if value == _HIVE_NULL else value
-    return partitions
+        if has_column_and_value:
+            column, value = map(urllib.parse.unquote, folder.split("=", 1))
+            partition[column] = None if value == _HIVE_NULL else value
+    return partition

@@ -69,6 +69,28 @@ def test_a_delta_table_however_it_is_reached(delta, monkeypatch):
     assert rows("*.parquet") == 2
 
 
+@pytest.mark.parametrize("is_checkpointed", [False, True])
+def test_a_delta_table_whose_partitions_are_not_in_its_paths(tmp_path, is_checkpointed):
+    write(tmp_path, "x7/a.parquet", 1)
+    write(tmp_path, "land=c%2Fd/b.parquet", 2)
+    partitions = {
+        "x7/a.parquet": {"land": "de", "day": "2026-03-01"},
+        "land=c%2Fd/b.parquet": {"land": "c/d", "day": "2026-03-09"},
+    }
+    commit(tmp_path, 0, *(add(path, partitionValues=values) for path, values in partitions.items()))
+    if is_checkpointed:
+        files = [
+            add(path, partitionValues=[{"key": key, "value": value} for key, value in values.items()])
+            for path, values in partitions.items()
+        ]
+        pl.DataFrame(files).write_parquet(tmp_path / "_delta_log" / f"{0:020}.checkpoint.parquet")
+
+    for log in (tmp_path, sorted(tmp_path.glob("*/?.parquet"))):
+        result = dc.evaluate(log, columns={"segment": "land", "time": "day"})
+        assert result.lift["segment"].to_list() == [None, "c/d", "de"]
+        assert (result.diagnostics["first_period"], result.diagnostics["last_period"]) == ("2026-03-01", "2026-03-09")
+
+
 def test_a_delta_table_whose_early_records_are_a_checkpoint(delta):
     files = [add("day=1/new.parquet"), add("day=a%20b/kept.parquet"), {"add": None}]
     pl.DataFrame(files).write_parquet(delta / "_delta_log" / f"{1:020}.checkpoint.parquet")
