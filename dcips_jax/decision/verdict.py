@@ -32,6 +32,7 @@ class Reason(enum.StrEnum):
     """Why a verdict is undecided. All but the last hold whatever the interval says."""
 
     CONTRADICTED = "the log contradicts its propensities"
+    SUMMARISED = "the rewards look like totals or averages"
     EQUAL = "the two policies are equal, up to rounding"
     THIN = "it is thin"
     POOR_OVERLAP = "overlap is poor"
@@ -50,6 +51,7 @@ class Checks(NamedTuple):
     has_full_support: Array | bool = False  # See `support`. The verdict does not read it, but the interval does.
     has_unbalanced_period: Array | bool = False  # The mean weight is far from 1 in some period.
     latest_disagrees: Array | bool = False  # The latest period stands apart, and its lift is gone or reversed.
+    is_summarised: Array | bool = False  # Each reward looks like the total or the average of its row's rounds.
 
 
 class Decision(NamedTuple):
@@ -81,6 +83,7 @@ def decide(
     found = {
         Reason.EQUAL: xp.logical_not(checks.policies_differ),
         Reason.CONTRADICTED: checks.is_contradicted,
+        Reason.SUMMARISED: checks.is_summarised,
         Reason.THIN: (overview.rounds < MIN_ROUNDS) | (checks.effective_units < MIN_UNITS),
         Reason.POOR_OVERLAP: xp.array([overlap.is_poor for overlap in overlaps]).any(),
         Reason.MEAN_WEIGHT: xp.array([overlap.is_far_from_one for overlap in overlaps]).any()

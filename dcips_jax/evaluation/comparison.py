@@ -94,6 +94,8 @@ def lift_table(decisions: pl.DataFrame) -> pl.DataFrame:
 
 
 def shown_lifts(decisions: pl.DataFrame) -> pl.DataFrame:
-    """The lifts as people are shown them, which is without numbers where overlap is too poor to tell."""
+    """The lifts as people are shown them: no numbers where overlap is too poor, and no interval from totals."""
     has_overlap = ~pl.col("reasons").list.contains(Reason.POOR_OVERLAP.value)
-    return lift_table(decisions.with_columns(pl.when(has_overlap).then(pl.col(pl.Float64))))
+    has_interval = ~pl.col("reasons").list.contains(Reason.SUMMARISED.value)
+    shown = decisions.with_columns(pl.when(has_overlap).then(pl.col(pl.Float64)))
+    return lift_table(shown.with_columns(pl.when(has_interval).then(pl.col("ci_low", "ci_high"))))

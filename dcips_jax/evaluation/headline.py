@@ -104,7 +104,7 @@ class _Writer:
         text = f"{comparison.lift:+.{_LIFT_DIGITS}g} {self.a_round}"
         if not math.isnan(comparison.relative_lift):
             text += f" ({comparison.relative_lift:+.1%})"
-        if not math.isnan(comparison.ci_low):
+        if not math.isnan(comparison.ci_low) and Reason.SUMMARISED not in comparison.reasons:
             text += f", {100 * self.risk.confidence:g}% interval {comparison.ci_low:+.3g} to {comparison.ci_high:+.3g}"
         return text
 

@@ -131,6 +131,7 @@ class Comparer:
             effective_units=pair.effective_units,
             has_unbalanced_period=timeline is not None and timeline.unbalanced is not None,
             latest_disagrees=last_break is not None and last_break.undoes_lift,
+            is_summarised=log.metrics[view.metric] in log.summarised_metrics,
         )
         overlaps = [policy.overlap for policy in (target, versus) if policy.overlap is not None]
         lower_is_better = log.metrics[view.metric] in self.costs

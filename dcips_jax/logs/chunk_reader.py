@@ -67,7 +67,7 @@ class ChunkReader:
         self.treatment = TreatmentTally(layout.roles, self._logging_reader.declared_action)
         self.support = SupportTally()
         self.differences = Differences(policies=1 + len(layout.targets), segments=MAX_SEGMENTS)
-        self._misreadings = Misreadings(layout)
+        self.misreadings = Misreadings(layout)
 
     def read(self, chunk: Chunk) -> CheckedChunk | None:
         """Check the next chunk. The result is None if none of its rows is a round."""
@@ -101,7 +101,7 @@ class ChunkReader:
         self.differences.add(policies, arrays.get(Role.SEGMENT), are_weights=self._layout.has_weights)
         with np.errstate(over="ignore"):  # 1 / propensity can overflow though the weight does not.
             self._tally_actions(checked)
-            self._misreadings.add(checked)
+            self.misreadings.add(checked)
         if Role.ACTION in self._roles and Role.LIST not in self._roles and self._options.has_action_probabilities:
             self.support.add(chunk.frame[self._roles[Role.ACTION]], policies)
         self.rows += len(chunk.frame)
@@ -127,7 +127,7 @@ class ChunkReader:
             )
         if self.times is not None:
             notices += self.times.notices()
-        notices += self._misreadings.notices()
+        notices += self.misreadings.notices()
 
         reads_text = self._has_read_text or any(target.reads_text for target in targets)
         if self._options.decimal and not reads_text:

@@ -32,6 +32,7 @@ class CheckedLog:
     periods: Periods | None  # If the log has a time column.
     actions: ActionTally | None  # None where the actions cannot be checked against the propensities.
     has_full_support: list[bool]  # By target: whether the log proves that it has every action that the target takes.
+    summarised_metrics: list[str]  # Those whose rewards look like totals or averages of their rows' rounds.
     treatment: TreatmentTally
     differences: Differences
     notices: list[Notice]
@@ -102,6 +103,7 @@ def read_log(log: object, options: ReadOptions, progress: Callable[[int], None] 
         periods=periods,
         actions=reader.actions if options.has_action_probabilities else None,
         has_full_support=[reader.support.has_full_support(target) for target in range(len(layout.targets))],
+        summarised_metrics=reader.misreadings.summarised_rewards.metrics,
         treatment=reader.treatment,
         differences=reader.differences,
         notices=[*layout.source.notices, *layout.notices, *reader.notices()],

@@ -1,4 +1,4 @@
-"""Signs that a log's rows are not what the options say. None is proof, so each gives only a notice."""
+"""Signs that a log's rows are not what the options say. None is proof, so none refuses the log."""
 
 import math
 
@@ -6,14 +6,12 @@ import numpy as np
 
 from dcips_jax.errors import Notice
 from dcips_jax.logs.checks.repeated_ids import Repeats
+from dcips_jax.logs.checks.summarised_rewards import SummarisedRewards
 from dcips_jax.logs.layout.layout import LogLayout
 from dcips_jax.logs.schema.roles import Role
 from dcips_jax.logs.storage.checked_chunk import CheckedChunk
-from dcips_jax.tables.names import normalise
 
 _FIRST_ROWS = 2**21  # Most checks stop after so many rows, which are enough to show what a row is.
-_LARGE_COUNT = 10
-_SHARED_REWARDS = 10  # Many rounds earn the very same reward only where there are few, such as ratings.
 _FEWEST_REWARDED = 6  # Among fewer rewards, the last may equal the sum of the others by accident.
 _TOTAL_TOLERANCE = 1e-6
 
@@ -23,7 +21,8 @@ class Misreadings:
 
     def __init__(self, layout: LogLayout) -> None:
         self._rows = 0
-        self._checks_of_first_rows = (Repeats(layout), _AggregatedRewards(layout), _TotalRow())
+        self.summarised_rewards = SummarisedRewards(layout)
+        self._checks_of_first_rows = (Repeats(layout), self.summarised_rewards, _TotalRow())
         self._sample_weights = _InvertedSampleWeights(layout)
 
     def add(self, checked: CheckedChunk) -> None:
@@ -40,33 +39,6 @@ class Misreadings:
         for check in self._checks_of_first_rows:
             notices += check.notices()
         return notices + self._sample_weights.notices()
-
-
-class _AggregatedRewards:
-    """Beside a count, a reward may be the total or the average of the row's rounds."""
-
-    def __init__(self, layout: LogLayout) -> None:
-        self._metrics = layout.metrics
-        self._aggregated: set[str] = set()
-
-    def add(self, checked: CheckedChunk) -> None:
-        counts = checked.arrays.get(Role.COUNT)
-        if counts is None:
-            return
-        for index, metric in enumerate(self._metrics):
-            if _look_aggregated(metric, checked.arrays[Role.REWARD, index], counts):
-                self._aggregated.add(metric)
-
-    def notices(self) -> list[Notice]:
-        notices = []
-        for metric in sorted(self._aggregated):
-            text = (
-                f"Column {metric!r} looks like each row's total or average. It is read as the reward of every one of "
-                "the row's rounds, and if it is not, the verdict and the intervals are wrong. Give each reward a row "
-                "of its own: one that counts the clicks, with reward 1, and one that counts the rest, with 0."
-            )
-            notices.append(Notice("summarised-rewards", text))
-        return notices
 
 
 class _TotalRow:
@@ -119,14 +91,3 @@ class _InvertedSampleWeights:
             "a sample weight is 1 over that chance."
         )
         return [Notice("inverted-sample-weights", text)]
-
-
-def _look_aggregated(metric: str, rewards: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether the rewards look like totals or averages, which differ from row to row as single rewards do not."""
-    if normalise(metric) in ("click", "clicks") and not np.isin(rewards, (0, 1)).all():
-        return True
-
-    of_many_rounds = rewards[counts >= _LARGE_COUNT]
-    distinct_rewards = len(np.setdiff1d(of_many_rounds, (0, 1)))
-    half_of_the_rows = max(len(of_many_rounds) / 2, 1)
-    return distinct_rewards > min(half_of_the_rows, _SHARED_REWARDS)
