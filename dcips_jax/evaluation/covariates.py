@@ -2,15 +2,15 @@
 
 It is ordinary least squares on the whole log, with no regard to the weights. Every round then counts alike, so the fit
 cannot follow the noise of the few rounds that a comparison may rest on. A reward model is one more regressor.
+So is the blankness of each covariate that has blanks, since rows that lack a value, such as new users, often differ.
 """
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dcips_jax.errors import Notice, no_effect
+from dcips_jax.errors import Notice, Severity, no_effect
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.schema.roles import Derived, Key, Role
 from dcips_jax.logs.storage.spool import Arrays
@@ -27,11 +27,15 @@ def covariate_keys(log: CheckedLog) -> list[Key]:
 def add_regressions(log: CheckedLog) -> list[Notice]:
     """Store `Derived.REGRESSION` for each metric and, if the log has a reward model, `Derived.TARGET_REGRESSION`.
 
-    The notices are of the covariates that do not vary.
+    The notices are of the covariates that have blanks, and of those that do not vary.
     """
-    covariates = covariate_keys(log)
-    if not covariates:
+    if not covariate_keys(log):
         return []
+    named = log.roles[Role.COVARIATE]
+    columns = [named] if isinstance(named, str) else named
+    blanks = _mark_blanks(log)
+
+    covariates = covariate_keys(log)
     regressors = [*covariates, Role.PREDICTED] if log.has_model else covariates
     rewards: list[Key] = [(Role.REWARD, metric) for metric in range(len(log.metrics))]
 
@@ -49,10 +53,36 @@ def add_regressions(log: CheckedLog) -> list[Notice]:
         if log.has_model:
             log.spool.derive((Derived.TARGET_REGRESSION, metric), [*covariates, Role.PREDICTED_TARGET], predict)
 
-    named = log.roles[Role.COVARIATE]
-    columns = [named] if isinstance(named, str) else named
-    constant = itertools.compress(columns, ~varies)
-    return [no_effect(Role.COVARIATE.option(column), "it is blank or constant") for column in constant]
+    notices = []
+    for index, column in enumerate(columns):
+        if blanks[index]:
+            text = f"Covariate {column!r} is blank in {blanks[index]:,} of the rows. Being blank is a covariate too."
+            notices.append(Notice("blank-covariate", text, Severity.INFO))
+        elif not varies[index]:
+            notices.append(no_effect(Role.COVARIATE.option(column), "it is blank or constant"))
+    return notices
+
+
+def _mark_blanks(log: CheckedLog) -> list[int]:
+    """Store a further covariate for each that is blank in some rows but not in all, and count those rows."""
+    counts = []
+    for key in covariate_keys(log):
+        blank_rows = 0
+        rows = 0
+        for (column,), mass in _pages(log, [key]):
+            real_rows = column if mass is None else column[mass > 0]
+            blank_rows += int(np.count_nonzero(np.isnan(real_rows)))
+            rows += len(real_rows)
+
+        counts.append(blank_rows if blank_rows < rows else 0)
+        if counts[-1]:
+            log.spool.derive((Role.COVARIATE, len(covariate_keys(log))), [key], _are_blank)
+    return counts
+
+
+def _are_blank(page: Arrays) -> np.ndarray:
+    (column,) = page.values()
+    return np.isnan(column)
 
 
 def _predict(columns: Arrays, means: np.ndarray, slopes: np.ndarray, intercept: float) -> np.ndarray:

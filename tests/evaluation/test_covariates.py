@@ -115,11 +115,43 @@ def test_a_covariate_that_does_not_vary_is_named(covariates, idle):
 
 
 @pytest.mark.parametrize("blank", ["", "NA", "NaN"])
-def test_a_blank_counts_as_the_mean(blank, tmp_path):
+def test_being_blank_is_a_covariate_too(blank, tmp_path):
     log = trial().log.with_columns(x0=pl.when(pl.col("x1") > -1).then("x0"))
     log.write_csv(tmp_path / "log.csv", null_value=blank)
-    expected = lift(log.fill_null(strategy="mean"), covariate="x0")
-    assert lift(tmp_path / "log.csv", covariate="x0") == pytest.approx(expected)
+    marked = log.with_columns(is_blank=pl.col("x0").is_null()).fill_null(0)
+    assert lift(tmp_path / "log.csv", covariate="x0") == pytest.approx(lift(marked, covariate=["x0", "is_blank"]))
+
+
+def test_new_users_without_a_past_keep_the_gain(data):
+    columns = {"target_action": "ship", "covariate": "last_month"}
+    result = dc.evaluate(data / "blank_covariate.csv", propensity=0.5, columns=columns)
+    assert result.lift["verdict"].to_list() == ["better"]
+    assert result.lift["ci_low", "ci_high"].row(0) == pytest.approx((0.44, 0.88), abs=0.005)
+
+    blanks = pl.read_csv(data / "blank_covariate.csv")["last_month"].null_count()
+    assert f"'last_month' is blank in {blanks} of the rows" in all_warnings(result)
+
+
+def test_a_flag_that_is_one_or_blank_is_a_covariate():
+    log = trial().log.with_columns(flag=pl.when(pl.col("x0") > 0).then(1), is_high=pl.col("x0") > 0)
+    result = dc.evaluate(log, columns={"covariate": "flag"})
+    assert "no effect" not in all_warnings(result)
+    assert result.lift["lift"][0] == pytest.approx(lift(log, covariate="is_high")["lift"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("blank_share", [0.005, 0.3])
+def test_blanks_among_heavy_tailed_rewards_keep_the_coverage(blank_share):
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(200):
+        past = rng.lognormal(0, 1, 400)
+        is_new = rng.random(400) < blank_share
+        rewards = np.where(is_new, 10 * rng.lognormal(0, 1, 400), past + rng.standard_normal(400))
+        log = {"reward": rewards, "w": 2.0 * rng.integers(2, size=400), "past": np.where(is_new, np.nan, past)}
+        found = lift(log, weight="w", covariate="past")
+        covered.append(found["ci_low"] < 0 < found["ci_high"])
+    assert np.mean(covered) > 0.95 - 2.5 * np.sqrt(0.05 * 0.95 / 200)
 
 
 def test_text_is_refused():
