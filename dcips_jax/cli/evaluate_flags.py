@@ -59,6 +59,9 @@ _OTHER_FLAGS = (
         kind=list[str],
         metavar="uniform|FILE",
     ),
+    Flag(
+        "always", "The target always takes this action; repeatable.", HelpPanel.TARGET, kind=list[str], metavar="ACTION"
+    ),
     Flag("actions", "How many actions a uniform target has.", HelpPanel.TARGET, kind=int, metavar="K"),
     Flag("log_probabilities", "The propensities are natural logarithms.", HelpPanel.COLUMNS, kind=bool, default=False),
     Flag("propensity", "An even split, in place of a logging column.", HelpPanel.COLUMNS, metavar="1/K"),

@@ -102,7 +102,7 @@ def as_one_table(
 
     if action_dist is not None or predictions is not None:
         log = add_obp_columns(log, action_dist, predictions)
-        has_target = options.target is not None or bool(named & {Role.TARGET, Role.TARGET_ACTION, Role.WEIGHT})
+        has_target = options.describes_target or bool(named & {Role.TARGET, Role.TARGET_ACTION, Role.WEIGHT})
         has_model = options.constant_model is not None or Role.PREDICTED in named
         if predictions is None and has_target:
             notices.append(no_effect("action_dist", "another target is given"))

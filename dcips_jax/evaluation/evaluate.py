@@ -27,6 +27,7 @@ def evaluate(
     upper: float | str | None = None,
     lower: float | str | None = None,
     target: object = None,
+    always: str | int | Sequence[str | int] | None = None,
     actions: int | None = None,
     columns: Mapping[str, object] | None = None,
     structure: str | None = None,
@@ -59,6 +60,7 @@ def evaluate(
         lower: L, for a floor of 1 / L. By default it is chosen from the log.
         target: In place of a column of target propensities: "uniform", a table of action and probability, a dict
             from action to probability, a file from `vw -p`, or a list of these.
+        always: An action that a target takes in every round, such as the arm to ship. A list gives a target for each.
         actions: How many actions a uniform target has.
         columns: Column names by role, such as `{"reward": "sale", "cluster": "user"}`. Each `--ROLE-column` flag of
             `dcips evaluate` is a role. Rewards, targets, target actions and weights may be lists of names.
@@ -122,6 +124,7 @@ def evaluate(
         propensity_of=propensity_of,
         target_propensity_of=target_propensity_of,
         propensity=propensity,
+        always=always,
     )
     table, options, notices = arguments.as_one_table(log, weights, action_dist, predictions, options)
 

@@ -59,6 +59,11 @@ def as_choices(names: pl.Series) -> pl.Series:
     return names.replace(booleans, digits)
 
 
+def as_choice(name: object) -> str | None:
+    """One name that a user gives, spelt as `as_choices` spells a column's. It is None if it is blank."""
+    return as_choices(as_names(pl.Series([str(name)])))[0]
+
+
 def _spelt_out(values: pl.Series) -> pl.Series:
     """Bytes as the ASCII text that they are, or else in hexadecimal. Sixteen of them are spelt as a UUID."""
     digits = pl.first().bin.encode("hex")

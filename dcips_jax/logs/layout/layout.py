@@ -92,7 +92,7 @@ def find_layout(log: object, options: ReadOptions) -> LogLayout:
     check_integer("The number of reward columns", len(metrics), 1, MAX_METRICS)
 
     # A log that lacks both propensities is told of the logging one first.
-    if Role.WEIGHT not in named and options.target is None and options.propensity is None:
+    if Role.WEIGHT not in named and not options.describes_target and options.propensity is None:
         finder.require(Role.LOGGING, _OR_WEIGHTS)
     targets = find_targets(finder, options)
 

@@ -1,6 +1,6 @@
 """What the user says about how to read a log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 
@@ -21,6 +21,12 @@ class ReadOptions(NamedTuple):
     propensity_of: str | int | None = None
     target_propensity_of: str | int | None = None
     propensity: float | str | None = None
+    always: str | int | Sequence[str | int] | None = None
+
+    @property
+    def describes_target(self) -> bool:
+        """Whether a target policy is given that is no column of the log."""
+        return self.target is not None or self.always is not None
 
     @property
     def has_action_probabilities(self) -> bool:

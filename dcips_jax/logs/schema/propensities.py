@@ -7,7 +7,7 @@ from dcips_jax.errors import InputError, option
 from dcips_jax.logs.schema.options import ReadOptions
 from dcips_jax.logs.schema.roles import Role
 from dcips_jax.tables.chunks import FILL_IN, Chunk
-from dcips_jax.tables.names import as_choices, as_names
+from dcips_jax.tables.names import as_choice
 from dcips_jax.tables.numbers import NumberReader
 
 _ROUNDING = 1e-6  # A probability may exceed 1 by this much, and its logarithm may exceed 0.
@@ -61,7 +61,7 @@ class PropensityReader:
 
     def _as_logged(self, action: object) -> str:
         """Spell an action that the user names in the way that `Chunk.choices` spells the log's."""
-        name = as_choices(as_names(pl.Series([str(action)])))[0]
+        name = as_choice(action)
         if name is None:
             raise InputError(f"{self._option} is blank; name the action that the propensities are of, such as 1.")
         return name

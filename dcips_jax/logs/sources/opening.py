@@ -48,7 +48,7 @@ def _needed_roles(named: NamedColumns, options: ReadOptions) -> list[Role]:
     if Role.WEIGHT in named:
         return [Role.REWARD]
     logging = [Role.LOGGING] if options.propensity is None else []
-    if options.target is not None or Role.TARGET_ACTION in named:
+    if options.describes_target or Role.TARGET_ACTION in named:
         return [Role.REWARD, *logging, Role.ACTION]
     return [Role.REWARD, *logging, Role.TARGET]
 

@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 from dcips_jax.errors import InputError, check_integer, option
@@ -11,6 +12,7 @@ from dcips_jax.logs.schema.roles import Role
 from dcips_jax.logs.schema.structures import ListStructure
 from dcips_jax.logs.targets.policies import (
     ActionColumn,
+    Always,
     Predicted,
     PropensityColumn,
     Tabulated,
@@ -30,7 +32,7 @@ _GIVE_UNIFORM = f"give {option('target', 'uniform')}"
 
 
 def find_targets(finder: ColumnFinder, options: ReadOptions) -> list[Target]:
-    """The targets, each with a label of its own: first the named columns, and then those of `options.target`."""
+    """The targets, each with a label of its own: the named columns, and then `options.target` and `options.always`."""
     policies = _given_policies(options.target)
     if options.actions is not None and not any(map(is_uniform, policies)):
         raise InputError(
@@ -38,7 +40,7 @@ def find_targets(finder: ColumnFinder, options: ReadOptions) -> list[Target]:
         )
 
     named = finder.named
-    if policies or Role.TARGET_ACTION in named:
+    if options.describes_target or Role.TARGET_ACTION in named:
         if Role.WEIGHT in named:
             raise InputError("Both a target policy and a weight column are given; keep one.")
         if options.densities:
@@ -53,6 +55,7 @@ def find_targets(finder: ColumnFinder, options: ReadOptions) -> list[Target]:
         targets += [PropensityColumn(column, options) for column in named.get(Role.TARGET, [])]
         targets += [ActionColumn(column) for column in named.get(Role.TARGET_ACTION, [])]
         targets += [_open_policy(policy, finder, options) for policy in policies]
+        targets += [Always(action) for action in _given_actions(options.always)]
     if not targets:
         targets.append(_default_target(finder, options))
 
@@ -76,6 +79,16 @@ def _given_policies(target: object) -> list[object]:
     # An array of probabilities is one policy, which `PolicyTable` refuses with advice.
     is_array = any(isinstance(entry, int | float | list | tuple) for entry in target)
     return [target] if is_array else list(target)
+
+
+def _given_actions(always: object) -> list[object]:
+    """The user's `always`, which may be one action or several, as a list of actions."""
+    if always is None:
+        return []
+    is_scalar = isinstance(always, str) or getattr(always, "shape", None) == ()
+    if isinstance(always, Iterable) and not is_scalar:
+        return list(always)
+    return [always]
 
 
 def _open_policy(policy: object, finder: ColumnFinder, options: ReadOptions) -> Target:
@@ -105,7 +118,8 @@ def _default_target(finder: ColumnFinder, options: ReadOptions) -> Target:
     if source.roles:
         raise InputError(f"{source.name} names no target policy; {_GIVE_UNIFORM}, or the file of vw -p.")
 
-    column = finder.require(Role.TARGET, f", or {_GIVE_UNIFORM} or {option('target', 'TABLE')}")
+    always = option("always", "ACTION")
+    column = finder.require(Role.TARGET, f", or {_GIVE_UNIFORM}, {option('target', 'TABLE')} or {always}")
     return PropensityColumn(column, options)
 
 

@@ -13,8 +13,10 @@ from dcips_jax.logs.schema.roles import Role
 from dcips_jax.logs.targets.policy_table import PolicyTable, unseen_actions_notices
 from dcips_jax.logs.targets.vowpal_predictions import Predictions
 from dcips_jax.tables.chunks import Chunk
+from dcips_jax.tables.names import as_choice
 
 _MOST_ACTIONS = 10**12
+_SHOWN_ACTIONS = 10
 
 
 class ParsedChunk(NamedTuple):
@@ -119,6 +121,31 @@ class ActionColumn(Target):
         share = unseen["rows"].to_numpy().sum() / self._rows_by_action["rows"].to_numpy().sum()
         commonest = unseen["action"][-1]
         return unseen_actions_notices(share, f" One is {commonest!r}: check that both columns name actions alike.")
+
+
+class Always(Target):
+    """The same action in every round, such as the arm of an A/B test that would be shipped."""
+
+    needs_action = True
+
+    def __init__(self, action: object) -> None:
+        self._action = as_choice(action)
+        if self._action is None:
+            raise InputError(f"{option('always')} is blank; name an action of the log.")
+        super().__init__(f"always {str(action).strip()}")
+        self._is_logged = False
+
+    def propensities(self, parsed: ParsedChunk) -> np.ndarray:
+        is_chosen = parsed.chunk.choices(parsed.roles[Role.ACTION]) == self._action
+        self._is_logged |= is_chosen.any()
+        return is_chosen.to_numpy().astype(float)
+
+    def notices(self, logged_actions: set[str]) -> list[Notice]:
+        if not self._is_logged:
+            some = ", ".join(map(repr, sorted(logged_actions)[:_SHOWN_ACTIONS]))
+            remedy = f"Name one that it has, such as {some}." if some else "Name one that it has."
+            raise InputError(f"{option('always', self._action)} names an action that the log never has. {remedy}")
+        return []
 
 
 class Uniform(Target):

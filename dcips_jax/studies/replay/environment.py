@@ -20,8 +20,8 @@ class Replay(Recorded, kind="log"):
     Args:
         table: The log, in any form that `evaluate` takes.
         columns: As for `evaluate`, and so are `target`, `actions`, `structure`, `list_propensities`, `densities`,
-            `log_probabilities`, `constant_model`, `decimal`, `encoding`, `propensity`, `propensity_of` and
-            `target_propensity_of`.
+            `log_probabilities`, `constant_model`, `decimal`, `encoding`, `propensity`, `propensity_of`,
+            `target_propensity_of` and `always`.
 
     Example:
         >>> import dcips_jax as dc
@@ -45,6 +45,7 @@ class Replay(Recorded, kind="log"):
     propensity_of: InitVar[str | int | None] = None
     target_propensity_of: InitVar[str | int | None] = None
     propensity: InitVar[float | str | None] = None
+    always: InitVar[str | int | None] = None
 
     def __post_init__(self, *how_to_read: object) -> None:
         from dcips_jax.studies.replay import log_file
