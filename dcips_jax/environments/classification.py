@@ -18,9 +18,9 @@ from dcips_jax.environments.tabular import (
     softmax,
 )
 from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
+from dcips_jax.tables.sizes import MAX_FEATURES
 
 DATASETS = ("digits", "iris", "wine", "breast_cancer")
-_MAX_FEATURES = 5000
 _RIDGE_PENALTY = 10
 
 
@@ -34,8 +34,8 @@ class Classification(TabularEnvironment, kind="classification"):
     Attributes:
         dataset: One of scikit-learn's bundled sets: "digits", "iris", "wine" or "breast_cancer". It is "digits" if
             you give no table of your own.
-        features: Your own table of numbers, shaped (rows, columns).
-        labels: The label of each of its rows.
+        features: Your own table of numbers, shaped (rows, columns). A data frame may also have categories and blanks.
+        labels: The label of each of its rows. A row whose label is missing, such as None, NaN or "?", is left out.
         logging_share: The share of the rows to which the logging policy's classifier is fitted.
         target_share: The same, for the target policy.
         logging_sharpness: The factor on the logging policy's scores. At 0, the policy is uniform.
@@ -126,19 +126,10 @@ def _fit_ridge(design: np.ndarray, is_right: np.ndarray) -> np.ndarray:
 
 def _check_table(given_features: object, given_labels: object) -> tuple[np.ndarray, np.ndarray]:
     """The features as floats, and the labels as numbers from 0."""
-    try:
-        features = np.array(given_features, dtype=np.float64)
-        labels = np.asarray(given_labels)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"features must be a table of numbers, and labels a flat list: {error}.") from None
-
-    if features.ndim != 2 or labels.shape != features.shape[:1]:
-        raise InputError(
-            f"features has shape {features.shape} and labels {labels.shape}; give (rows, columns) and (rows,)."
-        )
+    features, labels = _as_arrays(given_features, given_labels)
     if not np.isfinite(features).all():
-        raise InputError("features holds missing or infinite values; fill them or remove those rows.")
-    check_integer("The number of feature columns", features.shape[1], 1, _MAX_FEATURES)
+        raise InputError("features holds missing or infinite values; fill them, or give a data frame with the blanks.")
+    check_integer("The number of feature columns", features.shape[1], 1, MAX_FEATURES)
 
     names, first_rows, codes = np.unique(labels.astype(str), return_index=True, return_inverse=True)
     check_integer("The number of distinct labels", len(names), 2, MAX_ACTIONS)
@@ -147,6 +138,32 @@ def _check_table(given_features: object, given_labels: object) -> tuple[np.ndarr
     # Labels are numbered in order of appearance, so that their names do not matter.
     numbers = first_rows.argsort().argsort()
     return features, numbers[codes]
+
+
+def _as_arrays(given_features: object, given_labels: object) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that have a label. The readers of tables are slow to import, and plain numbers need none."""
+    columns = getattr(given_features, "columns", None)  # A data frame has them.
+    try:
+        features = np.array(given_features, dtype=np.float64) if columns is None else np.asarray(given_features)
+        labels = np.asarray(given_labels)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"features must be a table of numbers, and labels a flat list: {error}.") from None
+    if features.ndim != 2 or labels.shape != features.shape[:1]:
+        raise InputError(
+            f"features has shape {features.shape} and labels {labels.shape}; give (rows, columns) and (rows,)."
+        )
+
+    is_labelled = np.ones(len(labels), bool)
+    if labels.dtype.kind not in "biu" and len(labels):
+        from dcips_jax.tables.labels import find_labelled_values
+
+        is_labelled = find_labelled_values(labels)
+    if columns is not None:
+        from dcips_jax.tables.features import features_of_frame
+
+        names = [str(column) for column in columns]
+        return features_of_frame(given_features, names, is_labelled), labels[is_labelled]
+    return features[is_labelled], labels[is_labelled]
 
 
 @functools.cache

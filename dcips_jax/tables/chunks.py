@@ -83,13 +83,16 @@ class Chunk:
             start = stop
         return dataclasses.replace(self, frame=self.frame.filter(wanted), origins=origins)
 
-    def keys(self, column: str, remedy: str = FILL_IN) -> pl.Series:
-        """A column as names. A missing one is refused."""
+    def names(self, column: str) -> pl.Series:
+        """A column as names. A missing one is null."""
         values = self.frame[column]
         if not holds_names(values):
             raise InputError(f"{self.name}, column {column!r} holds {values.dtype}; give one name a row.")
+        return as_names(values)
 
-        names = as_names(values)
+    def keys(self, column: str, remedy: str = FILL_IN) -> pl.Series:
+        """A column as names. A missing one is refused."""
+        names = self.names(column)
         self.refuse(column, names.is_null(), "the value is missing", remedy)
         return names
 

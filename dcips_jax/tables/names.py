@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+import numpy as np
 import polars as pl
 
 #: Truth values as spreadsheets in several languages write them, and the digit that each stands for.
@@ -62,6 +63,11 @@ def as_choices(names: pl.Series) -> pl.Series:
 def as_choice(name: object) -> str | None:
     """One name that a user gives, spelt as `as_choices` spells a column's. It is None if it is blank."""
     return as_choices(as_names(pl.Series([str(name)])))[0]
+
+
+def in_order_of_appearance(names: pl.Series) -> np.ndarray:
+    """The names as numbers from 0, so that their spelling does not matter."""
+    return names.cast(pl.Enum(names.unique(maintain_order=True))).to_physical().to_numpy()
 
 
 def _spelt_out(values: pl.Series) -> pl.Series:

@@ -31,7 +31,7 @@ _THOUSANDS_SPACE = "[ '\u2019]"
 _SPACED_THOUSANDS = rf"^[+-]?\d{{1,3}}({_THOUSANDS_SPACE}\d{{3}})+([.,]\d*)?$"
 
 _WORDS = BOOLEANS | {"yes": "1", "no": "0"}
-_MISSING = ["", "-", "#n/a", "n/a", "na", "nan", "none", "null", "\\n"]
+_MISSING = ["", "-", "?", "#n/a", "n/a", "na", "nan", "none", "null", "\\n"]
 _GLANCED_ROWS = 1000  # A plain column's mark is looked for in so many rows of each chunk.
 
 
@@ -130,6 +130,14 @@ class NumberReader:
 
     def _proved_in_table(self) -> set[str]:
         return set().union(*self._proved.values())
+
+
+def find_words(text: pl.Series) -> pl.Series:
+    """Whether each cell is neither missing nor a number, in any spelling."""
+    cells = text.fill_null("").str.strip_chars().str.to_lowercase()
+    digits = _tidy(cells).digits
+    is_spelt = digits.str.contains("|".join(_VALID.values())) & digits.str.contains(r"\d")
+    return ~(is_spelt | cells.cast(pl.Float64, strict=False).is_not_null() | cells.is_in(_MISSING))
 
 
 def _is_numeric(values: pl.Series) -> bool:
