@@ -35,10 +35,10 @@ _NAME_CHARACTERS = 200
 _LINE_CHARACTERS = 1000
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     names: list[str]
     separator: str
-    last_line: int  # A quoted name can span lines.
+    last_line: int  # A quoted name can span lines. It is the line above the first row if there is no header.
 
     @property
     def width(self) -> int:
@@ -58,7 +58,7 @@ def open_cells(file: TextFile, expected: Collection[str], noun: str) -> Source:
 
     The `expected` column names tell the header from a title. `noun` is what messages call a line.
     """
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+    allow_long_cells()
     head = [line + "\n" for line in file.head[:_HEADER_LINES]]
     wanted = {normalise(name) for name in expected}
     header = _find_header(head, wanted)
@@ -67,11 +67,30 @@ def open_cells(file: TextFile, expected: Collection[str], noun: str) -> Source:
     first_line = next((line for line in head if line.strip(BLANK)), "")
     headless = has_no_known_name and _is_data(first_line) and _is_data(" ".join(header.names))
 
-    reader = _DelimitedReader(file=file, noun=noun, header=header, title=head[: header.last_line - 1])
-    return Source(name=file.name, columns=header.names, chunks=reader.read, is_text=True, headless=headless)
+    return dataclasses.replace(open_below(file, header, noun), headless=headless)
 
 
-def _find_header(head: list[str], wanted: set[str]) -> _Header:
+def open_below(file: TextFile, header: Header, noun: str = "line") -> Source:
+    """Open delimited text whose header is known."""
+    title = [line + "\n" for line in file.head[: max(header.last_line - 1, 0)]]
+    reader = _DelimitedReader(file=file, noun=noun, header=header, title=title)
+    return Source(name=file.name, columns=header.names, chunks=reader.read, is_text=True)
+
+
+def allow_long_cells() -> None:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell[:_NUMBER_CHARACTERS]) is not None
+
+
+def counts_from_zero(cells: list[str]) -> bool:
+    """Whether they are the 0, 1, 2 by which pandas names columns."""
+    return cells == [str(index) for index in range(len(cells))]
+
+
+def _find_header(head: list[str], wanted: set[str]) -> Header:
     """The header is the first line with two of the wanted names, or else the widest with one, or else the widest."""
     candidates = []
     for separator, index in itertools.product(_SEPARATORS, range(len(head))):
@@ -87,24 +106,23 @@ def _find_header(head: list[str], wanted: set[str]) -> _Header:
         if known >= _NAMES_IN_HEADER:
             rank = (_NAMES_IN_HEADER, -index, known)
 
-        header = _Header(names=names, separator=separator, last_line=index + reader.line_num)
+        header = Header(names=names, separator=separator, last_line=index + reader.line_num)
         candidates.append((rank, separator, header))
 
     if not candidates:
-        return _Header(names=[], separator=",", last_line=1)
+        return Header(names=[], separator=",", last_line=1)
     _, _, best = max(candidates)
     return best
 
 
 def _is_data(line: str) -> bool:
-    """Whether several of its words are numbers, and not the 0, 1, 2 by which pandas names columns."""
+    """Whether several of its words are numbers, and no names of columns."""
     words = re.findall(rf'[^\s"{_SEPARATORS}]+', line[:_LINE_CHARACTERS])
-    counts_from_zero = words == [str(index) for index in range(len(words))]
-    return _has_several_numbers(words) and not counts_from_zero
+    return _has_several_numbers(words) and not counts_from_zero(words)
 
 
 def _has_several_numbers(words: Iterable[str]) -> bool:
-    numbers = [word for word in words if _NUMBER.fullmatch(word)]
+    numbers = [word for word in words if is_number(word)]
     return len(numbers) >= _NUMBERS_IN_DATA
 
 
@@ -112,7 +130,7 @@ def _has_several_numbers(words: Iterable[str]) -> bool:
 class _DelimitedReader:
     file: TextFile
     noun: str
-    header: _Header
+    header: Header
     title: list[str]  # The lines above the header's last.
 
     def read(self, columns: list[str], most: int | None) -> Iterator[Chunk]:
@@ -139,7 +157,7 @@ class _DelimitedReader:
         with contextlib.suppress(csv.Error):
             for line, cells in enumerate(rows, 1):
                 is_full = len(cells) >= self.header.width
-                if is_full and _has_several_numbers(cell[:_NUMBER_CHARACTERS] for cell in cells):
+                if is_full and _has_several_numbers(cells):
                     raise InputError(f"{self._place(line)}: a row of data above the header. Move the header up.")
 
     def _below_header(self) -> Iterator[TextChunk]:
@@ -229,7 +247,7 @@ class _DelimitedReader:
         )
 
 
-def _read_regular(text: TextChunk, header: _Header, columns: list[str]) -> pl.DataFrame | None:
+def _read_regular(text: TextChunk, header: Header, columns: list[str]) -> pl.DataFrame | None:
     """Read lines with polars. It gives None if a row may be blank, too short or too long, or may span lines."""
     cells = len(header.names) + 1  # The spare one shows a row that is too long.
     scan = pl.scan_csv(

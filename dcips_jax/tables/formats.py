@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from dcips_jax.tables import delimited, frames, json_records, workbook
+from dcips_jax.tables import arff, delimited, frames, json_records, workbook
 from dcips_jax.tables.files import File
 from dcips_jax.tables.source import ExpectedColumns, Source
 from dcips_jax.tables.text import TextFile
@@ -77,6 +77,12 @@ FORMATS: tuple[BinaryFormat | TextFormat, ...] = (
         open=json_records.open_json_lines,
     ),
     TextFormat(
+        name="ARFF",
+        endings=(".arff",),
+        recognises=arff.is_arff,
+        open=lambda file, _expected: arff.open_arff(file),
+    ),
+    TextFormat(
         name="delimited text",
         endings=(".csv", ".tsv"),
         recognises=lambda file: True,  # So it must stay the last.
@@ -93,6 +99,14 @@ _VOWPAL_ENDINGS = (".vw", ".dsjson")
 _ENDINGS = {*_PACKED_ENDINGS, *_VOWPAL_ENDINGS}.union(*(entry.endings for entry in FORMATS))
 _ANY_ENDING = "|".join(re.escape(ending) for ending in sorted(_ENDINGS))
 _LAST_ENDINGS = re.compile(f"({_ANY_ENDING})+$", re.IGNORECASE)
+
+
+def text_format(file: TextFile) -> TextFormat:
+    return next(entry for entry in FORMATS if isinstance(entry, TextFormat) and entry.recognises(file))
+
+
+def is_delimited(file: TextFile) -> bool:
+    return text_format(file) is FORMATS[-1]
 
 
 def has_table_ending(path: Path) -> bool:

@@ -12,7 +12,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError
 from dcips_jax.tables.files import File, open_file
-from dcips_jax.tables.formats import FORMATS, BinaryFormat, TextFormat
+from dcips_jax.tables.formats import FORMATS, BinaryFormat, text_format
 from dcips_jax.tables.frames import open_frame, open_mapping
 from dcips_jax.tables.source import ExpectedColumns, Source
 from dcips_jax.tables.text import START_BYTES, TextFile
@@ -136,5 +136,4 @@ def _open_by_content(
 
 
 def _open_plain(text: TextFile, expected: ExpectedColumns) -> Source:
-    entry = next(entry for entry in FORMATS if isinstance(entry, TextFormat) and entry.recognises(text))
-    return entry.open(text, expected)
+    return text_format(text).open(text, expected)

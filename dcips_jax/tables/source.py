@@ -42,6 +42,7 @@ class Source:
         lengths: Each column's length, if the format lets them differ.
         flawed: The columns whose reading would be refused.
         headless: Whether its first line, and the line taken for its header, look like data.
+        categorical: The columns that the file declares to hold categories.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Source:
     lengths: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
     flawed: Collection[str] = ()
     headless: bool = False
+    categorical: Sequence[str] = ()
 
     def read(self, columns: list[str]) -> Iterator[Chunk]:
         """The chunks that have rows. A table with none is refused."""
