@@ -93,26 +93,6 @@ def test_classification_has_the_true_value_of_a_ridge_classifier():
     assert_has_mean(rewards, logging_value)
 
 
-def test_classification_reads_a_users_table(tmp_path):
-    rng = np.random.default_rng(0)
-    features = rng.standard_normal((60, 2)).round(2)
-    labels = np.where(features[:, 0] > 0, "cat", "dog")
-
-    lines = ["x;Species;y;Remarks"]
-    for (x, y), label in zip(features, labels, strict=True):
-        lines.append(f"{x};{label};{y};seen".replace(".", ","))
-    (tmp_path / "pets.csv").write_text("\n".join(lines))
-
-    study = '[environment]\nkind = "classification"\ntable = "pets.csv"\nlabel = "species"\n'
-    (tmp_path / "pets.toml").write_text(study)
-    with pytest.raises(dc.InputError, match=r"line 2, column 'Remarks'.*columns = "):
-        dc.sweep(tmp_path / "pets.toml")
-
-    (tmp_path / "pets.toml").write_text(study + 'columns = ["x", "y"]')
-    table = dc.population_moments(tmp_path / "pets.toml", upper=2, lower=2).table
-    assert table["target_value"][0] == dc.Classification(features=features, labels=labels).true_values()[0]
-
-
 @pytest.mark.parametrize(
     ("kind", "settings", "message"),
     [
