@@ -8,6 +8,7 @@ from dcips_jax.errors import InputError, warn
 # The case counts, since Na may be sodium. Public tables have classes called "none" and "-", so those are labels.
 _UNKNOWN = ["", "?", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
 _MOST_FRACTIONS = 10  # More labels such as 0.37 are a measurement, and no ratings.
+_COMMON = 10  # Where most labels have so many rows, one with a single row stands out.
 _SHOWN = 10
 _SHOWN_CHARACTERS = 40
 
@@ -26,8 +27,10 @@ def find_labelled(labels: pl.Series, name: str) -> np.ndarray:
             "that is a label, give it another name.",
         )
 
-    distinct = labels.filter(~is_unknown).unique(maintain_order=True)
+    known = labels.filter(~is_unknown)
+    distinct = known.unique(maintain_order=True)
     _warn_of_look_alikes(distinct, name)
+    _warn_of_strays(known, name)
     if (distinct.cast(pl.Float64, strict=False) % 1 != 0).sum() > _MOST_FRACTIONS:
         warn("measured-labels", f"{name} looks like a measurement. Each of its {len(distinct):,} values is a label.")
     return ~is_unknown.to_numpy()
@@ -48,7 +51,7 @@ def in_words(names: list[str]) -> str:
 def _warn_of_look_alikes(distinct: pl.Series, name: str) -> None:
     # A number's sign and point do count.
     number = distinct.cast(pl.Float64, strict=False).cast(pl.String)
-    letters = distinct.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{P}\p{Cf}]", "")
+    letters = distinct.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\s\p{P}\p{Cc}\p{Cf}]", "")
     spellings = pl.DataFrame({"label": distinct, "bare": number.fill_null(letters)})
 
     groups = spellings.group_by("bare", maintain_order=True).agg("label").filter(pl.col("label").list.len() > 1)
@@ -57,4 +60,15 @@ def _warn_of_look_alikes(distinct: pl.Series, name: str) -> None:
             "similar-labels",
             f"{name}: the labels {in_words(alike)} differ only in case, spacing or punctuation, and each is an action "
             "of its own. If they are one label, spell them alike.",
+        )
+
+
+def _warn_of_strays(labels: pl.Series, name: str) -> None:
+    """A slip in one cell, of whatever kind, makes a label that no other row has."""
+    strays = labels.filter(labels.is_unique())
+    if len(strays) and np.median(labels.unique_counts().to_numpy()) >= _COMMON:
+        warn(
+            "stray-labels",
+            f"{name}: only one row has each of these labels, and each is an action of its own: "
+            f"{in_words(strays.to_list())}. Correct any that is a slip.",
         )

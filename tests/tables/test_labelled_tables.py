@@ -91,6 +91,7 @@ def test_unlabelled_rows_are_left_out_in_python(caplog, labels, unknown):
         (["Iris-setosa", "Iris setosa"], True),
         (["<=50K", "<=50K."], True),
         (["1", "01"], True),
+        (["ash", "\x00ash"], True),
         (["<=50K", ">50K"], False),
         (["-1", "1"], False),
         (["1.5", "15"], False),
@@ -102,6 +103,19 @@ def test_labels_that_are_nearly_alike_are_kept_apart_with_a_warning(read, caplog
     found = read(PETS.with_columns(kind=np.take(labels, CODES)))
     assert_pets(found)
     assert warnings(caplog) == ["similar-labels"] * are_alike
+
+
+@pytest.mark.parametrize("slip", ["cta", "<b>cat</b>", "\x1b[32mcat\x1b[0m", "cat\tor dog"])
+def test_a_slip_in_one_label_is_named(read, caplog, slip):
+    read(PETS.with_columns(kind=pl.Series([*LABELS[:-1], slip])))
+    assert warnings(caplog) == ["stray-labels"]
+    assert repr(slip) in caplog.text
+
+
+@pytest.mark.parametrize("counts", [[29, 29, 2], [3, 2, 1] * 10])
+def test_a_rare_label_that_repeats_or_is_among_its_like_is_no_slip(read, caplog, counts):
+    read(PETS.with_columns(kind=np.repeat(np.arange(len(counts)), counts)))
+    assert not warnings(caplog)
 
 
 def test_a_measurement_as_the_label_gets_a_warning(read, caplog):
