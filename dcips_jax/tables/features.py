@@ -10,7 +10,7 @@ import polars as pl
 from dcips_jax.errors import InputError, warn
 from dcips_jax.tables.chunks import Chunk
 from dcips_jax.tables.labels import in_words
-from dcips_jax.tables.names import in_order_of_appearance, normalise
+from dcips_jax.tables.names import TEXT_TYPES, in_order_of_appearance, normalise
 from dcips_jax.tables.numbers import NumberReader, find_words
 from dcips_jax.tables.read import open_table
 from dcips_jax.tables.sizes import check_spread
@@ -92,7 +92,7 @@ def _are_row_numbers(values: np.ndarray) -> bool:
 
 def _holds_categories(chunk: Chunk, column: str) -> bool:
     """Whether a column has words. A few words among many different numbers are mistakes, and are refused."""
-    if chunk.frame[column].dtype not in (pl.String, pl.Categorical, pl.Enum):
+    if chunk.frame[column].dtype not in TEXT_TYPES:
         return False
     text = chunk.frame[column].cast(pl.String)
     numbers = text.cast(pl.Float64, strict=False)

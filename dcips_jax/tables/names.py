@@ -6,6 +6,9 @@ import unicodedata
 import numpy as np
 import polars as pl
 
+#: The types in which polars holds text.
+TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+
 #: Truth values as spreadsheets in several languages write them, and the digit that each stands for.
 BOOLEANS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero"), "1"),

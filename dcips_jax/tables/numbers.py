@@ -13,7 +13,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError, check_choice, option
 from dcips_jax.tables.chunks import FILL_IN, Chunk
-from dcips_jax.tables.names import BOOLEANS
+from dcips_jax.tables.names import BOOLEANS, TEXT_TYPES
 
 EXACT_IN_FLOATS = 2**53  # Larger whole numbers lose digits as floats, so different ids would merge.
 
@@ -149,7 +149,7 @@ def _read_plain(chunk: Chunk, column: str) -> pl.Series:
     values = chunk.frame[column]
     if _is_numeric(values):
         return values.cast(pl.Float64)
-    if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
+    if values.dtype not in TEXT_TYPES:
         raise InputError(f"{chunk.name}, column {column!r} holds {values.dtype}; give one number a row.")
 
     text = values.cast(pl.String)

@@ -11,6 +11,7 @@ from dcips_jax.tables import date_digits, dates
 from dcips_jax.tables.chunks import FILL_IN, Chunk
 from dcips_jax.tables.date_order import GIVE_ISO, choose_order
 from dcips_jax.tables.dates import DAY, HOUR, MINUTE, Order
+from dcips_jax.tables.names import TEXT_TYPES
 from dcips_jax.tables.numbers import NumberReader
 from dcips_jax.tables.zones import Clock
 
@@ -49,7 +50,7 @@ class TimeReader:
             is_calendar = True
         elif values.dtype.is_numeric() or re.fullmatch(r"[+-]?\d+([.,]\d+)?(e\+?\d+)?", _first_text(values)):
             times, is_calendar = self._read_numbers(chunk)
-        elif values.dtype in (pl.String, pl.Categorical, pl.Enum):
+        elif values.dtype in TEXT_TYPES:
             times = self._read_text(chunk)
             is_calendar = True
         else:
@@ -169,4 +170,4 @@ def look_like_times(values: pl.Series) -> bool:
 
 
 def _first_text(values: pl.Series) -> str:
-    return str(values[0]).strip().lower() if values.dtype in (pl.String, pl.Categorical, pl.Enum) else ""
+    return str(values[0]).strip().lower() if values.dtype in TEXT_TYPES else ""
