@@ -74,9 +74,12 @@ def _mark_blanks(log: CheckedLog) -> list[int]:
             blank_rows += int(np.count_nonzero(np.isnan(real_rows)))
             rows += len(real_rows)
 
-        counts.append(blank_rows if blank_rows < rows else 0)
-        if counts[-1]:
-            log.spool.derive((Role.COVARIATE, len(covariate_keys(log))), [key], _are_blank)
+        if 0 < blank_rows < rows:
+            next_key = (Role.COVARIATE, len(covariate_keys(log)))
+            log.spool.derive(next_key, [key], _are_blank)
+            counts.append(blank_rows)
+        else:
+            counts.append(0)
     return counts
 
 

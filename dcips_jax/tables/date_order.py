@@ -26,7 +26,7 @@ class Choice(NamedTuple):
 
 def choose_order(column: str, dates: pl.Series) -> Choice:
     """The order that fits all the dates. Where several do, they must agree on which date is the later."""
-    readings = {order: parse_text(dates, order)["clock"] for order in (Order.DAY, Order.MONTH, Order.YEAR)}
+    readings = {order: parse_text(dates, order)["written"] for order in (Order.DAY, Order.MONTH, Order.YEAR)}
     fewest_misfits = min(seconds.null_count() for seconds in readings.values())
     readings = {order: seconds for order, seconds in readings.items() if seconds.null_count() == fewest_misfits}
     if fewest_misfits:
@@ -39,7 +39,7 @@ def choose_order(column: str, dates: pl.Series) -> Choice:
         is_year_first = _is_year_first(readings, dates)
         if is_year_first:
             return _with_notice(column, dates[0], Order.YEAR, "The other dates make that the likelier.")
-        if is_year_first is not None:
+        if is_year_first is False:
             del readings[Order.YEAR]
 
     first, *others = readings.values()

@@ -93,7 +93,7 @@ def parse_text(text: pl.Series, order: Order) -> pl.DataFrame:
     """Read text whose dates are in this order.
 
     Returns:
-        A row for each value. `clock` is the time as it is written, to the minute, in seconds since 1970; it is null
+        A row for each value. `written` is the time as it is written, to the minute, in seconds since 1970; it is null
         where the text is no such time. `offset` is the seconds by which that is ahead of UTC, and `zone` is UTC
         where the offset is given, or else the name of any zone.
     """
@@ -122,7 +122,7 @@ def parse_text(text: pl.Series, order: Order) -> pl.DataFrame:
     minute = pl.col("minute").str.extract("([0-9][0-9]?)").cast(pl.Int64).fill_null(0)
     unsigned_offset = number("offset_hours") * HOUR + number("offset_minutes").fill_null(0) * MINUTE
     return parts.select(
-        clock=day * DAY + hour * HOUR + minute * MINUTE,
+        written=day * DAY + hour * HOUR + minute * MINUTE,
         offset=pl.when(pl.col("sign") == "-").then(-unsigned_offset).otherwise(unsigned_offset).fill_null(0),
         zone=pl.when(pl.col("sign").is_not_null() | pl.col("utc").is_not_null()).then(pl.lit("UTC")).otherwise("zone"),
     )

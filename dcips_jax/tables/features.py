@@ -17,6 +17,7 @@ from dcips_jax.tables.sizes import check_spread
 from dcips_jax.tables.source import ExpectedColumns
 
 _FEW = 10  # So many distinct values may be categories, whatever they look like.
+_FEWEST_NUMBERED_ROWS = 10  # Fewer values may look like row numbers by accident.
 _ROW_NUMBER_NAMES = ("id", "rowid", "index", "rownumber", "rownames", "unnamed:0")
 
 
@@ -47,7 +48,8 @@ def read_features(chunk: Chunk, columns: list[str], categorical: Collection[str]
     if not used:
         raise InputError(f"{chunk.name} has no column of features; add some.")
     if codes:
-        check_spread(chunk.name, len(chunk.frame), len(numeric) + sum(int(each.max()) + 1 for each in codes.values()))
+        categories = sum(int(each.max()) + 1 for each in codes.values())
+        check_spread(chunk.name, len(chunk.frame), len(numeric) + categories)
 
     numbers = NumberReader().read(chunk, numeric, optional=numeric)
     _warn_of_row_numbers(numbers, chunk.name)
@@ -84,7 +86,9 @@ def _warn_of_row_numbers(columns: Mapping[str, np.ndarray], table: str) -> None:
 
 def _are_row_numbers(values: np.ndarray) -> bool:
     """Whether they are distinct whole numbers that are in order, or else leave few gaps."""
-    if len(values) < _FEW or (values != np.round(values)).any() or len(np.unique(values)) < len(values):
+    if len(values) < _FEWEST_NUMBERED_ROWS:
+        return False
+    if (values != np.round(values)).any() or len(np.unique(values)) < len(values):
         return False
     is_in_order = len(np.unique(np.sign(np.diff(values)))) == 1
     return is_in_order or np.ptp(values) < 2 * len(values)

@@ -37,6 +37,13 @@ class TextFormat:
     is_text: bool = True
 
 
+_DELIMITED = TextFormat(
+    name="delimited text",
+    endings=(".csv", ".tsv"),
+    recognises=lambda file: True,  # So it must be tried last.
+    open=delimited.open_delimited,
+)
+
 #: The binary formats are tried first, and each kind in this order.
 FORMATS: tuple[BinaryFormat | TextFormat, ...] = (
     BinaryFormat(
@@ -82,12 +89,7 @@ FORMATS: tuple[BinaryFormat | TextFormat, ...] = (
         recognises=arff.is_arff,
         open=lambda file, _expected: arff.open_arff(file),
     ),
-    TextFormat(
-        name="delimited text",
-        endings=(".csv", ".tsv"),
-        recognises=lambda file: True,  # So it must stay the last.
-        open=delimited.open_delimited,
-    ),
+    _DELIMITED,
 )
 
 # A file of any format may be packed.
@@ -106,7 +108,7 @@ def text_format(file: TextFile) -> TextFormat:
 
 
 def is_delimited(file: TextFile) -> bool:
-    return text_format(file) is FORMATS[-1]
+    return text_format(file) is _DELIMITED
 
 
 def has_table_ending(path: Path) -> bool:

@@ -124,7 +124,7 @@ class TimeReader:
         if len(misfits):
             chunk.refuse(self._column, text.is_in(misfits.implode()), "not a date or a time", GIVE_ISO)
 
-        instants = parsed["clock"] - parsed["offset"]
+        instants = parsed["written"] - parsed["offset"]
         self.clock.add(instants, parsed["offset"])
         self.clock.add_names(parsed["zone"])
         places = text.cast(pl.Enum(parsed["text"])).to_physical().to_numpy()
@@ -152,8 +152,8 @@ def _parse(texts: pl.Series, ending: str, orders: list[Order]) -> tuple[pl.DataF
     fitting = []
     for order in orders:
         parsed = dates.parse_text(texts + ending, order).with_columns(text=texts)
-        fitting.append(parsed.drop_nulls("clock"))
-        texts = texts.filter(parsed["clock"].is_null())
+        fitting.append(parsed.drop_nulls("written"))
+        texts = texts.filter(parsed["written"].is_null())
         if texts.is_empty():
             break
     return pl.concat(fitting), texts

@@ -50,7 +50,9 @@ class Clock:
         offsets = self._changes["offset"].to_numpy()
         if len(offsets) > 1:
             return instants + offsets[np.searchsorted(starts[1:], instants, side="right")]
-        return instants + offsets[0] if offsets[0] else instants
+        if offsets[0] == 0:
+            return instants
+        return instants + offsets[0]
 
     def name(self) -> str | None:
         """Such as UTC+05:30, if the clock is known to differ from UTC."""

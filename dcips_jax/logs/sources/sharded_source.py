@@ -37,9 +37,10 @@ def open_shards(log: Paths, open_one: Callable[[Path], Source], is_optional: Cal
     shard must have every column that is read, but an optional column is blank in a shard that lacks it.
     """
     entries = [Path(log)] if isinstance(log, str | os.PathLike) else [Path(entry) for entry in log]
-    paths, notices_of_files = find_shards(entries)
+    partitions, notices_of_files = find_shards(entries)
+    paths = list(partitions)
 
-    shards = _ShardReader(paths, open_one, is_optional, notices_of_files)
+    shards = _ShardReader(partitions, open_one, is_optional, notices_of_files)
     if len(paths) == 1:
         return dataclasses.replace(shards.first, notices=shards.notices)
 

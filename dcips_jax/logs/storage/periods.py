@@ -12,7 +12,7 @@ from dcips_jax.logs.storage.spool import Arrays, Spool
 from dcips_jax.tables.dates import DAY, HOUR
 from dcips_jax.tables.times import TimeReader
 
-_SHORT_LOG = 48  # A log of timestamps that spans fewer hours is cut into hours.
+_SHORT_LOG_HOURS = 48  # A log of timestamps that spans fewer is cut into hours.
 _MOST_NUMBERS = 1000  # More distinct numbers than this count rounds and not periods.
 _SPANS = 30  # They are then cut into so many spans of equal length.
 
@@ -48,7 +48,7 @@ def add_periods(spool: Spool, reader: TimeReader) -> Periods:
         return reader.clock.times(page[Role.TIME])
 
     first, last = _extremes(spool, times)
-    is_short = last // HOUR - first // HOUR < _SHORT_LOG
+    is_short = last // HOUR - first // HOUR < _SHORT_LOG_HOURS
     if is_short and any((times(page) % DAY >= HOUR).any() for page in spool.read([Role.TIME])):
         starts = _cut_evenly(spool, times, HOUR, first, last).astype("M8[s]").astype("M8[h]")
     else:
