@@ -8,20 +8,20 @@ import numpy as np
 
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.base import MAX_PROBLEM_SEED
-from dcips_jax.environments.pytrees import static
+from dcips_jax.environments.pytrees import STATIC, static
 from dcips_jax.environments.tabular import (
     MAX_ACTIONS,
-    MAX_SHARPNESS,
     FiniteProblem,
     TabularEnvironment,
     check_cells,
-    softmax,
+    exploring_softmax,
 )
 from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
 from dcips_jax.tables.sizes import MAX_FEATURES
 
 DATASETS = ("digits", "iris", "wine", "breast_cancer")
 _RIDGE_PENALTY = 10
+_OPTIONAL = {"optional": True}  # A run folder leaves such a field out while it is at its default.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,10 +38,15 @@ class Classification(TabularEnvironment, kind="classification"):
         labels: The label of each of its rows. A row whose label is missing, such as None, NaN or "?", is left out.
         logging_share: The share of the rows to which the logging policy's classifier is fitted.
         target_share: The same, for the target policy.
-        logging_sharpness: The factor on the logging policy's scores. At 0, the policy is uniform.
+        logging_sharpness: The factor on the logging policy's scores. At 0, the policy is uniform, and at `inf`, it
+            plays the best-scored label.
         target_sharpness: The same, for the target policy.
         label_noise: The probability that a wrong label pays 1, and that the right one pays 0.
         problem_seed: The seed that picks the rows for each classifier.
+        logging_exploration: The logging policy's share of uniform play.
+        target_exploration: The same, for the target policy.
+        fitting_share: Set this share of the rows aside for the classifiers, and log only the others. `logging_share`
+            and `target_share` are then shares of the rows that are set aside. At 0, every row serves both ends.
 
     Example:
         >>> import dcips_jax as dc
@@ -61,6 +66,9 @@ class Classification(TabularEnvironment, kind="classification"):
     target_sharpness: float = 10.0
     label_noise: float = 0.1
     problem_seed: int = 0
+    logging_exploration: float = dataclasses.field(default=0.0, metadata=_OPTIONAL)
+    target_exploration: float = dataclasses.field(default=0.0, metadata=_OPTIONAL)
+    fitting_share: float = dataclasses.field(default=0.0, metadata=_OPTIONAL | STATIC)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,10 +80,11 @@ class Classification(TabularEnvironment, kind="classification"):
             features, labels = _check_table(self.features, self.labels)
             self._set(features=features, labels=labels)
 
-        self._check_number("logging_share", 0, 1)
-        self._check_number("target_share", 0, 1)
-        self._check_number("logging_sharpness", -MAX_SHARPNESS, MAX_SHARPNESS)
-        self._check_number("target_sharpness", -MAX_SHARPNESS, MAX_SHARPNESS)
+        for policy in ("logging", "target"):
+            self._check_number(f"{policy}_share", 0, 1)
+            self._check_number(f"{policy}_sharpness", -np.inf, np.inf)
+            self._check_number(f"{policy}_exploration", 0, 1)
+        self._check_number("fitting_share", 0, 1)
         self._check_number("label_noise", 0, 1)
         self._check_integer("problem_seed", 0, MAX_PROBLEM_SEED)
 
@@ -85,27 +94,41 @@ class Classification(TabularEnvironment, kind="classification"):
         return self.features, self.labels
 
     def _steering_fields(self) -> tuple[str, ...]:
-        return "logging_sharpness", "label_noise"
+        return "logging_sharpness", "logging_exploration", "label_noise"
+
+    def _split_rows(self, random: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that the classifiers may be fitted to, and those that are logged."""
+        _, labels = self._labelled_table()
+        if self.fitting_share == 0:
+            return np.arange(len(labels)), np.arange(len(labels))
+
+        count = round(self.fitting_share * len(labels))
+        if count == len(labels):
+            raise InputError(f"fitting_share is {self.fitting_share:g}, which leaves no row to log; lower it.")
+        shuffled = random.permutation(len(labels))
+        return shuffled[:count], shuffled[count:]
 
     def make_features(self) -> np.ndarray:
         features, _ = self._labelled_table()
-        return features.astype(np.float32)
+        _, logged = self._split_rows(np.random.RandomState(self.problem_seed))
+        return features[logged].astype(np.float32)
 
     def make_problem(self) -> FiniteProblem:
         features, labels = self._labelled_table()
         design = _design_matrix(features)
         is_right = labels[:, None] == np.arange(labels.max() + 1)
         random = np.random.RandomState(self.problem_seed)
+        fitting, logged = self._split_rows(random)
 
-        def policy(share: float, sharpness: float) -> AnyArray:
-            count = round(share * len(labels))
-            rows = random.permutation(len(labels))[:count]
+        def policy(share: float, sharpness: float, exploration: float) -> AnyArray:
+            count = round(share * len(fitting))
+            rows = random.permutation(fitting)[:count]
             coefficients = _fit_ridge(design[rows], is_right[rows])
-            return softmax(sharpness * (design @ coefficients))
+            return exploring_softmax(design[logged] @ coefficients, sharpness, exploration)
 
-        logging = policy(self.logging_share, self.logging_sharpness)
-        target = policy(self.target_share, self.target_sharpness)
-        rewards = self.label_noise + (1 - 2 * self.label_noise) * is_right.astype(float)
+        logging = policy(self.logging_share, self.logging_sharpness, self.logging_exploration)
+        target = policy(self.target_share, self.target_sharpness, self.target_exploration)
+        rewards = self.label_noise + (1 - 2 * self.label_noise) * is_right[logged].astype(float)
 
         # A bandit has one position.
         return FiniteProblem(logging=logging[:, None], target=target[:, None], rewards=rewards[:, None])

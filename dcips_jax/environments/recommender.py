@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import numerics, threefry
-from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import MAX_PROBLEM_SEED
 from dcips_jax.environments.simulator import Draw, Population, Simulator
@@ -19,13 +18,12 @@ from dcips_jax.environments.tabular import (
     TabularEnvironment,
     TabularSimulator,
     check_cells,
+    exploring_softmax,
     noisy_view,
-    softmax,
 )
 from dcips_jax.estimators.whole_log import Log
 
 _REVENUE_KEY = np.uint32(2)  # The tabular simulator splits its key into 0 and 1.
-_GREEDY_SHARPNESS = 1e20  # It stands for infinity, whose product with zero would be NaN.
 _MAX_MERIT_EFFECT = 5
 _MAX_REVENUE_SPREAD = 3
 
@@ -138,19 +136,13 @@ class Recommender(TabularEnvironment, kind="recommender"):
         new_scores = noisy_view(merit, new_noise, self.target_quality)
         target_scores = logging_scores + self.target_change * (new_scores - logging_scores)
 
-        def policy(scores: AnyArray, sharpness: float, exploration: float) -> AnyArray:
-            finite_sharpness = xp.minimum(sharpness, _GREEDY_SHARPNESS)
-            below_best = scores - scores.max(-1, keepdims=True)
-            exploiting = softmax(finite_sharpness * below_best)
-            return (1 - exploration) * exploiting + exploration / self.actions
-
         # The appeal is scaled so that the logging policy has the given click rate.
-        logging = policy(logging_scores, self.logging_sharpness, self.logging_exploration)
+        logging = exploring_softmax(logging_scores, self.logging_sharpness, self.logging_exploration)
         appeal = xp.exp(self.merit_effect * merit)
         logged_appeal = (logging * appeal).sum(-1).mean()
         click_rates = xp.minimum(self.click_rate * appeal / logged_appeal, 1)
 
-        target = policy(target_scores, self.target_sharpness, self.target_exploration)
+        target = exploring_softmax(target_scores, self.target_sharpness, self.target_exploration)
         return FiniteProblem(logging=logging, target=target, rewards=click_rates)
 
     def make_simulator(self) -> RevenueSimulator:

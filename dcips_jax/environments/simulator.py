@@ -51,6 +51,24 @@ class Population(NamedTuple):
             variances=jnp.zeros_like(weights),
         )
 
+    @classmethod
+    def of_actions(cls, mass: Array, expected: Array, weights: Array, noise: Array | None) -> Self:
+        """From tables of one shape. The rewards are binary, unless they have normal `noise` of this deviation.
+
+        Two rounds, one deviation to either side, then stand for each entry. They have its mean and its variance.
+        """
+        mass, expected, weights = map(jnp.ravel, (mass, expected, weights))
+        if noise is None:
+            return cls(mass=mass, rewards=expected, weights=weights, variances=expected * (1 - expected))
+
+        rewards = jnp.concatenate([expected - noise, expected + noise])
+        return cls(
+            mass=jnp.tile(mass / 2, 2),
+            rewards=rewards,
+            weights=jnp.tile(weights, 2),
+            variances=jnp.zeros_like(rewards),
+        )
+
 
 class Simulator:
     """All that an environment's draws read. Behind `Sampler.of`, every environment is one of these.
@@ -80,6 +98,10 @@ class Simulator:
 
     def population(self, key: Array, size: int) -> Population | None:
         """A population of about `size` weights that is more exact than plain draws, if there is one."""
+        return None
+
+    def values(self, key: Array, contexts: int) -> Array | None:
+        """The target's and the logger's value over so many contexts, a power of two, if that beats `population`."""
         return None
 
     def sums_over_actions(self) -> bool:

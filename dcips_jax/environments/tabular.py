@@ -10,7 +10,7 @@ from jax import Array
 
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.backend.arrays import AnyArray
-from dcips_jax.environments import draws
+from dcips_jax.environments import draws, pytrees
 from dcips_jax.environments.built_in import BuiltIn
 from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator
 from dcips_jax.errors import InputError
@@ -19,9 +19,13 @@ from dcips_jax.estimators.whole_log import Log
 
 MAX_TABLE_CELLS = 4_000_000
 MAX_ACTIONS = 1000
+MOST_ACTIONS = 5000  # Of the bandits that are made for many.
 MAX_CONTEXTS = 10**6
 MAX_SHARPNESS = 1e6
-_ROUNDING = 1e-3  # Of a sum of many float32 probabilities.
+GREEDY_SHARPNESS = 1e20  # It stands for infinity, whose product with zero would be NaN.
+REWARDS = ("binary", "gaussian")
+MAX_REWARD_NOISE = 1e12
+SUM_ROUNDING = 1e-3  # Of a sum of many float32 probabilities.
 
 #: The context, position and action of each entry of a log. Together they broadcast to (rounds, positions).
 Cells = tuple[Array, Array, Array]
@@ -40,7 +44,7 @@ class FiniteProblem(NamedTuple):
 class TabularSimulator(Simulator):
     """A finite problem in float32, whose contexts are equally likely.
 
-    Each slot draws its action independently, and one binary reward has the slots' summed mean.
+    Each slot draws its action independently, and one reward has the slots' summed mean.
     """
 
     logging: Array  # (contexts, positions, actions), as are the next two.
@@ -49,6 +53,8 @@ class TabularSimulator(Simulator):
     cumulative: Array  # The logging policy's CDF, without its last entry.
     target_rewards: Array  # (contexts, positions), as is the next.
     uniform_rewards: Array
+    noise: Array | None = None  # The standard deviation of a normal reward. None if the rewards are binary.
+    in_order: bool = dataclasses.field(default=False, metadata=pytrees.STATIC)  # Whether round i has context i.
 
     @classmethod
     def of(cls, problem: FiniteProblem) -> Self:
@@ -79,13 +85,17 @@ class TabularSimulator(Simulator):
         context = self.draw_contexts(context_key, rounds)
 
         # A round has one level for each slot's action, and a last one for its reward.
-        levels = draws.uniform(threefry.bits(level_key, (rounds, slots + 1)))
+        words = threefry.bits(level_key, (rounds, slots + 1))
+        levels = draws.uniform(words)
         is_passed = tables.cumulative[context] <= levels[:, :slots, None]
         actions = is_passed.sum(-1, dtype=np.int32)
         cells = cells_of(context, actions)
 
-        is_rewarded = levels[:, slots] < tables.rewards[cells].sum(-1)
-        rewards = is_rewarded.astype(jnp.float32)
+        expected = tables.rewards[cells].sum(-1)
+        if tables.noise is None:
+            rewards = (levels[:, slots] < expected).astype(jnp.float32)
+        else:
+            rewards = expected + tables.noise * draws.normal(words[:, slots])
         weights = tables.weights[cells]
         propensities = tables.logging[cells]
         if slots > 1:
@@ -100,6 +110,8 @@ class TabularSimulator(Simulator):
         )
 
     def draw_contexts(self, context_key: Array, rounds: int) -> Array:
+        if self.in_order:
+            return jnp.arange(rounds, dtype=np.int32) % len(self.weights)
         return threefry.integers(context_key, rounds, len(self.weights))
 
     def whole_log(self, key: Array, drawn: Draw, features: AnyArray | None) -> Log:
@@ -151,12 +163,7 @@ class TabularSimulator(Simulator):
         if slots > 1:
             return None
 
-        return Population(
-            mass=jnp.ravel(self.logging / contexts),
-            rewards=jnp.ravel(self.rewards),
-            weights=jnp.ravel(self.weights),
-            variances=jnp.ravel(self.rewards * (1 - self.rewards)),
-        )
+        return Population.of_actions(self.logging / contexts, self.rewards, self.weights, self.noise)
 
 
 def _pseudo_inverse(rewards: Array, weights: Array, propensities: Array, actions: Array) -> Draw:
@@ -234,9 +241,9 @@ def _check_problem(problem: FiniteProblem, name: str) -> None:
     if logging.ndim != 3 or not logging.shape == target.shape == rewards.shape:
         raise InputError(f"The tables of {name} must all be shaped (contexts, positions, actions).")
     for policy in (logging, target):
-        if policy.min() < 0 or np.abs(policy.sum(-1) - 1).max() > _ROUNDING:
+        if policy.min() < 0 or np.abs(policy.sum(-1) - 1).max() > SUM_ROUNDING:
             raise InputError(f"A policy of {name} has probabilities that are negative, or do not sum to 1.")
-    if rewards.min() < 0 or rewards.max() > 1 + _ROUNDING:
+    if rewards.min() < 0 or rewards.max() > 1 + SUM_ROUNDING:
         raise InputError(f"{name} has an expected reward outside [0, 1], but its rewards are 0 or 1.")
 
 
@@ -260,6 +267,15 @@ def softmax(scores: AnyArray) -> AnyArray:
     xp = numerics.namespace(scores)
     strengths = xp.exp(scores - scores.max(-1, keepdims=True))
     return strengths / strengths.sum(-1, keepdims=True)
+
+
+def exploring_softmax(scores: AnyArray, sharpness: float, exploration: float) -> AnyArray:
+    """The softmax of a sharpness of any size times the scores, mixed with a share of uniform play."""
+    xp = numerics.namespace(scores, sharpness, exploration)
+    finite_sharpness = xp.clip(sharpness, -GREEDY_SHARPNESS, GREEDY_SHARPNESS)
+    below_best = scores - scores.max(-1, keepdims=True)
+    exploiting = softmax(finite_sharpness * below_best)
+    return (1 - exploration) * exploiting + exploration / scores.shape[-1]
 
 
 def noisy_view(merit: np.ndarray, noise: np.ndarray, quality: float) -> AnyArray:
