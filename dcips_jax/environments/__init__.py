@@ -11,3 +11,4 @@ from dcips_jax.environments.ranking import Ranking as Ranking
 from dcips_jax.environments.recommender import Recommender as Recommender
 from dcips_jax.environments.simulator import Population as Population
 from dcips_jax.environments.slate import Slate as Slate
+from dcips_jax.environments.synthetic import Synthetic as Synthetic

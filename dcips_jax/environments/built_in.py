@@ -67,7 +67,11 @@ class BuiltIn(Environment):
 
 def is_built_in(environment: Environment) -> TypeGuard[BuiltIn]:
     """Whether the class is this package's, and draws through its simulator alone. Any other counts as a user's."""
-    if not isinstance(environment, BuiltIn) or not type(environment).__module__.startswith("dcips_jax."):
+    return type(environment).__module__.startswith("dcips_jax.") and draws_by_simulator(environment)
+
+
+def draws_by_simulator(environment: Environment) -> TypeGuard[BuiltIn]:
+    if not isinstance(environment, BuiltIn):
         return False
     return _inherits(environment, "sample", "sample_log", "sample_details", "sample_population")
 

@@ -31,19 +31,24 @@ class Strengths(NamedTuple):
 
 def strengths(scores: Array, sharpness: Array) -> Strengths:
     """The softmax of `sharpness * scores`, safe from overflow."""
-    on_cpu = hardware.on_cpu()
-    peak = _fold(jnp.maximum, scores[0], scores) if on_cpu else scores.max(0)
+    peak = _fold(jnp.maximum, scores[0], scores) if hardware.on_cpu() else scores.max(0)
     fixed_peak = compiling.materialise(lax.stop_gradient(peak))
 
     each = compiling.materialise(jnp.exp(sharpness * (scores - fixed_peak[None])))
-    total = _fold(jnp.add, jnp.zeros_like(peak), each) if on_cpu else each.sum(0)
-    return Strengths(each=each, total=total)
+    return Strengths(each=each, total=total(each))
+
+
+def total(table: Array) -> Array:
+    """The sum over the actions."""
+    if hardware.on_cpu():
+        return _fold(jnp.add, jnp.zeros_like(table[0]), table)
+    return table.sum(0)
 
 
 def probabilities(scores: Array, sharpness: Array) -> Array:
     """The softmax of `sharpness * scores`, shaped (actions, rounds)."""
-    each, total = strengths(scores, sharpness)
-    return each / compiling.materialise(total)[None]
+    policy = strengths(scores, sharpness)
+    return policy.each / compiling.materialise(policy.total)[None]
 
 
 def choose(policy: Strengths, level: Array, columns: Columns) -> tuple[Array, Columns]:

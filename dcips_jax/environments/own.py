@@ -13,7 +13,7 @@ from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments import nesting, pytrees
 from dcips_jax.environments.base import Environment, defining_class, own_log
-from dcips_jax.environments.built_in import BuiltIn, simulator_of
+from dcips_jax.environments.built_in import BuiltIn, draws_by_simulator, simulator_of
 from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.parameters import Split
 from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
@@ -108,6 +108,12 @@ class OwnSimulator(Simulator):
             return None
         with self.opened() as environment:
             return environment.sample_population(key, size)
+
+    def values(self, key: Array, contexts: int) -> Array | None:
+        with self.opened() as environment:
+            if self.method is not Method.SAMPLE_DETAILS or not draws_by_simulator(environment):
+                return None
+            return simulator_of(environment).values(key, contexts)
 
     def sums_over_actions(self) -> bool:
         environment = self.template.value.environment

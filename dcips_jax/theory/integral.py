@@ -62,14 +62,17 @@ def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: b
 def truth(integral: Integral, flaws: Flaws, declared: tuple[float, float] | None) -> Truth:
     """The target's value E[r w] and the logging policy's E[r], each summed over positions, unless they are declared."""
     means = integral.replicates.means
-    if declared is None:
-        target, target_error = integration.target_value(means)
-        logging, logging_error = integration.logging_value(means)
-    else:
+    if declared is not None:
         target = float(declared[0])
         logging = float(declared[1])
         target_error = 0.0
         logging_error = 0.0
+    elif integral.values is not None:
+        target, target_error = map(float, integration.mean_and_error(integral.values[:, 0]))
+        logging, logging_error = map(float, integration.mean_and_error(integral.values[:, 1]))
+    else:
+        target, target_error = integration.target_value(means)
+        logging, logging_error = integration.logging_value(means)
 
     worst_square_weight = float(means.square_weight.max(1).mean())
     return Truth(

@@ -26,6 +26,8 @@ T = TypeVar("T")
 
 _PIECE_SIZE = 2**16  # Weights.
 _LEAST_SUMMED_ROUNDS = 2**11  # In a piece.
+_VALUE_CELLS = 2**19  # Contexts x actions, in a replicate of `Simulator.values`.
+_LEAST_VALUE_CONTEXTS = 2**12
 KEY = streams.stream_key(0, streams.VALUE_STREAM)
 
 
@@ -44,6 +46,7 @@ class Integral(NamedTuple):
     evidence: Evidence | None = None  # None for a built-in, as is the next.
     pieces: int | None = None  # In each replicate.
     are_tables_wrong: bool = False  # Whether the draws contradict a sum over the actions, which is then not used.
+    values: AnyArray | None = None  # (replicates, 2): `Simulator.values`, if there are any.
 
 
 class Pieces(NamedTuple):
@@ -66,7 +69,28 @@ def of_built_in(simulator: Pinned, device: jax.Device) -> Integral:
     """Each of its replicates is one large piece."""
     sample = Sample(simulator=simulator.value, flaws=NO_FLAWS, key=KEY)
     replicates, outlines = zip(*sample.map(lambda population: _reduce(population, population)), strict=True)
-    return Integral(replicates=_stack(replicates), outline=_mean_outline(outlines))
+    values = sample_values(simulator.value, KEY, _value_contexts(simulator.value))
+    return Integral(replicates=_stack(replicates), outline=_mean_outline(outlines), values=values)
+
+
+def _value_contexts(simulator: Simulator) -> int:
+    """In a replicate. They are fewer where each has many actions."""
+    with numerics.fixed_numerics():
+        actions = simulator.action_count() or 1
+    return max(_rounds_for(_VALUE_CELLS, actions), _LEAST_VALUE_CONTEXTS)
+
+
+def sample_values(simulator: Simulator, key: AnyArray, contexts: int) -> np.ndarray | None:
+    """`Simulator.values` in each replicate, if it has any."""
+    if type(simulator).values is Simulator.values:
+        return None
+    with numerics.fixed_numerics():
+        return jax.device_get(_values(simulator, key, contexts=contexts))
+
+
+@functools.partial(compiling.jit, static=("contexts",), draws=True)
+def _values(simulator: Simulator, key: Array, contexts: int) -> Array | None:
+    return lax.map(lambda each: simulator.values(each, contexts), threefry.split(key, REPLICATES))
 
 
 @functools.lru_cache(maxsize=128)
