@@ -7,6 +7,7 @@ from .environments import Ranking as Ranking
 from .environments import Recommender as Recommender
 from .environments import Slate as Slate
 from .environments import Synthetic as Synthetic
+from .environments import Tabular as Tabular
 from .errors import InputError as InputError
 from .estimators.automatic import auto_estimate as auto_estimate
 from .estimators.clipping import cips as cips

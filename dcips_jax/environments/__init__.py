@@ -6,6 +6,7 @@ A new built-in environment takes one file, as `built_in.py` explains, and one li
 from dcips_jax.environments.base import KINDS as KINDS
 from dcips_jax.environments.base import Environment as Environment
 from dcips_jax.environments.classification import Classification as Classification
+from dcips_jax.environments.given_tables import Tabular as Tabular
 from dcips_jax.environments.linear import LinearBandit as LinearBandit
 from dcips_jax.environments.ranking import Ranking as Ranking
 from dcips_jax.environments.recommender import Recommender as Recommender

@@ -180,6 +180,14 @@ class Environment:
 
     # The built-in environments define the methods below, and yours need not.
 
+    def held_problems(self) -> int | None:
+        """How many problems it holds, if it is a list of them and not one."""
+        return None
+
+    def held_problem(self, index: int) -> "Environment":
+        """One of those."""
+        raise NotImplementedError
+
     def sample_details(self, key: Array, rounds: int) -> Draw:
         """The rounds of `sample`, with what else is known of them."""
         return Draw(*self.sample(key, rounds))
