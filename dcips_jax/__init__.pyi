@@ -21,6 +21,8 @@ from .estimators.soft import soft_dcips as soft_dcips
 from .estimators.whole_log import Log as Log
 from .evaluation.evaluate import evaluate as evaluate
 from .evaluation.result import Evaluation as Evaluation
+from .models.propensities import fit_propensities as fit_propensities
+from .models.rewards import fit_rewards as fit_rewards
 from .studies.compare.compare import compare as compare
 from .studies.load import load as load
 from .studies.population import population_moments as population_moments
