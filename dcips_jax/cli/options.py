@@ -53,6 +53,9 @@ Seed = Annotated[int | None, Option(help="Default 0.")]
 Generator = Annotated[
     str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")
 ]
+Prepare = Annotated[
+    str | None, Option(metavar="NAMES", help="Do these to each whole log first: fit_rewards, fit_propensities.")
+]
 
 # Where to run it, and where the result goes.
 Out = Annotated[Path | None, Option(metavar="DIR", help="A run folder to save to, resume from or extend.")]

@@ -29,6 +29,7 @@ def sweep(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     generator: options.Generator = None,
+    prepare: options.Prepare = None,
     out: options.Out = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
@@ -50,6 +51,7 @@ def compare(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     generator: options.Generator = None,
+    prepare: options.Prepare = None,
     out: options.Out = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
@@ -93,6 +95,7 @@ def tune(
         list[str] | None, Option(metavar="NAME=LOW,HIGH", help="Keep a parameter within these; repeatable.")
     ] = None,
     repetitions: options.Repetitions = None,
+    prepare: options.Prepare = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:

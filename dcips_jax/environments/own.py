@@ -101,7 +101,7 @@ class OwnSimulator(Simulator):
             log = _without_invalid_gradients(log)
         if log.predicted_rewards is None:
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)
-        return _as_draw(log)._replace(whole=log if whole else None)
+        return as_draw(log)._replace(whole=log if whole else None)
 
     def population(self, key: Array, size: int) -> Population | None:
         if self.method is not Method.SAMPLE_DETAILS:
@@ -186,7 +186,7 @@ def _without_invalid_gradients(log: Log) -> Log:
     )
 
 
-def _as_draw(log: Log) -> Draw:
+def as_draw(log: Log) -> Draw:
     """A user's log, with the propensities and the predictions that its tables hold for the logged actions."""
     drawn = Draw(rewards=log.rewards, weights=log.weights)
     if log.actions is None:

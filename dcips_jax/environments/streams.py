@@ -105,6 +105,7 @@ class Sampler:
     whole: bool = dataclasses.field(default=False, metadata=pytrees.STATIC)  # Whether its draws have `Draw.whole`.
     features: PyTree = None  # Of a built-in environment, for whole logs.
     kind_name: str = dataclasses.field(default="", metadata=pytrees.STATIC)  # The environment's, for messages.
+    preparation: Pinned | None = None  # Of a function from a whole `Draw` to another. Only `log` applies it.
 
     @classmethod
     def of(cls, environment: Environment, seed: int, whole: bool = False) -> Self:
@@ -160,6 +161,10 @@ class Sampler:
 
     def log(self, repetition: Array) -> Draw:
         """One whole log, shaped (rounds, positions)."""
+        log = self._joined_blocks(repetition)
+        return log if self.preparation is None else self.preparation.value(log)
+
+    def _joined_blocks(self, repetition: Array) -> Draw:
         if self.blocks == 1:
             return self.block(repetition, 0)
 
@@ -170,7 +175,7 @@ class Sampler:
         return jax.tree.map(join, blocks)
 
     def shape(self) -> Draw:
-        """The shapes of a block's arrays."""
+        """The shapes of a block's arrays, or of a whole log's if that is prepared."""
         with numerics.fixed_numerics():
             return _block_shapes(pin_by_form(self))
 
@@ -181,4 +186,6 @@ class Sampler:
 
 @functools.lru_cache(maxsize=16)
 def _block_shapes(sampler: Pinned) -> Draw:
+    if sampler.value.preparation is not None:
+        return jax.eval_shape(lambda given: given.log(jnp.int32(0)), sampler.value)
     return jax.eval_shape(lambda given: given.block(jnp.int32(0), 0), sampler.value)

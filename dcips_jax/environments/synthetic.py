@@ -76,7 +76,7 @@ class Synthetic(BuiltIn, kind="synthetic"):
 
         sharpness = xp.stack([self.logging_sharpness, self.target_sharpness])
         return SyntheticSimulator(
-            coefficients=(shared + of_each_action).astype(np.float32),
+            coefficients=xp.asarray(shared + of_each_action, np.float32),
             sharpness=xp.clip(sharpness, -GREEDY_SHARPNESS, GREEDY_SHARPNESS).astype(np.float32),
             exploration=xp.asarray(self.target_exploration, np.float32),
             noise=xp.asarray(self.reward_noise, np.float32) if self.reward == "gaussian" else None,

@@ -32,7 +32,7 @@ def watching(label: str) -> Iterator[None]:
     finally:
         _WATCH.reset(token)
     if watch.is_stale:
-        _warn(f"the log that {label} gives to a built-in estimator")
+        warn_of(f"the log that {label} gives to a built-in estimator")
 
 
 def note_given(log: Log) -> None:
@@ -50,21 +50,27 @@ def check(log: Log, name: str) -> None:
     if numerics.is_known(log):
         with jax.ensure_compile_time_eval():
             if not _weights_are_ratios(dataclasses.replace(log, contexts=None)):
-                _warn(f"the log given to {name}")
+                warn_of(f"the log given to {name}")
         return
 
     watch = _WATCH.get()
-    if watch is not None and watch.given is not None and log.weights is watch.given.weights:
-        has_its_target = log.target_policy is watch.given.target_policy
-        has_its_logging = log.logging_policy is watch.given.logging_policy
-        was_whole = whole_log.has_policies(watch.given)
-        watch.is_stale |= was_whole and not (has_its_target and has_its_logging)
+    if watch is not None and watch.given is not None:
+        watch.is_stale |= are_stale(watch.given, log)
+
+
+def are_stale(given: Log, changed: Log) -> bool:
+    """Whether a traced log has the weights of the one that it was made from, and another policy."""
+    if changed.weights is not given.weights or not whole_log.has_policies(given):
+        return False
+    has_its_target = changed.target_policy is given.target_policy
+    has_its_logging = changed.logging_policy is given.logging_policy
+    return not (has_its_target and has_its_logging)
 
 
 _weights_are_ratios = jax.jit(whole_log.weights_are_ratios)
 
 
-def _warn(which_log: str) -> None:
+def warn_of(which_log: str) -> None:
     warn(
         "weights-not-ratio",
         f"the weights of {which_log} are not target_policy / logging_policy at its actions. dataclasses.replace leaves "

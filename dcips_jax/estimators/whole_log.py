@@ -162,10 +162,13 @@ def require(log: Log, name: str) -> Array:
 
 
 def missing_field_error(name: str) -> InputError:
-    """The error for an estimator that needs a field which its log lacks."""
+    """The error for a function that needs a field which its log lacks."""
     remedy = "An environment gives it through sample_log."
     if name == "predicted_rewards":
-        remedy = "Set model_quality, from 0 to 1, on an environment that has expected_rewards, or give your own."
+        remedy = (
+            "Prepare the log with fit_rewards, set model_quality on an environment that has expected_rewards, or give "
+            "your own."
+        )
     return InputError(f"The estimator reads log.{name}, which this log lacks. {remedy}")
 
 

@@ -141,9 +141,9 @@ class Estimator:
         """Refuse an environment whose logs lack what it needs. `shapes` traces one, if that is necessary."""
         if self.needs_model and shapes().expected is None:
             raise InputError(
-                f"{self.name} needs a reward model, and this {kind} environment has none. Set model_quality, from 0 to "
-                "1, on a linear, classification, recommender or item-position ranking environment. In one of your own, "
-                "have sample_log give actions, target_policy and predicted_rewards."
+                f"{self.name} needs a reward model, and this {kind} environment has none. Fit one with prepare = "
+                '"fit_rewards", or set model_quality, from 0 to 1. Either serves a built-in bandit or an item-position '
+                "ranking. In a class of your own, have sample_log give actions, target_policy and predicted_rewards."
             )
         if self.needs_full_lists and shapes().present is not None:
             raise InputError(f"{self.name} needs lists of one length, and this log's differ; leave it out.")

@@ -105,7 +105,10 @@ class Job:
 
     def own_code(self) -> Digests:
         """Digests of the user's own code in it, as this process has that code now."""
-        digests = own_code(self.samplers[0])
-        for number, digest in enumerate(self.kernel.own_digests(self.samplers[0]), start=1):
+        sampler = self.samplers[0]
+        digests = own_code(sampler)
+        if sampler.preparation is not None:
+            digests["prepare"] = sampler.preparation.value.attach(sampler).preparation.digest
+        for number, digest in enumerate(self.kernel.own_digests(sampler), start=1):
             digests[f"estimator {number}"] = digest
         return digests

@@ -56,7 +56,7 @@ def shares_whole_logs(rounds: int) -> bool:
 def check_size(sampler: Sampler, whole: bool) -> None:
     """Refuse logs that have to be held at once and are too large for that. `whole` says that an estimator needs it."""
     is_dependent = not sampler.is_independent
-    is_held_at_once = whole or is_dependent
+    is_held_at_once = whole or is_dependent or sampler.preparation is not None
     if not is_held_at_once or sampler.rounds <= batching.CPU_STEP_ROUNDS:
         return
 
@@ -68,7 +68,7 @@ def check_size(sampler: Sampler, whole: bool) -> None:
             largest_bytes = batching.largest_array(sampler.log, (0,), cells)
         cells_that_fit = cells * hardware.ACCELERATOR_BUDGET // (_DRAWING_HEADROOM * largest_bytes)
         limit = min(MAX_DEPENDENT_CELLS, cells_that_fit)
-        reason = "A log of repeated users is drawn at once"
+        reason = "A log of repeated users, or of each row once, is drawn at once"
     else:
         limit = MAX_WHOLE_CELLS
         reason = "These estimators see a whole log at once"
@@ -85,6 +85,8 @@ def block_sums(stack: Stack, function: Callable[[Draw], Array], start: Array, st
 
     The result is float64, shaped (slots, rows, *the function's shape), and zero past row `stop - start`.
     """
+    if stack.first.preparation is not None:
+        return map_logs(stack, function, start, stop, rows)  # A prepared log has no blocks.
 
     def of_block(sampler: Sampler, repetition: Array, block: Array) -> Array:
         return function(sampler.block(repetition, block))

@@ -8,6 +8,7 @@ from dcips_jax.studies.compare.plan import ComparePlan
 from dcips_jax.studies.montecarlo.driver import run_plan
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.estimators import Spelling
+from dcips_jax.studies.spec.preparation import Steps
 from dcips_jax.studies.spec.study import Seed, StudySource, default_suite, resolve
 
 
@@ -21,6 +22,7 @@ def compare(
     rounds: int | None = None,
     seed: Seed | None = None,
     generator: str | None = None,
+    prepare: Steps | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: object = None,
     chunk_size: int | None = None,
@@ -58,6 +60,7 @@ def compare(
         estimators=estimators,
         lift=lift,
         generator=generator,
+        prepare=prepare,
     )
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
     return run_plan(ComparePlan.of(resolved), execution)

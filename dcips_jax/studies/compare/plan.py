@@ -27,11 +27,11 @@ from dcips_jax.studies.results.marks import notes_on_ips
 from dcips_jax.studies.spec.estimators import resolve_estimators
 from dcips_jax.studies.spec.saved_study import own_digest_name
 from dcips_jax.studies.spec.settings import Setting
-from dcips_jax.studies.spec.study import Study
+from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
 _LONG_ROUNDS = 10**5  # A longer log may not fit in memory, so its size is checked before any setting runs.
-_USED_OPTIONS = ("repetitions", "precision", "estimators", "lift", "generator")
+_USED_OPTIONS = ("precision", "estimators", "lift", *OPTIONS_OF_LOGS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -95,7 +95,7 @@ class ComparePlan(Plan):
         failed = ", ".join(failed_rows["estimator"].unique(maintain_order=True))
         if failed:
             warn("not-finite", f"{failed} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
-        unreliable.announce(self.length.cap, self.study.has_independent_rounds, notes_on_ips(table))
+        unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(table))
 
     def saved_options(self) -> dict[str, Json]:
         options: dict[str, Json] = {"estimators": [[each.label, each.saved_as] for each in self.estimators]}
@@ -124,11 +124,14 @@ def _default_estimators(study: Study) -> list[Estimator]:
         also_shown.append(Shown.FOR_RANKINGS)
     if all(isinstance(environment, Slate) for environment in environments):
         also_shown.append(Shown.FOR_SLATES)
-    names = catalog.defaults(*also_shown, has_model=all(map(_has_model, study.settings)))
+    names = catalog.defaults(*also_shown, has_model=all(_has_model(study, setting) for setting in study.settings))
     return [Estimator.built_in(name) for name in names]
 
 
-def _has_model(setting: Setting) -> bool:
+def _has_model(study: Study, setting: Setting) -> bool:
+    if study.preparation is not None:
+        return samplers.sampler_for(study, [], setting).shape().expected is not None
+
     sampler = setting.sampler()
     if sampler.flaws.model_quality is not None:
         return True

@@ -90,7 +90,9 @@ class Jobs:
         """The job of one setting, with its true values and all else that is fixed before its repetitions."""
         plan = self._plan
         setting = plan.study.settings[index]
-        sampler = samplers.sampler_for(plan.estimators, setting, plan.study.seed)
+        sampler = samplers.sampler_for(plan.study, plan.estimators, setting)
+        if index == 0 and plan.study.preparation is not None:
+            plan.study.preparation.warn_of_stale_weights(sampler)
         kernel = plan.kernel(sampler, is_first=index == 0)
         slots = stacks.count_slots(sampler, len(self._of_same_shape(index)), kernel.bytes_per_slot)
         job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots)
@@ -112,7 +114,8 @@ class Jobs:
         return dataclasses.replace(job, fixed=[fixed])
 
     def _shape_of(self, setting: Setting) -> Hashable:
-        return samplers.sampler_for(self._plan.estimators, setting, self._plan.study.seed).form()
+        """Logs of one form are prepared by one program too."""
+        return setting.sampler(whole=samplers.need_whole_logs(self._plan.study, self._plan.estimators)).form()
 
     def _of_same_shape(self, index: int) -> list[int]:
         return self._by_shape[self._shapes[index]]

@@ -18,7 +18,7 @@ from dcips_jax.studies.spec import saved_study
 
 def record_of(plan: Plan) -> RunRecord:
     return RunRecord(
-        study=plan.study.describe(plan.command, **plan.saved_options()),
+        study=plan.study.describe(plan.command, **plan.saved_options(), **plan.study.saved_log_options()),
         repetitions=plan.length.repetitions,
         precision=plan.length.precision,
         definitions=plan.definitions(),
@@ -41,8 +41,8 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
     A run with code of the user's own never gets that, since its code may have changed too.
     """
     folder = RunFolder(Path(out))
-    has_own_estimator = any(estimator.is_own for estimator in plan.estimators)
-    if has_own_estimator or not all(map(is_built_in, plan.study.environments)) or not folder.has_manifest():
+    has_code = plan.study.preparation is not None or any(estimator.is_own for estimator in plan.estimators)
+    if has_code or not all(map(is_built_in, plan.study.environments)) or not folder.has_manifest():
         return None
 
     manifest = folder.read_manifest()
@@ -57,10 +57,12 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
 
 
 def _digests(plan: Plan) -> Digests:
-    """Digest the user's own environments, and the estimators that are functions of whole arrays."""
+    """Digest the user's own environments, any preparation, and the estimators that are functions of whole arrays."""
     by_name = collections.defaultdict(list)
     for setting in plan.study.settings:
-        sampler = samplers.sampler_for(plan.estimators, setting, seed=0)
+        sampler = samplers.sampler_for(plan.study, plan.estimators, setting)
+        if sampler.preparation is not None:
+            by_name["prepare"].append(sampler.preparation.digest)
         # An environment's own digest leaves out what it gives in whole logs.
         if sampler.whole and not is_built_in(setting.environment):
             by_name["sample_log"].append(own_digest(sampler))

@@ -1,5 +1,6 @@
 """The logs that a study draws for its estimators, checked against what those need."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Sequence
 
 from dcips_jax.backend import numerics, pruning
@@ -7,20 +8,28 @@ from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import InputError
+from dcips_jax.fingerprints import Pinned
 from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.studies.spec.settings import Setting
+from dcips_jax.studies.spec.study import Study
 
 MAX_NUMBERS_READ = 2**27  # Of one whole log.
 
 
-def need_whole_logs(estimators: Collection[Estimator]) -> bool:
-    return any(estimator.needs_whole_log for estimator in estimators)
+def need_whole_logs(study: Study, estimators: Collection[Estimator]) -> bool:
+    return study.preparation is not None or any(estimator.needs_whole_log for estimator in estimators)
 
 
-def sampler_for(estimators: Collection[Estimator], setting: Setting, seed: int, stream: int = LOG_STREAM) -> Sampler:
-    """The sampler of a seed's logs, which are whole if an estimator needs that."""
-    return setting.sampler(seed, stream, whole=need_whole_logs(estimators))
+def sampler_for(study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Sampler:
+    """The sampler of the logs that the estimators see."""
+    return prepared(study, setting.sampler(study.seed, stream, whole=need_whole_logs(study, estimators)))
+
+
+def prepared(study: Study, sampler: Sampler) -> Sampler:
+    if study.preparation is None:
+        return sampler
+    return study.preparation.attach(sampler, study.call_id)
 
 
 def check_sampler(estimators: Collection[Estimator], sampler: Sampler, held_at_once: bool = True) -> None:
@@ -31,9 +40,16 @@ def check_sampler(estimators: Collection[Estimator], sampler: Sampler, held_at_o
 
 
 def held_numbers(functions: Sequence[Callable[[Draw], PyTree]], sampler: Sampler) -> int:
-    """How many numbers of a log are held at once: its weights, or the most that one of these functions reads."""
-    weights = sampler.rounds * sampler.shape().weights.shape[1]
-    return max([weights, *(numbers_read(function, sampler) for function in functions)])
+    """How many numbers of a log are held at once: its weights, or the most that a function or a preparation reads."""
+    counts = [sampler.rounds * sampler.shape().weights.shape[1]]
+    counts += [numbers_read(function, sampler) for function in functions]
+    if sampler.preparation is not None:
+        counts.append(numbers_read(_columns_after(sampler.preparation), dataclasses.replace(sampler, preparation=None)))
+    return max(counts)
+
+
+def _columns_after(preparation: Pinned) -> Callable[[Draw], PyTree]:
+    return lambda log: log_forms.columns_of(preparation.value(log))
 
 
 def numbers_read(function: Callable[[Draw], PyTree], sampler: Sampler) -> int:
@@ -47,7 +63,7 @@ def numbers_read(function: Callable[[Draw], PyTree], sampler: Sampler) -> int:
     if count > MAX_NUMBERS_READ:
         most_rounds = MAX_NUMBERS_READ * sampler.rounds // count
         raise InputError(
-            f"The estimator reads {count:,} numbers of each log, and the limit is {MAX_NUMBERS_READ:,}; use at most "
+            f"The study reads {count:,} numbers of each log, and the limit is {MAX_NUMBERS_READ:,}; use at most "
             f"{most_rounds:,} rounds, or fewer actions."
         )
     return count

@@ -19,7 +19,7 @@ from dcips_jax.studies.spec.estimators import Missing
 from dcips_jax.studies.spec.settings import Labels, Setting, find_file_kind
 from dcips_jax.tables.write import jsonable
 
-_SAVED_OPTIONS = ("seed", "measures", "lift", "grid")
+_SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
 
 

@@ -1,6 +1,7 @@
 """A study: which environments to simulate, how often, and what else the user asked for."""
 
 import dataclasses
+import functools
 import importlib.util
 import os
 from collections.abc import Collection, Mapping, MutableSequence
@@ -22,7 +23,9 @@ from dcips_jax.environments.replay import Recorded, replay_notices
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
 from dcips_jax.fingerprints import Json, unique_id
 from dcips_jax.grids import Grid
+from dcips_jax.kernels.preparation import Preparation
 from dcips_jax.studies.spec import saved_study
+from dcips_jax.studies.spec.preparation import resolve_preparation
 from dcips_jax.studies.spec.settings import Labels, Setting
 from dcips_jax.studies.spec.study_file import BUNDLED, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable
@@ -31,6 +34,9 @@ MAX_TABLE_ROWS = 2**24
 
 StudySource = Environment | Mapping[str, Any] | str | os.PathLike[str] | None
 Seed = int | jax.Array  # An integer, or a JAX key.
+
+#: The options that say how logs are made. Every study that simulates logs reads them.
+OPTIONS_OF_LOGS = ("repetitions", "generator", "prepare")
 
 _CLIP_AXES = ("upper", "lower")
 _MANIFEST = "run.json"
@@ -61,6 +67,22 @@ class Study:
     @property
     def has_independent_rounds(self) -> bool:
         return all(environment.rounds_are_independent() for environment in self.environments)
+
+    @property
+    def has_population(self) -> bool:
+        """Whether the errors on every setting's logs follow from one population of rounds."""
+        return self.has_independent_rounds and self.preparation is None
+
+    @functools.cached_property
+    def preparation(self) -> Preparation | None:
+        return resolve_preparation(self.options.get("prepare"))
+
+    def saved_log_options(self) -> dict[str, Json]:
+        """Those of `OPTIONS_OF_LOGS` that fix the value of a repetition, and that no setting holds."""
+        saved: dict[str, Json] = {}
+        if self.preparation is not None:
+            saved["prepare"] = [step.saved_as for step in self.preparation.steps]
+        return saved
 
     def repetitions(self, default: int = 10_000) -> int:
         given = self.options.get("repetitions", default)
@@ -101,7 +123,7 @@ class Study:
             if self._any_environment_sets(qualifier) and not self._any_environment_sets(qualified):
                 reasons[qualifier] = f"it only qualifies {qualified}"
 
-        if self._any_environment_sets("model_quality") and not uses_model:
+        if self._any_environment_sets("model_quality") and not uses_model and "prepare" not in self.options:
             reasons["model_quality"] = "no estimator of this run uses a reward model"
 
         has_linear_bandit = any(isinstance(environment, LinearBandit) for environment in self.environments)

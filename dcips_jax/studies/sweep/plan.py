@@ -21,12 +21,12 @@ from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.spec.estimators import resolve_estimator
 from dcips_jax.studies.spec.saved_study import own_digest_name
-from dcips_jax.studies.spec.study import Study
+from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
 from dcips_jax.studies.sweep.axes import parse_axes
 from dcips_jax.studies.sweep.tables import sweep_tables
 
 MAX_KEPT_ESTIMATES = 2**27
-_USED_OPTIONS = ("estimator", "grid", "measures", "repetitions", "precision", "generator")
+_USED_OPTIONS = ("estimator", "grid", "measures", "precision", *OPTIONS_OF_LOGS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class SweepPlan(Plan):
         cells: Cells
         if self.estimator.is_plain_dcips:
             cells = ClipCells(upper=self.axes["upper"], lower=self.axes["lower"])
-            held_numbers = 1
+            held_numbers = 1 if sampler.preparation is None else samplers.held_numbers([], sampler)
         else:
             cells = function_cells(self.estimator, self.axes, sampler, self.study.call_id)
             held_numbers = samplers.held_numbers([cells.row], sampler)
@@ -86,7 +86,7 @@ class SweepPlan(Plan):
         failed = table.height - table["mse"].is_finite().sum()
         if failed:
             warn("not-finite", f"the estimator gave NaN or inf on some logs, in {failed:,} of the cells.")
-        has_population = self.study.has_independent_rounds and self.estimator.name in ("ips", "cips", "dcips")
+        has_population = self.study.has_population and self.estimator.name in ("ips", "cips", "dcips")
         unreliable.announce(self.length.cap, has_population)
 
     def saved_options(self) -> dict[str, Json]:

@@ -9,6 +9,7 @@ from dcips_jax.grids import Grid
 from dcips_jax.studies.montecarlo.driver import run_plan
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.estimators import Spelling
+from dcips_jax.studies.spec.preparation import Steps
 from dcips_jax.studies.spec.study import Seed, StudySource, resolve
 from dcips_jax.studies.sweep.plan import SweepPlan
 
@@ -26,6 +27,7 @@ def sweep(
     rounds: int | None = None,
     seed: Seed | None = None,
     generator: str | None = None,
+    prepare: Steps | None = None,
     keep_estimates: bool = False,
     out: str | os.PathLike[str] | None = None,
     scheduler: object = None,
@@ -49,6 +51,8 @@ def sweep(
         rounds: The length of each log.
         seed: An integer or a JAX key. Repetition i depends on the seed and i alone.
         generator: "fast" draws other logs from the same linear bandit, in less time.
+        prepare: What to do to each whole log, once, before the estimators see it: a JAX function from a `Log` to a
+            `Log`, such as `fit_rewards`, that function's name, or a list of them.
         keep_estimates: Also return every repetition's estimates.
         out: A run folder to save to, resume from, or extend.
         scheduler: A Dask scheduler's address, or a `distributed.Client`.
@@ -76,6 +80,7 @@ def sweep(
         measures=measures,
         precision=precision,
         generator=generator,
+        prepare=prepare,
     )
     plan = SweepPlan.of(resolved)
     if keep_estimates:

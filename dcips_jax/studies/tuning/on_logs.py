@@ -111,7 +111,7 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
     all_samplers = []
     sizes = []
     for setting in study.settings:
-        sampler = samplers.sampler_for([space.estimator], setting, study.seed, TUNING_STREAM)
+        sampler = samplers.sampler_for(study, [space.estimator], setting, TUNING_STREAM)
         samplers.check_sampler([space.estimator], sampler)
         all_samplers.append(sampler)
 
@@ -173,6 +173,7 @@ def _judge(study: Study, space: Space, parameters: dict[str, float]) -> pl.DataF
             estimators={"tuned": space.estimator.with_constants(parameters)},
             repetitions=study.repetitions(default=_JUDGING_LOGS),
             seed=study.seed,
+            prepare=study.options.get("prepare"),
         )
 
     table = comparison.table

@@ -16,7 +16,8 @@ from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator
 from dcips_jax.studies.montecarlo.samplers import sampler_for
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
-from dcips_jax.studies.spec.study import Seed, Study, StudySource, resolve
+from dcips_jax.studies.spec.preparation import Steps
+from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Seed, Study, StudySource, resolve
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
 from dcips_jax.studies.tuning.on_logs import tune_on_logs
 from dcips_jax.studies.tuning.on_populations import tune_on_populations
@@ -24,8 +25,6 @@ from dcips_jax.studies.tuning.search import MAX_STEPS
 from dcips_jax.studies.tuning.spaces import REPORTED, check_start, clip_space, estimator_space
 
 MAX_TUNED_SETTINGS = 300
-
-_OPTIONS_OF_LOGS = ("repetitions", "generator")  # Only a tuning on simulated logs reads these.
 
 
 def tune(
@@ -40,11 +39,12 @@ def tune(
     seed: Seed | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
+    prepare: Steps | None = None,
 ) -> Result:
     """Find one set of an estimator's parameters that does well in every setting of a study.
 
     dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Any other
-    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, or with repeated users or clusters.
+    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `prepare`, repeated users or clusters.
 
     Args:
         study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
@@ -63,6 +63,7 @@ def tune(
             simulated logs.
         steps: The number of the optimiser's steps; L-BFGS rounds it up to a multiple of four. On simulated logs, up
             to half as many more may go to better points that a survey finds.
+        prepare: As for `sweep`. The logs are prepared once, and not at each step.
 
     Returns:
         A `Result` with the `parameters` that were found. Its table has a row for each setting, with the hard
@@ -86,7 +87,7 @@ def tune(
         optimizer=optimizer,
         steps=check_integer("steps", steps, 1, MAX_STEPS),
     )
-    resolved = resolve(study, rounds, seed=seed, repetitions=repetitions)
+    resolved = resolve(study, rounds, seed=seed, repetitions=repetitions, prepare=prepare)
     tuned = Estimator.built_in("dcips") if estimator is None else resolve_estimator(estimator)
     check_integer("The number of settings to tune for", len(resolved.settings), 1, MAX_TUNED_SETTINGS)
 
@@ -105,16 +106,18 @@ def tune(
 
     return Result(
         table=resolved.tidy(_setting_tables(outcome)),
-        study=resolved.describe("tune", objective=method.objective, estimator=tuned.saved_as),
+        study=resolved.describe(
+            "tune", objective=method.objective, estimator=tuned.saved_as, **resolved.saved_log_options()
+        ),
         trace=pl.DataFrame({"step": np.arange(len(outcome.losses)), **outcome.path, "loss": outcome.losses}),
         parameters=outcome.parameters,
     )
 
 
 def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object) -> TuningOutcome:
-    on_populations = study.has_independent_rounds and not bounds
+    on_populations = study.has_population and not bounds
 
-    study.warn_of_unused("tune", used=() if on_populations else _OPTIONS_OF_LOGS)
+    study.warn_of_unused("tune", used=() if on_populations else OPTIONS_OF_LOGS)
 
     if not on_populations:
         return tune_on_logs(study, clip_space(start, bounds), method)
@@ -128,11 +131,11 @@ def _tune_other(
     study: Study, method: TuningMethod, estimator: Estimator, start: object, bounds: object
 ) -> TuningOutcome:
     space = estimator_space(estimator, start, bounds)
-    study.warn_of_unused("tune", used=_OPTIONS_OF_LOGS, uses_model=estimator.may_use_model)
+    study.warn_of_unused("tune", used=OPTIONS_OF_LOGS, uses_model=estimator.may_use_model)
 
     if estimator.is_own:
         at_start = estimator.in_full_precision(check_start(start))
-        check_own_estimator(estimator, at_start, sampler_for([estimator], study.settings[0], study.seed))
+        check_own_estimator(estimator, at_start, sampler_for(study, [estimator], study.settings[0]))
 
     return tune_on_logs(study, space, method)
 
