@@ -1,4 +1,4 @@
-"""The types of arrays, and two ways to move them cheaply between the host and a device."""
+"""The types of arrays, their stacking, and two ways to move them cheaply between the host and a device."""
 
 import dataclasses
 import itertools
@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import PyTreeDef
@@ -24,6 +25,20 @@ AnyArray = np.ndarray | jax.Array
 ArrayType = tuple[tuple[int, ...], np.dtype]
 
 _ALIGNMENT = 64
+
+
+def stack(*leaves: AnyArray) -> AnyArray:
+    """Along a new first axis, in NumPy unless they are random keys."""
+    if jax.dtypes.issubdtype(jax.typeof(leaves[0]).dtype, jax.dtypes.prng_key):
+        return jnp.stack(leaves)
+    return np.stack(leaves)
+
+
+def as_weak_as(example: AnyArray, leaf: jax.Array) -> jax.Array:
+    """A Python float gives way to float32, and a stack of them does not. A draw's numbers can depend on that."""
+    if jax.typeof(example).weak_type:
+        return jnp.asarray(example).at[...].set(leaf)
+    return leaf
 
 
 def aligned(size: int, dtype: DTypeLike) -> np.ndarray:

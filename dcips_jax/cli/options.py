@@ -53,6 +53,7 @@ Seed = Annotated[int | None, Option(help="Default 0.")]
 Generator = Annotated[
     str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")
 ]
+Problems = Annotated[int | None, Option(help="Draw so many problems for each setting; each log has its own truth.")]
 Prepare = Annotated[
     str | None, Option(metavar="NAMES", help="Do these to each whole log first: fit_rewards, fit_propensities.")
 ]

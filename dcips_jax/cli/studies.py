@@ -29,6 +29,7 @@ def sweep(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     generator: options.Generator = None,
+    problems: options.Problems = None,
     prepare: options.Prepare = None,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -51,6 +52,7 @@ def compare(
     rounds: options.Rounds = None,
     seed: options.Seed = None,
     generator: options.Generator = None,
+    problems: options.Problems = None,
     prepare: options.Prepare = None,
     out: options.Out = None,
     plot: options.Plot = None,
@@ -95,6 +97,7 @@ def tune(
         list[str] | None, Option(metavar="NAME=LOW,HIGH", help="Keep a parameter within these; repeatable.")
     ] = None,
     repetitions: options.Repetitions = None,
+    problems: options.Problems = None,
     prepare: options.Prepare = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,

@@ -33,6 +33,7 @@ class _Study(msgspec.Struct, kw_only=True):
     seed: int
     settings: Annotated[list[_Setting], msgspec.Meta(min_length=1)]
     measures: list[str] = []
+    problems: _Count | None = None
     prepare: list[dict[str, Json]] = []
 
 

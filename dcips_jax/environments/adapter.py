@@ -33,10 +33,13 @@ class _Kindred:
     programs: dict[Hashable, Program] = dataclasses.field(default_factory=dict)
     templates: set[Pinned] = dataclasses.field(default_factory=set)  # Of the programs that are in use.
 
-    def program(self, sampler: Sampler, split: Split) -> Program:
+    def known_program(self, split: Split) -> Program | None:
         """Settings share one if they agree in all that it holds as a constant."""
         constants = self.latest.constants if self.latest else frozenset()
-        program = self.programs.get(split.without(constants).identity())
+        return self.programs.get(split.without(constants).identity())
+
+    def program(self, sampler: Sampler, split: Split) -> Program:
+        program = self.known_program(split)
         if program is None:
             program = find_program(sampler, split, like=self.latest)
             self.latest = program
@@ -56,14 +59,22 @@ class Adapter:
         self._asked: dict[tuple[type, str], object] = {}  # By the class, and the topic.
 
     def sampler(self, environment: Environment, seed: int, stream: int, whole: bool) -> Sampler:
-        if is_built_in(environment):
-            sampler = Sampler.of(environment, seed, whole)
-        else:
-            with self._lock, numerics.fixed_numerics():
-                if (id(environment), whole) not in self._own:
-                    self._own[id(environment), whole] = self._adapt(self.copy_of(environment), whole)
-                sampler = self._own[id(environment), whole]
+        return self.in_stream(self.adapted(environment, whole), seed, stream)
 
+    def adapted(self, environment: Environment, whole: bool, is_checked: bool = True) -> Sampler:
+        """Unless it `is_checked`, a user's environment takes the program of an earlier one like it, on trust."""
+        if is_built_in(environment):
+            return Sampler.of(environment, seed=0, whole=whole)
+
+        with self._lock, numerics.fixed_numerics():
+            if (id(environment), whole) not in self._own:
+                copy = self.copy_of(environment)
+                trusted = None if is_checked else self._with_known_program(copy, whole)
+                self._own[id(environment), whole] = trusted or self._adapt(copy, whole)
+            return self._own[id(environment), whole]
+
+    def in_stream(self, sampler: Sampler, seed: int, stream: int) -> Sampler:
+        """An adapted sampler, ready to draw the logs of one of a seed's streams."""
         with numerics.fixed_numerics():
             sampler = jax.tree.map(_on_device_if_large, sampler)
         return dataclasses.replace(sampler, key=streams.stream_key(seed, stream))
@@ -84,6 +95,14 @@ class Adapter:
         """Whether the study asks this of the environment's class for the first time."""
         mark = object()
         return self._asked.setdefault((type(environment), topic), mark) is mark
+
+    def _with_known_program(self, copy: Environment, whole: bool) -> Sampler | None:
+        split = Split.of(copy)
+        kindred = self._kindred.get((split.identity(), whole))
+        program = kindred.known_program(split) if kindred else None
+        if program is None:
+            return None
+        return dataclasses.replace(Sampler.of(copy, seed=0, whole=whole), simulator=program.for_setting(split))
 
     def _adapt(self, copy: Environment, whole: bool) -> Sampler:
         sampler = Sampler.of(copy, seed=0, whole=whole)

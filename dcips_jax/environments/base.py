@@ -4,15 +4,16 @@ import dataclasses
 import inspect
 import types
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dcips_jax.backend import threefry
 from dcips_jax.backend.internals import is_traced
-from dcips_jax.environments import pytrees
+from dcips_jax.environments import draws, pytrees
 from dcips_jax.environments.flaws import NO_FLAWS, Flaws
 from dcips_jax.environments.simulator import Draw, Population
 from dcips_jax.errors import InputError, check_integer, check_number
@@ -135,6 +136,8 @@ class Environment:
             return log.rewards, log.weights
 
         if not _overrides(self, "sample_details"):
+            if _overrides(self, "draw_problem"):
+                raise InputError(f"{type(self).__name__} only draws problems. Give sweep, compare or tune `problems`.")
             raise NotImplementedError(f"{type(self).__name__} must define sample(self, key, rounds), or sample_log.")
         drawn = self.sample_details(key, rounds)
         return drawn.rewards, drawn.weights
@@ -177,6 +180,39 @@ class Environment:
             True
         """
         return None
+
+    def draw_problem(self, key: Array) -> "Environment":
+        """Draw one of the problems of a study that has `problems`. Define it in a class of your own.
+
+        Studies call it once for each problem, outside `jit`, so it may use NumPy or fit a model. The problems may
+        differ only in floats and arrays. They take this environment's `rounds` and flaws, unless they set their own.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            The problem, as an environment of any class. By default it is this one, with another `problem_seed`.
+
+        Example:
+            >>> import jax
+            >>> import dcips_jax as dc
+            >>> problem = dc.Synthetic(actions=3).draw_problem(jax.random.key(0))
+            >>> problem.actions, problem.problem_seed == 0
+            (3, False)
+        """
+        seed = getattr(self, "problem_seed", None)
+        if "problem_seed" not in self.__dataclass_fields__ or seed is None:
+            raise InputError(
+                f"This {self.kind_name} environment is one problem. Many need a problem_seed, a Tabular whose tables "
+                "have a first axis of problems, or a class that defines draw_problem(self, key)."
+            )
+        if is_traced(key):
+            raise InputError("A problem_seed cannot be traced; call draw_problem outside jit and vmap.")
+
+        with np.errstate(over="ignore"):
+            new_seed, _ = threefry.threefry(np.asarray(draws.key_words(key)), np.uint32(seed % 2**32))
+        changes: dict[str, Any] = {"problem_seed": int(new_seed)}
+        return dataclasses.replace(self, **changes)
 
     # The built-in environments define the methods below, and yours need not.
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dcips_jax.backend import batching, numerics, threefry
+from dcips_jax.backend import arrays, batching, numerics, threefry
 from dcips_jax.backend.arrays import AnyArray, PyTree
 from dcips_jax.environments import built_in, draws, pytrees
 from dcips_jax.environments.base import Environment, flaws_of
@@ -94,6 +94,15 @@ def _drawn_population(simulator: Simulator, flaws: Flaws, key: Array, size: int)
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class ProblemStack:
+    """What differs between the problems of a sampler."""
+
+    differing: dict[int, AnyArray]  # By its place among the leaves of `Sampler.problem`. Problems are the first axis.
+    count: int = dataclasses.field(metadata=pytrees.STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampler:
     """An endless sequence of logs, numbered by repetition."""
 
@@ -106,6 +115,7 @@ class Sampler:
     features: PyTree = None  # Of a built-in environment, for whole logs.
     kind_name: str = dataclasses.field(default="", metadata=pytrees.STATIC)  # The environment's, for messages.
     preparation: Pinned | None = None  # Of a function from a whole `Draw` to another. Only `log` applies it.
+    problems: ProblemStack | None = None  # If it has many. Its other fields are then those of the first.
 
     @classmethod
     def of(cls, environment: Environment, seed: int, whole: bool = False) -> Self:
@@ -130,6 +140,22 @@ class Sampler:
         )
 
     @property
+    def problem(self) -> tuple[Simulator, Flaws, PyTree]:
+        """All that may differ between problems."""
+        return self.simulator, self.flaws, self.features
+
+    def _of_problem(self, repetition: Array) -> Self:
+        """The sampler of the one problem that this repetition is of."""
+        if self.problems is None:
+            return self
+
+        leaves, structure = jax.tree.flatten(self.problem)
+        for place, stacked in self.problems.differing.items():
+            leaves[place] = arrays.as_weak_as(leaves[place], jnp.asarray(stacked)[repetition % self.problems.count])
+        simulator, flaws, features = jax.tree.unflatten(structure, leaves)
+        return dataclasses.replace(self, simulator=simulator, flaws=flaws, features=features, problems=None)
+
+    @property
     def blocks(self) -> int:
         """The number of blocks in a log. One whose rounds depend on each other is drawn at once."""
         if not self.is_independent:
@@ -146,6 +172,9 @@ class Sampler:
 
     def block(self, repetition: Array, block: Array | int) -> Draw:
         """One block of one log, shaped (block_size, positions). Rounds past the log's end have reward zero."""
+        if self.problems is not None:
+            return self._of_problem(repetition).block(repetition, block)
+
         log_key = threefry.fold_in(self.key, repetition)
         key = threefry.fold_in(log_key, block)
 
@@ -161,6 +190,9 @@ class Sampler:
 
     def log(self, repetition: Array) -> Draw:
         """One whole log, shaped (rounds, positions)."""
+        if self.problems is not None:
+            return self._of_problem(repetition).log(repetition)
+
         log = self._joined_blocks(repetition)
         return log if self.preparation is None else self.preparation.value(log)
 

@@ -14,7 +14,6 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
-from dcips_jax.theory.values import Truth
 
 #: By name, one setting's totals over some repetitions. They merge by addition, and run folders store them.
 Sums = dict[str, np.ndarray]
@@ -45,14 +44,14 @@ class Kernel(Protocol):
     def rows(self, stack: Stack, start: int, stop: int) -> Sequence[AnyArray]:
         """For each sampler, a row for each repetition in [start, stop), and then any padding."""
 
-    def sums(self, rows: AnyArray, count: int, fixed: Fixed) -> Mapping[str, AnyArray]:
-        """The sums over the first `count` rows."""
+    def sums(self, rows: AnyArray, start: int, count: int, fixed: Fixed) -> Mapping[str, AnyArray]:
+        """The sums over the first `count` rows, of which the first is that of repetition `start`."""
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
         """Each log's estimate for every row of the setting's table."""
 
-    def fixed(self, pilot_rows: np.ndarray, truth: Truth) -> Fixed:
-        """What `sums` measures from."""
+    def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
+        """What `sums` measures from: the entries that hold the true values, and any others."""
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:
         """How far each kind of rare round moves the estimates on the first sampler's logs; see `planting`."""
@@ -92,7 +91,8 @@ class Job:
     def sums(self, start: int, stop: int) -> list[Mapping[str, AnyArray]]:
         """Each setting's sums over the repetitions in [start, stop), which must be within the kernel's capacity."""
         by_setting = self.kernel.rows(self.stack, start, stop)
-        return [self.kernel.sums(rows, stop - start, fixed) for rows, fixed in zip(by_setting, self.fixed, strict=True)]
+        with_fixed = zip(by_setting, self.fixed, strict=True)
+        return [self.kernel.sums(rows, start, stop - start, fixed) for rows, fixed in with_fixed]
 
     def first_rows(self, count: int) -> np.ndarray:
         """The rows of the first setting's first `count` repetitions."""

@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import compiling, hardware
-from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.backend import arrays, compiling, hardware
 from dcips_jax.environments.streams import Sampler
 
 T = TypeVar("T")
@@ -41,7 +40,7 @@ class Stack:
         stacked = None
         if slots > 1:
             padded = [*samplers] + [first] * (slots - len(samplers))
-            stacked = jax.tree.map(_stack, *map(_without_key, padded))
+            stacked = jax.tree.map(arrays.stack, *map(_without_key, padded))
         return cls(first=first, stacked=stacked, count=len(samplers), slots=slots)
 
     def map(self, function: Callable[[Sampler], T]) -> T:
@@ -56,25 +55,12 @@ class Stack:
         def fill(slot: Array, results: T) -> T:
             # A loop that read its parameters from the stack would not be vectorised.
             setting = compiling.materialise(jax.tree.map(lambda leaf: leaf[slot], self.stacked))
-            setting = jax.tree.map(_as_weak_as, _without_key(self.first), setting)
+            setting = jax.tree.map(arrays.as_weak_as, _without_key(self.first), setting)
             return jax.tree.map(lambda table, leaf: table.at[slot].set(leaf), results, of_setting(setting))
 
         shapes = of_setting.eval_shape(_without_key(self.first))
         empty = jax.tree.map(lambda leaf: jnp.zeros((self.slots, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(0, self.count, fill, empty)
-
-
-def _stack(*leaves: AnyArray) -> AnyArray:
-    if jax.dtypes.issubdtype(jax.typeof(leaves[0]).dtype, jax.dtypes.prng_key):
-        return jnp.stack(leaves)
-    return np.stack(leaves)
-
-
-def _as_weak_as(example: Array, leaf: Array) -> Array:
-    """A Python float gives way to float32, and a stack of them does not. A draw's numbers can depend on that."""
-    if jax.typeof(example).weak_type:
-        return jnp.asarray(example).at[...].set(leaf)
-    return leaf
 
 
 def _without_key(sampler: Sampler) -> Sampler:

@@ -190,7 +190,7 @@ class TrainingSet(NamedTuple):
     """Simulated logs of one setting. Stacked along a new first axis, it holds several settings of one shape."""
 
     logs: PyTree  # Each array is shaped (repetitions, rounds, ...).
-    values: AnyArray | float  # The setting's true value.
+    values: AnyArray  # (repetitions,): each log's true value.
 
 
 def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[TrainingSet]) -> Array:
@@ -200,7 +200,7 @@ def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[Training
         @jax.checkpoint
         def square_errors(repetition: Array) -> Array:
             log = jax.tree.map(lambda array: array[repetition], setting.logs)
-            return (estimates(log) - setting.values) ** 2
+            return (estimates(log) - setting.values[repetition]) ** 2
 
         largest = max(jax.tree.leaves(setting.logs), key=jnp.size)
         cost_in_rounds = largest[0].size // _STORED_ROUNDS_FACTOR + 1

@@ -48,7 +48,7 @@ def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: b
         if _tables_agree(summed, integral):
             while not is_declared and _needs_more(summed, integral, rounds):
                 integral = with_doubled_means(summed, integral)
-            return integral
+            return integral._replace(is_summed=True)
         are_tables_wrong = True
 
     drawn = summed._replace(actions=0)

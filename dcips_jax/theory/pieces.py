@@ -47,6 +47,7 @@ class Integral(NamedTuple):
     pieces: int | None = None  # In each replicate.
     are_tables_wrong: bool = False  # Whether the draws contradict a sum over the actions, which is then not used.
     values: AnyArray | None = None  # (replicates, 2): `Simulator.values`, if there are any.
+    is_summed: bool = False  # Whether a user's tables were summed over their actions.
 
 
 class Pieces(NamedTuple):
@@ -70,7 +71,7 @@ def of_built_in(simulator: Pinned, device: jax.Device) -> Integral:
     sample = Sample(simulator=simulator.value, flaws=NO_FLAWS, key=KEY)
     replicates, outlines = zip(*sample.map(lambda population: _reduce(population, population)), strict=True)
     values = sample_values(simulator.value, KEY, _value_contexts(simulator.value))
-    return Integral(replicates=_stack(replicates), outline=_mean_outline(outlines), values=values)
+    return Integral(replicates=stack(replicates), outline=mean_outline(outlines), values=values)
 
 
 def _value_contexts(simulator: Simulator) -> int:
@@ -109,9 +110,9 @@ def of_first(pieces: Pieces, count: int) -> Integral:
     numbers = range(REPLICATES * (count // 2), REPLICATES * count)
     replicates, outlines, evidence = zip(*pool.map_on_threads(run, numbers), strict=True)
     later = Integral(
-        replicates=_pooled(_stack(replicates)),
-        outline=_mean_outline(outlines),
-        evidence=jax.tree.map(lambda column: _by_replicate(column).mean(0), _stack(evidence)),
+        replicates=_pooled_by_replicate(stack(replicates)),
+        outline=mean_outline(outlines),
+        evidence=jax.tree.map(lambda column: _by_replicate(column).mean(0), stack(evidence)),
         pieces=count,
     )
     if count == 1:
@@ -120,16 +121,16 @@ def of_first(pieces: Pieces, count: int) -> Integral:
     earlier = of_first(pieces, count // 2)
     both = jax.tree.map(lambda *halves: np.concatenate(halves), earlier.replicates, later.replicates)
     return later._replace(
-        replicates=_pooled(both),
-        outline=_mean_outline([earlier.outline, later.outline]),
-        evidence=_midway(earlier.evidence, later.evidence),
+        replicates=_pooled_by_replicate(both),
+        outline=mean_outline([earlier.outline, later.outline]),
+        evidence=midway(earlier.evidence, later.evidence),
     )
 
 
 def with_doubled_means(pieces: Pieces, integral: Integral) -> Integral:
     """A sum over the actions, with its means from twice the pieces. Those need no drawn action, and so are cheap."""
     assert integral.pieces is not None
-    means = _midway(integral.replicates.means, _later_means(pieces, integral.pieces))
+    means = midway(integral.replicates.means, _later_means(pieces, integral.pieces))
     return integral._replace(replicates=integral.replicates._replace(means=means), pieces=2 * integral.pieces)
 
 
@@ -141,7 +142,7 @@ def _later_means(pieces: Pieces, count: int) -> Means:
                 _summed_means(pieces.simulator.value, KEY, replicate, count, size=pieces.drawn_weights)
             )
 
-    return _stack(list(pool.map_on_threads(run, range(REPLICATES))))
+    return stack(list(pool.map_on_threads(run, range(REPLICATES))))
 
 
 @functools.partial(compiling.jit, static=("size",), draws=True, sums=True)
@@ -203,7 +204,7 @@ def _reduce(population: Population, tail: Population) -> tuple[Replicate, Outlin
         return replicate, Outline.of_replicate(tail)
 
 
-def _stack(records: Sequence[T]) -> T:
+def stack(records: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *records)
 
 
@@ -212,8 +213,13 @@ def _by_replicate(column: AnyArray) -> AnyArray:
     return column.reshape(-1, REPLICATES, *column.shape[1:])
 
 
-def _pooled(pieces: Replicate) -> Replicate:
-    means, least_weight, greatest_weight, least_reward, greatest_reward = jax.tree.map(_by_replicate, pieces)
+def _pooled_by_replicate(pieces: Replicate) -> Replicate:
+    return pooled(jax.tree.map(_by_replicate, pieces))
+
+
+def pooled(pieces: Replicate) -> Replicate:
+    """Over the first axis."""
+    means, least_weight, greatest_weight, least_reward, greatest_reward = pieces
     return Replicate(
         means=jax.tree.map(lambda column: column.mean(0), means),
         least_weight=least_weight.min(0),
@@ -223,10 +229,10 @@ def _pooled(pieces: Replicate) -> Replicate:
     )
 
 
-def _mean_outline(outlines: Sequence[Outline]) -> Outline:
+def mean_outline(outlines: Sequence[Outline]) -> Outline:
     with np.errstate(all="ignore"):
         return Outline.join(outlines).scaled(mass=1 / len(outlines)).condensed()
 
 
-def _midway(first: T, second: T) -> T:
+def midway(first: T, second: T) -> T:
     return jax.tree.map(lambda one, other: (one + other) / 2, first, second)

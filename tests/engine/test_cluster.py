@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
+from polars.testing import assert_frame_equal
 from test_runs import GRID, SWEEP, assert_same
 
 import dcips_jax as dc
@@ -88,6 +89,17 @@ def test_a_cluster_survives_a_killed_worker(cli):
         on_cluster = dc.compare(dc.LinearBandit(), estimators=own, repetitions=300, scheduler=client)
         here = dc.compare(dc.LinearBandit(), estimators=own, repetitions=300)
         np.testing.assert_allclose(on_cluster.table["mse"], here.table["mse"], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_problems_and_a_users_preparation_travel_to_the_workers():
+    def fitted(log):
+        return dc.fit_rewards(log, folds=2)
+
+    options = {"estimator": "dr", "problems": 7, "prepare": fitted, "repetitions": 50, "chunk_size": 9}
+    with local_client(1) as client:
+        on_cluster = dc.sweep(dc.Synthetic(), **options, scheduler=client)
+    assert_frame_equal(on_cluster.table, dc.sweep(dc.Synthetic(), **options).table)
 
 
 def test_a_worker_of_another_version_is_refused():

@@ -17,11 +17,12 @@ from dcips_jax.kernels.compare import log_buffer, per_log
 from dcips_jax.kernels.compare.per_log import ESTIMATE_SIZE, Judgement, Wanted
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed, Sums
+from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
-from dcips_jax.theory.values import Truth
 
 _JUDGEMENT_SIZE = len(Judgement._fields)
+_UNGROUPED = ("warned", "failures", "verdicts", "width_square")  # No standard error is made from their sums by group.
 _ROUNDING = 1e-6  # Relative, of the true value.
 
 
@@ -65,9 +66,9 @@ class CompareKernel:
         by_slot = per_log.on_whole_logs(*arguments, count=self.capacity)
         return list(np.asarray(by_slot)[: stack.count])
 
-    def sums(self, rows: AnyArray, count: int, fixed: Fixed) -> Sums:
+    def sums(self, rows: AnyArray, start: int, count: int, fixed: Fixed) -> dict[str, AnyArray]:
         """Sum each term over the logs. Run folders store the sums under the terms' names."""
-        truth = Truth.from_fixed(fixed)
+        truth = LogTruths.of(fixed, start, count)
         estimates, judgement = self._split(np.asarray(rows)[:count])
         with np.errstate(all="ignore"):
             terms = self._estimator_terms(estimates, judgement, truth)
@@ -75,14 +76,15 @@ class CompareKernel:
                 terms |= _lift_terms(judgement, truth)
             sums = {name: by_log.sum(0) for name, by_log in terms.items()}
             sums["crossed"] = terms["square"].T @ terms["square"]  # (estimators, estimators)
-        return sums
+            grouped = {name: term for name, term in terms.items() if name not in _UNGROUPED}
+            return {**sums, **truth.group_sums(grouped, is_live=np.full(count, True))}
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
         estimates, _ = self._split(rows)
         return estimates[:, :, 0]
 
-    def fixed(self, pilot_rows: np.ndarray, truth: Truth) -> Fixed:
-        return truth.as_fixed()
+    def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
+        return truths
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:
         quantiles = Quantiles.for_units(self.rounds)
@@ -136,15 +138,16 @@ class CompareKernel:
         judgement = Judgement._make(rows[:, -_JUDGEMENT_SIZE:].T)
         return self._in_table_order(estimates), judgement
 
-    def _estimator_terms(self, estimates: np.ndarray, judgement: Judgement, truth: Truth) -> dict[str, np.ndarray]:
+    def _estimator_terms(self, estimates: np.ndarray, judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:
         """What each log adds to the estimators' sums. Each term is shaped (logs, estimators)."""
         value, low, high = np.moveaxis(estimates, -1, 0)
-        error = value - truth.target_value
+        target_value = np.asarray(truth.target_value)[:, None]
+        error = value - target_value
         lacks_interval = self.with_interval & (np.isnan(low) | np.isnan(high))
         return {
             "error": error,
             "square": error**2,
-            "covered": _covers(low, high, truth.target_value, truth),
+            "covered": _covers(low, high, target_value, size=target_value),
             "width": high - low,
             "width_square": (high - low) ** 2,
             "warned": np.broadcast_to(np.asarray(judgement.is_poor)[:, None], error.shape),
@@ -152,25 +155,25 @@ class CompareKernel:
         }
 
 
-def _lift_terms(judgement: Judgement, truth: Truth) -> dict[str, np.ndarray]:
+def _lift_terms(judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:
     """What each log adds to the lift's sums. Each term has a row for every log."""
     low = np.asarray(judgement.lift_low)
     high = np.asarray(judgement.lift_high)
     return {
-        "lift_covered": _covers(low, high, truth.lift, truth),
+        "lift_covered": _covers(low, high, truth.lift, size=truth.target_value),
         "lift_width": np.column_stack([high - low, (high - low) ** 2, judgement.plain_width]),
         "verdicts": np.column_stack([judgement.verdict == verdict for verdict in Verdict]),
     }
 
 
-def _covers(low: np.ndarray, high: np.ndarray, value: float, truth: Truth) -> np.ndarray:
-    """Whether each interval holds `value`.
+def _covers(low: np.ndarray, high: np.ndarray, value: AnyArray, size: AnyArray) -> np.ndarray:
+    """Whether each interval holds `value`, which was computed from numbers of about this `size`.
 
     An interval may miss by rounding alone if it is one point, or if the value is zero, where a lift's interval
     may end. Only those cases get slack, since slack for all would make coverage depend on the rewards' origin.
     """
-    rounding = _ROUNDING * abs(truth.target_value)
-    rounding_decides = (high - low <= rounding) | (abs(value) <= rounding)
+    rounding = _ROUNDING * np.abs(size)
+    rounding_decides = (high - low <= rounding) | (np.abs(value) <= rounding)
     slack = np.where(rounding_decides, rounding, 0)
     return (low - slack <= value) & (value <= high + slack)
 

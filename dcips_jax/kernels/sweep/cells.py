@@ -69,6 +69,14 @@ class ClipCells(NamedTuple):
         added = rows[:, len(self.upper) :]
         return (capped[:, :, None] + added[:, None, :]).reshape(len(rows), -1)
 
+    def shifted(self, rows: Array, shifts: Array) -> Array:
+        """The rows of estimates that have these (logs,) added in every cell."""
+        return rows.at[:, : len(self.upper)].add(shifts[:, None])
+
+    def capped_estimates(self, rows: Array) -> Array | None:
+        """Each log's estimate with no floor, shaped (logs, uppers), if the table has that."""
+        return rows[:, : len(self.upper)]
+
     def jumps(self, sampler: Sampler, rare: RareRounds, usual_row: np.ndarray) -> np.ndarray:
         """How far each kind of rare round moves a log's row, shaped (kinds, width). It replaces a usual round."""
         rewards = rare.rewards[..., None]
@@ -117,6 +125,12 @@ class FunctionCells:
 
     def estimates(self, rows: Table) -> Table:
         return rows
+
+    def shifted(self, rows: Array, shifts: Array) -> Array:
+        return rows + shifts[:, None]
+
+    def capped_estimates(self, rows: Array) -> Array | None:
+        return None
 
     def jumps(self, sampler: Sampler, rare: RareRounds, usual_row: np.ndarray) -> np.ndarray:
         return planting.jumps_on_first_log(Partial(FunctionCells.row, self), sampler, rare)

@@ -13,6 +13,7 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import loops
 from dcips_jax.kernels.job import Fixed, Sums
+from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep import histograms
 from dcips_jax.kernels.sweep.cells import Cells, FunctionCells
@@ -22,7 +23,13 @@ from dcips_jax.theory.values import Truth
 
 _MOST_SUMS_PER_CELL = 10  # Six crossed powers, and the measures.
 _MOST_SHARING_CELLS = 256  # Beside a function of more cells, drawing is a small part of the work.
-_READ_BY_SUMS = ("truth", "centre", "bin_location", "bin_width")  # The rest of `Fixed` has no one shape.
+_READ_BY_SUMS = (
+    "truth",
+    "centre",
+    "bin_location",
+    "bin_width",
+    "pilot_quantiles",
+)  # The rest of `Fixed` has no one shape.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,12 +39,13 @@ class SweepKernel:
     rounds: int
     cell_count: int
     held_numbers: int = 1
+    has_problems: bool = False
 
     @property
     def capacity(self) -> int:
         outputs = self.cells.width + 1  # A row may end with the mean reward.
-        if self.measures.names:
-            outputs = max(outputs, self.cell_count)  # Measures need every cell's estimate.
+        if self.measures.names or self.has_problems:
+            outputs = max(outputs, self.cell_count)  # Those need every cell's estimate.
         return loops.capacity(self.rounds, outputs)
 
     @property
@@ -63,19 +71,20 @@ class SweepKernel:
         by_slot = _rows(stack, self.cells, start, stop, count=self.capacity, with_reward=with_reward)
         return by_slot[: stack.count]
 
-    def sums(self, rows: AnyArray, count: int, fixed: Fixed) -> dict[str, Array]:
+    def sums(self, rows: AnyArray, start: int, count: int, fixed: Fixed) -> dict[str, AnyArray]:
         read = {name: fixed[name] for name in _READ_BY_SUMS if name in fixed}
-        return _sums(self.cells.without_code(), self.measures, read, rows, count)
+        return _sums(self.cells.without_code(), self.measures, read, rows, count, LogTruths.of(fixed, start, len(rows)))
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
         return self.cells.estimates(rows[:, : self.cells.width])
 
-    def fixed(self, pilot_rows: np.ndarray, truth: Truth) -> Fixed:
+    def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
         """The true values, the centre that rows are measured from, and the bins of any quantiles."""
-        fixed = truth.as_fixed()
+        fixed = dict(truths)
         fixed["centre"] = np.nan_to_num(pilot_rows[0, : self.cells.width], posinf=0, neginf=0)
         if self.measures.quantiles:
-            fixed |= self.measures.place_bins(self.estimates(pilot_rows) - truth.target_value)
+            errors = self.estimates(pilot_rows) - LogTruths.of(truths, 0, len(pilot_rows)).target_value[:, None]
+            fixed |= self.measures.place_bins(np.asarray(errors), self.has_problems)
         return fixed
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:
@@ -96,14 +105,27 @@ def _rows(stack: Stack, cells: Cells, start: Array, stop: Array, count: int, wit
 
 
 @compiling.jit
-def _sums(cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array) -> dict[str, Array]:
+def _sums(
+    cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array, truths: LogTruths
+) -> dict[str, AnyArray]:
     """Sum the powers and the measures over the first `count` rows. The others are padding."""
     is_live = jnp.arange(len(rows)) < count
     values = rows[:, : cells.width]
-    centred = jnp.where(is_live[:, None], values - fixed["centre"][None], 0)
+    estimates = cells.estimates(values)
 
-    sums = cells.sums(centred)
+    # The moments are measured from the problems' mean value, so each estimate moves by its own problem's gap to that.
+    gaps = Truth.from_fixed(fixed).target_value - jnp.asarray(truths.target_value)
+    centred = jnp.where(is_live[:, None], cells.shifted(values, gaps) - fixed["centre"][None], 0)
+    sums: dict[str, AnyArray] = dict(cells.sums(centred))
+
+    errors = estimates - truths.target_value[:, None]
+    terms = {"error": errors, "square": errors**2}
+    capped = cells.capped_estimates(values)
+    if capped is not None:
+        terms["capped_square"] = (capped - truths.target_value[:, None]) ** 2
+    sums |= truths.group_sums(terms, is_live)
+
     if measures.names:
         mean_rewards = rows[:, -1]
-        sums |= measures.sums(cells.estimates(values), mean_rewards, is_live, fixed)
+        sums |= measures.sums(estimates, mean_rewards, is_live, truths, fixed)
     return sums

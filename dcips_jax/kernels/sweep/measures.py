@@ -21,6 +21,7 @@ from jax import Array
 
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.kernels.problems import GroupSums, LogTruths
 from dcips_jax.kernels.sweep import histograms
 from dcips_jax.kernels.sweep.moments import standard_error
 from dcips_jax.theory.values import Truth
@@ -79,28 +80,39 @@ class Measures:
                 "use a smaller grid, or other measures."
             )
 
-    def place_bins(self, errors: np.ndarray) -> dict[str, np.ndarray]:
-        """The bins' entries in `fixed`, from the errors of the first repetitions, shaped (repetitions, cells)."""
-        bins = histograms.place_bins(errors)
-        return {"bin_location": np.asarray(bins.location), "bin_width": np.asarray(bins.width)}
+    def place_bins(self, errors: np.ndarray, has_problems: bool) -> dict[str, np.ndarray]:
+        """The bins' entries in `fixed`, from the errors of the first repetitions, shaped (repetitions, cells).
 
-    def sums(self, estimates: Array, mean_rewards: Array, live: Array, fixed: dict[str, Array]) -> dict[str, Array]:
+        A histogram for each problem would be too large. How often its errors are below the pilot's quantiles shows
+        how alike they are.
+        """
+        bins = histograms.place_bins(errors)
+        fixed = {"bin_location": np.asarray(bins.location), "bin_width": np.asarray(bins.width)}
+        if has_problems:
+            fixed["pilot_quantiles"] = np.quantile(errors, list(map(_level, self.quantiles)), axis=0)
+        return fixed
+
+    def sums(
+        self, estimates: Array, mean_rewards: Array, live: Array, truths: LogTruths, fixed: dict[str, Array]
+    ) -> dict[str, AnyArray]:
         """Sum each measure's terms over the repetitions that are `live`.
 
         `estimates` is (repetitions, cells). `mean_rewards`, one for each log, and `live` are (repetitions,).
         """
-        truth = Truth.from_fixed(fixed)
-        errors = estimates - truth.target_value
+        errors = estimates - truths.target_value[:, None]
         terms = {
             "mae": jnp.abs(errors),
             "overestimate": errors > 0,
-            "misrank": _prefers_worse_policy(estimates, mean_rewards[:, None], truth),
+            "misrank": _prefers_worse_policy(estimates, mean_rewards[:, None], truths.lift[:, None]),
         }
+        wanted = {name: term for name, term in terms.items() if name.removesuffix("_square") in self.names}
 
-        sums = {}
-        for name, term in terms.items():
-            if name.removesuffix("_square") in self.names:
-                sums[name] = jnp.where(live[:, None], term, 0).sum(0)
+        sums: dict[str, AnyArray] = {name: jnp.where(live[:, None], term, 0).sum(0) for name, term in wanted.items()}
+        if "pilot_quantiles" in fixed:
+            wanted |= {
+                name: errors <= fixed["pilot_quantiles"][place, None] for place, name in enumerate(self.quantiles)
+            }
+        sums |= truths.group_sums(wanted, live)
         if self.quantiles:
             sums["histogram"] = histograms.count_errors(errors, live, _saved_bins(fixed))
         return sums
@@ -110,17 +122,22 @@ class Measures:
     ) -> dict[str, np.ndarray]:
         """Each measure and its standard error, shaped like `mse`. They are NaN wherever the MSE is not finite."""
         truth = Truth.from_fixed(fixed)
+        groups = GroupSums.among(sums)
 
         columns = {}
         for name in self.names:
             if _is_quantile(name):
                 column = f"error_{name}"
-                level = float(name.removeprefix("q")) / 100
-                value, error = histograms.quantile(sums["histogram"], level, _saved_bins(fixed))
-                error = np.hypot(error, truth.target_value_se)
+                value, error = histograms.quantile(sums["histogram"], _level(name), _saved_bins(fixed))
+                if groups is None:
+                    error = np.hypot(error, truth.target_value_se)
+                else:
+                    error = error * _widening(groups, name, count)
             else:
                 column = name
                 value, error = _mean_and_error(name, sums, count, mse, truth)
+                if groups is not None:
+                    error = np.where(np.isnan(value), np.nan, groups.error(groups.terms[name]))
 
             columns[column] = _unless_failed(value, mse)
             columns[f"{column}_se"] = _unless_failed(error, mse)
@@ -147,9 +164,21 @@ def _is_quantile(name: str) -> bool:
     return _QUANTILE_NAME.fullmatch(name) is not None
 
 
-def _prefers_worse_policy(estimates: Array, mean_rewards: Array, truth: Truth) -> Array:
+def _level(quantile: str) -> float:
+    return float(quantile.removeprefix("q")) / 100
+
+
+def _widening(groups: GroupSums, quantile: str, count: int) -> np.ndarray:
+    """The error of the share of logs below the pilot's quantile, over what it would be if they were independent."""
+    share = groups.terms[quantile].sum(0) / count
+    if_independent = standard_error(share * (1 - share), count)
+    found = groups.error(groups.terms[quantile])
+    return np.divide(found, if_independent, out=np.ones_like(found), where=if_independent != 0)
+
+
+def _prefers_worse_policy(estimates: Array, mean_rewards: Array, true_lift: AnyArray) -> Array:
     estimated_lift = estimates - mean_rewards
-    margin = estimated_lift * jnp.sign(truth.lift)
+    margin = estimated_lift * jnp.sign(true_lift)
     is_tied = jnp.abs(margin) <= _ESTIMATE_ROUNDING * jnp.abs(mean_rewards)
     return (margin < 0) & ~is_tied
 

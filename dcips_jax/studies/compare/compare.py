@@ -22,6 +22,7 @@ def compare(
     rounds: int | None = None,
     seed: Seed | None = None,
     generator: str | None = None,
+    problems: int | None = None,
     prepare: Steps | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: object = None,
@@ -60,6 +61,7 @@ def compare(
         estimators=estimators,
         lift=lift,
         generator=generator,
+        problems=problems,
         prepare=prepare,
     )
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)

@@ -23,6 +23,7 @@ from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator, gives_interval
 from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
+from dcips_jax.studies.montecarlo.sources import first_problem
 from dcips_jax.studies.results.marks import notes_on_ips
 from dcips_jax.studies.spec.estimators import resolve_estimators
 from dcips_jax.studies.spec.saved_study import own_digest_name
@@ -60,7 +61,7 @@ class ComparePlan(Plan):
         for setting in study.settings:
             rounds = check_integer("rounds, for a comparison,", setting.environment.rounds, 2, MAX_ROUNDS)
             if rounds > _LONG_ROUNDS:
-                loops.check_size(setting.sampler(), whole=True)
+                loops.check_size(first_problem(study, setting).sampler(), whole=True)
         return cls(study=study, estimators=estimators, with_lift=with_lift, length=Length.of(study))
 
     def kernel(self, sampler: Sampler, is_first: bool) -> CompareKernel:
@@ -124,7 +125,9 @@ def _default_estimators(study: Study) -> list[Estimator]:
         also_shown.append(Shown.FOR_RANKINGS)
     if all(isinstance(environment, Slate) for environment in environments):
         also_shown.append(Shown.FOR_SLATES)
-    names = catalog.defaults(*also_shown, has_model=all(_has_model(study, setting) for setting in study.settings))
+    names = catalog.defaults(
+        *also_shown, has_model=all(_has_model(study, first_problem(study, setting)) for setting in study.settings)
+    )
     return [Estimator.built_in(name) for name in names]
 
 

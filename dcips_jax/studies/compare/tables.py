@@ -5,6 +5,8 @@ import polars as pl
 
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.kernels import problems
+from dcips_jax.kernels.problems import GroupSums
 from dcips_jax.kernels.sweep.moments import standard_error
 from dcips_jax.studies.montecarlo import reliability
 from dcips_jax.studies.montecarlo.plan import SettingTables
@@ -16,7 +18,8 @@ _TermMeans = dict[str, np.ndarray]
 
 def compare_tables(names: list[str], state: Checkpoint, rounds: int) -> SettingTables:
     """One setting's row for each estimator, and for each pair of them."""
-    truth = Truth.from_fixed(state.fixed)
+    truth = problems.mean_truth(state.fixed, state.done)
+    groups = GroupSums.among(state.sums)
     means = {name: total / state.done for name, total in state.sums.items()}
     with np.errstate(all="ignore"):
         columns = {
@@ -31,10 +34,12 @@ def compare_tables(names: list[str], state: Checkpoint, rounds: int) -> SettingT
         }
         if "verdicts" in means:
             columns |= _lift_columns(means, state.done, truth)
+        if groups is not None:
+            columns |= _errors_over_problems(groups, means)
 
         jumps = reliability.saved_jumps(state.fixed)
-        table = reliability.with_reliable(pl.DataFrame(columns), jumps)
-        return SettingTables(table=table, jumps=jumps, pairs=_pairs(table, means, state.done, truth))
+        table = reliability.with_reliable(pl.DataFrame(columns), jumps, state.fixed)
+        return SettingTables(table=table, jumps=jumps, pairs=_pairs(table, means, state.done, truth, groups))
 
 
 def _covariance(means: _TermMeans) -> np.ndarray:
@@ -90,18 +95,41 @@ def _lift_columns(means: _TermMeans, count: int, truth: Truth) -> dict[str, floa
     return columns
 
 
-def _pairs(table: pl.DataFrame, means: _TermMeans, count: int, truth: Truth) -> pl.DataFrame:
+def _errors_over_problems(groups: GroupSums, means: _TermMeans) -> dict[str, np.ndarray | float]:
+    """The standard errors of the columns above, with problems as the independent units."""
+    terms = groups.terms
+    mse = means["square"]
+    paired_squares = terms["square"] - mse / mse[0] * terms["square"][:, :1]
+    columns: dict[str, np.ndarray | float] = {
+        "bias_se": groups.error(terms["error"]),
+        "mse_se": groups.error(terms["square"]),
+        "relative_mse_se": groups.error(paired_squares) / mse[0],
+        "coverage_se": np.where(np.isnan(means["width"]), np.nan, groups.error(terms["covered"])),
+        "width_se": groups.error(terms["width"]),
+    }
+    if "lift_covered" in terms:
+        columns["lift_coverage_se"] = float(groups.error(terms["lift_covered"]))
+        columns["lift_width_se"] = float(groups.error(terms["lift_width"][:, 0]))
+    return columns
+
+
+def _pairs(table: pl.DataFrame, means: _TermMeans, count: int, truth: Truth, groups: GroupSums | None) -> pl.DataFrame:
     """A row for each ordered pair of different estimators, with the difference of their MSEs."""
     one, other = np.nonzero(~np.eye(table.height, dtype=bool))
-    covariance = _covariance(means)
-    variance = covariance[one, one] + covariance[other, other] - 2 * covariance[one, other]
-    from_truth = 2 * (means["error"][one] - means["error"][other]) * truth.target_value_se
+    if groups is None:
+        covariance = _covariance(means)
+        variance = covariance[one, one] + covariance[other, other] - 2 * covariance[one, other]
+        from_truth = 2 * (means["error"][one] - means["error"][other]) * truth.target_value_se
+        error = standard_error(variance, count, from_truth)
+    else:
+        error = groups.error(groups.terms["square"][:, one] - groups.terms["square"][:, other])
+
     return pl.DataFrame(
         {
             "estimator": table["estimator"].gather(one),
             "versus": table["estimator"].gather(other),
             "mse_difference": means["square"][one] - means["square"][other],
-            "mse_difference_se": standard_error(variance, count, from_truth),
+            "mse_difference_se": error,
             "reliable": table["reliable"].gather(one) & table["reliable"].gather(other),
         }
     )

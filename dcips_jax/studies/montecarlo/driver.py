@@ -7,17 +7,16 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from dcips_jax.backend import pool
-from dcips_jax.engine import saved_truth
 from dcips_jax.engine.runner import Execution, open_runner
 from dcips_jax.kernels import planting, stacks
 from dcips_jax.kernels.job import Job
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
 from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
-from dcips_jax.studies.montecarlo.truth_checks import checked_integral, warn_of_rough_truth
+from dcips_jax.studies.montecarlo.sources import Source
+from dcips_jax.studies.montecarlo.truth_checks import warn_of_rough_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.settings import Setting
-from dcips_jax.theory.integral import rounds_of_study, truth
 from dcips_jax.theory.rare_rounds import rare_rounds
 from dcips_jax.theory.values import Truth
 
@@ -33,7 +32,7 @@ def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> 
 
     jobs = Jobs(plan)
     lengths = [environment.rounds for environment in study.environments]
-    unreliable = UnreliableRows()
+    unreliable = UnreliableRows(has_problems=study.has_problems)
     tables: dict[int, SettingTables] = {}
     estimates = {}
     with open_runner(record, lengths, execution, jobs.of_setting) as runner:
@@ -90,7 +89,8 @@ class Jobs:
         """The job of one setting, with its true values and all else that is fixed before its repetitions."""
         plan = self._plan
         setting = plan.study.settings[index]
-        sampler = samplers.sampler_for(plan.study, plan.estimators, setting)
+        source = Source.of(plan.study, plan.estimators, setting)
+        sampler = source.sampler
         if index == 0 and plan.study.preparation is not None:
             plan.study.preparation.warn_of_stale_weights(sampler)
         kernel = plan.kernel(sampler, is_first=index == 0)
@@ -98,23 +98,22 @@ class Jobs:
         job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
-        rounds = rounds_of_study(plan.length.repetitions, sampler.rounds)
-        integral, pilot_rows = pool.side_by_side(
-            lambda: checked_integral(setting, sampler, rounds),
+        truths, pilot_rows = pool.side_by_side(
+            lambda: source.truths(plan.length.repetitions),
             lambda: job.first_rows(kernel.pilot_logs),
         )
-        fixed = kernel.fixed(pilot_rows, truth(integral, sampler.flaws, setting.declared_values))
-        if integral.pieces is not None:
-            fixed |= saved_truth.as_fixed(integral.pieces, is_declared=setting.declared_values is not None)
+        fixed = kernel.fixed(pilot_rows, truths.fixed)
 
         if plan.length.repetitions >= reliability.FEWEST_LOGS:
-            rare = rare_rounds(sampler, integral)
+            rare = rare_rounds(sampler, truths.integral)
             with planting.warning_on_failure():
                 fixed |= reliability.as_fixed(rare.rates, kernel.jumps(job.stack, rare, fixed))
         return dataclasses.replace(job, fixed=[fixed])
 
     def _shape_of(self, setting: Setting) -> Hashable:
-        """Logs of one form are prepared by one program too."""
+        """Logs of one form are prepared by one program too. A setting of many problems runs alone."""
+        if self._plan.study.problem_count(setting) is not None:
+            return id(setting)
         return setting.sampler(whole=samplers.need_whole_logs(self._plan.study, self._plan.estimators)).form()
 
     def _of_same_shape(self, index: int) -> list[int]:

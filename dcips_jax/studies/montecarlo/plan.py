@@ -17,6 +17,7 @@ from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.spec.study import Study
 
 PRECISION_CAP = 10**7  # The most repetitions that a precision runs, unless `repetitions` says otherwise.
+_LOGS_PER_PROBLEM = 100  # The cap with `problems`. More logs of the same problems hardly lower an error.
 _FINEST_PRECISION = 1e-5
 _COARSEST_PRECISION = 0.5
 
@@ -34,7 +35,8 @@ class Length(NamedTuple):
             return cls(repetitions=study.repetitions(), precision=None)
 
         precision = check_number("precision", precision, _FINEST_PRECISION, _COARSEST_PRECISION)
-        return cls(repetitions=study.repetitions(PRECISION_CAP), precision=precision)
+        cap = min(_LOGS_PER_PROBLEM * study.most_problems, PRECISION_CAP) if study.has_problems else PRECISION_CAP
+        return cls(repetitions=study.repetitions(cap), precision=precision)
 
     @property
     def cap(self) -> int | None:

@@ -61,10 +61,11 @@ class _Stages:
                 self._forecast(table, jumps)
             self.begin(run, goal=math.ceil(run.goal * growth))
         elif not is_precise:
+            more = "`problems`" if self.plan.study.has_problems else "repetitions"
             warn(
                 "imprecise",
                 f"at the cap of {run.goal:,} repetitions an MSE still has a relative standard error of {worst:.3g}, "
-                f"not {self.precision:g}. Raise repetitions, or ask for less precision. The errors of uncapped "
+                f"not {self.precision:g}. Raise {more}, or ask for less precision. The errors of uncapped "
                 "estimators and of large caps fall slowly.",
             )
 

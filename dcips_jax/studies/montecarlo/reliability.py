@@ -21,8 +21,10 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.engine.runner import MAX_REPETITIONS
+from dcips_jax.kernels.problems import problem_count
 
 FEWEST_LOGS = 100  # With 50, two standard errors cover in only 90% of runs even if the errors are normal.
+FEWEST_PROBLEMS = 30
 
 _MOST_DEPARTURE = 0.4  # From a normal mean. At this, two standard errors cover in about 92% of runs.
 _OFTEN = 200  # Rounds that the logs hold this often are common. They add at most 1 / sqrt(200) to the skewness.
@@ -62,9 +64,10 @@ def saved_jumps(fixed: Mapping[str, np.ndarray], uppers: int | None = None) -> J
     return Jumps(rates=fixed[_RATES], in_rows=in_rows)
 
 
-def with_reliable(table: pl.DataFrame, jumps: Jumps | None) -> pl.DataFrame:
+def with_reliable(table: pl.DataFrame, jumps: Jumps | None, fixed: Mapping[str, np.ndarray]) -> pl.DataFrame:
     """One setting's table with the column `reliable`. That is null where the run has no jumps."""
-    if table["repetitions"][0] < FEWEST_LOGS:
+    problems = problem_count(fixed)
+    if table["repetitions"][0] < FEWEST_LOGS or (problems is not None and problems < FEWEST_PROBLEMS):
         return table.with_columns(reliable=False)
     if jumps is None:
         return table.with_columns(reliable=pl.lit(None, pl.Boolean))

@@ -9,7 +9,7 @@ import polars as pl
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.errors import warn
 from dcips_jax.studies.montecarlo import reliability
-from dcips_jax.studies.montecarlo.reliability import FEWEST_LOGS, Jumps
+from dcips_jax.studies.montecarlo.reliability import FEWEST_LOGS, FEWEST_PROBLEMS, Jumps
 from dcips_jax.studies.results.marks import MEANING
 
 
@@ -17,6 +17,7 @@ from dcips_jax.studies.results.marks import MEANING
 class UnreliableRows:
     """The unreliable rows of the settings that have finished."""
 
+    has_problems: bool = False  # Whether any setting has many.
     all_rows: int = 0
     rows: int = 0
     needs: list[np.ndarray] = dataclasses.field(default_factory=list)  # The logs that some of those rows would take.
@@ -46,6 +47,11 @@ class UnreliableRows:
         warn("unreliable", " ".join([*sentences, *notes]))
 
     def _logs_to_run(self) -> str:
+        if self.has_problems:
+            return (
+                f"The errors count problems, so raise `problems`, and the repetitions with it. It takes at least "
+                f"{FEWEST_PROBLEMS} problems and {FEWEST_LOGS} repetitions."
+            )
         if not self.needs:
             return f"Run at least {FEWEST_LOGS} repetitions."
 

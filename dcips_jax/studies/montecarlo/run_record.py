@@ -8,12 +8,15 @@ from pathlib import Path
 from dcips_jax.engine.folder import RunFolder, RunRecord, is_finished
 from dcips_jax.engine.manifest import Manifest
 from dcips_jax.environments.built_in import is_built_in
+from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.own_programs import own_digest
-from dcips_jax.fingerprints import Digests, joint_digest
+from dcips_jax.fingerprints import Digests, identify, joint_digest
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.plan import Plan
+from dcips_jax.studies.montecarlo.sources import Source, first_problem
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec import saved_study
+from dcips_jax.studies.spec.settings import Setting
 
 
 def record_of(plan: Plan) -> RunRecord:
@@ -59,15 +62,25 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
 def _digests(plan: Plan) -> Digests:
     """Digest the user's own environments, any preparation, and the estimators that are functions of whole arrays."""
     by_name = collections.defaultdict(list)
-    for setting in plan.study.settings:
-        sampler = samplers.sampler_for(plan.study, plan.estimators, setting)
+    of_environments = {}
+    for index, setting in enumerate(plan.study.settings):
+        sampler = samplers.sampler_for(plan.study, plan.estimators, first_problem(plan.study, setting))
         if sampler.preparation is not None:
             by_name["prepare"].append(sampler.preparation.digest)
+        if not is_built_in(setting.environment):
+            of_environments[f"{type(setting.environment).__name__} (setting {index})"] = _own_digest(plan, setting)
         # An environment's own digest leaves out what it gives in whole logs.
-        if sampler.whole and not is_built_in(setting.environment):
+        if sampler.whole and isinstance(sampler.simulator, OwnSimulator):
             by_name["sample_log"].append(own_digest(sampler))
         for name, digest in plan.digests(sampler):
             by_name[name].append(digest)
 
     joint = {name: joint_digest(digests) for name, digests in by_name.items()}
-    return saved_study.own_environments(plan.study.settings) | joint
+    return of_environments | joint
+
+
+def _own_digest(plan: Plan, setting: Setting) -> str | None:
+    """Of what an environment of the user's own draws, and of the true values that it declares."""
+    if plan.study.problem_count(setting) is not None:
+        return Source.of(plan.study, plan.estimators, setting).digest()
+    return joint_digest([own_digest(setting.sampler()), repr(identify(setting.declared_values))])

@@ -22,7 +22,7 @@ def need_whole_logs(study: Study, estimators: Collection[Estimator]) -> bool:
 
 
 def sampler_for(study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Sampler:
-    """The sampler of the logs that the estimators see."""
+    """The sampler of the logs that the estimators see, in a setting of one problem."""
     return prepared(study, setting.sampler(study.seed, stream, whole=need_whole_logs(study, estimators)))
 
 

@@ -34,7 +34,7 @@ def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integ
         lambda: integrate(simulator, rounds, is_declared),
         lambda: simulator.has_own_draws() and slips.check_draws(setting, sampler),
     )
-    _refuse_if_not_finite(setting, integral.replicates)
+    refuse_if_not_finite(setting, integral.replicates)
 
     # The other checks are for a user's draws, and their errors count on those being independent.
     if not can_be_checked:
@@ -43,7 +43,7 @@ def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integ
     if not _seems_sound(integral.replicates, setting.declared_values):
         # Rare rounds may explain it, and a small sample lacks those.
         integral = integrate(simulator, np.inf, is_declared)
-        _refuse_if_not_finite(setting, integral.replicates)
+        refuse_if_not_finite(setting, integral.replicates)
         _check_weights(_name(setting), integral.replicates, setting.declared_values)
         if setting.declared_values is not None:
             _check_declared_values(_name(setting), integral.replicates.means, setting.declared_values)
@@ -59,7 +59,7 @@ def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integ
     return integral
 
 
-def _refuse_if_not_finite(setting: Setting, replicates: Replicate) -> None:
+def refuse_if_not_finite(setting: Setting, replicates: Replicate) -> None:
     is_finite = all(np.isfinite(column).all() for column in jax.tree.leaves(replicates))
     if not is_finite or replicates.least_weight.min() < 0:
         raise InputError(

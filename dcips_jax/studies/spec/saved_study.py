@@ -10,16 +10,14 @@ import numpy as np
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import options_of
-from dcips_jax.environments.built_in import is_built_in
-from dcips_jax.environments.own_programs import own_digest
 from dcips_jax.errors import InputError
-from dcips_jax.fingerprints import Digests, Json, as_numpy, identify, joint_digest
+from dcips_jax.fingerprints import Digests, Json, as_numpy, identify
 from dcips_jax.studies.spec import imported_code
 from dcips_jax.studies.spec.estimators import Missing
 from dcips_jax.studies.spec.settings import Labels, Setting, find_file_kind
 from dcips_jax.tables.write import jsonable
 
-_SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare")
+_SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare", "problems")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
 
 
@@ -47,17 +45,6 @@ def long_arrays(settings: Sequence[Setting]) -> dict[str, np.ndarray]:
         if _is_checksum(name) and array.dtype != object:
             arrays[name] = array
     return arrays
-
-
-def own_environments(settings: Sequence[Setting]) -> Digests:
-    """For each environment of the user's own, a digest of what it draws and of the true values that it declares."""
-    digests: Digests = {}
-    for index, setting in enumerate(settings):
-        if not is_built_in(setting.environment):
-            kind = type(setting.environment).__name__
-            declared = repr(identify(setting.declared_values))
-            digests[f"{kind} (setting {index})"] = joint_digest([own_digest(setting.sampler()), declared])
-    return digests
 
 
 def read_run(path: Path) -> tuple[list[Setting], dict[str, Any]]:

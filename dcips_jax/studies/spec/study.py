@@ -19,6 +19,7 @@ from dcips_jax.environments import Environment, LinearBandit
 from dcips_jax.environments.adapter import Adapter
 from dcips_jax.environments.base import flaws_of, refuse_class
 from dcips_jax.environments.linear import GENERATORS
+from dcips_jax.environments.problems import MAX_PROBLEMS
 from dcips_jax.environments.replay import Recorded, replay_notices
 from dcips_jax.errors import InputError, check_choice, check_integer, no_effect, warn
 from dcips_jax.fingerprints import Json, unique_id
@@ -36,7 +37,7 @@ StudySource = Environment | Mapping[str, Any] | str | os.PathLike[str] | None
 Seed = int | jax.Array  # An integer, or a JAX key.
 
 #: The options that say how logs are made. Every study that simulates logs reads them.
-OPTIONS_OF_LOGS = ("repetitions", "generator", "prepare")
+OPTIONS_OF_LOGS = ("repetitions", "generator", "prepare", "problems")
 
 _CLIP_AXES = ("upper", "lower")
 _MANIFEST = "run.json"
@@ -71,7 +72,22 @@ class Study:
     @property
     def has_population(self) -> bool:
         """Whether the errors on every setting's logs follow from one population of rounds."""
-        return self.has_independent_rounds and self.preparation is None
+        return self.has_independent_rounds and self.preparation is None and not self.has_problems
+
+    def problem_count(self, setting: Setting) -> int | None:
+        """How many problems the setting has, or None if it is just one."""
+        if "problems" in self.options:
+            return check_integer("problems", self.options["problems"], 1, MAX_PROBLEMS)
+        return setting.environment.held_problems()
+
+    @functools.cached_property
+    def most_problems(self) -> int:
+        """Of any setting, or 0 if each is just one."""
+        return max(self.problem_count(setting) or 0 for setting in self.settings)
+
+    @property
+    def has_problems(self) -> bool:
+        return self.most_problems > 0
 
     @functools.cached_property
     def preparation(self) -> Preparation | None:
@@ -82,6 +98,8 @@ class Study:
         saved: dict[str, Json] = {}
         if self.preparation is not None:
             saved["prepare"] = [step.saved_as for step in self.preparation.steps]
+        if "problems" in self.options:
+            saved["problems"] = self.most_problems
         return saved
 
     def repetitions(self, default: int = 10_000) -> int:

@@ -28,6 +28,7 @@ _TOP_KEYS = (
     "measures",
     "lift",
     "prepare",
+    "problems",
     "grid",
     "environment",
     "scenario",

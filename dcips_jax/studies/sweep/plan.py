@@ -11,6 +11,7 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.kernels.problems import MOST_GROUPS
 from dcips_jax.kernels.sweep import moments
 from dcips_jax.kernels.sweep.cells import Axes, Cells, ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
@@ -26,6 +27,7 @@ from dcips_jax.studies.sweep.axes import parse_axes
 from dcips_jax.studies.sweep.tables import sweep_tables
 
 MAX_KEPT_ESTIMATES = 2**27
+MAX_GROUP_CELLS = 2**22  # Groups of problems x cells.
 _USED_OPTIONS = ("estimator", "grid", "measures", "precision", *OPTIONS_OF_LOGS)
 
 
@@ -77,6 +79,7 @@ class SweepPlan(Plan):
             rounds=sampler.rounds,
             cell_count=self.cell_count,
             held_numbers=held_numbers,
+            has_problems=sampler.problems is not None,
         )
 
     def tabulate(self, state: Checkpoint, rounds: int) -> SettingTables:
@@ -124,6 +127,13 @@ class SweepPlan(Plan):
     def _check_table(self) -> None:
         self.study.check_table_size(self.cell_count)
         self.measures.check_size(self.cell_count)
+
+        groups = min(self.study.most_problems, MOST_GROUPS)
+        if groups * self.cell_count > MAX_GROUP_CELLS:
+            raise InputError(
+                f"With so many problems, a grid may have {MAX_GROUP_CELLS // groups:,} cells, and this one has "
+                f"{self.cell_count:,}; use a smaller grid."
+            )
 
         taken = {*moments.COLUMNS, *self.measures.names}
         for setting in self.study.settings:

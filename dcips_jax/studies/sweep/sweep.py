@@ -27,6 +27,7 @@ def sweep(
     rounds: int | None = None,
     seed: Seed | None = None,
     generator: str | None = None,
+    problems: int | None = None,
     prepare: Steps | None = None,
     keep_estimates: bool = False,
     out: str | os.PathLike[str] | None = None,
@@ -51,6 +52,8 @@ def sweep(
         rounds: The length of each log.
         seed: An integer or a JAX key. Repetition i depends on the seed and i alone.
         generator: "fast" draws other logs from the same linear bandit, in less time.
+        problems: Draw so many problems for each setting, from the seed. Log i is of problem i mod `problems`, and is
+            judged against that one's true value. The standard errors count problems as the independent units.
         prepare: What to do to each whole log, once, before the estimators see it: a JAX function from a `Log` to a
             `Log`, such as `fit_rewards`, that function's name, or a list of them.
         keep_estimates: Also return every repetition's estimates.
@@ -80,6 +83,7 @@ def sweep(
         measures=measures,
         precision=precision,
         generator=generator,
+        problems=problems,
         prepare=prepare,
     )
     plan = SweepPlan.of(resolved)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.kernels import problems
+from dcips_jax.kernels.problems import GroupSums
 from dcips_jax.kernels.sweep import moments
 from dcips_jax.kernels.sweep.cells import Axes
 from dcips_jax.kernels.sweep.measures import Measures
@@ -28,6 +30,30 @@ def sweep_tables(axes: Axes, measures: Measures, state: Checkpoint) -> SettingTa
             jumps = reliability.saved_jumps(state.fixed, uppers=len(axes["upper"]))
         columns |= measures.columns(state.sums, state.done, state.fixed, columns["mse"])
 
-    constants = {"target_value": truth.target_value, "logging_value": truth.logging_value, "repetitions": state.done}
+        values = problems.mean_truth(state.fixed, state.done)
+        groups = GroupSums.among(state.sums)
+        if groups is not None:
+            columns["mean"] = columns["bias"] + values.target_value
+            columns |= _errors_over_problems(groups, columns["bias"])
+
+    constants = {"target_value": values.target_value, "logging_value": values.logging_value, "repetitions": state.done}
     table = grid_table(axes, columns | constants)
-    return SettingTables(table=reliability.with_reliable(table, jumps), jumps=jumps)
+    return SettingTables(table=reliability.with_reliable(table, jumps, state.fixed), jumps=jumps)
+
+
+def _errors_over_problems(groups: GroupSums, bias: np.ndarray) -> dict[str, np.ndarray]:
+    """The standard errors of the moments, with problems as the independent units. They broadcast to the grid."""
+    errors = groups.terms["error"].reshape(-1, *bias.shape)
+    squares = groups.terms["square"].reshape(errors.shape)
+    target_values = groups.terms["target_value"].reshape(-1, *[1] * bias.ndim)
+    columns = {
+        "mean_se": groups.error(errors + target_values),
+        "bias_se": groups.error(errors),
+        "variance_se": groups.error(squares - 2 * bias * errors),
+        "mse_se": groups.error(squares),
+    }
+    if "capped_square" in groups.terms:
+        capped_squares = groups.terms["capped_square"][:, :, None]
+        columns["cips_mse_se"] = groups.error(capped_squares)
+        columns["mse_minus_cips_se"] = groups.error(squares - capped_squares)
+    return columns

@@ -11,14 +11,17 @@ import polars as pl
 from jax import Array
 
 from dcips_jax.backend import compiling, numerics, pruning
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import TUNING_STREAM
 from dcips_jax.errors import InputError, warn, without_notices
 from dcips_jax.fingerprints import Pinned, unique_id
 from dcips_jax.kernels.log_forms import widened
+from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.optimization import multi_setting, survey
 from dcips_jax.studies.compare.compare import compare
 from dcips_jax.studies.montecarlo import reliability, samplers
+from dcips_jax.studies.montecarlo.sources import Source
 from dcips_jax.studies.results import marks
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
@@ -108,12 +111,13 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
     def estimates(log: Draw) -> Array:
         return _estimates(space, jnp.asarray(space.start), None, log)
 
-    all_samplers = []
+    sources = []
     sizes = []
     for setting in study.settings:
-        sampler = samplers.sampler_for(study, [space.estimator], setting, TUNING_STREAM)
+        source = Source.of(study, [space.estimator], setting, TUNING_STREAM)
+        sampler = source.sampler
         samplers.check_sampler([space.estimator], sampler)
-        all_samplers.append(sampler)
+        sources.append(source)
 
         # Two numbers of a whole log count as a weight and its reward.
         weights_per_log = sampler.rounds * sampler.shape().weights.shape[1]
@@ -121,18 +125,27 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
 
     log_counts = _log_counts(study, sizes)
     by_shape = collections.defaultdict(list)
-    for setting, sampler, log_count in zip(study.settings, all_samplers, log_counts, strict=True):
-        logs = jax.device_get(samplers.first_logs(estimates, sampler, log_count))
+    for source, log_count in zip(sources, log_counts, strict=True):
+        logs = jax.device_get(samplers.first_logs(estimates, source.sampler, log_count))
         logs = logs._replace(propensities=None, rounding=None, actions=None)  # They would keep equal shapes apart.
-        declared = setting.declared_values
-        integral = integrate(sampler.simulator, rounds_of_study(log_count, sampler.rounds), declared is not None)
-        true_value = truth(integral, sampler.flaws, declared).target_value
+        true_values = _true_values(source, log_count)
 
         arrays, structure = jax.tree.flatten(logs)
         shapes = tuple((array.shape, array.dtype) for array in arrays)
-        by_shape[structure, shapes].append(multi_setting.TrainingSet(logs=logs, values=true_value))
+        by_shape[structure, shapes].append(multi_setting.TrainingSet(logs=logs, values=true_values))
 
     return [_stack(group) for group in by_shape.values()]
+
+
+def _true_values(source: Source, log_count: int) -> AnyArray:
+    """Of each log. A lone problem is left unchecked here, since the comparison that judges the answer checks it."""
+    if source.problems:
+        return LogTruths.of(source.truths(log_count).fixed, 0, log_count).target_value
+
+    sampler = source.sampler
+    declared = source.setting.declared_values
+    integral = integrate(sampler.simulator, rounds_of_study(log_count, sampler.rounds), declared is not None)
+    return np.full(log_count, truth(integral, sampler.flaws, declared).target_value)
 
 
 def _log_counts(study: Study, sizes: list[int]) -> list[int]:
@@ -173,6 +186,7 @@ def _judge(study: Study, space: Space, parameters: dict[str, float]) -> pl.DataF
             estimators={"tuned": space.estimator.with_constants(parameters)},
             repetitions=study.repetitions(default=_JUDGING_LOGS),
             seed=study.seed,
+            problems=study.options.get("problems"),
             prepare=study.options.get("prepare"),
         )
 

@@ -14,6 +14,7 @@ from dcips_jax.optimization import multi_setting
 from dcips_jax.optimization.descent import check_optimizer
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator
 from dcips_jax.studies.montecarlo.samplers import sampler_for
+from dcips_jax.studies.montecarlo.sources import first_problem
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
 from dcips_jax.studies.spec.preparation import Steps
@@ -39,12 +40,14 @@ def tune(
     seed: Seed | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
+    problems: int | None = None,
     prepare: Steps | None = None,
 ) -> Result:
     """Find one set of an estimator's parameters that does well in every setting of a study.
 
     dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Any other
-    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `prepare`, repeated users or clusters.
+    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `problems`, `prepare`,
+     repeated users or clusters.
 
     Args:
         study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
@@ -63,6 +66,7 @@ def tune(
             simulated logs.
         steps: The number of the optimiser's steps; L-BFGS rounds it up to a multiple of four. On simulated logs, up
             to half as many more may go to better points that a survey finds.
+        problems: As for `sweep`. The answer is judged on other problems, unless a `Tabular` holds them.
         prepare: As for `sweep`. The logs are prepared once, and not at each step.
 
     Returns:
@@ -87,7 +91,7 @@ def tune(
         optimizer=optimizer,
         steps=check_integer("steps", steps, 1, MAX_STEPS),
     )
-    resolved = resolve(study, rounds, seed=seed, repetitions=repetitions, prepare=prepare)
+    resolved = resolve(study, rounds, seed=seed, repetitions=repetitions, problems=problems, prepare=prepare)
     tuned = Estimator.built_in("dcips") if estimator is None else resolve_estimator(estimator)
     check_integer("The number of settings to tune for", len(resolved.settings), 1, MAX_TUNED_SETTINGS)
 
@@ -135,7 +139,9 @@ def _tune_other(
 
     if estimator.is_own:
         at_start = estimator.in_full_precision(check_start(start))
-        check_own_estimator(estimator, at_start, sampler_for(study, [estimator], study.settings[0]))
+        check_own_estimator(
+            estimator, at_start, sampler_for(study, [estimator], first_problem(study, study.settings[0]))
+        )
 
     return tune_on_logs(study, space, method)
 
