@@ -200,12 +200,7 @@ class Environment:
             >>> problem.actions, problem.problem_seed == 0
             (3, False)
         """
-        seed = getattr(self, "problem_seed", None)
-        if "problem_seed" not in self.__dataclass_fields__ or seed is None:
-            raise InputError(
-                f"This {self.kind_name} environment is one problem. Many need a problem_seed, a Tabular whose tables "
-                "have a first axis of problems, or a class that defines draw_problem(self, key)."
-            )
+        seed = _problem_seed(self)
         if is_traced(key):
             raise InputError("A problem_seed cannot be traced; call draw_problem outside jit and vmap.")
 
@@ -287,6 +282,25 @@ def check_environment(given: object, usage: str) -> None:
             "such as LinearBandit(rounds=100)."
         )
     raise InputError(f"The environment is of type {type(given).__name__}. The arguments go in this order: {usage}.")
+
+
+def check_has_problems(environment: Environment, count: int) -> None:
+    """Refuse an environment that cannot give so many problems."""
+    held = environment.held_problems()
+    if held is not None and count > held:
+        raise InputError(f"problems is {count:,}, but the tables hold {held:,}.")
+    if held is None and not _overrides(environment, "draw_problem"):
+        _problem_seed(environment)
+
+
+def _problem_seed(environment: Environment) -> int:
+    seed = getattr(environment, "problem_seed", None)
+    if "problem_seed" not in environment.__dataclass_fields__ or seed is None:
+        raise InputError(
+            f"This {environment.kind_name} environment is one problem. Many need a problem_seed, a Tabular whose "
+            "tables have a first axis of problems, or a class that defines draw_problem(self, key)."
+        )
+    return seed
 
 
 def defining_class(environment: Environment, method: str) -> type:

@@ -22,10 +22,7 @@ _PROBLEM_KEY = np.uint32(2**32 - 1)  # It is folded into a stream's key, and is 
 
 def problems_of(environment: Environment, count: int, stream_key: np.ndarray) -> Iterator[Environment]:
     """Problem i depends on the stream and i alone, unless the environment holds a list of them."""
-    held = environment.held_problems()
-    if held is not None:
-        if count > held:
-            raise InputError(f"problems is {count:,}, but the tables hold {held:,}.")
+    if environment.held_problems() is not None:
         yield from map(environment.held_problem, range(count))
         return
 

@@ -107,6 +107,11 @@ def test_gradients_are_right_or_not_a_number(x64):
     assert np.isnan(slopes(of_logs, "logging_sharpness")[0])
 
 
+def test_noise_on_binary_rewards_is_said_to_have_no_effect(caplog):
+    dc.sweep(dc.Synthetic(reward_noise=2), upper=3, lower=2, repetitions=1)
+    assert "reward_noise has no effect" in caplog.text
+
+
 @pytest.mark.parametrize("fields", [{"actions": 5001}, {"unsupported_actions": 10}, {"reward": "normal"}])
 def test_bad_parameters_are_refused_by_name(fields):
     with pytest.raises(dc.InputError, match=next(iter(fields))):

@@ -202,7 +202,7 @@ def test_a_folder_notices_other_problems(tmp_path, monkeypatch):
     dc.sweep(TableMaker(), upper=2, lower=2, problems=4, repetitions=4, out=tmp_path)
     generator = np.random.default_rng
     monkeypatch.setattr(np.random, "default_rng", lambda seed: generator(seed + 1))
-    with pytest.raises(dc.InputError, match="TableMaker .* computes something else"):
+    with pytest.raises(dc.InputError, match=r"TableMaker .* computes something else"):
         dc.sweep(TableMaker(), upper=2, lower=2, problems=4, repetitions=8, out=tmp_path)
 
 

@@ -23,13 +23,9 @@ from dcips_jax.theory.values import Truth
 
 _MOST_SUMS_PER_CELL = 10  # Six crossed powers, and the measures.
 _MOST_SHARING_CELLS = 256  # Beside a function of more cells, drawing is a small part of the work.
-_READ_BY_SUMS = (
-    "truth",
-    "centre",
-    "bin_location",
-    "bin_width",
-    "pilot_quantiles",
-)  # The rest of `Fixed` has no one shape.
+
+# The rest of `Fixed` has no one shape.
+_READ_BY_SUMS = ("truth", "centre", "bin_location", "bin_width", "pilot_quantiles")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -111,21 +107,25 @@ def _sums(
     """Sum the powers and the measures over the first `count` rows. The others are padding."""
     is_live = jnp.arange(len(rows)) < count
     values = rows[:, : cells.width]
-    estimates = cells.estimates(values)
+    sums: dict[str, AnyArray] = {}
+    if measures.names:
+        mean_rewards = rows[:, -1]
+        sums |= measures.sums(cells.estimates(values), mean_rewards, is_live, truths, fixed)
 
-    # The moments are measured from the problems' mean value, so each estimate moves by its own problem's gap to that.
-    gaps = Truth.from_fixed(fixed).target_value - jnp.asarray(truths.target_value)
-    centred = jnp.where(is_live[:, None], cells.shifted(values, gaps) - fixed["centre"][None], 0)
-    sums: dict[str, AnyArray] = dict(cells.sums(centred))
+    if truths.groups is not None:
+        sums |= truths.group_sums(_error_terms(cells, values, truths), is_live)
+        # The moments are measured from the problems' mean value, so each estimate moves by its own problem's gap to it.
+        values = cells.shifted(values, Truth.from_fixed(fixed).target_value - jnp.asarray(truths.target_value))
 
-    errors = estimates - truths.target_value[:, None]
+    centred = jnp.where(is_live[:, None], values - fixed["centre"][None], 0)
+    return sums | cells.sums(centred)
+
+
+def _error_terms(cells: Cells, values: Array, truths: LogTruths) -> dict[str, Array]:
+    """What the standard errors over problems are made from. Each term has a row for each log."""
+    errors = cells.estimates(values) - truths.target_value[:, None]
     terms = {"error": errors, "square": errors**2}
     capped = cells.capped_estimates(values)
     if capped is not None:
         terms["capped_square"] = (capped - truths.target_value[:, None]) ** 2
-    sums |= truths.group_sums(terms, is_live)
-
-    if measures.names:
-        mean_rewards = rows[:, -1]
-        sums |= measures.sums(estimates, mean_rewards, is_live, truths, fixed)
-    return sums
+    return terms

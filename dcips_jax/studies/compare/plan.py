@@ -10,7 +10,7 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.environments import Ranking, Slate
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.errors import InputError, check_integer, warn
+from dcips_jax.errors import InputError, check_integer, inform, warn
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.definition import Shown
 from dcips_jax.fingerprints import Json
@@ -96,6 +96,8 @@ class ComparePlan(Plan):
         failed = ", ".join(failed_rows["estimator"].unique(maintain_order=True))
         if failed:
             warn("not-finite", f"{failed} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
+        if self.study.preparation is not None:
+            inform("fitted-as-given", "An interval takes any model that `prepare` fitted as given.")
         unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(table))
 
     def saved_options(self) -> dict[str, Json]:

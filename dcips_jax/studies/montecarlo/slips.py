@@ -38,11 +38,12 @@ _CHANGING_CONSTANTS = "it holds other numbers each time that it is traced"
 _SHARED_DRAW = (
     "has rounds that share a draw with the rest of their block, or that depend on each other. A log is drawn in "
     f"blocks of at most {BLOCK} rounds, and the true value is the mean over all such draws, so bias and coverage are "
-    "wrong. Make the shared draw a field, with a setting for each value. For returning users, set user_rounds."
+    "wrong. Make the shared draw a field, draw it in draw_problem, and give the study `problems`. For returning users, "
+    "set user_rounds."
 )
 _DEPENDS_ON_BLOCK = (
     "draws so that a round depends on the rest of its block: {sign}. Its logs are drawn in blocks of at most "
-    f"{BLOCK} rounds, and each call sees only one. Do such work in an estimator, which sees the whole log."
+    f"{BLOCK} rounds, and each call sees only one. Do such work in `prepare` or an estimator, which see the whole log."
 )
 _FITTED = "the predictions seem to be fitted to it"
 _BALANCED = "a block's totals hardly vary, as if they were normalised or stratified"

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from dcips_jax.engine.folder import RunFolder
 from dcips_jax.engine.runner import MAX_REPETITIONS
-from dcips_jax.environments import Environment, LinearBandit
+from dcips_jax.environments import Environment, LinearBandit, Synthetic, Tabular
 from dcips_jax.environments.adapter import Adapter
-from dcips_jax.environments.base import flaws_of, refuse_class
+from dcips_jax.environments.base import check_has_problems, flaws_of, refuse_class
 from dcips_jax.environments.linear import GENERATORS
 from dcips_jax.environments.problems import MAX_PROBLEMS
 from dcips_jax.environments.replay import Recorded, replay_notices
@@ -76,9 +76,12 @@ class Study:
 
     def problem_count(self, setting: Setting) -> int | None:
         """How many problems the setting has, or None if it is just one."""
-        if "problems" in self.options:
-            return check_integer("problems", self.options["problems"], 1, MAX_PROBLEMS)
-        return setting.environment.held_problems()
+        if "problems" not in self.options:
+            return setting.environment.held_problems()
+
+        count = check_integer("problems", self.options["problems"], 1, MAX_PROBLEMS)
+        check_has_problems(setting.environment, count)
+        return count
 
     @functools.cached_property
     def most_problems(self) -> int:
@@ -143,6 +146,10 @@ class Study:
 
         if self._any_environment_sets("model_quality") and not uses_model and "prepare" not in self.options:
             reasons["model_quality"] = "no estimator of this run uses a reward model"
+
+        with_noise = [each for each in self.environments if isinstance(each, Synthetic | Tabular)]
+        if any(each.reward_noise != 1 for each in with_noise) and all(each.reward == "binary" for each in with_noise):
+            reasons["reward_noise"] = 'it only qualifies reward = "gaussian"'
 
         has_linear_bandit = any(isinstance(environment, LinearBandit) for environment in self.environments)
         if self.options.get("generator") == "fast" and not has_linear_bandit:

@@ -46,8 +46,8 @@ def tune(
     """Find one set of an estimator's parameters that does well in every setting of a study.
 
     dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Any other
-    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `problems`, `prepare`,
-     repeated users or clusters.
+    estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `problems` or `prepare`, or with repeated
+    users or clusters.
 
     Args:
         study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
@@ -108,11 +108,10 @@ def tune(
     elif not outcome.is_precise:
         warn("imprecise", "on logs this long the error of integration matters, so other constants may do better.")
 
+    details = {"objective": method.objective, "estimator": tuned.saved_as, **resolved.saved_log_options()}
     return Result(
         table=resolved.tidy(_setting_tables(outcome)),
-        study=resolved.describe(
-            "tune", objective=method.objective, estimator=tuned.saved_as, **resolved.saved_log_options()
-        ),
+        study=resolved.describe("tune", **details),
         trace=pl.DataFrame({"step": np.arange(len(outcome.losses)), **outcome.path, "loss": outcome.losses}),
         parameters=outcome.parameters,
     )
@@ -139,9 +138,8 @@ def _tune_other(
 
     if estimator.is_own:
         at_start = estimator.in_full_precision(check_start(start))
-        check_own_estimator(
-            estimator, at_start, sampler_for(study, [estimator], first_problem(study, study.settings[0]))
-        )
+        sampler = sampler_for(study, [estimator], first_problem(study, study.settings[0]))
+        check_own_estimator(estimator, at_start, sampler)
 
     return tune_on_logs(study, space, method)
 
