@@ -164,6 +164,16 @@ CASES: dict[str, dict[str, Contender]] = {
         field: workload("whole_log_sweep", field) for field in ("plain", "rewards", "target_policy", "contexts")
     },
     "whole_log_memory": {count: workload("whole_log_sweep", "contexts", count) for count in ("1e4", "1e5")},
+    "problems": {
+        "ours": workload("many_problems"),
+        "ours, cold": process(str(HERE / "workloads.py"), "many_problems", "200", "100", "0"),
+        "NumPy and scikit-learn": process(str(HERE / "problem_loop.py")),
+    },
+    "problems_memory": {
+        "200 logs": workload("many_problems", "200", "100", "0"),
+        "2,000 logs": workload("many_problems", "2000", "100", "0"),
+        "5,000 actions": workload("many_problems", "200", "5000", "0"),
+    },
     "ranking": {"ours": workload("other_sweep", "ranking")},
     "whole-list": {"ours": workload("other_sweep", "whole-list")},
     "slate": {"ours": workload("other_sweep", "slate")},

@@ -28,6 +28,9 @@ from experiments.inputs import bandit_rows, timed_rows
 GRID = dict.fromkeys(("upper", "lower"), "1:100:64")
 SMALL_GRID = dict.fromkeys(("upper", "lower"), "1:100:16")
 SIXTEEN_SETTINGS = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
+SYNTHETIC = dc.Synthetic(actions=100, rounds=3000)
+PROBLEMS = {"problems": 200, "repetitions": 2000}
+LOGISTIC_FITS = ["fit_propensities", {"name": "fit_rewards", "model": "logistic"}]
 TIMING_SECONDS = 1.0  # Warm calls are repeated for about this long.
 LEAST_SCALE = 1e-3  # A relative gap is divided by at least this, so that numbers near 0 do not inflate it.
 
@@ -74,6 +77,9 @@ STUDIES: dict[str, Callable[[], pl.DataFrame]] = {
     "sweep_replay": lambda: dc.sweep(dc.Replay(table=plain_log(10**4))).table,
     "compare": lambda: dc.compare(dc.LinearBandit(), repetitions=10**4, lift=True).table,
     "compare_ranking": lambda: dc.compare(dc.Ranking(), repetitions=10**4).table,
+    "compare_problems": lambda: dc.compare(SYNTHETIC, prepare=dc.fit_rewards, **PROBLEMS).table,
+    "compare_logistic": lambda: dc.compare(dc.Synthetic(), prepare=LOGISTIC_FITS, **PROBLEMS).table,
+    "sweep_problems": lambda: dc.sweep(dc.Recommender(), **SMALL_GRID, **PROBLEMS).table,
     "population_moments": lambda: dc.population_moments().table,
     "search": lambda: dc.search().table,
     "tune": lambda: dc.tune(dc.LinearBandit()).table,

@@ -166,6 +166,15 @@ def whole_log_sweep(field: str, repetitions: str = "1e4") -> Figures:
     return timed(lambda: dc.sweep(estimator=estimator, upper="1:100:16", repetitions=int(float(repetitions))), 3)
 
 
+def many_problems(logs: str = "200", actions: str = "100", turns: str = "3") -> Figures:
+    """Up to 200 problems of 3,000 rounds, a fitted ridge and eight estimators. Each call has new problems."""
+    estimators = ["ips", "snips", "beta_ips", "truncated", "dm", "dr", "switch", "shrinkage"]
+    seeds = itertools.count()
+    bandit = dc.Synthetic(actions=int(actions), rounds=3000)
+    options = {"problems": min(int(logs), 200), "repetitions": int(logs), "prepare": dc.fit_rewards}
+    return timed(lambda: dc.compare(bandit, estimators=estimators, seed=next(seeds), **options), int(turns))
+
+
 def other_sweep(kind: str) -> Figures:
     environments = {
         "ranking": dc.Ranking,
