@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from dcips_jax.backend import numerics
 from dcips_jax.errors import InputError, check_integer, check_number
@@ -54,18 +54,27 @@ def _first_table(log: Log) -> Array:
 
 
 def design_matrix(log: Log) -> Array:
-    """The centred features and a last column of ones, shaped (rounds, columns), in float64 if that is on.
+    """The features and a last column of ones, shaped (rounds, columns), in float64 if that is on.
 
-    A context that is one integer is an index, whose size means nothing, so it gives no feature.
+    The features are centred, and turned onto their principal axes. That changes no penalty and no prediction, but it
+    keeps large and correlated ones from rounding each other away.
     """
     rounds = len(log.weights)
-    columns = []
-    for array in jax.tree.leaves(log.contexts):
-        is_index = array.ndim == 1 and jnp.issubdtype(array.dtype, jnp.integer)
-        if not is_index:
-            features = array.reshape(rounds, -1).astype(float)
-            columns.append(features - features.mean(0, keepdims=True))
-    return jnp.concatenate([*columns, jnp.ones((rounds, 1))], axis=1)
+    ones = jnp.ones((rounds, 1))
+    columns = [array.reshape(rounds, -1) for array in jax.tree.leaves(log.contexts) if not is_index(array)]
+    if not columns:
+        return ones
+
+    features = jnp.concatenate([column.astype(float) for column in columns], axis=1)
+    features -= features.mean(0, keepdims=True)
+    fixed = lax.stop_gradient(features)
+    _, axes = jnp.linalg.eigh(numerics.exact_dot(fixed.T, fixed))
+    return jnp.concatenate([numerics.exact_dot(features, axes), ones], axis=1)
+
+
+def is_index(contexts: Array) -> bool:
+    """Whether a context is one integer, whose size means nothing."""
+    return contexts.ndim == 1 and jnp.issubdtype(contexts.dtype, jnp.integer)
 
 
 def column_penalties(design: Array, penalty: Array | float) -> Array:

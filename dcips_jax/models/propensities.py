@@ -26,7 +26,8 @@ def fit_propensities(log: Log, folds: int = 3, penalty: Array | float = 1.0) -> 
     one more round, so that its weight is finite. It is a pure function, and a study takes it as `prepare`.
 
     Args:
-        log: A whole log, with its actions and its target policy. Its contexts are read as in `fit_rewards`.
+        log: A whole log, with its actions and its target policy. Its contexts are flattened to features, and may not
+            be an index.
         folds: The number of folds, up to 20. With 1, the whole log is predicted by a model that has seen it.
         penalty: The factor on the squared coefficients.
 
@@ -43,12 +44,17 @@ def fit_propensities(log: Log, folds: int = 3, penalty: Array | float = 1.0) -> 
     log = designs.checked(log, "fit_propensities", folds, penalty)
     if not is_present(log.target_policy):
         raise InputError("fit_propensities makes the weights from log.target_policy, which this log lacks.")
+    if any(map(designs.is_index, jax.tree.leaves(log.contexts))):
+        raise InputError(
+            "fit_propensities needs features, and this log's context is an index, so its weights would be wrong. Give "
+            "the contexts as floats, or as None if the logging policy ignores them."
+        )
     return log.with_policies(logging=_policy(log, penalty, folds=int(folds)))
 
 
 @functools.partial(jax.jit, static_argnames=("folds",))
 def _policy(log: Log, penalty: Array | float, folds: int) -> Array:
-    design = _decorrelated(designs.design_matrix(log))
+    design = designs.design_matrix(log)
     rounds = len(design)
     action_count = designs.action_count(log)
 
@@ -82,16 +88,6 @@ def _policy(log: Log, penalty: Array | float, folds: int) -> Array:
 
     assert log.actions is not None
     return designs.by_position(at_position, log.actions)
-
-
-def _decorrelated(design: Array) -> Array:
-    """The features, turned onto their principal axes. That changes no penalty and no prediction, and speeds the fit."""
-    features = design[:, :-1]
-    if features.shape[1] == 0:
-        return design
-    fixed = lax.stop_gradient(features)
-    _, axes = jnp.linalg.eigh(numerics.exact_dot(fixed.T, fixed))
-    return design.at[:, :-1].set(numerics.exact_dot(features, axes))
 
 
 def _scores(design: Array, coefficients: Array, is_seen: Array) -> Array:

@@ -86,6 +86,14 @@ def test_propensities_are_those_of_scikit_learn(actions, has_float64):
         np.testing.assert_allclose(fitted.weights, 1 / actions / expected[np.arange(400), log.actions], rtol=1e-3)
 
 
+def test_large_and_correlated_features_keep_their_difference_in_float32():
+    first, second = np.random.default_rng(0).standard_normal((2, 400))
+    contexts = np.column_stack([100 * first, 100 * first + second]).astype(np.float32)
+    log = dataclasses.replace(plain_log(actions=2, logged=1), contexts=contexts, rewards=second)
+    expected = Ridge().fit(contexts.astype(float), second).predict(contexts.astype(float))
+    np.testing.assert_allclose(dc.fit_rewards(log, folds=1).predicted_rewards[:, 0], expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("model", ["ridge", "logistic"])
 def test_a_prediction_never_depends_on_its_own_reward(model):
     log = plain_log()
@@ -126,7 +134,10 @@ def test_an_action_that_only_its_own_fold_has_counts_as_one_more_round():
 @pytest.mark.slow
 def test_an_index_gives_no_feature_and_each_position_has_its_model():
     log = dc.Ranking(items=3, positions=2).sample_log(jax.random.key(0), 300)
-    fitted = dc.fit_rewards(dc.fit_propensities(log, folds=1), folds=1)
+    with pytest.raises(dc.InputError, match="context is an index"):
+        dc.fit_propensities(log)
+
+    fitted = dc.fit_propensities(dataclasses.replace(dc.fit_rewards(log, folds=1), contexts=None), folds=1)
     for position, item in np.ndindex(2, 3):
         is_shown = log.actions[:, position] == item
         mean_reward = log.rewards[is_shown, position].mean()
