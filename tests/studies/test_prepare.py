@@ -117,6 +117,20 @@ def test_a_folder_knows_a_users_step_by_what_it_computes(tmp_path):
         dc.sweep(tmp_path)
 
 
+@pytest.mark.slow
+def test_the_command_resumes_an_imported_step_with_constants(cli, tmp_path):
+    code = tmp_path / "mine.py"
+    code.write_text(
+        "import dataclasses\ndef scale(log, by): return dataclasses.replace(log, rewards=0 * log.rewards + by)"
+    )
+    study = tmp_path / "study.toml"
+    study.write_text('prepare = { name = "scale", by = 0.25 }\nrepetitions = 2\n[grid]\nupper = 1\nlower = 1')
+
+    cli("sweep", study, "--import", code, "--out", tmp_path / "run")
+    cli("resume", tmp_path / "run", "--import", code, "--repetitions", 4)
+    assert dc.load(tmp_path / "run").table["repetitions", "mean"].row(0) == pytest.approx((4, 0.25))
+
+
 def test_a_step_that_leaves_the_weights_behind_is_named(caplog):
     def forgetful(log):
         return dataclasses.replace(log, logging_policy=jnp.full_like(log.logging_policy, 1 / 3))

@@ -7,7 +7,7 @@ from typing import Any
 
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.whole_log import Log
-from dcips_jax.fingerprints import identify
+from dcips_jax.fingerprints import Json, identify
 from dcips_jax.kernels.preparation import Preparation, Step
 from dcips_jax.models.propensities import fit_propensities
 from dcips_jax.models.rewards import fit_rewards
@@ -47,22 +47,26 @@ def _step(given: object) -> Step:
 
 def _of_table(table: Mapping[str, Any]) -> Step:
     imported: Mapping[str, Callable[..., Any]] = imported_code.functions()
-    if _OWN in table:
-        alike = [function for function in imported.values() if jsonable(identify(function)) == table[_OWN]]
-        if not alike:
-            raise InputError(
-                f"This run prepares its logs by your own {table[_OWN]}, which a folder cannot hold. Give the command "
-                "--import FILE. From Python, give the folder as both study and out, and pass `prepare` again."
-            )
-        return _of_function(alike[0])
-
     constants = dict(table)
-    if "name" not in constants:
+    if _OWN in constants:
+        function = _imported_as(constants.pop(_OWN), imported)
+    elif "name" in constants:
+        functions = {**_BUILT_IN, **imported}
+        function = functions[check_choice("step to prepare a log:", constants.pop("name"), functions)]
+    else:
         raise InputError(f'The step {constants} has no name; write it as in {{ name = "fit_rewards", folds = 5 }}.')
-
-    functions = {**_BUILT_IN, **imported}
-    function = functions[check_choice("step to prepare a log:", constants.pop("name"), functions)]
     return _of_function(functools.partial(function, **constants) if constants else function)
+
+
+def _imported_as(saved_as: Json, imported: Mapping[str, Callable[..., Any]]) -> Callable[..., Any]:
+    """The function that a run folder names. The folder goes on to check that it computes what it did."""
+    for function in imported.values():
+        if jsonable(identify(function)) == saved_as:
+            return function
+    raise InputError(
+        f"This run prepares its logs by your own {saved_as}, which a folder cannot hold. Give the command --import "
+        "FILE. From Python, give the folder as both study and out, and pass `prepare` again."
+    )
 
 
 def _of_function(given: Callable[..., Log]) -> Step:
@@ -78,4 +82,5 @@ def _of_function(given: Callable[..., Log]) -> Step:
             for keyword in constants:
                 check_choice(f"parameter of {name}:", keyword, keywords)
             return Step(function=given, label=name, saved_as={"name": name, **identify(constants)})
-    return Step(function=given, label=getattr(function, "__name__", "prepare"), saved_as={_OWN: identify(given)})
+    label = getattr(function, "__name__", "prepare")
+    return Step(function=given, label=label, saved_as={_OWN: identify(function), **identify(constants)})
