@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
@@ -53,6 +54,7 @@ class Tabular(TabularEnvironment, kind="tabular"):
         (0.75, 0.625)
     """
 
+    rounds: int | None = None  # type: ignore[assignment]
     # A study file converts each value to its field's type, and leaves it as it is only for `Any`.
     logging_policy: Any = dataclasses.field(default=None, repr=False)
     target_policy: Any = dataclasses.field(default=None, repr=False)
@@ -63,6 +65,8 @@ class Tabular(TabularEnvironment, kind="tabular"):
     each_row_once: bool = False
 
     def __post_init__(self) -> None:
+        given_rounds = self.rounds
+        self._set(rounds=Environment.rounds if given_rounds is None else given_rounds)
         super().__post_init__()
         check_choice("reward", self.reward, REWARDS)
         self._check_number("reward_noise", 0, MAX_REWARD_NOISE)
@@ -79,11 +83,12 @@ class Tabular(TabularEnvironment, kind="tabular"):
             _check_policy(name, getattr(self, name))
         _check_rewards(self.expected_rewards, self.reward)
         if self.contexts is not None:
-            self._set(contexts=_as_array("contexts", self.contexts, np.float32))
+            is_whole = getattr(getattr(self.contexts, "dtype", None), "kind", "f") in "iu"
+            self._set(contexts=_as_array("contexts", self.contexts, self.contexts.dtype if is_whole else np.float32))
             self._check_contexts()
 
         if self.each_row_once:
-            if self.rounds not in (rows, Environment.rounds):
+            if given_rounds not in (rows, None):
                 raise InputError(f"With each_row_once, a log has the tables' {rows:,} rows; leave rounds out.")
             self._set(rounds=rows)
 
@@ -151,7 +156,7 @@ class Tabular(TabularEnvironment, kind="tabular"):
         )
 
 
-def _as_array(name: str, given: object, dtype: type) -> AnyArray:
+def _as_array(name: str, given: object, dtype: DTypeLike) -> AnyArray:
     """A copy that nothing can change. An array that is one already, or is part of one, is kept."""
     if given is None:
         raise InputError(f"Tabular needs {name}, shaped (rows, actions).")

@@ -65,6 +65,11 @@ def test_the_gradient_in_the_target_is_that_of_its_value():
     np.testing.assert_allclose(jax.jit(jax.grad(bias))(scores), -jax.grad(value)(scores), atol=1e-6)
 
 
+def test_ids_stay_whole_numbers():
+    log = dc.Tabular(**tables(), contexts=20_000_001 + np.arange(40), each_row_once=True).sample_log(KEY, 40)
+    assert log.contexts.tolist() == list(range(20_000_001, 20_000_041))
+
+
 def test_a_later_change_to_the_users_array_changes_nothing():
     given = tables()
     bandit = dc.Tabular(**given)
@@ -92,7 +97,7 @@ def test_a_run_folder_holds_the_tables(rows, tmp_path):
         ({"expected_rewards": [0, 1, np.nan]}, "missing or infinite"),
         ({"expected_rewards": [0, 1, 2]}, 'reward="gaussian"'),
         ({"contexts": np.ones((39, 2))}, "features of each row"),
-        ({"each_row_once": True, "rounds": 41}, "40 rows"),
+        ({"each_row_once": True, "rounds": 300}, "40 rows"),
     ],
 )
 def test_bad_tables_are_refused(changes, message):
