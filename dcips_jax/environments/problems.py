@@ -10,6 +10,7 @@ from dcips_jax.backend import arrays, numerics, threefry
 from dcips_jax.environments import draws
 from dcips_jax.environments.base import Environment, options_of
 from dcips_jax.environments.built_in import is_built_in
+from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.streams import ProblemStack, Sampler
 from dcips_jax.errors import InputError
 from dcips_jax.fingerprints import as_numpy
@@ -58,12 +59,18 @@ def _with_options_of(environment: Environment, problem: object) -> Environment:
     return problem
 
 
-def check_alike(first: Sampler, other: Sampler, count: int) -> None:
-    """Refuse problems that one program cannot draw, and `count` problems like these two if they are too large."""
+def with_program_of(first: Sampler, other: Sampler, count: int) -> Sampler:
+    """Another problem's sampler, with the first's program. It is refused if that cannot be, or `count` are too many."""
+    if isinstance(first.simulator, OwnSimulator) and isinstance(other.simulator, OwnSimulator):
+        template = first.simulator.template
+        if template.digest is not None and template.digest == other.simulator.template.digest:
+            other = dataclasses.replace(other, simulator=dataclasses.replace(other.simulator, template=template))
+
     if other.form() != first.form():
         raise InputError(
             f"The problems of {first.kind_name} cannot share one compiled program. They may differ only in floats and "
-            "in arrays of one shape, which the draws must read with jax.numpy, and not in Python or NumPy."
+            "in arrays of one shape, which the draws must read with jax.numpy, and not in Python or NumPy. Use an "
+            "integer seed only in __post_init__."
         )
 
     size = sum(np.size(leaves[0]) for leaves in _differing_leaves([first, other]).values())
@@ -72,6 +79,7 @@ def check_alike(first: Sampler, other: Sampler, count: int) -> None:
             f"{count:,} problems of {size:,} numbers each are past the limit of {MAX_NUMBERS:,}; use at most "
             f"{MAX_NUMBERS // size:,} problems, or smaller ones."
         )
+    return other
 
 
 def joined(samplers: Sequence[Sampler]) -> Sampler:

@@ -47,14 +47,15 @@ def integrate_problem(sampler: Sampler, index: int, is_declared: bool, is_summed
         key = np.array(threefry.threefry(pieces.KEY, np.uint32(index)))
         replicate, tail = jax.device_get(_first_piece(sampler.simulator, key, is_summed=is_summed))
         integral = Integral(replicates=pieces.stack([replicate]), outline=Outline.of_replicate(tail))
-        if is_declared:
+        if is_declared and not sampler.simulator.has_own_draws():
             return ProblemIntegral(for_values=integral, for_tail=replicate)
 
         values = pieces.sample_values(sampler.simulator, key, _value_contexts(sampler.rounds))
         if values is not None:
             return ProblemIntegral(for_values=integral._replace(values=values), for_tail=replicate)
 
-        allowed_error = _ERROR_SHARE * _reward_deviation(tail) / sampler.rounds**0.5
+        # A user's declared values are only checked against the means, which then need no precision.
+        allowed_error = np.inf if is_declared else _ERROR_SHARE * _reward_deviation(tail) / sampler.rounds**0.5
         means = _precise_means(sampler.simulator, key, is_summed, allowed_error)
         integral = integral._replace(replicates=integral.replicates._replace(means=means))
         return ProblemIntegral(for_values=integral, for_tail=replicate)

@@ -227,6 +227,30 @@ def test_a_fitted_study_agrees_with_a_loop_of_numpy_and_scikit_learn():
     np.testing.assert_array_less(np.abs(table["mse"] - squares.mean(0)), 3 * errors)
 
 
+@pytest.mark.slow
+def test_declared_values_are_checked_in_every_problem(caplog):
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Clipped(Coin):
+        def true_values(self):
+            prize = max(float(self.prize), 0.2)
+            return prize, prize / 2
+
+    dc.sweep(Clipped(), upper=2, lower=2, problems=1, repetitions=1)
+    assert "true_values()" not in caplog.text
+    dc.sweep(Clipped(), upper=2, lower=2, problems=60, repetitions=1)
+    assert "true_values() of Clipped (problem=" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_subclass_has_the_problems_of_its_built_in():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Mine(dc.Synthetic):
+        pass
+
+    mine, ours = (dc.sweep(kind(), upper=2, lower=2, problems=5, repetitions=10).table for kind in (Mine, dc.Synthetic))
+    assert_frame_equal(mine, ours)
+
+
 def test_one_problem_shows_no_spread():
     row = dc.sweep(stacked(), upper=2, lower=2, problems=1, repetitions=200).table.row(0, named=True)
     assert np.isnan(row["mse_se"])

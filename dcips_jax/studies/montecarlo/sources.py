@@ -16,14 +16,14 @@ from dcips_jax.kernels import problems as problem_sums
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed
 from dcips_jax.studies.montecarlo import samplers
-from dcips_jax.studies.montecarlo.truth_checks import checked_integral, refuse_if_not_finite
+from dcips_jax.studies.montecarlo.truth_checks import checked_integral, refuse_if_not_finite, seems_sound
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.theory.integral import rounds_of_study, truth
 from dcips_jax.theory.pieces import Integral
 from dcips_jax.theory.problems import ProblemIntegral, integrate_problem, pooled_tail
 
-_CHECKED_PROBLEMS = 3  # Of a user's class. So many are tried against the program that all of them share.
+_CHECKED_PROBLEMS = 3  # Of a user's class. So many get each of the checks that are slow.
 
 
 class Problem(NamedTuple):
@@ -80,7 +80,7 @@ class Source:
         return joint_digest([content, *own_code(self.sampler).values()])
 
     def _truths_of_problems(self) -> Truths:
-        """The first problem is checked as a lone one is, and speaks for the class."""
+        """A user's first problem is checked as a lone one is, and so are some whose small samples look wrong."""
         first = self.problems[0]
         is_summed = False
         if first.sampler.simulator.has_own_draws():
@@ -95,10 +95,22 @@ class Source:
             return found
 
         integrals = list(pool.map_on_threads(integrate, range(len(self.problems))))
+        if first.sampler.simulator.has_own_draws():
+            self._check_doubtful(integrals)
+
         values = []
         for problem, integral, own_values in zip(self.problems, integrals, declared, strict=True):
             values.append(truth(integral.for_values, problem.sampler.flaws, own_values))
         return Truths(fixed=problem_sums.as_fixed(values), integral=pooled_tail(integrals))
+
+    def _check_doubtful(self, integrals: list[ProblemIntegral]) -> None:
+        doubtful = []
+        for problem, integral in zip(self.problems[1:], integrals[1:], strict=True):
+            if not seems_sound(integral.for_values.replicates, problem.setting.declared_values):
+                doubtful.append(problem)
+
+        for problem in doubtful[:_CHECKED_PROBLEMS]:
+            checked_integral(problem.setting, problem.sampler, rounds=1)
 
 
 def first_problem(study: Study, setting: Setting) -> Setting:
@@ -117,6 +129,7 @@ def _draw_problems(setting: Setting, count: int, seed: int, stream: int, whole: 
         for environment in problems.problems_of(adapter.copy_of(setting.environment), count, key):
             sampler = adapter.adapted(environment, whole, is_checked=len(drawn) < _CHECKED_PROBLEMS)
             if drawn:
-                problems.check_alike(drawn[0].sampler, sampler, count)
-            drawn.append(Problem(setting=dataclasses.replace(setting, environment=environment), sampler=sampler))
+                sampler = problems.with_program_of(drawn[0].sampler, sampler, count)
+            labels = setting.labels | {"problem": len(drawn)}
+            drawn.append(Problem(Setting(labels=labels, environment=environment, adapter=adapter), sampler))
     return drawn

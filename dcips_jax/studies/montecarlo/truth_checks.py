@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from dcips_jax.backend import pool
 from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.studies.montecarlo import slips
@@ -40,7 +41,7 @@ def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integ
     if not can_be_checked:
         return integral
 
-    if not _seems_sound(integral.replicates, setting.declared_values):
+    if not seems_sound(integral.replicates, setting.declared_values):
         # Rare rounds may explain it, and a small sample lacks those.
         integral = integrate(simulator, np.inf, is_declared)
         refuse_if_not_finite(setting, integral.replicates)
@@ -68,7 +69,7 @@ def refuse_if_not_finite(setting: Setting, replicates: Replicate) -> None:
         )
 
 
-def _seems_sound(replicates: Replicate, declared: tuple[float, float] | None) -> bool:
+def seems_sound(replicates: Replicate, declared: tuple[float, float] | None) -> bool:
     if not _has_mean_one(replicates.means.weight):
         return False
     return declared is None or _mismatch(replicates.means, declared) is None
@@ -81,11 +82,12 @@ def warn_of_rough_truth(setting: Setting, values: Truth, mse: ArrayLike) -> None
 
     tolerance = max(_SMALL_SHARE * least_error, _ROUNDING * abs(values.target_value))
     if values.target_value_se > tolerance:
+        remedy = "Use" if is_built_in(setting.environment) else "Define true_values(), or use"
         warn(
             "rough-truth",
             f"the true value of {_name(setting)} is integrated, with a standard error of "
             f"{values.target_value_se:.2g}. That is not small beside the least root MSE here, {least_error:.2g}, so "
-            "bias, MSE and coverage may be off. Define true_values(), or use fewer rounds.",
+            f"bias, MSE and coverage may be off. {remedy} fewer rounds.",
         )
 
 
