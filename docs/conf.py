@@ -37,7 +37,7 @@ html_show_copyright = False
 html_copy_source = False
 
 # An environment's other methods are internal, as are an error's, although their names have no underscore.
-_ENVIRONMENT_METHODS = ["sample", "sample_log", "true_values"]
+_ENVIRONMENT_METHODS = ["sample", "sample_log", "true_values", "draw_problem"]
 
 
 def setup(app: Sphinx) -> None:
