@@ -1,5 +1,6 @@
 """Logs from plain NumPy, which share nothing with the package's simulators. The experiments and the tests use them."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +80,78 @@ def thompson_shop(rng: Generator) -> Shop:
         rounds=rng.choice([3000, 10_000, 20_000]),
         sale_spread=rng.choice([0, 0, 0.8]),
     )
+
+
+class Bandit(NamedTuple):
+    """One problem of the synthetic bandit. Its tables are shaped (contexts, actions)."""
+
+    logging: np.ndarray
+    target: np.ndarray
+    expected_rewards: np.ndarray
+    rounds: int
+    reward: str
+
+    @property
+    def target_value(self) -> float:
+        return (self.target * self.expected_rewards).sum(1).mean()
+
+    def draw_cells(self, rng: Generator, logs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rewards, and each round's index in the flattened tables, shaped (logs, rounds)."""
+        shape = (logs, self.rounds)
+        cells = rng.choice(self.logging.size, shape, p=self.logging.ravel() / len(self.logging))
+        expected = self.expected_rewards.ravel()[cells]
+        if self.reward == "binary":
+            return (rng.random(shape) < expected).astype(float), cells
+        return rng.normal(expected), cells
+
+    def draw(self, rng: Generator, logs: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rewards and weights, shaped (logs, rounds)."""
+        rewards, cells = self.draw_cells(rng, logs)
+        return rewards, self.target.ravel()[cells] / self.logging.ravel()[cells]
+
+
+class Synthetic(NamedTuple):
+    """A setting of the field's synthetic bandit, as in the Open Bandit Pipeline."""
+
+    actions: int = 10
+    rounds: int = 1000
+    sharpness: float = -1  # The logging policy is the softmax of this times the expected reward.
+    epsilon: float = 0.1  # The target is epsilon-greedy on the expected reward.
+    reward: str = "binary"  # Or "gaussian", with noise of variance 1.
+    dimensions: int = 5
+
+    def problem(self, rng: Generator, contexts: int = 1000) -> Bandit:
+        """New coefficients, and standard normal contexts. Logs draw from these contexts, so the true value is exact."""
+        coefficients = rng.uniform(-1, 1, (self.dimensions + 1, self.actions + 1))
+        of_actions = coefficients[:, :1] + coefficients[:, 1:]
+        scores = of_actions[0] + rng.standard_normal((contexts, self.dimensions)) @ of_actions[1:]
+        expected = special.expit(scores) if self.reward == "binary" else scores
+
+        is_best = np.arange(self.actions) == scores.argmax(1, keepdims=True)
+        return Bandit(
+            logging=special.softmax(self.sharpness * expected, 1),
+            target=(1 - self.epsilon) * is_best + self.epsilon / self.actions,
+            expected_rewards=expected,
+            rounds=self.rounds,
+            reward=self.reward,
+        )
+
+
+def synthetic_settings(*, held_out: bool) -> list[Synthetic]:
+    """Thirty settings for each kind of reward, from a grid over the field's range.
+
+    `auto` was designed on those that are not held out. No setting is in both lists.
+    """
+    actions = (2, 5, 10, 20, 50, 100, 250, 1000)
+    rounds = (250, 500, 1000, 2000, 4000, 8000)
+    sharpnesses = (-5, -3, -1, 0, 1, 3, 5)
+    epsilons = (0, 0.1, 0.2, 0.4, 0.6, 0.8)
+    grid = list(itertools.product(actions, rounds, sharpnesses, epsilons))
+
+    order = np.random.default_rng(0).permutation(len(grid))
+    binary, gaussian = order[:120].reshape(2, 2, 30)[int(held_out)]
+    settings = [Synthetic(*grid[index], reward="binary") for index in sorted(binary)]
+    return settings + [Synthetic(*grid[index], reward="gaussian") for index in sorted(gaussian)]
 
 
 def ragged_lists(rng: Generator, lengths: np.ndarray, decay: float = 0.0) -> tuple[dict[str, np.ndarray], float]:
