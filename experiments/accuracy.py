@@ -1,18 +1,27 @@
 """The error of our estimators on logs that our simulator did not make.
 
-Usage: python -m experiments.accuracy [shops] [ragged]
+Usage: python -m experiments.accuracy [shops] [ragged] [synthetic]
 """
 
 import sys
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 import dcips_jax as dc
+from dcips_jax.estimators.estimating import estimate
+from dcips_jax.inference.dense import DenseBlocks
+from dcips_jax.inference.student import Quantiles
 from experiments import outside_logs
 
 ESTIMATORS = ("tuned", "auto", "capped_snips", "beta_ips")
 LOGS_OF_A_BATCH = 400
+
+ON_SYNTHETIC = ("auto", "tuned", "dcips", "snips", "capped_snips", "beta_ips")
+LOGS_OF_A_PROBLEM = 10
+GOOD_OVERLAP = 30  # The least effective sample size.
 
 
 def shops(problems: int = 30, batches: int = 5) -> None:
@@ -57,7 +66,83 @@ def ragged(logs: int = 200) -> None:
             print(f"{name}, attention decaying by {decay}: {auto / ips:.2f}")
 
 
-EXPERIMENTS = {"shops": shops, "ragged": ragged}
+class Measured(NamedTuple):
+    """The measures of one setting, each shaped (estimators,), or of several, shaped (settings, estimators)."""
+
+    mse: np.ndarray
+    coverage: np.ndarray
+    width: np.ndarray
+    effective_size: np.ndarray  # n / E[w^2], as a median over the problems. It has no axis of estimators.
+
+
+@jax.jit
+@jax.vmap
+def with_intervals(rewards: Array, weights: Array) -> Array:
+    """Each estimate of `ON_SYNTHETIC` and the ends of its interval, shaped (logs, 3, estimators)."""
+    wanted: dict[str, dict[str, object]] = {name: {} for name in ON_SYNTHETIC}
+    found = estimate(DenseBlocks.of_bandit(rewards, weights), wanted, Quantiles.for_units(len(rewards)))
+    return jax.numpy.array([[each.value, each.low, each.high] for each in found.values()]).T
+
+
+def measure(setting: outside_logs.Synthetic, rng: np.random.Generator, problems: int) -> Measured:
+    """Each log is judged against the true value of its own problem."""
+    errors = []
+    effective_sizes = []
+    for _ in range(problems):
+        bandit = setting.problem(rng)
+        found = with_intervals(*bandit.draw(rng, LOGS_OF_A_PROBLEM))
+        errors.append(np.asarray(found) - bandit.target_value)
+        mean_square_weight = (bandit.target**2 / bandit.logging).sum(1).mean()
+        effective_sizes.append(bandit.rounds / mean_square_weight)
+
+    error, low, high = np.concatenate(errors).swapaxes(0, 1)
+    return Measured(
+        mse=np.mean(error**2, 0),
+        coverage=np.mean((low <= 0) & (high >= 0), 0),
+        width=np.mean(high - low, 0),
+        effective_size=np.median(effective_sizes),
+    )
+
+
+def geometric_mean(ratios: np.ndarray) -> float:
+    return np.exp(np.log(ratios).mean())
+
+
+def synthetic(problems: int = 100) -> None:
+    """The MSE and the interval's width relative to beta-IPS, and the coverage, on the held-out synthetic settings."""
+    rng = np.random.default_rng(0)
+    settings = outside_logs.synthetic_settings(held_out=True)
+    with jax.enable_x64():
+        of_each = [measure(setting, rng, problems) for setting in settings]
+    found = Measured(*map(np.array, zip(*of_each, strict=True)))
+    relative_mse = found.mse / found.mse[:, -1:]
+    relative_width = found.width / found.width[:, -1:]
+
+    is_binary = np.array([setting.reward == "binary" for setting in settings])
+    groups = {
+        "All": np.full(len(settings), True),
+        "Binary rewards": is_binary,
+        "Gaussian rewards": ~is_binary,
+        "Good overlap": found.effective_size >= GOOD_OVERLAP,
+        "Poor overlap": found.effective_size < GOOD_OVERLAP,
+    }
+    for title, chosen in groups.items():
+        print(f"{title}, {chosen.sum()} settings")
+        for column, name in enumerate(ON_SYNTHETIC):
+            mse = relative_mse[chosen, column]
+            coverage = found.coverage[chosen, column]
+            width = relative_width[chosen, column]
+            print(
+                f"  {name}: MSE {geometric_mean(mse):.2f}, and at worst {mse.max():.2f}; "
+                f"coverage {coverage.mean():.1%}, and at least {coverage.min():.1%}; width {geometric_mean(width):.2f}"
+            )
+
+    of_auto = ON_SYNTHETIC.index("auto")
+    print("The worst MSE of auto:", settings[relative_mse[:, of_auto].argmax()])
+    print("Its least coverage:", settings[found.coverage[:, of_auto].argmin()])
+
+
+EXPERIMENTS = {"shops": shops, "ragged": ragged, "synthetic": synthetic}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or EXPERIMENTS:

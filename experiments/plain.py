@@ -115,7 +115,9 @@ def dcips(r: np.ndarray, w: np.ndarray, upper: float, lower: float = np.inf) -> 
     return np.mean(r * np.maximum(np.minimum(w, upper), 1 / lower))
 
 
-def auto(r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evidence: float = 1.5) -> float:
+def auto(
+    r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evidence: float = 1.75, normalises: bool = True
+) -> float:
     """Capped weights, some of the excess if the log is evidence for it, and a baseline for the weight that is missing.
 
     A `cap` of 0 stands for n^(1/4).
@@ -126,7 +128,8 @@ def auto(r: np.ndarray, w: np.ndarray, cap: float = 0, boldness: float = 1, evid
 
     def baseline(q: np.ndarray) -> float:
         centre = np.sum(q * r) / np.sum(q)
-        shift = boldness * np.mean(q**2 * (r - centre)) / (np.mean((q - 1) ** 2) + ridge)
+        u = q / q.mean() if normalises else q
+        shift = boldness * np.mean(u**2 * (r - centre)) / (u.var() + (1 - q.mean()) ** 2 + ridge)
         return np.clip(centre + shift, r.min(), r.max())
 
     kept = np.minimum(w, cap or n**0.25)
@@ -146,7 +149,7 @@ def tuned(r: np.ndarray, w: np.ndarray) -> float:
     place = (r.mean() - r.min()) / np.ptp(r)
     balance = 4 * place * (1 - place)
     cap = 1.24 * len(w) ** 0.25 * balance**0.44
-    return auto(r, w, max(cap, 1), boldness=0.94, evidence=2)
+    return auto(r, w, max(cap, 1), boldness=0.94, evidence=2, normalises=False)
 
 
 def select(r: np.ndarray, w: np.ndarray) -> tuple[float, float]:

@@ -129,10 +129,15 @@ def cap_alone(rewards: Array, weights: Array) -> Array:
 
 
 def with_baseline(rewards: Array, weights: Array) -> Array:
-    """mean(w r) + (1 - mean(w)) b, where b = c + sum(w^2 (r - c)) / sum((w - 1)^2) and c is the SNIPS estimate."""
+    """mean(w r) + (1 - mean(w)) b, where b = c + mean(u^2 (r - c)) / (Var(u) + (1 - mean(w))^2).
+
+    Here c is the SNIPS estimate, and u = w / mean(w).
+    """
     centre = jnp.average(rewards, weights=weights)
-    baseline = centre + jnp.sum(weights**2 * (rewards - centre)) / jnp.sum((weights - 1) ** 2)
-    return jnp.mean(weights * rewards) + (1 - weights.mean()) * baseline
+    missing = 1 - weights.mean()
+    normalised = weights / weights.mean()
+    baseline = centre + jnp.mean(normalised**2 * (rewards - centre)) / (normalised.var() + missing**2)
+    return jnp.mean(weights * rewards) + missing * baseline
 
 
 def cap_and_baseline(rewards: Array, weights: Array) -> Array:

@@ -12,7 +12,7 @@ from dcips_jax.inference.fitting import value_of
 from dcips_jax.inference.intervals import Estimate, Fit, skewed_interval
 from dcips_jax.inference.procedures import Detailed, Procedure, Rounds, Statistic
 
-_EVIDENCE = 1.5  # The squared t statistic beyond which the tail starts to be given back.
+_EVIDENCE = 1.75  # The squared t statistic beyond which the tail starts to be given back.
 
 
 def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
@@ -37,19 +37,22 @@ def auto_estimate(rewards: ArrayLike, weights: ArrayLike) -> Array:
 
 
 def auto(log: Rounds) -> Detailed:
-    return capped_and_imputed(log, cap=starting_cap(log.overview.rows), boldness=1.0, evidence=_EVIDENCE)
+    cap = starting_cap(log.overview.rows)
+    return capped_and_imputed(log, cap=cap, boldness=1.0, evidence=_EVIDENCE, normalises=True)
 
 
 def procedure() -> Procedure:
     return with_guarded_interval(auto)
 
 
-def capped_and_imputed(log: Rounds, cap: Array, boldness: Array | float, evidence: Array | float) -> Detailed:
+def capped_and_imputed(
+    log: Rounds, *, cap: Array, boldness: Array | float, evidence: Array | float, normalises: bool
+) -> Detailed:
     """Estimate with capped weights, test their baseline on the excess, and estimate again with a share given back."""
     split = split_at(log, cap)
-    capped = split.impute(0.0, boldness)
+    capped = split.impute(0.0, boldness, normalises=normalises)
     share = split.share_to_give_back(capped.baseline, evidence)
-    imputed = split.in_rewards(split.impute(share, boldness))
+    imputed = split.in_rewards(split.impute(share, boldness, normalises=normalises))
     return Detailed(_over_positions(log, split, imputed), {"unseen": _unseen_variances(log, imputed)})
 
 
@@ -75,9 +78,9 @@ def with_guarded_interval(statistic: Statistic) -> Procedure:
 
 
 def _uncapped(log: Rounds) -> Array:
-    """`auto` with all the excess given back: beta-IPS with a guarded baseline."""
+    """The estimate with all the excess given back: beta-IPS with a guarded baseline."""
     split = split_at(log, starting_cap(log.overview.rows))
-    return _over_positions(log, split, split.in_rewards(split.impute(1.0)))
+    return _over_positions(log, split, split.in_rewards(split.impute(1.0, normalises=False)))
 
 
 def _unseen_variances(log: Rounds, imputed: Imputed) -> Array:

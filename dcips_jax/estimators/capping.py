@@ -51,18 +51,31 @@ class CapSplit(NamedTuple):
     excess: WeightMeans
     square_excess_reward: Array  # The mean of (excess * reward)^2.
 
-    def impute(self, share: Array | float, boldness: Array | float = 1.0) -> Imputed:
+    def impute(self, share: Array | float, boldness: Array | float = 1.0, *, normalises: bool) -> Imputed:
         """The estimate mean(q r) + b (1 - mean(q)), for the weights q that get `share` of their excess back.
 
         So q - 1 is a control variate, though a biased one where a cap binds. With c the self-normalised estimate, its
-        coefficient is b = c + boldness mean(q^2 (r - c)) / mean((q - 1)^2). A boldness of 1 gives the least variance.
+        coefficient is b = c + boldness mean(u^2 (r - c)) / (Var(u) + (1 - mean(q))^2), for u = q. A boldness of 1 gives
+        the least variance, but for the last term, which holds b towards c where much weight is missing.
+
+        If it `normalises`, u is q / mean(q). Then b follows the larger weights even if all of them are small, as they
+        are where a few rounds carry nearly all of the target's probability.
         """
         means, about_one = self._with_excess(share)
         centre = ratio(means.weighted_reward, means.weight, self.reward)
 
         # A baseline multiplies any error in E[w] = 1, so it is held back by a ridge and by the rewards' range.
         ridge = _ridge(self.overview) + 16 * jnp.finfo(centre.dtype).eps
-        baseline = centre + boldness * (means.square_reward - centre * means.square) / (about_one + ridge)
+        covariance = means.square_reward - centre * means.square
+        if normalises:
+            square_mean = jnp.maximum(means.weight**2, _TINY)
+            covariance = covariance / square_mean
+            variance = jnp.maximum(means.square - means.weight**2, 0) / square_mean
+            spread = variance + (1 - means.weight) ** 2
+        else:
+            spread = about_one
+        baseline = centre + boldness * covariance / (spread + ridge)
+
         low = ratio(self.overview.low - self.overview.mean_reward, self.reward_scale)
         high = ratio(self.overview.high - self.overview.mean_reward, self.reward_scale)
         baseline = jnp.clip(baseline, low, high)

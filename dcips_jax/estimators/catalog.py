@@ -54,14 +54,14 @@ _ENTRIES = (
         parameters=(Parameter.UPPER, Parameter.LOWER),
         shown=Shown.ALWAYS,
         ignores_padding=True,
-        revision=4,
+        revision=5,
     ),
     Definition(
         name="auto",
         about="Capped weights, and a fitted baseline for what is missing. See `auto_estimate`.",
         procedure=automatic.procedure,
         shown=Shown.ALWAYS,
-        revision=4,
+        revision=5,
     ),
     Definition(
         name="beta_ips",
@@ -159,7 +159,7 @@ _ENTRIES = (
         parameters=(Parameter.UPPER, Parameter.LOWER),
         shown=Shown.ALWAYS,
         needs_model=True,
-        revision=2,
+        revision=3,
     ),
     Definition(
         name="soft_dcips",

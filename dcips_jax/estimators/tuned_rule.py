@@ -17,7 +17,8 @@ from dcips_jax.inference.procedures import Detailed, Procedure, Rounds
 def tuned(log: Rounds, *, cap_factor: Array, balance_power: Array, boldness: Array, evidence: Array) -> Detailed:
     """`auto`, with the cap cap_factor * n^(1/4) * balance^balance_power, or 1 if that is less.
 
-    `CapSplit.impute` explains the boldness, and `CapSplit.share_to_give_back` the evidence.
+    Its baseline does not normalise the weights. `CapSplit.impute` explains that and the boldness, and
+    `CapSplit.share_to_give_back` the evidence.
     """
     overview = log.overview
 
@@ -26,7 +27,7 @@ def tuned(log: Rounds, *, cap_factor: Array, balance_power: Array, boldness: Arr
     balance = jnp.maximum(4 * place * (1 - place), 1e-12)
 
     cap = cap_factor * starting_cap(overview.rows) * balance**balance_power
-    return capped_and_imputed(log, cap=jnp.maximum(cap, 1), boldness=boldness, evidence=evidence)
+    return capped_and_imputed(log, cap=jnp.maximum(cap, 1), boldness=boldness, evidence=evidence, normalises=False)
 
 
 def procedure(*, cap_factor: Array, balance_power: Array, boldness: Array, evidence: Array) -> Procedure:

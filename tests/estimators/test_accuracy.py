@@ -1,4 +1,4 @@
-"""`auto` and `tuned` where rewards are rare, and where lists are ragged."""
+"""`auto` and `tuned` on the synthetic bandit, where rewards are rare, and where lists are ragged."""
 
 import jax
 import numpy as np
@@ -30,6 +30,44 @@ def test_tuned_keeps_up_with_capped_snips(generator):
         rival = jax.vmap(dc.estimators.capped_snips)(*drawn) - shop.target_value
         log_ratios.append(np.log(np.mean(tuned**2) / np.mean(rival**2)))
     assert np.mean(log_ratios) < np.log(1.05)
+
+
+def test_no_synthetic_setting_is_both_tuned_on_and_held_out():
+    tuning = set(outside_logs.synthetic_settings(held_out=False))
+    held_out = set(outside_logs.synthetic_settings(held_out=True))
+    assert len(tuning) == len(held_out) == 60
+    assert not tuning & held_out
+
+
+@pytest.mark.parametrize("reward", ["binary", "gaussian"])
+def test_ips_is_unbiased_on_the_synthetic_bandit(reward):
+    rng = np.random.default_rng(0)
+    bandit = outside_logs.Synthetic(reward=reward, sharpness=-0.5).problem(rng)
+    rewards, weights = bandit.draw(rng, 200)
+    terms = rewards * weights
+    assert terms.mean() == pytest.approx(bandit.target_value, abs=4 * terms.std() / np.sqrt(terms.size))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("reward", "sharpness"), [("binary", -3), ("gaussian", -1)])
+def test_auto_keeps_up_with_beta_ips_where_few_rounds_carry_the_target(reward, sharpness):
+    """The best of 50 actions is seldom logged. A baseline of weights that are not normalised stays too low."""
+    rng = np.random.default_rng(0)
+    setting = outside_logs.Synthetic(actions=50, sharpness=sharpness, reward=reward)
+    errors = []
+    for _ in range(60):
+        bandit = setting.problem(rng)
+        drawn = bandit.draw(rng, 10)
+        found = [
+            jax.vmap(dc.estimators.auto)(*drawn),
+            jax.vmap(dc.estimators.beta_ips)(*drawn),
+            [plain.auto(*log, normalises=False) for log in zip(*drawn, strict=True)],
+        ]
+        errors.append(np.array(found) - bandit.target_value)
+
+    auto, beta_ips, not_normalised = np.square(errors).mean((0, 2))
+    assert auto < 1.15 * beta_ips
+    assert auto < 0.6 * not_normalised
 
 
 @pytest.mark.slow

@@ -90,7 +90,7 @@ def test_constants_are_keywords(whole, x64):
     assert call("soft_dcips", whole, temperature=1e-9) == pytest.approx(plain.dcips(r, w, 3, 2))
 
     tuned = call("tuned", whole, cap_factor=0.5, balance_power=0, boldness=0.7, evidence=0.2)
-    assert tuned == pytest.approx(plain.auto(r, w, 0.5 * ROUNDS**0.25, boldness=0.7, evidence=0.2))
+    assert tuned == pytest.approx(plain.auto(r, w, 0.5 * ROUNDS**0.25, boldness=0.7, evidence=0.2, normalises=False))
 
 
 def test_cab_is_its_definition_and_goes_from_the_direct_method_to_ips(whole, x64):

@@ -79,6 +79,36 @@ def test_degenerate_logs(rewards, weights, expected):
 
 
 @pytest.mark.slow
+def test_auto_has_finite_gradients_and_its_literal_value_at_the_limits_of_the_weights():
+    """In float32."""
+    rng = np.random.default_rng(0)
+    rewards = rng.standard_normal(200)
+    mild = rng.uniform(0.5, 1.5, 200)
+    is_first = np.arange(200) == 0
+    weights = np.stack(
+        [
+            mild,  # No round is capped.
+            np.where(is_first, 100, mild / 2),  # One is.
+            np.where(is_first, 1e12, mild / 2),
+            np.where(is_first, 1, 0),
+            1 + 1e-6 * (mild - 1),
+            1e-4 * mild,  # The target nearly always plays an action that is never logged.
+            rng.pareto(0.7, 200),
+        ]
+    )
+    value_and_slopes = jax.jit(jax.vmap(jax.value_and_grad(dc.auto_estimate, (0, 1)), (None, 0)))
+
+    values, slopes = value_and_slopes(rewards, weights)
+    np.testing.assert_allclose(values, [plain.auto(rewards, each) for each in weights], atol=1e-5)
+    assert np.isfinite(slopes).all()
+
+    # The squares of such weights are lost, or nearly so.
+    values, slopes = value_and_slopes(rewards, np.logspace(-8, -14, len(weights))[:, None] * mild)
+    assert (np.abs(values) < 0.5).all()
+    assert np.isfinite(slopes).all()
+
+
+@pytest.mark.slow
 def test_auto_gives_back_a_tail_that_contradicts_the_baseline():
     """A fixed cap at n ** (1 / 4) is off by about 0.2 here."""
     weights = np.repeat([100, 15, 0.15 / 0.966], [40, 300, 9660])
