@@ -197,6 +197,14 @@ def slope(r: np.ndarray, w: np.ndarray) -> float:
     return narrowest_mean
 
 
+def log_sum_exp(r: np.ndarray, w: np.ndarray, strength: float) -> float:
+    return -special.logsumexp(-strength * w * r, b=1 / len(r)) / strength
+
+
+def logarithmic_smoothing(r: np.ndarray, w: np.ndarray, strength: float) -> float:
+    return np.mean(np.log(1 + strength * w * r)) / strength
+
+
 def estimates(r: np.ndarray, w: np.ndarray) -> dict[str, float]:
     """The default estimators of `compare`, without intervals."""
     n = len(r)

@@ -189,6 +189,36 @@ _ENTRIES = (
         function=policy_rivals.clipped_propensity,
         parameters=(Parameter.LEAST,),
     ),
+    Definition(
+        name="sndr",
+        about="Self-normalised doubly robust: the direct method, plus SNIPS of the model's residuals.",
+        statistic=modelled.self_normalised,
+        needs_model=True,
+    ),
+    Definition(
+        name="implicit_exploration",
+        about="IPS with the weights target / (logging + gamma).",
+        function=policy_rivals.implicit_exploration,
+        parameters=(Parameter.EXPLORATION_GAMMA,),
+    ),
+    Definition(
+        name="exponential_smoothing",
+        about="IPS with the weights target / logging^alpha.",
+        function=policy_rivals.exponential_smoothing,
+        parameters=(Parameter.SMOOTHING_ALPHA,),
+    ),
+    Definition(
+        name="log_sum_exp",
+        about="-log(mean(exp(-lambda w r))) / lambda, which leans towards the smallest w r.",
+        statistic=rivals.log_sum_exp,
+        parameters=(Parameter.LSE_LAMBDA,),
+    ),
+    Definition(
+        name="logarithmic_smoothing",
+        about="The mean of log(1 + lambda w r) / lambda, as published. It is NaN if any 1 + lambda w r is not above 0.",
+        statistic=rivals.logarithmic_smoothing,
+        parameters=(Parameter.SMOOTHING_LAMBDA,),
+    ),
 )
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.procedures import Detailed, Rounds
 
 
@@ -17,6 +18,12 @@ def direct(log: Rounds) -> Array:
 
 def doubly_robust(log: Rounds) -> Array:
     return corrected(log, log.weights)
+
+
+def self_normalised(log: Rounds) -> Array:
+    """The direct method plus mean(w residual) / mean(w) at each position, or plus nothing if every weight is zero."""
+    correction = ratio(log.mean(log.weights * (log.rewards - log.predicted)), log.mean(log.weights))
+    return direct(log) + log.per_round(correction)
 
 
 def doubly_robust_clipped(log: Rounds, *, upper: Array, lower: Array) -> Detailed:

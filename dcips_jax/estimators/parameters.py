@@ -42,7 +42,9 @@ class Parameter(enum.Enum):
         form=Form.CAPS,
     )
     SUBGAUSSIAN_LAMBDA = Meaning(help="Of subgaussian. Default: from n and the mean of w^2.", low=0, high=1, start=0.1)
-    SMOOTHING_LAMBDA = Meaning(help="Of log_smoothing. Default 1/sqrt(n).", low=0, high=1e12, start=0.1)
+    SMOOTHING_LAMBDA = Meaning(
+        help="Of log_smoothing and logarithmic_smoothing. Default 1/sqrt(n).", low=0, high=1e12, start=0.1
+    )
     SWITCH_THRESHOLD = Meaning(help="Of switch. Default sqrt(n).", low=0, start=10)
     SHRINKAGE_LAMBDA = Meaning(help="Of shrinkage. Default n.", low=1e-12, start=100)
     TEMPERATURE = Meaning(
@@ -73,6 +75,17 @@ class Parameter(enum.Enum):
     LEAST = Meaning(
         help="The least logging propensity. Default 1/sqrt(n).", low=0, high=1, start=0.1, in_evaluate=False
     )
+    EXPLORATION_GAMMA = Meaning(
+        help="What is added to each logging propensity. Default 1/sqrt(n).",
+        low=0,
+        high=1e12,
+        start=0.1,
+        in_evaluate=False,
+    )
+    SMOOTHING_ALPHA = Meaning(
+        help="The power of each logging propensity. Default 1 - n^(-1/4).", low=0, high=1, start=0.8, in_evaluate=False
+    )
+    LSE_LAMBDA = Meaning(help="Of log_sum_exp. Default 1/sqrt(n).", low=0, high=1e12, start=0.1)
 
     @property
     def keyword(self) -> str:

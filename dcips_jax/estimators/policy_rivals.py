@@ -6,6 +6,7 @@ from jax import Array
 from dcips_jax.estimators.functions import takes_log
 from dcips_jax.estimators.whole_log import Log, of_logged_actions, predicted_for_target, require
 from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.inference.student import Z_95
 
 
 @takes_log
@@ -39,3 +40,34 @@ def clipped_propensity(log: Log, least: Array | float | None = None) -> Array:
 
     shrinking = ratio(propensities, jnp.maximum(propensities, floor), 1.0)
     return (log.rewards * log.weights * shrinking).sum() / rounds
+
+
+@takes_log
+def implicit_exploration(log: Log, exploration_gamma: Array | float | None = None) -> tuple[Array, Array, Array]:
+    """Implicit exploration (Gabbianelli et al. 2024): IPS with the weights target / (logging + gamma)."""
+    rounds = len(log.weights)
+    gamma = rounds**-0.5 if exploration_gamma is None else exploration_gamma
+    propensities = of_logged_actions(log, "logging_policy")
+
+    shrinking = ratio(propensities, propensities + gamma, 1.0)
+    return _mean_with_interval(log.rewards * (log.weights * shrinking))
+
+
+@takes_log
+def exponential_smoothing(log: Log, smoothing_alpha: Array | float | None = None) -> tuple[Array, Array, Array]:
+    """Exponential smoothing (Aouali et al. 2023): IPS with the weights target / logging^alpha."""
+    rounds = len(log.weights)
+    alpha = 1 - rounds**-0.25 if smoothing_alpha is None else smoothing_alpha
+    propensities = of_logged_actions(log, "logging_policy")
+
+    shrinking = propensities ** (1 - alpha)
+    return _mean_with_interval(log.rewards * (log.weights * shrinking))
+
+
+def _mean_with_interval(terms: Array) -> tuple[Array, Array, Array]:
+    """The mean over rounds of terms shaped like the weights, and its normal 95% interval for independent rounds."""
+    rounds = len(terms)
+    of_rounds = terms.reshape(rounds, -1).sum(1)
+    value = of_rounds.mean()
+    error = of_rounds.std(ddof=1) / rounds**0.5
+    return value, value - Z_95 * error, value + Z_95 * error

@@ -1,11 +1,13 @@
 """The estimators that double clipping competes with, as statistics. A parameter of None is chosen from the log."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from dcips_jax.estimators.clipping import capped
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.procedures import Detailed, Rounds
+
+_NEARLY_ZERO = 1e-4  # Below this, three terms of a power series are right to 1e-12.
 
 
 def snips(log: Rounds) -> Array:
@@ -83,7 +85,7 @@ def subgaussian(log: Rounds, *, subgaussian_lambda: Array | None) -> Detailed:
 
 
 def log_smoothing(log: Rounds, *, smoothing_lambda: Array | None) -> Detailed:
-    """The mean of log(1 + lambda w r) / lambda (Sakhi et al. 2024). By default lambda is 1 / sqrt(n).
+    """`logarithmic_smoothing` of rewards that are scaled to at most 1. By default lambda is 1 / sqrt(n).
 
     With R the largest |r|, a term is sign(r) R log(1 + lambda w |r| / R) / lambda, for rewards of any size or sign.
     """
@@ -92,3 +94,57 @@ def log_smoothing(log: Rounds, *, smoothing_lambda: Array | None) -> Detailed:
     size = log.weights * jnp.abs(log.rewards)
     smoothed = ratio(jnp.log1p(rate * size), rate, size)
     return Detailed(log.mean_term(jnp.sign(log.rewards) * smoothed), {"parameter": strength})
+
+
+def logarithmic_smoothing(log: Rounds, *, smoothing_lambda: Array | None) -> Detailed:
+    """The mean of log(1 + lambda w r) / lambda (Sakhi et al. 2024). By default lambda is 1 / sqrt(n).
+
+    It is NaN if a negative reward makes 1 + lambda w r zero or less.
+    """
+    strength = log.overview.rounds**-0.5 if smoothing_lambda is None else smoothing_lambda
+    terms = log.weights * log.rewards
+    smoothed = jnp.where(strength * terms > -1, _scaled_log1p(terms, strength), jnp.nan)
+    return Detailed(log.mean_term(smoothed), {"parameter": strength})
+
+
+def log_sum_exp(log: Rounds, *, lse_lambda: Array | None) -> Detailed:
+    """-log(mean(exp(-lambda w r))) / lambda at each position (Behnamnia et al. 2025).
+
+    By default lambda is 1 / sqrt(n).
+    """
+    strength = log.overview.rounds**-0.5 if lse_lambda is None else lse_lambda
+    least = lax.stop_gradient(log.overview.least_term)
+    terms = log.weights * log.rewards
+    terms = jnp.where(terms < least, least, terms)  # Only a block's padding can be less.
+
+    # Measured from this origin, the largest exponential is between 1 / e and e, so their mean stays within range.
+    origin = jnp.where(strength * jnp.abs(least) > 1, least, 0)
+    above = terms - origin
+    mean_exponential = log.mean(jnp.exp(-strength * above))
+
+    # Near 1, that mean has lost the digits that matter. This one is (1 - mean_exponential) / lambda, and keeps them.
+    shortfall = log.mean(_scaled_expm1(above, -strength))
+    is_near_one = strength * shortfall < 0.5
+    if_near = _scaled_log1p(jnp.where(is_near_one, shortfall, 0), -strength)
+    if_far = -jnp.log(jnp.where(is_near_one, 1, mean_exponential)) / jnp.where(is_near_one, 1, strength)
+
+    value = origin + jnp.where(is_near_one, if_near, if_far)
+    return Detailed(log.per_round(value), {"parameter": strength})
+
+
+def _scaled_log1p(x: Array, rate: Array) -> Array:
+    """log(1 + rate x) / rate. At a rate of 0 it is x, and has the right gradient."""
+    product = rate * x
+    is_small = jnp.abs(product) < _NEARLY_ZERO
+    small = jnp.where(is_small, product, 0)
+    series = x * (1 - small / 2 + small**2 / 3)
+    return jnp.where(is_small, series, jnp.log1p(product) / jnp.where(is_small, 1, rate))
+
+
+def _scaled_expm1(x: Array, rate: Array) -> Array:
+    """(exp(rate x) - 1) / rate. At a rate of 0 it is x, and has the right gradient."""
+    product = rate * x
+    is_small = jnp.abs(product) < _NEARLY_ZERO
+    small = jnp.where(is_small, product, 0)
+    series = x * (1 + small / 2 + small**2 / 6)
+    return jnp.where(is_small, series, jnp.expm1(product) / jnp.where(is_small, 1, rate))

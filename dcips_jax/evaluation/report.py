@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
@@ -169,6 +170,7 @@ def _find(question: Question, view: View) -> Findings:
     overlap = judge_overlap(blocks.overview, design_effect)
     diagnostics, notices = diagnose(blocks, estimates, overlap, is_floor_given="lower" in question.given)
     notices += _of_chosen_constants(question.chosen, estimates["dcips"], estimates["auto"])
+    notices += _of_undefined_smoothing(estimates.get("logarithmic_smoothing"))
 
     rows = [(name, *estimate) for name, estimate in estimates.items()]
     table = from_rows(rows, _SCHEMA)
@@ -212,6 +214,15 @@ def _within(table: pl.DataFrame, values: bound.Range) -> pl.DataFrame:
         if row[name] is not None and not values.low - margin <= row[name] <= values.high + margin:
             row[name] = None
     return from_rows((row.values() for row in rows), _SCHEMA)
+
+
+def _of_undefined_smoothing(smoothed: Estimate | None) -> Iterator[Notice]:
+    if smoothed is not None and math.isnan(smoothed.value):
+        yield Notice(
+            "undefined-estimate",
+            "logarithmic_smoothing has no value, since a negative reward makes 1 + lambda w r zero or less. Give a "
+            f"smaller {option('smoothing_lambda')}, or use log_smoothing, which takes rewards of either sign.",
+        )
 
 
 def _of_chosen_constants(chosen: list[str], dcips: Estimate, auto: Estimate) -> Iterator[Notice]:

@@ -24,6 +24,7 @@ class Overview(NamedTuple):
     mean_weight: Array
     mean_square_weight: Array
     max_weight: Array  # In absolute value, since a lift's weights are differences.
+    least_term: Array  # The smallest weight x reward.
     effective_size: Array  # Kish's (sum w)^2 / sum w^2.
     # For the whole log.
     round_mass: Array
@@ -80,6 +81,7 @@ class Extremes(NamedTuple):
     minus_low: Array  # -reward
     high: Array  # reward
     weight: Array  # |w|
+    minus_term: Array  # -w reward
     sampling_rate: Array  # 1 / sample weight.
 
 
@@ -115,6 +117,7 @@ def first_pass(block: Block) -> FirstPass:
         minus_low=block.largest(-rewards),
         high=block.largest(rewards),
         weight=block.largest(jnp.abs(weights)),
+        minus_term=block.largest(-weights * rewards),
         sampling_rate=sampling_rate,
     )
     return FirstPass(totals, extremes)
@@ -146,6 +149,7 @@ def overview_of(found: FirstPass, units: ArrayLike) -> Overview:
         mean_weight=ratio(totals.weight, totals.mass),
         mean_square_weight=mean_square_weight,
         max_weight=extremes.weight,
+        least_term=-extremes.minus_term,
         effective_size=ratio(totals.weight**2, totals.square_sampled_weight),
         round_mass=totals.round_mass,
         rounds=totals.round_mass * rounds_per_mass,

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import dcips_jax as dc
 from dcips_jax.estimators import catalog
 from experiments import plain
 from tests.reference import stub
 
-ONLY_IN_SIMULATOR = ["soft_dcips", "cab", "clipped_propensity"]
+ONLY_IN_SIMULATOR = ["soft_dcips", "cab", "clipped_propensity", "implicit_exploration", "exponential_smoothing"]
 NEEDED = {"soft_dcips": {"upper": 3.0, "lower": 2.0, "temperature": 0.2}}
 ROUNDS = 200
 
@@ -115,6 +116,44 @@ def test_propensity_clipping_is_its_definition(whole, x64):
     weights = whole.target_policy[logged] / np.maximum(whole.logging_policy[logged], 0.2)
     assert call("clipped_propensity", whole, least=0.2) == pytest.approx(np.mean(whole.rewards * weights))
     assert call("clipped_propensity", whole, least=0) == pytest.approx(float(call("ips", whole)))
+
+
+def test_self_normalised_dr_is_its_definition(whole, x64):
+    direct = np.mean((whole.target_policy * whole.predicted_rewards).sum(1))
+    residuals = whole.rewards - whole.predicted_rewards[np.arange(ROUNDS), whole.actions]
+    assert call("sndr", whole) == pytest.approx(direct + np.average(residuals, weights=whole.weights))
+    assert call("sndr", dc.Log(**vars(whole) | {"weights": np.zeros(ROUNDS)})) == pytest.approx(direct)
+
+
+@pytest.mark.parametrize(
+    ("name", "constants", "denominator"),
+    [
+        ("implicit_exploration", {}, lambda logging: logging + ROUNDS**-0.5),
+        ("implicit_exploration", {"exploration_gamma": 0.3}, lambda logging: logging + 0.3),
+        ("implicit_exploration", {"exploration_gamma": 0}, lambda logging: logging),
+        ("exponential_smoothing", {}, lambda logging: logging ** (1 - ROUNDS**-0.25)),
+        ("exponential_smoothing", {"smoothing_alpha": 0.3}, lambda logging: logging**0.3),
+        ("exponential_smoothing", {"smoothing_alpha": 1}, lambda logging: logging),
+        ("exponential_smoothing", {"smoothing_alpha": 0}, lambda logging: 1),
+    ],
+)
+def test_a_smoothed_propensity_is_its_definition(name, constants, denominator, whole, x64):
+    logged = np.arange(ROUNDS), whole.actions
+    terms = whole.rewards * whole.target_policy[logged] / denominator(whole.logging_policy[logged])
+    assert call(name, whole, **constants) == pytest.approx(terms.mean())
+
+    _, low, high = catalog.ESTIMATORS[name].function(whole, **constants)
+    assert [low, high] == pytest.approx(stats.norm.interval(0.95, terms.mean(), stats.sem(terms)))
+
+    # A flaw changes the weights and leaves the policies.
+    flawed = dc.Log(**vars(whole) | {"weights": 0.9 * whole.weights})
+    assert call(name, flawed, **constants) == pytest.approx(0.9 * terms.mean())
+
+
+def test_a_smoothed_propensity_tames_a_huge_weight():
+    log = dc.Log(rewards=[-2.0], weights=[5e29], actions=[0], logging_policy=[[1e-30, 1.0]])
+    assert dc.estimators.implicit_exploration(log, exploration_gamma=0.1) == pytest.approx(-10, rel=1e-5)
+    assert dc.estimators.exponential_smoothing(log, smoothing_alpha=0.1) == pytest.approx(-1000, rel=1e-4)
 
 
 @pytest.mark.slow
