@@ -102,6 +102,7 @@ _ENTRIES = (
         about="`auto` with a cap that falls as rewards get rarer, and constants that `tune` found.",
         procedure=tuned_rule.procedure,
         parameters=(Parameter.CAP_FACTOR, Parameter.BALANCE_POWER, Parameter.BOLDNESS, Parameter.EVIDENCE),
+        shown=Shown.IN_ALL,
         revision=3,
     ),
     Definition(
@@ -109,6 +110,7 @@ _ENTRIES = (
         about="SNIPS with capped weights. By default the cap is the cube root of the number of rounds.",
         statistic=rivals.capped_snips,
         parameters=(Parameter.RIVAL_UPPER,),
+        shown=Shown.IN_ALL,
     ),
     Definition(
         name="snips_pooled",
@@ -172,9 +174,13 @@ _ENTRIES = (
         name="empirical_likelihood",
         about="The estimate under the likeliest probabilities of rounds that give a mean weight of 1.",
         function=likelihood.empirical_likelihood,
+        shown=Shown.IN_ALL,
     ),
     Definition(
-        name="psis", about="SNIPS with its largest weights smoothed by a fitted Pareto tail.", function=pareto.psis
+        name="psis",
+        about="SNIPS with its largest weights smoothed by a fitted Pareto tail.",
+        function=pareto.psis,
+        shown=Shown.IN_ALL,
     ),
     Definition(
         name="cab",
@@ -256,14 +262,9 @@ def defaults(*also_shown: Shown, has_model: bool) -> list[str]:
 
 
 def expand(requested: str | Iterable[T]) -> list[T | str]:
-    """The entries of a list, or of text such as "snips,auto".
-
-    "all" stands for those that are shown always or on request, and that need no model, no whole log and no
-    parameter.
-    """
+    """The entries of a list, or of text such as "snips,auto". "all" stands for a fixed group that needs no model."""
     entries = [name.strip() for name in requested.split(",")] if isinstance(requested, str) else requested
-    without_parameters = [name for name in defaults(Shown.ON_REQUEST, has_model=False) if name in names()]
-    everything = [name for name in without_parameters if not ESTIMATORS[name].needs_whole_log]
+    everything = defaults(Shown.IN_ALL, has_model=False)
     expanded: list[T | str] = []
     for entry in entries:
         if entry == "all":

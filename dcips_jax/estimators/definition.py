@@ -26,7 +26,9 @@ class Shown(enum.Enum):
     IN_EVALUATE = enum.auto()
     FOR_RANKINGS = enum.auto()
     FOR_SLATES = enum.auto()
-    ON_REQUEST = enum.auto()
+    #: A run folder stores the names that "all" stood for. So it never gains another, or its command would not resume.
+    IN_ALL = enum.auto()
+    BY_NAME = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +45,7 @@ class Definition:
     #: A function of one position's whole arrays, or of a whole `Log`. Beside a statistic, `evaluate` never uses it.
     function: Function | None = None
     parameters: tuple[Parameter, ...] = ()
-    shown: Shown = Shown.ON_REQUEST
+    shown: Shown = Shown.BY_NAME
     needs_model: bool = False
     #: Rows of reward 0 and weight 1, which pad a short list, add nothing to the function.
     ignores_padding: bool = False

@@ -106,3 +106,8 @@ def test_an_unknown_keyword_is_a_type_error(log):
     for keyword in ("temperature", "uper"):
         with pytest.raises(TypeError, match=f"unexpected keyword argument '{keyword}'"):
             dc.evaluate(*log, **{keyword: 2})
+
+
+def test_all_names_what_it_did_in_every_saved_run():
+    released = "ips snips cips dcips auto beta_ips truncated subgaussian log_smoothing tuned capped_snips"
+    assert catalog.expand("all") == [*released.split(), "empirical_likelihood", "psis"]
