@@ -1,6 +1,6 @@
 """The tables that compare estimators in the manual.
 
-Usage: python -m experiments.contest [field] [flaws] [models]
+Usage: python -m experiments.contest [field] [papers] [flaws] [models] [fitted]
 """
 
 import sys
@@ -16,6 +16,9 @@ from dcips_jax.studies.spec.study_file import read_study_file
 SMALL_FLAWS = ("no flaw", "float32", "4 digits", "3 digits", "2% noise", "8% noise", "0.45% unlogged")
 LOSS = 1.25  # An MSE of over this many times that of beta-IPS is listed as a loss.
 LOW_COVERAGE = 0.93
+
+WITHOUT_MODEL = ("all", "log_sum_exp", "logarithmic_smoothing", "implicit_exploration", "exponential_smoothing")
+WITH_MODEL = ("dm", "dr", "sndr", "switch", "shrinkage", "dr_dcips", "cab")
 
 GOOD_OVERLAP = pl.col("effective_sample_size") >= 30
 OVER_BETA_IPS = pl.col("mse_over_beta_ips")
@@ -33,7 +36,7 @@ def show(title: str, table: pl.DataFrame) -> None:
 
 def field() -> None:
     """Every estimator, on the scenarios of the suite, the confirmation study and the production study."""
-    table = field_table(0)
+    table = field_table(0, WITHOUT_MODEL)
     show("All scenarios", standings(table))
     show("Held out", standings(table.filter("held_out")))
 
@@ -41,6 +44,32 @@ def field() -> None:
     show("The least MSE", winners.group_by("estimator").agg(pl.len(), pl.sum("reliable")).sort("len"))
     show_our_weaknesses(table)
     show_lifts(table)
+
+
+def papers() -> None:
+    """Every estimator on the field's own kinds of study, with a ridge that is fitted to each log."""
+    tables = []
+    for name in ("synthetic", "supervised"):
+        table = dc.compare(name, estimators=[*WITHOUT_MODEL, *WITH_MODEL]).table
+        is_gaussian = pl.col("scenario").str.starts_with("gaussian")
+        tables.append(table.with_columns(study=pl.when(is_gaussian).then(pl.lit("gaussian")).otherwise(pl.lit(name))))
+    table = relative_to_beta_ips(pl.concat(tables, how="diagonal"), setting=["scenario"])
+
+    by_study = table.group_by("study", "estimator", maintain_order=True).agg(
+        scenarios=pl.len(),
+        mean=geometric_mean(OVER_BETA_IPS),
+        worst=OVER_BETA_IPS.max(),
+        unreliable=(~pl.col("reliable")).sum(),
+        failing=(pl.col("failures") > 0).sum(),
+        coverage=pl.col("coverage").mean(),
+        least_coverage=pl.col("coverage").filter(GOOD_OVERLAP).min(),
+        width=geometric_mean(pl.col("width")),
+    )
+    show("MSE relative to beta-IPS", by_study)
+    show("By scenario", table.pivot("estimator", index="scenario", values="mse_over_beta_ips"))
+
+    winners = table.filter(pl.col("mse").is_finite()).sort("mse").group_by("scenario").first()
+    show("The least MSE", winners.group_by("study", "estimator").len().sort("study", "len"))
 
 
 def standings(table: pl.DataFrame) -> pl.DataFrame:
@@ -124,7 +153,30 @@ def models() -> None:
     show("The best (U, L) over the best U alone, in hindsight", gains)
 
 
-EXPERIMENTS = {"field": field, "flaws": flaws, "models": models}
+def fitted() -> None:
+    """What each kind of fit gains, relative to beta-IPS with the true propensities, where rewards are binary."""
+    fits = {
+        "ridge": "fit_rewards",
+        "logistic": {"name": "fit_rewards", "model": "logistic"},
+        "ridge of the whole log": {"name": "fit_rewards", "folds": 1},
+        "ridge and propensities": ["fit_propensities", "fit_rewards"],
+    }
+    study = read_study_file(Path("synthetic"))
+    study["scenario"] = [each for each in study["scenario"] if "reward" not in each and each.get("actions", 0) <= 50]
+    estimators = ["beta_ips", "auto", "dm", "dr", "sndr", "shrinkage"]
+
+    tables = []
+    for name, prepare in fits.items():
+        table = dc.compare(study, estimators=estimators, prepare=prepare, repetitions=1000).table
+        tables.append(table.with_columns(fit=pl.lit(name)))
+    table = relative_to_beta_ips(pl.concat(tables), setting=["scenario"])  # The first of each is with the ridge alone.
+
+    by_fit = table.group_by("fit", "estimator", maintain_order=True)
+    means = by_fit.agg(geometric_mean(OVER_BETA_IPS), pl.mean("coverage"), pl.len(), (~pl.col("reliable")).sum())
+    show("MSE relative to beta-IPS", means)
+
+
+EXPERIMENTS = {"field": field, "papers": papers, "flaws": flaws, "models": models, "fitted": fitted}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or EXPERIMENTS:

@@ -42,6 +42,9 @@ def show(result: "Result", output: Format, in_brief: bool = False) -> None:
     printers = {"sweep": _sweep, "search": _search, "compare": _compare, "tune": _tune}
     summarise = printers[result.study["command"]]
     summarise(result)
+    if "problems" in result.study:
+        print()
+        say(f"A true value is the mean over {result.study['problems']:,} problems, and each log is judged by its own.")
 
 
 def _show_summary(result: "Result", output: Format) -> None:

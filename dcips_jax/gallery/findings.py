@@ -108,8 +108,8 @@ def lists(seed: int) -> pl.DataFrame:
 
 
 @functools.cache
-def field(seed: int) -> pl.DataFrame:
-    """Every estimator on the three bundled families of clean scenarios, each at its own seed plus `seed`."""
+def field(seed: int, estimators: tuple[str, ...] = ("all",)) -> pl.DataFrame:
+    """The estimators on the three bundled families of clean scenarios, each at its own seed plus `seed`."""
     studies = {
         "suite": default_suite(),
         "confirmation": read_study_file(BUNDLED / "confirmation.toml"),
@@ -118,7 +118,7 @@ def field(seed: int) -> pl.DataFrame:
 
     tables = []
     for name, study in studies.items():
-        table = dc.compare(study, estimators=["all"], lift=True, seed=study["seed"] + seed).table
+        table = dc.compare(study, estimators=estimators, lift=True, seed=study["seed"] + seed).table
         tables.append(table.select(pl.lit(name).alias("study"), pl.all()))
     return relative_to_beta_ips(pl.concat(tables, how="diagonal"), setting=["study", "scenario"])
 

@@ -166,3 +166,15 @@ def test_an_action_too_rare_to_draw_is_never_chosen(as_accelerator):
     shares = np.bincount(actions, minlength=8) / len(levels)
     assert np.flatnonzero(shares).tolist() == [1, 4, 6]
     np.testing.assert_allclose(shares, each / 2, atol=2e-7)
+
+
+@pytest.mark.slow
+def test_many_problems_with_fitted_models_give_the_same_table(as_accelerator, monkeypatch):
+    def mses():
+        bandit = dc.Synthetic(actions=15, unsupported_actions=2, rounds=600)
+        return dc.sweep(bandit, estimator="dr", problems=5, prepare="fit_rewards", repetitions=10).table["mse"]
+
+    on_cpu = mses()
+    as_accelerator()
+    monkeypatch.setattr(hardware, "ACCELERATOR_BUDGET", 2**20)
+    np.testing.assert_allclose(mses(), on_cpu, rtol=1e-3)

@@ -251,6 +251,13 @@ def test_a_subclass_has_the_problems_of_its_built_in():
     assert_frame_equal(mine, ours)
 
 
+def test_the_command_says_that_a_true_value_is_a_mean(cli, tmp_path):
+    study = tmp_path / "study.toml"
+    study.write_text('[environment]\nkind = "slate"')
+    done = cli("sweep", study, "--problems", 3, "--repetitions", 3, "--upper", 2, "--lower", 2)
+    assert "the mean over 3 problems" in done.out
+
+
 def test_one_problem_shows_no_spread():
     row = dc.sweep(stacked(), upper=2, lower=2, problems=1, repetitions=200).table.row(0, named=True)
     assert np.isnan(row["mse_se"])

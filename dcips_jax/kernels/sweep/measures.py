@@ -109,9 +109,8 @@ class Measures:
 
         sums: dict[str, AnyArray] = {name: jnp.where(live[:, None], term, 0).sum(0) for name, term in wanted.items()}
         if "pilot_quantiles" in fixed:
-            wanted |= {
-                name: errors <= fixed["pilot_quantiles"][place, None] for place, name in enumerate(self.quantiles)
-            }
+            for name, quantile in zip(self.quantiles, fixed["pilot_quantiles"], strict=True):
+                wanted[name] = errors <= quantile[None]
         sums |= truths.group_sums(wanted, live)
         if self.quantiles:
             sums["histogram"] = histograms.count_errors(errors, live, _saved_bins(fixed))
