@@ -136,9 +136,10 @@ def raises_alarm(actions: int, sharpness: float, rounds: int) -> bool:
 
 def silence(logs: int = 100) -> None:
     """How often `auto` misses the true value with no warning, under the larger flaws of the study "flaws"."""
-    for labels, environment in resolve("flaws").settings:
-        if labels["scenario"].endswith(LARGER_FLAWS):
-            print(f"{labels['scenario']}: {silent_misses(environment, logs)} of {logs}")
+    for setting in resolve("flaws").settings:
+        scenario = setting.labels["scenario"]
+        if scenario.endswith(LARGER_FLAWS):
+            print(f"{scenario}: {silent_misses(setting.environment, logs)} of {logs}")
 
 
 def silent_misses(environment: dc.Environment, logs: int) -> int:
