@@ -23,7 +23,7 @@ Log = tuple[np.ndarray, np.ndarray, np.ndarray]  # Rewards, differences and unit
 
 
 def bundled(study: str, scenario: str) -> tuple[Iterator[Log], float]:
-    (environment,) = [each for labels, each in resolve(study).settings if labels["scenario"] == scenario]
+    (environment,) = [each.environment for each in resolve(study).settings if each.labels["scenario"] == scenario]
     drawn = dc.simulate(jax.random.key(0), environment, lambda rewards, weights: (rewards, weights), LOGS)
     rewards, weights = np.asarray(drawn, float)
     values = dc.true_values(environment)

@@ -51,8 +51,8 @@ def papers() -> None:
     tables = []
     for name in ("synthetic", "supervised"):
         table = dc.compare(name, estimators=[*WITHOUT_MODEL, *WITH_MODEL]).table
-        is_gaussian = pl.col("scenario").str.starts_with("gaussian")
-        tables.append(table.with_columns(study=pl.when(is_gaussian).then(pl.lit("gaussian")).otherwise(pl.lit(name))))
+        part = pl.col("scenario").str.extract("^(gaussian|unsupported)")
+        tables.append(table.with_columns(study=part.fill_null(name)))
     table = relative_to_beta_ips(pl.concat(tables, how="diagonal"), setting=["scenario"])
 
     by_study = table.group_by("study", "estimator", maintain_order=True).agg(
@@ -162,7 +162,8 @@ def fitted() -> None:
         "ridge and propensities": ["fit_propensities", "fit_rewards"],
     }
     study = read_study_file(Path("synthetic"))
-    study["scenario"] = [each for each in study["scenario"] if "reward" not in each and each.get("actions", 0) <= 50]
+    left_out = ("gaussian", "unsupported", "250 actions")
+    study["scenario"] = [each for each in study["scenario"] if not each["name"].startswith(left_out)]
     estimators = ["beta_ips", "auto", "dm", "dr", "sndr", "shrinkage"]
 
     tables = []

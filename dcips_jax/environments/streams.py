@@ -208,8 +208,9 @@ class Sampler:
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays, or of a whole log's if that is prepared."""
+        first_problem = dataclasses.replace(self, problems=None)  # The cache would keep the others' arrays alive.
         with numerics.fixed_numerics():
-            return _block_shapes(pin_by_form(self))
+            return _block_shapes(pin_by_form(first_problem))
 
     def form(self) -> Hashable:
         """All that compiled code knows of it. Samplers of one form can run in a batch."""

@@ -153,13 +153,14 @@ def _draw_family(axes: Axes, scores: pl.DataFrame) -> None:
 
     for name, average, worst in unbeaten.rows():
         is_last = name == unbeaten.item(-1, 0)  # It has room on its right, and its neighbour may need that on its left.
+        is_above = name == unbeaten.item(0, 0) and not is_last
         axes.annotate(
             name,
             xy=(average, worst),
-            xytext=(4 if is_last else -4, -4),
+            xytext=(4 if is_last else -4, 4 if is_above else -4),
             textcoords="offset points",
             ha="left" if is_last else "right",
-            va="top",
+            va="bottom" if is_above else "top",
             fontsize=9,
         )
 
