@@ -1,4 +1,4 @@
-"""Our MSEs under the classification protocol of Cief et al. (2025), beside those that they published.
+"""Our MSEs under the classification protocol of Cief et al. (arXiv:2405.15332), beside those that they published.
 
 Usage: python -m experiments.published FOLDER [table ...]
 
