@@ -37,7 +37,7 @@ class Counting:
     def rows(self, stack, start, stop):
         return [None]
 
-    def sums(self, rows, count, fixed):
+    def sums(self, rows, start, count, fixed):
         return {"value": np.array([self.value * count]), "verdicts": np.array([self.verdicts * count])}
 
 

@@ -125,7 +125,7 @@ class Where:
     def rows(self, stack, start, stop):
         return [jnp.zeros(())]
 
-    def sums(self, rows, count, fixed):
+    def sums(self, rows, start, count, fixed):
         return {"device": rows.device.id}
 
 def devices_used():
