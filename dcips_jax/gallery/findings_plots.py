@@ -153,7 +153,7 @@ def _draw_family(axes: Axes, scores: pl.DataFrame) -> None:
 
     for name, average, worst in unbeaten.rows():
         is_last = name == unbeaten.item(-1, 0)  # It has room on its right, and its neighbour may need that on its left.
-        is_above = name == unbeaten.item(0, 0) and not is_last
+        is_above = name == unbeaten.item(0, 0) and unbeaten.height > 2  # The second label would run into it.
         axes.annotate(
             name,
             xy=(average, worst),
