@@ -67,6 +67,12 @@ def fold_in(key: AnyArray, number: ArrayLike) -> Array:
     return jnp.stack(_word_pairs(key, counter))
 
 
+def fold_in_numpy(key: np.ndarray, number: int) -> np.ndarray:
+    """`fold_in` of a known key, which compiles nothing."""
+    with np.errstate(over="ignore"):
+        return np.array(threefry(key, np.uint32(number)))
+
+
 def split(key: AnyArray, count: int) -> Array:
     return jnp.stack(word_pairs(key, (count,)), axis=-1)
 

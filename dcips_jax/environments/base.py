@@ -204,8 +204,7 @@ class Environment:
         if is_traced(key):
             raise InputError("A problem_seed cannot be traced; call draw_problem outside jit and vmap.")
 
-        with np.errstate(over="ignore"):
-            new_seed, _ = threefry.threefry(np.asarray(draws.key_words(key)), np.uint32(seed % 2**32))
+        new_seed, _ = threefry.fold_in_numpy(np.asarray(draws.key_words(key)), seed % 2**32)
         changes: dict[str, Any] = {"problem_seed": int(new_seed)}
         return dataclasses.replace(self, **changes)
 

@@ -12,7 +12,7 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.base import Environment
 from dcips_jax.environments.tabular import (
     MAX_REWARD_NOISE,
-    MOST_ACTIONS,
+    MAX_WIDE_ACTIONS,
     REWARDS,
     SUM_ROUNDING,
     FiniteProblem,
@@ -76,15 +76,14 @@ class Tabular(TabularEnvironment, kind="tabular"):
         self._set(each_row_once=bool(self.each_row_once))
         self._set(**{name: _as_array(name, getattr(self, name), np.float64) for name in _TABLES})
         *_, rows, actions = self._shape
-        check_integer("The number of actions", actions, 2, MOST_ACTIONS)
+        check_integer("The number of actions", actions, 2, MAX_WIDE_ACTIONS)
         check_cells(rows, 1, actions)
 
         for name in _POLICIES:
             _check_policy(name, getattr(self, name))
         _check_rewards(self.expected_rewards, self.reward)
         if self.contexts is not None:
-            is_whole = getattr(getattr(self.contexts, "dtype", None), "kind", "f") in "iu"
-            self._set(contexts=_as_array("contexts", self.contexts, self.contexts.dtype if is_whole else np.float32))
+            self._set(contexts=_as_array("contexts", self.contexts, _context_type(self.contexts)))
             self._check_contexts()
 
         if self.each_row_once:
@@ -154,6 +153,14 @@ class Tabular(TabularEnvironment, kind="tabular"):
             noise=xp.asarray(self.reward_noise, np.float32) if self.reward == "gaussian" else None,
             in_order=self.each_row_once,
         )
+
+
+def _context_type(contexts: object) -> DTypeLike:
+    """An array of integers keeps its type, since it may hold ids."""
+    dtype = getattr(contexts, "dtype", None)
+    if isinstance(dtype, np.dtype) and np.issubdtype(dtype, np.integer):
+        return dtype
+    return np.float32
 
 
 def _as_array(name: str, given: object, dtype: DTypeLike) -> AnyArray:

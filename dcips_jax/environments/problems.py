@@ -18,7 +18,7 @@ from dcips_jax.fingerprints import as_numpy
 MAX_PROBLEMS = 10**5
 MAX_NUMBERS = 2**28  # In all the arrays that differ between the problems of a setting.
 
-_PROBLEM_KEY = np.uint32(2**32 - 1)  # It is folded into a stream's key, and is beyond any repetition's number.
+_PROBLEM_KEY = 2**32 - 1  # It is folded into a stream's key, and is beyond any repetition's number.
 
 
 def problems_of(environment: Environment, count: int, stream_key: np.ndarray) -> Iterator[Environment]:
@@ -27,12 +27,10 @@ def problems_of(environment: Environment, count: int, stream_key: np.ndarray) ->
         yield from map(environment.held_problem, range(count))
         return
 
-    with np.errstate(over="ignore"):
-        key = np.array(threefry.threefry(stream_key, _PROBLEM_KEY))
-        keys = np.column_stack(threefry.threefry(key, np.arange(count, dtype=np.uint32)))
-    for words in keys:
+    key = threefry.fold_in_numpy(stream_key, _PROBLEM_KEY)
+    for index in range(count):
         with numerics.fixed_numerics():
-            problem = environment.draw_problem(draws.as_key(words))
+            problem = environment.draw_problem(draws.as_key(threefry.fold_in_numpy(key, index)))
         yield problem if is_built_in(environment) else _with_options_of(environment, problem)
 
 

@@ -44,8 +44,7 @@ _USER_KEY = np.uint32(2**32 - 2)
 def stream_key(seed: int, stream: int) -> np.ndarray:
     """The key of one of a seed's independent streams."""
     seed_words = np.array(divmod(seed, 2**32), np.uint32)
-    with np.errstate(over="ignore"):
-        return np.array(threefry.threefry(seed_words, np.uint32(stream)))
+    return threefry.fold_in_numpy(seed_words, stream)
 
 
 def draw_rounds(
@@ -144,11 +143,13 @@ class Sampler:
         """All that may differ between problems."""
         return self.simulator, self.flaws, self.features
 
+    def unprepared(self) -> Self:
+        """The sampler of the logs as they are drawn."""
+        return dataclasses.replace(self, preparation=None)
+
     def _of_problem(self, repetition: Array) -> Self:
         """The sampler of the one problem that this repetition is of."""
-        if self.problems is None:
-            return self
-
+        assert self.problems is not None
         leaves, structure = jax.tree.flatten(self.problem)
         for place, stacked in self.problems.differing.items():
             leaves[place] = arrays.as_weak_as(leaves[place], jnp.asarray(stacked)[repetition % self.problems.count])

@@ -8,7 +8,7 @@ from dcips_jax.backend import numerics
 from dcips_jax.environments.base import MAX_PROBLEM_SEED
 from dcips_jax.environments.built_in import BuiltIn
 from dcips_jax.environments.synthetic_simulator import SyntheticSimulator
-from dcips_jax.environments.tabular import GREEDY_SHARPNESS, MAX_REWARD_NOISE, MOST_ACTIONS, REWARDS
+from dcips_jax.environments.tabular import GREEDY_SHARPNESS, MAX_REWARD_NOISE, MAX_WIDE_ACTIONS, REWARDS
 from dcips_jax.errors import check_choice
 
 MAX_DIMENSIONS = 200
@@ -54,7 +54,7 @@ class Synthetic(BuiltIn, kind="synthetic"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_integer("actions", 2, MOST_ACTIONS)
+        self._check_integer("actions", 2, MAX_WIDE_ACTIONS)
         self._check_integer("dimensions", 1, MAX_DIMENSIONS)
         self._check_number("logging_sharpness", -np.inf, np.inf)
         self._check_number("target_sharpness", -np.inf, np.inf)

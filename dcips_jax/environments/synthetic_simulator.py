@@ -17,6 +17,7 @@ from dcips_jax.estimators.arrays import MAX_WEIGHT
 from dcips_jax.estimators.whole_log import Log
 
 _STEP_CELLS = 2**16  # Contexts x actions in a step of `values`, on a CPU.
+_BYTES_PER_CELL = 16  # Four tables of float32.
 _LEAST_STEP = 64  # Contexts.
 
 
@@ -137,9 +138,9 @@ class SyntheticSimulator(Simulator):
 
     def values(self, key: Array, contexts: int) -> Array:
         """A population of thousands of actions has room for few contexts. This sum takes them a step at a time."""
-        cells = _STEP_CELLS if hardware.on_cpu() else hardware.budget() // 16
-        fitting = max(cells // self.action_count(), _LEAST_STEP)
-        step = min(2 ** (fitting.bit_length() - 1), contexts)
+        cells = _STEP_CELLS if hardware.on_cpu() else hardware.budget() // _BYTES_PER_CELL
+        most_contexts = max(cells // self.action_count(), _LEAST_STEP)
+        step = min(2 ** (most_contexts.bit_length() - 1), contexts)
         by_step = self._even_contexts(key, contexts).reshape(self._dimensions, -1, step).swapaxes(0, 1)
 
         def of_step(some: Array) -> Array:

@@ -19,7 +19,7 @@ from dcips_jax.estimators.whole_log import Log
 
 MAX_TABLE_CELLS = 4_000_000
 MAX_ACTIONS = 1000
-MOST_ACTIONS = 5000  # Of the bandits that are made for many.
+MAX_WIDE_ACTIONS = 5000  # Of the bandits that are made for many.
 MAX_CONTEXTS = 10**6
 MAX_SHARPNESS = 1e6
 GREEDY_SHARPNESS = 1e20  # It stands for infinity, whose product with zero would be NaN.

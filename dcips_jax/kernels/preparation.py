@@ -61,7 +61,7 @@ class Preparation:
 
     def attach(self, sampler: Sampler, call_id: str | None = None) -> Sampler:
         """The sampler of the prepared logs. It knows the steps by what they compute; see `pin`."""
-        blank = log_forms.blank_log(dataclasses.replace(sampler, preparation=None))
+        blank = log_forms.blank_log(sampler.unprepared())
         return dataclasses.replace(sampler, preparation=pin(self, self, blank, call_id=call_id))
 
     def warn_of_stale_weights(self, sampler: Sampler) -> None:
@@ -73,7 +73,7 @@ class Preparation:
                 stale_weights.warn_of("the log that prepare returns")
 
         with numerics.fixed_numerics():
-            jax.eval_shape(check, log_forms.blank_log(dataclasses.replace(sampler, preparation=None)))
+            jax.eval_shape(check, log_forms.blank_log(sampler.unprepared()))
 
 
 def _in_floats(column: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Newton's method with backtracking, for several convex problems side by side."""
+"""Newton's method with backtracking, for several convex losses side by side."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,12 +12,12 @@ _ROUNDING = 32  # Of a loss, in units of its last place.
 
 
 class Step(NamedTuple):
-    change: Array  # (problems, ...): the gradient over the curvature, which is taken off the point.
-    gain: Array  # (problems,): the change times the gradient. Near the optimum, the loss is half of this above it.
+    change: Array  # (losses, ...): the gradient over the curvature, which is taken off the point.
+    gain: Array  # (losses,): the change times the gradient. Near the optimum, the loss is half of this above it.
 
 
 def minimise(loss: Callable[[Array], Array], step: Callable[[Array], Step], start: Array) -> Array:
-    """The minimum of each problem, from a start shaped (problems, ...). `loss` gives one number for each.
+    """The minimum of each loss, from a start shaped (losses, ...). `loss` gives one number for each.
 
     The search is hidden from gradients. One more step follows it, whose derivative is that of the minimum itself.
     """

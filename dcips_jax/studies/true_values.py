@@ -22,9 +22,9 @@ class TrueValues(NamedTuple):
 def true_values(environment: Environment) -> TrueValues:
     """The true values of an environment's two policies: those against which studies measure errors.
 
-    They are exact if the environment declares them, as all do but the linear bandit. Otherwise they are integrated
-    numerically, to about five digits for the linear bandit and three for an environment of your own. The target's value
-    includes any action that is never logged. An environment of your own is checked as it is in a study.
+    They are exact if the environment declares them, as all do but the linear and the synthetic bandit. Otherwise they
+    are integrated numerically, to four or five digits for those two, and three for an environment of your own. The
+    target's value includes any action that is never logged. An environment of your own is checked as it is in a study.
 
     Args:
         environment: One environment, with no traced field. `dcips_moments` is differentiable in those.

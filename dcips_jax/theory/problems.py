@@ -44,13 +44,13 @@ class ProblemIntegral(NamedTuple):
 def integrate_problem(sampler: Sampler, index: int, is_declared: bool, is_summed: bool) -> ProblemIntegral:
     """Integrate the problem of this index. `is_summed` says that a user's tables can stand for its draws."""
     with np.errstate(all="ignore"), numerics.fixed_numerics():  # Draws that are not finite are refused later.
-        key = np.array(threefry.threefry(pieces.KEY, np.uint32(index)))
+        key = threefry.fold_in_numpy(pieces.KEY, index)
         replicate, tail = jax.device_get(_first_piece(sampler.simulator, key, is_summed=is_summed))
         integral = Integral(replicates=pieces.stack([replicate]), outline=Outline.of_replicate(tail))
         if is_declared and not sampler.simulator.has_own_draws():
             return ProblemIntegral(for_values=integral, for_tail=replicate)
 
-        values = pieces.sample_values(sampler.simulator, key, _value_contexts(sampler.rounds))
+        values = pieces.sample_values(sampler.simulator, key, _contexts_for_log(sampler.rounds))
         if values is not None:
             return ProblemIntegral(for_values=integral._replace(values=values), for_tail=replicate)
 
@@ -71,7 +71,7 @@ def pooled_tail(integrals: Sequence[ProblemIntegral]) -> Integral:
     return Integral(replicates=pieces.stack(replicates), outline=outline)
 
 
-def _value_contexts(rounds: int) -> int:
+def _contexts_for_log(rounds: int) -> int:
     contexts = _LEAST_CONTEXTS
     while REPLICATES * contexts < _CONTEXTS_PER_ROUND * rounds and contexts < _MOST_CONTEXTS:
         contexts *= 2

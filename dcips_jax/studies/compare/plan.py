@@ -127,9 +127,8 @@ def _default_estimators(study: Study) -> list[Estimator]:
         also_shown.append(Shown.FOR_RANKINGS)
     if all(isinstance(environment, Slate) for environment in environments):
         also_shown.append(Shown.FOR_SLATES)
-    names = catalog.defaults(
-        *also_shown, has_model=all(_has_model(study, first_problem(study, setting)) for setting in study.settings)
-    )
+    has_model = all(_has_model(study, first_problem(study, setting)) for setting in study.settings)
+    names = catalog.defaults(*also_shown, has_model=has_model)
     return [Estimator.built_in(name) for name in names]
 
 

@@ -1,6 +1,5 @@
 """The logs that a study draws for its estimators, checked against what those need."""
 
-import dataclasses
 from collections.abc import Callable, Collection, Sequence
 
 from dcips_jax.backend import numerics, pruning
@@ -44,7 +43,7 @@ def held_numbers(functions: Sequence[Callable[[Draw], PyTree]], sampler: Sampler
     counts = [sampler.rounds * sampler.shape().weights.shape[1]]
     counts += [numbers_read(function, sampler) for function in functions]
     if sampler.preparation is not None:
-        counts.append(numbers_read(_columns_after(sampler.preparation), dataclasses.replace(sampler, preparation=None)))
+        counts.append(numbers_read(_columns_after(sampler.preparation), sampler.unprepared()))
     return max(counts)
 
 

@@ -16,6 +16,8 @@ from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, inform
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.functions import Function
+from dcips_jax.fingerprints import Json, identify
+from dcips_jax.tables.write import jsonable
 
 _FUNCTIONS = contextvars.ContextVar[Mapping[str, Function]]("imported functions", default=MappingProxyType({}))
 
@@ -111,3 +113,8 @@ def _is_ours(member: object) -> bool:
 def functions() -> Mapping[str, Function]:
     """The functions that have been imported, by name."""
     return _FUNCTIONS.get()
+
+
+def functions_saved_as(saved_as: Json) -> dict[str, Function]:
+    """Those that a run folder would name so. The folder goes on to check that one computes what it did."""
+    return {name: function for name, function in functions().items() if jsonable(identify(function)) == saved_as}

@@ -12,7 +12,6 @@ from dcips_jax.kernels.preparation import Preparation, Step
 from dcips_jax.models.propensities import fit_propensities
 from dcips_jax.models.rewards import fit_rewards
 from dcips_jax.studies.spec import imported_code
-from dcips_jax.tables.write import jsonable
 
 #: A function of a log, a name, or a name with constants, such as `{"name": "fit_rewards", "folds": 5}`.
 StepSpelling = str | Callable[[Log], Log] | Mapping[str, Any]
@@ -46,23 +45,21 @@ def _step(given: object) -> Step:
 
 
 def _of_table(table: Mapping[str, Any]) -> Step:
-    imported: Mapping[str, Callable[..., Any]] = imported_code.functions()
     constants = dict(table)
     if _OWN in constants:
-        function = _imported_as(constants.pop(_OWN), imported)
+        function = _imported_as(constants.pop(_OWN))
     elif "name" in constants:
-        functions = {**_BUILT_IN, **imported}
+        functions: dict[str, Callable[..., Any]] = {**_BUILT_IN, **imported_code.functions()}
         function = functions[check_choice("step to prepare a log:", constants.pop("name"), functions)]
     else:
         raise InputError(f'The step {constants} has no name; write it as in {{ name = "fit_rewards", folds = 5 }}.')
     return _of_function(functools.partial(function, **constants) if constants else function)
 
 
-def _imported_as(saved_as: Json, imported: Mapping[str, Callable[..., Any]]) -> Callable[..., Any]:
-    """The function that a run folder names. The folder goes on to check that it computes what it did."""
-    for function in imported.values():
-        if jsonable(identify(function)) == saved_as:
-            return function
+def _imported_as(saved_as: Json) -> Callable[..., Any]:
+    alike = imported_code.functions_saved_as(saved_as)
+    if alike:
+        return next(iter(alike.values()))
     raise InputError(
         f"This run prepares its logs by your own {saved_as}, which a folder cannot hold. Give the command --import "
         "FILE. From Python, give the folder as both study and out, and pass `prepare` again."

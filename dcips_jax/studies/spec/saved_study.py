@@ -15,7 +15,6 @@ from dcips_jax.fingerprints import Digests, Json, as_numpy, identify
 from dcips_jax.studies.spec import imported_code
 from dcips_jax.studies.spec.estimators import Missing
 from dcips_jax.studies.spec.settings import Labels, Setting, find_file_kind
-from dcips_jax.tables.write import jsonable
 
 _SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare", "problems")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
@@ -151,12 +150,12 @@ def _saved_estimator(saved_as: Json, code: Digests | None, label: str | None = N
         case [str(name), [], dict(constants)] if constants and is_ours:
             return {"name": name} | {keyword: _restore_infinity(value) for keyword, value in constants.items()}
 
-    # The folder goes on to check that an imported function computes what it did.
-    imported = imported_code.functions()
-    alike = [name for name, function in imported.items() if jsonable(identify(function)) == saved_as]
+    alike = imported_code.functions_saved_as(saved_as)
     if not alike:
         return Missing(saved_as)
-    return imported[label if label in alike else alike[0]]
+    if label in alike:
+        return alike[label]
+    return next(iter(alike.values()))
 
 
 def _restore_field(value: Json, folder: RunFolder) -> object:
