@@ -7,6 +7,7 @@ import polars as pl
 
 from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import SCREENFUL, for_programs, grid, say
+from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import inform
 from dcips_jax.studies.results import marks, summaries
 from dcips_jax.studies.results.summaries import FAIR_SAMPLE_SIZE, NamedRow, labels_of, least
@@ -168,7 +169,8 @@ def _tune(result: "Result") -> None:
         constants.append(f"{_SYMBOLS.get(name, name)} = {value:.4g}")
     say(f"Tuned constants: {', '.join(constants)} ({table['status'][0]})")
 
-    ratios = table["relative_mse"].to_numpy()
+    _, first_listed = np.unique(simulated_as(result.study), return_index=True)
+    ratios = table["relative_mse"].to_numpy()[first_listed]
     geometric_mean = np.exp(np.log(ratios).mean())
     say(f"MSE relative to IPS, on fresh draws: geometric mean {geometric_mean:.3g}, worst {ratios.max():.3g}")
 
@@ -178,7 +180,7 @@ def _tune(result: "Result") -> None:
 
 
 def _compare(result: "Result") -> None:
-    table = result.table
+    table = summaries.each_setting_once(result.table, result.study)
     if table["scenario"].n_unique() == 1:
         _compare_on_one_scenario(table)
     else:

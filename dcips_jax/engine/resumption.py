@@ -12,7 +12,7 @@ import polars as pl
 from dcips_jax.backend import hardware
 from dcips_jax.engine.code_changes import CodeStatus, changed_names, compare_digests, source_checksum, version_of
 from dcips_jax.engine.folder import FORMAT, RunFolder, RunRecord, changed_definitions
-from dcips_jax.engine.manifest import Manifest
+from dcips_jax.engine.manifest import Manifest, simulated_as
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError, inform
 from dcips_jax.fingerprints import Json
@@ -109,7 +109,7 @@ def _saved_manifest(folder: RunFolder, record: RunRecord) -> Manifest | None:
 
 def _check_progress(folder: RunFolder, record: RunRecord) -> bool:
     """Return whether any work is saved, and say how much. More work than the run asks for is refused."""
-    setting_count = len(record.study["settings"])
+    setting_count = len(set(simulated_as(record.study)))
 
     done = []
     for setting in range(setting_count):

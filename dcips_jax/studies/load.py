@@ -5,6 +5,7 @@ from pathlib import Path
 
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.folder import RunFolder, is_finished
+from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.grids import parse_axis
@@ -61,7 +62,7 @@ def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
     study = manifest["study"]
     labels = []
     by_setting = []
-    for index, setting in enumerate(study["settings"]):
+    for setting, index in zip(study["settings"], simulated_as(study), strict=True):
         state = run.read_checkpoint(index)
         if state is None:
             continue

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcips_jax.engine.folder import RunFolder
+from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.environments import KINDS, Environment
 from dcips_jax.environments.base import options_of
 from dcips_jax.errors import InputError
@@ -20,12 +21,10 @@ _SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare", "problems")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
 
 
-def describe(setting: Setting) -> dict[str, Json]:
-    """A setting as its labels, and the kind and the fields of its environment."""
-    environment = {"kind": setting.environment.kind_name}
-    for name, value in _recorded_fields(setting.environment).items():
-        environment[name] = identify(value)
-    return {"labels": setting.labels, "environment": environment}
+def describe(environment: Environment) -> dict[str, Json]:
+    """An environment as its kind and its fields."""
+    fields = {name: identify(value) for name, value in _recorded_fields(environment).items()}
+    return {"kind": environment.kind_name} | fields
 
 
 def long_arrays(settings: Sequence[Setting]) -> dict[str, np.ndarray]:
@@ -50,7 +49,14 @@ def read_run(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     """The settings and the options of the study that a run folder holds."""
     folder = RunFolder(path)
     manifest = folder.read_manifest()
-    settings = [rebuild(described, folder) for described in manifest["study"]["settings"]]
+    study = manifest["study"]
+
+    settings = []
+    rebuilt: dict[int, Setting] = {}
+    for described, number in zip(study["settings"], simulated_as(study), strict=True):
+        if number not in rebuilt:
+            rebuilt[number] = rebuild(described, folder)
+        settings.append(dataclasses.replace(rebuilt[number], labels=restore_labels(described)))
     return settings, saved_options(manifest)
 
 
@@ -76,7 +82,7 @@ def saved_options(manifest: dict[str, Json]) -> dict[str, Any]:
 
 
 def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
-    """The setting that `describe` gave this JSON for."""
+    """The setting that a study's JSON lists as this."""
     saved = described["environment"]
     fields: dict[str, Any] = {name: _restore_field(value, folder) for name, value in saved.items()}
 

@@ -1,4 +1,4 @@
-"""A study's section on an environment, as one setting for each combination of the values that it lists."""
+"""A study's section on an environment, as its settings: the values that it lists are crossed, or varied in turn."""
 
 import contextlib
 import dataclasses
@@ -29,6 +29,7 @@ from dcips_jax.studies.replay.environment import Replay
 
 MAX_SETTINGS = 10_000
 DEFAULT_KIND = "linear"
+VARIED = "varied"  # The label that names the factor of [vary] for which a setting is listed.
 
 # Such as 1,500 or 0,5. It is refused, and not read as a list.
 _MAY_BE_ONE_NUMBER = re.compile(r"\s*-?\d+(,\d+|(,\d{3})+)\s*")
@@ -81,10 +82,11 @@ def find_file_kind(kind: str) -> FileKind | None:
     return None
 
 
-def expand(section: Mapping[str, object], labels: Labels, folder: Path) -> list[Setting]:
+def expand(section: Mapping[str, object], vary: Mapping[str, object], labels: Labels, folder: Path) -> list[Setting]:
     """Make a setting for each combination of the section's values. The files that it names are found from `folder`.
 
-    Each setting is labelled by `labels`, and by the parameters that have several values.
+    Each setting is labelled by `labels`, and by the parameters that have several values. If there are factors to
+    `vary`, each combination is a default, and gives way to the settings around it.
     """
     given = dict(section)
     environment_class = _class_of(given.pop("kind", DEFAULT_KIND))
@@ -93,15 +95,59 @@ def expand(section: Mapping[str, object], labels: Labels, folder: Path) -> list[
     levels = {}
     for name, value in _field_values(environment_class, given, folder).items():
         levels[name] = _levels(name, value, field_types[name])
-    check_setting_count(math.prod(len(values) for values in levels.values()))
-    varied = [name for name, values in levels.items() if len(values) > 1]
+    crossed = [name for name, values in levels.items() if len(values) > 1]
+
+    factors = {}
+    for name, value in vary.items():
+        check_choice("parameter in [vary]:", name, [field.name for field in _given_fields(environment_class)])
+        if name in crossed:
+            raise InputError(f"{name} is in [vary], so its environment must give it one value, the default.")
+        if field_types[name] is Any and isinstance(value, list | tuple) and value:
+            factors[name] = list(value)  # Here a list can only be one of values.
+        else:
+            factors[name] = _levels(name, value, field_types[name])
+    check_setting_count(math.prod(map(len, levels.values())) * max(sum(map(len, factors.values())), 1))
 
     settings = []
     for combination in itertools.product(*levels.values()):
         fields = dict(zip(levels, combination, strict=True))
-        varied_labels = {name: _as_label(fields[name]) for name in varied}
-        settings.append(Setting(labels=labels | varied_labels, environment=environment_class(**fields)))
+        crossed_labels = {name: _as_label(fields[name]) for name in crossed}
+        setting = Setting(labels=labels | crossed_labels, environment=environment_class(**fields))
+        settings += _one_at_a_time(setting, fields, factors) if factors else [setting]
     return settings
+
+
+def _one_at_a_time(default: Setting, fields: dict[str, Any], factors: dict[str, list[Any]]) -> list[Setting]:
+    """A setting for each value of each factor. Those at the default, made of `fields`, share its environment."""
+    usual = {}
+    for field in _given_fields(type(default.environment)):
+        if field.name in factors:
+            usual[field.name] = fields[field.name] if field.name in fields else _default_of(field)
+
+    settings = []
+    for name, levels in factors.items():
+        for level in levels:
+            environment = default.environment
+            if not _is_same_value(level, usual[name]):
+                environment = type(environment)(**(fields | {name: level}))
+
+            values = usual | {name: level}
+            labels = default.labels | {VARIED: name} | {factor: _as_label(values[factor]) for factor in factors}
+            settings.append(Setting(labels=labels, environment=environment))
+    return settings
+
+
+def _is_same_value(first: object, second: object) -> bool:
+    """Numbers, text and arrays are compared by value. Any other object, such as a function, is only itself."""
+    first_leaves = jax.tree.leaves(in_plain_python(first))
+    are_plain = all(isinstance(leaf, int | float | str) for leaf in first_leaves)
+    return first is second or (are_plain and in_plain_python(first) == in_plain_python(second))
+
+
+def section_of(environment: Environment) -> dict[str, object]:
+    """The section that describes this environment."""
+    fields = {field.name: getattr(environment, field.name) for field in _given_fields(type(environment))}
+    return {"kind": type(environment)} | fields
 
 
 def _class_of(kind: object) -> type[Environment]:
@@ -122,7 +168,7 @@ def check_setting_count(count: int) -> None:
 def _field_values(environment_class: type[Environment], given: Mapping[str, object], folder: Path) -> dict[str, object]:
     """What was given for the environment's fields, with the keys that describe a file replaced by its content."""
     kind = environment_class.kind_name
-    fields = [field for field in dataclasses.fields(environment_class) if field.init]
+    fields = _given_fields(environment_class)
     file_kind = find_file_kind(kind)
     file_keys = file_kind.keys if file_kind else ()
 
@@ -140,6 +186,14 @@ def _field_values(environment_class: type[Environment], given: Mapping[str, obje
         if field.name not in values and _is_required(field):
             raise InputError(f"A {kind} environment needs {field.name}; add it.")
     return values
+
+
+def _given_fields(environment_class: type[Environment]) -> list[dataclasses.Field]:
+    return [field for field in dataclasses.fields(environment_class) if field.init]
+
+
+def _default_of(field: dataclasses.Field) -> object:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
 def _is_required(field: dataclasses.Field) -> bool:

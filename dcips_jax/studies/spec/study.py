@@ -6,7 +6,7 @@ import importlib.util
 import os
 from collections.abc import Collection, Mapping, MutableSequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from dcips_jax.engine.folder import RunFolder
+from dcips_jax.engine.manifest import SIMULATED_AS
 from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.environments import Environment, LinearBandit, Synthetic, Tabular
 from dcips_jax.environments.adapter import Adapter
@@ -27,7 +28,7 @@ from dcips_jax.grids import Grid
 from dcips_jax.kernels.preparation import Preparation
 from dcips_jax.studies.spec import saved_study
 from dcips_jax.studies.spec.preparation import resolve_preparation
-from dcips_jax.studies.spec.settings import Labels, Setting
+from dcips_jax.studies.spec.settings import VARIED, Labels, Setting
 from dcips_jax.studies.spec.study_file import BUNDLED, read_settings, read_study_file
 from dcips_jax.tables.write import jsonable
 
@@ -47,11 +48,19 @@ _MAX_SEED = 2**64 - 1
 _QUALIFIERS = {"unlogged_reward": "unlogged_share", "user_repeat": "user_rounds"}
 
 
+class Listed(NamedTuple):
+    """A setting, at one of its places in a study's tables."""
+
+    labels: Labels
+    setting: int  # Its index in `Study.settings`.
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """A study's settings, seed and options, from whatever form the user gave it in. `resolve` makes one."""
 
-    settings: list[Setting]
+    settings: list[Setting]  # Each is simulated once.
+    listing: list[Listed]  # In the tables' order. It has the default of [vary] under each factor that lists its value.
     seed: int
     options: dict[str, Any]  # The other keys that were given, as they were given.
     call_id: str = dataclasses.field(default_factory=unique_id)  # Names this call, for `fingerprints.pin`.
@@ -111,21 +120,29 @@ class Study:
 
     def describe(self, command: str, **details: Json) -> dict[str, Json]:
         """Everything that fixes the value of repetition i, as JSON. The number of repetitions does not."""
-        settings = [saved_study.describe(setting) for setting in self.settings]
+        environments = [saved_study.describe(environment) for environment in self.environments]
+        settings = [{"labels": each.labels, "environment": environments[each.setting]} for each in self.listing]
+        if len(self.listing) > len(self.settings):
+            details[SIMULATED_AS] = [each.setting for each in self.listing]
         return jsonable({"command": command, "seed": self.seed, **details, "settings": settings})
 
     def tidy(self, tables: list[pl.DataFrame]) -> pl.DataFrame:
-        """Join the settings' tables, each led by its labels."""
-        labels = [setting.labels for setting in self.settings]
-        return tidy(labels, tables)
+        """Join the settings' tables as they are listed, each led by its labels."""
+        return tidy([each.labels for each in self.listing], [tables[each.setting] for each in self.listing])
 
     def with_scenario_names(self) -> Self:
         """This study, with a scenario name of its own for every setting."""
-        settings = [_with_scenario_name(setting) for setting in self.settings]
-        return dataclasses.replace(self, settings=settings)
+        factors = {each.labels.get(VARIED) for each in self.listing}
+
+        def named(labels: Labels, setting: Setting) -> Labels:
+            return _with_scenario_name(labels, factors, setting.environment.kind_name)
+
+        settings = [dataclasses.replace(each, labels=named(each.labels, each)) for each in self.settings]
+        listing = [each._replace(labels=named(each.labels, self.settings[each.setting])) for each in self.listing]
+        return dataclasses.replace(self, settings=settings, listing=listing)
 
     def check_table_size(self, cells: int) -> None:
-        rows = len(self.settings) * cells
+        rows = len(self.listing) * cells
         if rows > MAX_TABLE_ROWS:
             raise InputError(
                 f"The table would have {rows:,} rows and the limit is {MAX_TABLE_ROWS:,}; use a smaller grid "
@@ -175,14 +192,20 @@ def resolve(source: StudySource, rounds: int | None = None, grid: object = None,
     options = _override_options(options, grid, overrides)
 
     adapter = Adapter()
-    resolved = []
+    resolved: list[Setting] = []
+    listing = []
+    indices: dict[int, int] = {}
     for setting in settings:
-        environment = _override_environment(setting.environment, rounds, options)
-        resolved.append(Setting(labels=setting.labels, environment=environment, adapter=adapter))
+        identity = id(setting.environment if VARIED in setting.labels else setting)
+        if identity not in indices:
+            indices[identity] = len(resolved)
+            environment = _override_environment(setting.environment, rounds, options)
+            resolved.append(Setting(labels=setting.labels, environment=environment, adapter=adapter))
+        listing.append(Listed(labels=setting.labels, setting=indices[identity]))
     _warn_of_weak_replays(resolved)
 
     seed = _check_seed(options.pop("seed", 0))
-    return Study(settings=resolved, seed=seed, options=options)
+    return Study(settings=resolved, listing=listing, seed=seed, options=options)
 
 
 def default_suite() -> dict[str, Any]:
@@ -343,25 +366,19 @@ def _check_seed(seed: object) -> int:
     return check_integer("seed", seed, 0, _MAX_SEED)
 
 
-def _with_scenario_name(setting: Setting) -> Setting:
-    labels = {"scenario": _scenario_name(setting)}
-    for key, value in setting.labels.items():
-        # Ranking has a parameter called `estimator`, and so has the table; the scenario's name carries it.
-        if key not in ("scenario", "estimator"):
-            labels[key] = value
-    return dataclasses.replace(setting, labels=labels)
+def _with_scenario_name(labels: Labels, factors: Collection[str | None], kind: str) -> Labels:
+    """Its name is any that was given, and then each parameter that varies. With neither, it is the environment's kind.
 
+    Of the `factors` of [vary], it has only the one for which it is listed.
+    """
+    entries = [str(labels["scenario"])] if "scenario" in labels else []
+    for key, value in labels.items():
+        is_at_default = key in factors and key != labels.get(VARIED)
+        if key in ("scenario", "held_out", VARIED) or is_at_default:
+            continue
+        if f", {key}={value}, " not in f", {labels.get('scenario')}, ":  # A name from a run folder has it already.
+            entries.append(f"{key}={value}")
 
-def _scenario_name(setting: Setting) -> str:
-    """The name that was given, followed by each parameter that varies. With neither, it is the environment's kind."""
-    entries = []
-    if "scenario" in setting.labels:
-        # A name from a run folder has its parameters already.
-        entries = str(setting.labels["scenario"]).split(", ")
-
-    for key, value in setting.labels.items():
-        entry = f"{key}={value}"
-        if key not in ("scenario", "held_out") and entry not in entries:
-            entries.append(entry)
-
-    return ", ".join(entries) or setting.environment.kind_name
+    # Ranking has a parameter called `estimator`, and so has the table; the scenario's name carries it.
+    others = {key: value for key, value in labels.items() if key not in ("scenario", "estimator")}
+    return {"scenario": ", ".join(entries) or kind} | others

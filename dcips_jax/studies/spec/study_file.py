@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcips_jax.environments import KINDS
+from dcips_jax.environments import KINDS, Environment
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.studies.spec.settings import DEFAULT_KIND, Labels, Setting, check_setting_count, expand
+from dcips_jax.studies.spec.settings import DEFAULT_KIND, Labels, Setting, check_setting_count, expand, section_of
 from dcips_jax.tables.files import open_file, reading
 from dcips_jax.tables.formats import has_table_ending
 from dcips_jax.tables.text import TextFile
@@ -31,6 +31,7 @@ _TOP_KEYS = (
     "problems",
     "grid",
     "environment",
+    "vary",
     "scenario",
 )
 _END_OF_FILE_MARK = "\x1a"  # Some Windows tools end a file with it.
@@ -61,24 +62,27 @@ def read_settings(
 ) -> tuple[list[Setting], dict[str, Any]]:
     """The settings of a study file's content, and its other options.
 
-    `[environment]` gives defaults to every `[[scenario]]`, and `rounds` overrides both. The files that they name are
-    found from `folder`.
+    `[environment]` gives defaults to every `[[scenario]]`, around which `[vary]` changes one factor at a time. `rounds`
+    overrides them all. The files that they name are found from `folder`.
     """
     _check_top_keys(document)
     options = dict(document)
     if "grid" in options:
         options["grid"] = _section(options["grid"], "[grid]")
 
-    defaults = _section(options.pop("environment", {}), "[environment]")
+    given = options.pop("environment", {})
+    defaults = section_of(given) if isinstance(given, Environment) else _section(given, "[environment]")
     scenarios = options.pop("scenario", None)
     overrides = {} if rounds is None else {"rounds": rounds}
+    vary = _section(options.pop("vary", {}), "[vary]")
+    vary = {name: values for name, values in vary.items() if name not in overrides}
     if scenarios is None:
-        return expand(defaults | overrides, labels={}, folder=folder), options
+        return expand(defaults | overrides, vary, labels={}, folder=folder), options
 
     settings = []
     for labels, section in _labelled_scenarios(scenarios):
         try:
-            settings += expand(defaults | section | overrides, labels, folder)
+            settings += expand(defaults | section | overrides, vary, labels, folder)
         except InputError as error:
             raise InputError(f"Scenario {labels['scenario']!r}: {error.text}") from None
         check_setting_count(len(settings))

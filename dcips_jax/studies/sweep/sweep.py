@@ -96,4 +96,6 @@ def sweep(
         return result
 
     estimates = result.estimates.reshape(len(resolved.settings), -1, *plan.shape)
+    if len(resolved.listing) > len(estimates):
+        estimates = estimates[[each.setting for each in resolved.listing]]
     return dataclasses.replace(result, estimates=estimates[0] if len(estimates) == 1 else estimates)
