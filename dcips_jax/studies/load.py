@@ -9,7 +9,7 @@ from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.grids import parse_axis
-from dcips_jax.kernels.sweep.measures import Measures
+from dcips_jax.kernels.measures import Measures
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.studies.montecarlo.revisions import warn_of_earlier_definitions

@@ -13,10 +13,10 @@ from dcips_jax.environments import choosing
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels.compare.per_log import Wanted, on_whole_logs
+from dcips_jax.kernels.measures import Measures
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep.cells import ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
-from dcips_jax.kernels.sweep.measures import Measures
 from dcips_jax.studies.spec.estimators import resolve_estimator
 
 

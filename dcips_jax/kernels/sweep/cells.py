@@ -22,10 +22,9 @@ from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums
 from dcips_jax.fingerprints import Pinned, pin
 from dcips_jax.inference.intervals import Estimate
-from dcips_jax.kernels import log_forms, loops, planting
+from dcips_jax.kernels import log_forms, loops, moments, planting
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.stacks import Stack
-from dcips_jax.kernels.sweep import moments
 from dcips_jax.theory.rare_rounds import RareRounds
 
 Table = TypeVar("Table", Array, np.ndarray)  # It has a row for each log.

@@ -6,8 +6,8 @@ import polars as pl
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.kernels import problems
+from dcips_jax.kernels.moments import standard_error
 from dcips_jax.kernels.problems import GroupSums
-from dcips_jax.kernels.sweep.moments import standard_error
 from dcips_jax.studies.montecarlo import reliability
 from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.theory.values import Truth

@@ -15,7 +15,7 @@ from dcips_jax.environments import KINDS
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.definition import Definition
 from dcips_jax.estimators.parameters import Parameter
-from dcips_jax.kernels.sweep.measures import parse_measures
+from dcips_jax.kernels.measures import parse_measures
 
 GRID = {"upper": [1.5, 5, np.inf], "lower": [1, 3, np.inf]}
 

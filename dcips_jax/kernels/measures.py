@@ -21,9 +21,9 @@ from jax import Array
 
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError, check_choice
+from dcips_jax.kernels import histograms
+from dcips_jax.kernels.moments import standard_error
 from dcips_jax.kernels.problems import GroupSums, LogTruths
-from dcips_jax.kernels.sweep import histograms
-from dcips_jax.kernels.sweep.moments import standard_error
 from dcips_jax.theory.values import Truth
 
 MAX_QUANTILE_CELLS = 2**14
