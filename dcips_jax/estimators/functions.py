@@ -2,11 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dcips_jax.backend.arrays import PyTree
@@ -19,8 +21,11 @@ from dcips_jax.inference.intervals import Estimate
 P = ParamSpec("P")
 T = TypeVar("T")
 
-#: It returns an estimate, or `(estimate, low, high)`.
-Function = Callable[..., Array | float | Sequence[Array | float]]
+#: It returns an estimate, `(estimate, low, high)`, or a dict of "estimate" and whatever else it has.
+Function = Callable[..., Array | float | Sequence[Array | float] | Mapping[str, Array | float]]
+
+#: The keys of such a dict that are no details.
+ESTIMATE_KEYS = ("estimate", "low", "high")
 
 NO_INTERVAL = float("nan")  # Test for it with `is`, which tells it from a NaN that an estimator returns.
 
@@ -118,11 +123,39 @@ def call(function: Function, log: Log, /, **parameters: object) -> Estimate:
 
 def as_estimate(result: PyTree, source: str) -> Estimate:
     """What an estimator returned, checked. `source` is what a message calls that estimator."""
+    if isinstance(result, Mapping):
+        result = _as_triple(result)
     numbers = result if isinstance(result, tuple | list) else (result, NO_INTERVAL, NO_INTERVAL)
-    if len(numbers) != 3 or any(number is None or jnp.ndim(number) for number in numbers):
-        raise InputError(f"{source} must return one number, or a tuple (estimate, low, high).")
+    if len(numbers) != 3 or not all(map(_is_number, numbers)):
+        raise InputError(f'{source} must return one number, a tuple (estimate, low, high), or a dict with "estimate".')
     value, low, high = numbers
     return Estimate(value=value, low=low, high=high)
+
+
+def details_of(result: PyTree, source: str) -> dict[str, Array]:
+    """The other entries of a dict that an estimator returned, as floats, in the order of their names."""
+    if not isinstance(result, Mapping):
+        return {}
+
+    details = {}
+    for name, value in result.items():
+        if name in ESTIMATE_KEYS:
+            continue
+        if not isinstance(name, str) or not _is_number(value):
+            raise InputError(f"{source} returns the detail {name!r}; each must be one number, with text as its name.")
+        details[name] = jnp.asarray(value, float)
+    return dict(sorted(details.items()))
+
+
+def _as_triple(result: Mapping[str, PyTree]) -> tuple[PyTree, PyTree, PyTree]:
+    """One end alone is a one-sided bound."""
+    if "low" not in result and "high" not in result:
+        return result.get("estimate"), NO_INTERVAL, NO_INTERVAL
+    return result.get("estimate"), result.get("low", -math.inf), result.get("high", math.inf)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Array | np.ndarray | np.generic | int | float) and jnp.ndim(value) == 0
 
 
 def call_by_position(function: Function, log: Log, /, **parameters: object) -> Estimate:

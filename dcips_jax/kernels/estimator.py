@@ -6,8 +6,11 @@ import functools
 from collections.abc import Callable
 from typing import Self
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
+from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.errors import InputError
@@ -125,8 +128,28 @@ class Estimator:
 
     def estimate(self, log: Draw, parameters: Given) -> Estimate:
         """Its value on one log, and any interval that its function returns."""
+        return functions.as_estimate(self._traced_result(log, parameters), self.label)
+
+    def outputs(self, log: Draw) -> list[Array | float]:
+        """Its value, the ends of its interval, and then its details, from the log in float64."""
+        result = self._traced_result(log_forms.widened(log), {})
+        found = functions.as_estimate(result, self.label)
+        return [found.value, found.low, found.high, *functions.details_of(result, self.label).values()]
+
+    def detail_names(self, blank: Draw) -> list[str]:
+        """Those of the details that a user's function returns, on logs of these shapes."""
+        if not self.is_own:
+            return []
+
+        def details(log: Draw) -> dict[str, Array]:
+            return functions.details_of(self._traced_result(log_forms.widened(log), {}), self.label)
+
+        with numerics.fixed_numerics():
+            return list(jax.eval_shape(details, blank))
+
+    def _traced_result(self, log: Draw, parameters: Given) -> PyTree:
         with traced_afresh(self.trace_id) if self.is_own else contextlib.nullcontext():
-            return functions.as_estimate(self.compute(log, parameters), self.label)
+            return self.compute(log, parameters)
 
     def result(self, log: Draw) -> PyTree:
         """What `simulate` gives: a built-in's value, or whatever a user's function returns."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Collection
 
 import numpy as np
@@ -10,11 +11,12 @@ from jax.tree_util import Partial
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.environments.streams import Sampler
+from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.fingerprints import Pinned, pin
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels import log_forms, loops, planting
 from dcips_jax.kernels.compare import log_buffer, per_log
-from dcips_jax.kernels.compare.per_log import ESTIMATE_SIZE, Judgement, Wanted
+from dcips_jax.kernels.compare.per_log import STATISTIC_OUTPUTS, Judgement, Wanted
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed, Sums
 from dcips_jax.kernels.problems import LogTruths
@@ -31,6 +33,7 @@ class CompareKernel:
     estimators: list[Estimator]  # In the table's order.
     functions: tuple[Pinned, ...]  # Those of them that are not made of means.
     with_interval: np.ndarray  # Whether each estimator gives one.
+    details: list[list[str]]  # The names of each function's.
     with_lift: bool
     rounds: int
     positions: int
@@ -69,9 +72,10 @@ class CompareKernel:
     def sums(self, rows: AnyArray, start: int, count: int, fixed: Fixed) -> dict[str, AnyArray]:
         """Sum each term over the logs. Run folders store the sums under the terms' names."""
         truth = LogTruths.of(fixed, start, count)
-        estimates, judgement = self._split(np.asarray(rows)[:count])
+        rows = np.asarray(rows)[:count]
+        judgement = _judgement(rows)
         with np.errstate(all="ignore"):
-            terms = self._estimator_terms(estimates, judgement, truth)
+            terms = self._estimator_terms(rows, judgement, truth)
             if self.with_lift:
                 terms |= _lift_terms(judgement, truth)
             sums = {name: by_log.sum(0) for name, by_log in terms.items()}
@@ -80,8 +84,7 @@ class CompareKernel:
             return {**sums, **truth.group_sums(grouped, is_live=np.full(count, True))}
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
-        estimates, _ = self._split(rows)
-        return estimates[:, :, 0]
+        return self._output(rows, "estimate")
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
         return truths
@@ -130,17 +133,24 @@ class CompareKernel:
 
     @property
     def _row_size(self) -> int:
-        return ESTIMATE_SIZE * len(self.estimators) + _JUDGEMENT_SIZE
+        return sum(map(len, self._places)) + _JUDGEMENT_SIZE
 
-    def _split(self, rows: np.ndarray) -> tuple[np.ndarray, Judgement]:
-        """Values and intervals shaped (logs, estimators, 3), and judgements shaped (logs,)."""
-        estimates = rows[:, :-_JUDGEMENT_SIZE].reshape(len(rows), len(self.estimators), ESTIMATE_SIZE)
-        judgement = Judgement._make(rows[:, -_JUDGEMENT_SIZE:].T)
-        return self._in_table_order(estimates), judgement
+    @functools.cached_property
+    def _places(self) -> list[dict[str, int]]:
+        """Where a row has each output of each estimator, with the functions before the statistics."""
+        outputs = [(*ESTIMATE_KEYS, *names) for names in self.details]
+        outputs += [STATISTIC_OUTPUTS] * len(self._wanted.statistics)
+        places = itertools.count()
+        return [{name: next(places) for name in names} for names in outputs]
 
-    def _estimator_terms(self, estimates: np.ndarray, judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:
+    def _output(self, rows: np.ndarray, name: str) -> np.ndarray:
+        """One of the outputs, shaped (logs, estimators). It is NaN for an estimator that lacks it."""
+        places = self._in_table_order(np.array([[each.get(name, -1) for each in self._places]]))[0]
+        return np.where(places >= 0, rows[:, places], np.nan)
+
+    def _estimator_terms(self, rows: np.ndarray, judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:
         """What each log adds to the estimators' sums. Each term is shaped (logs, estimators)."""
-        value, low, high = np.moveaxis(estimates, -1, 0)
+        value, low, high = (self._output(rows, name) for name in ESTIMATE_KEYS)
         target_value = np.asarray(truth.target_value)[:, None]
         error = value - target_value
         lacks_interval = self.with_interval & (np.isnan(low) | np.isnan(high))
@@ -153,6 +163,11 @@ class CompareKernel:
             "warned": np.broadcast_to(np.asarray(judgement.is_poor)[:, None], error.shape),
             "failures": ~np.isfinite(error) | lacks_interval,
         }
+
+
+def _judgement(rows: np.ndarray) -> Judgement:
+    """Each of its fields is shaped (logs,)."""
+    return Judgement._make(rows[:, -_JUDGEMENT_SIZE:].T)
 
 
 def _lift_terms(judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:

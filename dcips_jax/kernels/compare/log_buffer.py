@@ -23,7 +23,7 @@ from dcips_jax.inference.blocks import Columns
 from dcips_jax.inference.dense import BufferedBlocks
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels import log_forms, planting
-from dcips_jax.kernels.compare.per_log import ESTIMATE_SIZE, Wanted, built_in_results, check_rows, own_results
+from dcips_jax.kernels.compare.per_log import STATISTIC_OUTPUTS, Wanted, built_in_results, check_rows, own_results
 from dcips_jax.kernels.loops import FLOAT64_BYTES
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
@@ -99,7 +99,7 @@ def built_in_jumps(
                 array[0, lane, :rounds] = rows
 
         results = np.asarray(_estimate(buffer, wanted, quantiles, rounds, 1))[0]
-        return results[:, : ESTIMATE_SIZE * len(wanted.statistics) : ESTIMATE_SIZE]
+        return results[:, len(STATISTIC_OUTPUTS) * np.arange(len(wanted.statistics))]
 
     return planting.jumps(estimates_of, rare, at_once=_LANES)
 

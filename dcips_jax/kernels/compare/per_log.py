@@ -16,6 +16,7 @@ from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.environments.simulator import Draw, Simulator
 from dcips_jax.estimators.estimating import estimate
+from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.inference.dense import DenseBlocks
 from dcips_jax.inference.fitting import fit
@@ -26,7 +27,8 @@ from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import BuiltInCall
 from dcips_jax.kernels.stacks import Stack
 
-ESTIMATE_SIZE = 3  # In a row: its value, and the low and the high end of its interval.
+#: What a row holds of each statistic. The last three are the constants that it used, or NaN.
+STATISTIC_OUTPUTS = (*ESTIMATE_KEYS, "upper", "lower", "parameter")
 
 
 @jax.tree_util.register_static
@@ -39,9 +41,10 @@ class Wanted:
 
 
 class Judgement(NamedTuple):
-    """What `evaluate` would say of a log. All fields but the first are 0 unless the lift is wanted."""
+    """What `evaluate` would say of a log. All fields but the first two are 0 unless the lift is wanted."""
 
     is_poor: AnyArray | float  # Whether the log's overlap is poor.
+    mean_reward: AnyArray | float  # For a round.
     verdict: AnyArray | float = 0.0
     lift_low: AnyArray | float = 0.0
     lift_high: AnyArray | float = 0.0
@@ -49,12 +52,12 @@ class Judgement(NamedTuple):
 
 
 def own_results(functions: tuple[Pinned, ...], log: Draw) -> Array:
-    """The value, low and high of each function of whole arrays."""
-    return _flatten([function.value.in_full_precision({})(log) for function in functions])
+    """The `outputs` of each function of whole arrays."""
+    return jnp.array([number for function in functions for number in function.value.outputs(log)], float)
 
 
 def own_values(functions: tuple[Pinned, ...], log: Draw) -> Array:
-    return own_results(functions, log)[::ESTIMATE_SIZE]
+    return jnp.array([function.value.in_full_precision({})(log).value for function in functions], float)
 
 
 def built_in_values(wanted: Wanted, quantiles: Quantiles, log: Draw) -> Array:
@@ -64,7 +67,7 @@ def built_in_values(wanted: Wanted, quantiles: Quantiles, log: Draw) -> Array:
 
 
 def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, checks: Checks | None) -> Array:
-    """The value, low and high of each statistic, and then a `Judgement`. The lift needs the `checks`."""
+    """The `STATISTIC_OUTPUTS` of each statistic, and then a `Judgement`. The lift needs the `checks`."""
     is_clustered = blocks.units is not None
     z = quantiles.z
     extra = {}
@@ -78,22 +81,22 @@ def built_in_results(blocks: DenseBlocks, wanted: Wanted, quantiles: Quantiles, 
     design_effect = found["design effect"].value if is_clustered else 1.0
     overlap = judge_overlap(blocks.overview, design_effect)
 
-    judgement = Judgement(is_poor=overlap.is_poor)
+    mean_reward = (blocks.overview.mean_reward * blocks.overview.share).sum()
+    judgement = Judgement(is_poor=overlap.is_poor, mean_reward=mean_reward)
     if checks is not None:
         # The lift is the mean of (w - 1) r.
         differences = blocks.with_weights(blocks.columns.weights - 1)
         paired = _lift_interval(differences, checks, z)
         (plain,) = fit(differences, [lift.TEXTBOOK], quantiles)
         decision = decide(paired, blocks.overview, [overlap], checks)
-        judgement = Judgement(
-            is_poor=overlap.is_poor,
+        judgement = judgement._replace(
             verdict=decision.verdict,
             lift_low=decision.low,
             lift_high=decision.high,
             plain_width=plain.high - plain.low,
         )
 
-    return jnp.concatenate([_flatten(estimates), jnp.array(judgement, float)])
+    return jnp.concatenate([jnp.array(estimates, float).ravel(), jnp.array(judgement, float)])
 
 
 def _estimate(
@@ -161,7 +164,3 @@ def on_whole_logs(
         return jnp.concatenate([own_results(functions, log), built_in_results(blocks, wanted, quantiles, checks)])
 
     return loops.map_logs(stack, results, start, stop, count)
-
-
-def _flatten(estimates: list[Estimate]) -> Array:
-    return jnp.array([(each.value, each.low, each.high) for each in estimates], float).ravel()

@@ -14,7 +14,7 @@ from dcips_jax.errors import InputError, check_integer, inform, warn
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.definition import Shown
 from dcips_jax.fingerprints import Json
-from dcips_jax.kernels import loops
+from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.compare import log_buffer
 from dcips_jax.kernels.compare.kernel import CompareKernel, pin_function
 from dcips_jax.kernels.estimator import Estimator
@@ -81,6 +81,7 @@ class ComparePlan(Plan):
             estimators=self.estimators,
             functions=functions,
             with_interval=np.array(with_interval),
+            details=[each.detail_names(log_forms.blank_log(sampler)) for each in self._functions],
             with_lift=self.with_lift,
             rounds=sampler.rounds,
             positions=positions,

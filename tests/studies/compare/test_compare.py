@@ -91,6 +91,9 @@ def test_failed_repetitions_are_counted_and_not_dropped(caplog):
         (["snip"], "Did you mean 'snips'"),
         ([lambda rewards, _: rewards.mean(), lambda _, weights: weights.mean()], "Two estimators are called"),
         ([lambda rewards, weights: rewards], "must return one number"),
+        ([lambda rewards, weights: {"value": rewards.mean()}], 'a dict with "estimate"'),
+        ([lambda rewards, weights: {"estimate": rewards.mean(), "all": weights}], "the detail 'all'"),
+        ([lambda rewards, weights: {"estimate": rewards.mean(), "rule": "mean"}], "the detail 'rule'"),
     ],
 )
 def test_bad_estimators_are_named(estimators, message):
@@ -113,3 +116,20 @@ def test_settings_get_names():
         ("estimator=item_position", "ips"),
         ("estimator=whole_list", "ips"),
     ]
+
+
+def as_dict(rewards, weights):
+    value = dc.cips(rewards, weights, 3)
+    return {"estimate": value, "low": value - 0.02, "high": value + 0.03, "capped": (weights > 3).sum()}
+
+
+def as_triple(rewards, weights):
+    found = as_dict(rewards, weights)
+    return found["estimate"], found["low"], found["high"]
+
+
+def test_a_dict_is_read_as_its_triple_is():
+    table = dc.compare(dc.LinearBandit(), estimators=[as_dict, as_triple], repetitions=200).table
+    of_dict, of_triple = table.select("bias", "mse", "coverage", "width").rows()[1:]
+    assert of_dict == pytest.approx(of_triple)
+    assert dc.sweep(estimator=as_dict, repetitions=200).table["mse"].item() == pytest.approx(of_dict[1], rel=1e-4)
