@@ -49,6 +49,7 @@ Precision = Annotated[
 Rounds = Annotated[int | None, Option(help="Rounds in each log. Default 300.")]
 Upper = Annotated[str | None, Option(metavar="GRID", help=f"Caps U: {_GRID}")]
 Lower = Annotated[str | None, Option(metavar="GRID", help=f"L, for floors 1/L: {_GRID}")]
+Measures = Annotated[str | None, Option(metavar="NAMES", help="Of mae, overestimate, misrank, q95; or all.")]
 Seed = Annotated[int | None, Option(help="Default 0.")]
 Generator = Annotated[
     str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")

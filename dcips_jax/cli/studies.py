@@ -23,7 +23,7 @@ def sweep(
     grid: Annotated[
         list[str] | None, Option(metavar="NAME=GRID", help="Another parameter's values; repeatable.")
     ] = None,
-    measures: Annotated[str | None, Option(metavar="NAMES", help="Of mae, overestimate, misrank, q95; or all.")] = None,
+    measures: options.Measures = None,
     repetitions: options.Repetitions = None,
     precision: options.Precision = None,
     rounds: options.Rounds = None,
@@ -47,6 +47,8 @@ def compare(
     study: options.StudyFile = None,
     estimators: Annotated[str | None, Option(metavar="NAMES", help="Such as snips,beta_ips,auto; or all.")] = None,
     lift: Annotated[bool, Option("--lift", help="Also judge the lift's interval and verdicts.")] = False,
+    measures: options.Measures = None,
+    confidence: Annotated[float | None, Option(metavar="LEVEL", help="Of the intervals. Default 0.95.")] = None,
     repetitions: options.Repetitions = None,
     precision: options.Precision = None,
     rounds: options.Rounds = None,

@@ -9,6 +9,7 @@ from dcips_jax.cli.options import Format
 from dcips_jax.cli.printing import SCREENFUL, for_programs, grid, say
 from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import inform
+from dcips_jax.inference.student import USUAL_CONFIDENCE
 from dcips_jax.studies.results import marks, summaries
 from dcips_jax.studies.results.summaries import FAIR_SAMPLE_SIZE, NamedRow, labels_of, least
 from dcips_jax.tables.markup import cell
@@ -191,7 +192,7 @@ def _compare(result: "Result") -> None:
         say(note)
 
     if "lift_coverage" in table.columns:
-        _compare_lifts(table)
+        _compare_lifts(table, result.study.get("confidence", USUAL_CONFIDENCE))
 
 
 def _compare_on_one_scenario(table: pl.DataFrame) -> None:
@@ -225,7 +226,7 @@ def _rank_estimators(table: pl.DataFrame, which: str) -> None:
     print()
 
 
-def _compare_lifts(table: pl.DataFrame) -> None:
+def _compare_lifts(table: pl.DataFrame, confidence: float) -> None:
     headings = {
         "scenario": "scenario",
         "true_lift": "true lift",
@@ -237,5 +238,5 @@ def _compare_lifts(table: pl.DataFrame) -> None:
 
     # Every estimator's row repeats its scenario's lift, and every comparison has IPS.
     shown = table.filter(estimator="ips").select(list(headings))
-    print("\nThe lift's 95% interval, and how often each verdict is given")
+    print(f"\nThe lift's {100 * confidence:g}% interval, and how often each verdict is given")
     grid(list(headings.values()), shown)

@@ -53,6 +53,7 @@ class _OtherSweep(msgspec.Struct):
 
 class _Comparison(msgspec.Struct):
     estimators: Annotated[list[tuple[str, Json]], msgspec.Meta(min_length=1)]
+    confidence: float | None = None
 
 
 class _Format1(msgspec.Struct):

@@ -93,7 +93,10 @@ def _saved_manifest(folder: RunFolder, record: RunRecord) -> Manifest | None:
         return None
 
     manifest = folder.read_manifest()
-    difference = _first_difference(manifest["study"], record.study, "study")
+    saved = manifest["study"]
+    if saved["command"] == "compare" and "measures" in record.study:
+        saved = {"measures": record.study["measures"]} | saved  # Earlier releases passed over a file's measures.
+    difference = _first_difference(saved, record.study, "study")
     if difference is not None:
         raise InputError(f"{folder.path} holds a different study: {difference}. Choose another folder.")
 

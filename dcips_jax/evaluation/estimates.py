@@ -17,8 +17,8 @@ from dcips_jax.estimators.estimating import estimate
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.evaluation.streamed import StreamedBlocks
 from dcips_jax.fingerprints import Pinned, pin
-from dcips_jax.inference.intervals import Estimate
-from dcips_jax.inference.student import Z_95, Quantiles
+from dcips_jax.inference.intervals import Estimate, stretched
+from dcips_jax.inference.student import Quantiles
 from dcips_jax.logs.reading import CheckedLog
 from dcips_jax.logs.schema.roles import Role
 
@@ -97,12 +97,8 @@ def _on_arrays(estimator: Definition, log: Log, given: Given, quantiles: Quantil
     function = functools.partial(estimator.call_function, given=given)
     found = jax.device_get(_call(pin(function, function, log), log))
 
-    stretch = quantiles.z / Z_95  # A function's own interval is for 95%.
-    return Estimate(
-        value=found.value,
-        low=found.value + stretch * (found.low - found.value),
-        high=found.value + stretch * (found.high - found.value),
-    )
+    low, high = (stretched(found.value, end, quantiles.z) for end in (found.low, found.high))
+    return Estimate(value=found.value, low=low, high=high)
 
 
 @compiling.jit

@@ -16,6 +16,7 @@ from dcips_jax.evaluation.report import Question, report
 from dcips_jax.evaluation.result import Evaluation
 from dcips_jax.evaluation.risk import Risk
 from dcips_jax.grids import Grid
+from dcips_jax.inference.student import CONFIDENCES
 from dcips_jax.logs.reading import read_log
 from dcips_jax.logs.schema.options import ReadOptions
 
@@ -101,7 +102,7 @@ def evaluate(
         [2.40625, 0.90625, 1.0]
     """
     given = arguments.check_parameters({"upper": upper, "lower": lower, **parameters})
-    confidence = check_number("confidence", confidence, 0.5, 0.999999)
+    confidence = check_number("confidence", confidence, *CONFIDENCES)
     if sequential is not None:
         sequential = check_integer("sequential", sequential, 1, arguments.MOST_ROUNDS)
     reward_range = arguments.reward_range(reward_bound)

@@ -5,7 +5,7 @@ estimate's variance.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,9 @@ from jax import Array
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.overview import Overview
-from dcips_jax.inference.student import Quantiles, student_quantile
+from dcips_jax.inference.student import Z_95, Quantiles, student_quantile
+
+Values = TypeVar("Values", bound=AnyArray | float)
 
 
 class Estimate(NamedTuple):
@@ -62,6 +64,11 @@ def normal_interval(fit: Fit) -> Estimate:
     value = fit.values.squeeze()
     margin = fit.quantiles.z * fit.errors.squeeze()
     return Estimate(value=value, low=value - margin, high=value + margin, **fit.details)
+
+
+def stretched(value: Values, end: Values, z: Array | float) -> Values:
+    """An end of a normal 95% interval, moved to `z` standard errors from the value."""
+    return cast(Values, value + z / Z_95 * (end - value))
 
 
 def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:

@@ -16,6 +16,9 @@ from dcips_jax.backend import numerics
 
 Number = TypeVar("Number", float, Array)
 
+USUAL_CONFIDENCE = 0.95
+CONFIDENCES = (0.5, 0.999999)  # The least and the most that may be asked for.
+
 Z_95 = 1.959963984540054  # The normal quantile at 0.975.
 _Z_80 = 1.2815515655446004  # That at 0.9.
 

@@ -1,4 +1,4 @@
-"""Further measures of a sweep's errors. Each is a sum over repetitions, so chunks merge and memory is fixed.
+"""Further measures of an estimator's errors. Each is a sum over repetitions, so chunks merge and memory is fixed.
 
 An error is an estimate less the target's true value. The measures are:
 
@@ -23,11 +23,14 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.kernels import histograms
 from dcips_jax.kernels.moments import standard_error
-from dcips_jax.kernels.problems import GroupSums, LogTruths
+from dcips_jax.kernels.problems import GroupSums, LogTruths, problem_count
 from dcips_jax.theory.values import Truth
 
 MAX_QUANTILE_CELLS = 2**14
 PILOT = 256  # Repetitions that place the histogram's bins.
+
+#: The entries of `fixed` that `Measures.sums` reads.
+BINS = ("bin_location", "bin_width", "pilot_quantiles")
 
 _MEANS = ("mae", "overestimate", "misrank")
 
@@ -65,13 +68,21 @@ def parse_measures(given: object) -> tuple[str, ...]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Measures:
-    """The measures that a sweep was asked for."""
+    """The measures that a study was asked for."""
 
     names: tuple[str, ...]
 
     @property
     def quantiles(self) -> list[str]:
         return [name for name in self.names if _is_quantile(name)]
+
+    @property
+    def column_names(self) -> list[str]:
+        return [_column_of(name) for name in self.names]
+
+    def are_among(self, sums: Mapping[str, np.ndarray]) -> bool:
+        """Whether these sums have what the measures need. Those of a comparison that began without them do not."""
+        return all(("histogram" if _is_quantile(name) else name) in sums for name in self.names)
 
     def check_size(self, cells: int) -> None:
         if self.quantiles and cells > MAX_QUANTILE_CELLS:
@@ -80,15 +91,16 @@ class Measures:
                 "use a smaller grid, or other measures."
             )
 
-    def place_bins(self, errors: np.ndarray, has_problems: bool) -> dict[str, np.ndarray]:
-        """The bins' entries in `fixed`, from the errors of the first repetitions, shaped (repetitions, cells).
+    def place_bins(self, estimates: np.ndarray, truths: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The bins' entries in `fixed`, from the estimates of the first repetitions, shaped (repetitions, cells).
 
         A histogram for each problem would be too large. How often its errors are below the pilot's quantiles shows
         how alike they are.
         """
+        errors = estimates - np.asarray(LogTruths.of(truths, 0, len(estimates)).target_value)[:, None]
         bins = histograms.place_bins(errors)
         fixed = {"bin_location": np.asarray(bins.location), "bin_width": np.asarray(bins.width)}
-        if has_problems:
+        if problem_count(truths) is not None:
             fixed["pilot_quantiles"] = np.quantile(errors, list(map(_level, self.quantiles)), axis=0)
         return fixed
 
@@ -126,18 +138,17 @@ class Measures:
         columns = {}
         for name in self.names:
             if _is_quantile(name):
-                column = f"error_{name}"
                 value, error = histograms.quantile(sums["histogram"], _level(name), _saved_bins(fixed))
                 if groups is None:
                     error = np.hypot(error, truth.target_value_se)
                 else:
                     error = error * _widening(groups, name, count)
             else:
-                column = name
                 value, error = _mean_and_error(name, sums, count, mse, truth)
                 if groups is not None:
                     error = np.where(np.isnan(value), np.nan, groups.error(groups.terms[name]))
 
+            column = _column_of(name)
             columns[column] = _unless_failed(value, mse)
             columns[f"{column}_se"] = _unless_failed(error, mse)
         return columns
@@ -161,6 +172,10 @@ def _as_list(given: object) -> Sequence[object]:
 
 def _is_quantile(name: str) -> bool:
     return _QUANTILE_NAME.fullmatch(name) is not None
+
+
+def _column_of(name: str) -> str:
+    return f"error_{name}" if _is_quantile(name) else name
 
 
 def _level(quantile: str) -> float:

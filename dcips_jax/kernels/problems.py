@@ -125,3 +125,8 @@ class GroupSums(NamedTuple):
 
         residuals = totals - np.multiply.outer(logs, totals.sum(0) / logs.sum())
         return np.sqrt((residuals**2).sum(0) * groups / (groups - 1)) / logs.sum()
+
+    def variance_error(self, bias: np.ndarray) -> np.ndarray:
+        """The standard error of the errors' variance, by the delta method. It is shaped like the `bias`."""
+        totals = self.terms["square"] - 2 * bias.ravel() * self.terms["error"]
+        return self.error(totals).reshape(bias.shape)

@@ -9,6 +9,7 @@ from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.grids import parse_axis
+from dcips_jax.inference.student import USUAL_CONFIDENCE
 from dcips_jax.kernels.measures import Measures
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo.plan import SettingTables
@@ -86,9 +87,10 @@ def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
 
 def _tabulate(manifest: Json, state: Checkpoint, rounds: int) -> SettingTables:
     options = saved_study.saved_options(manifest)
+    measures = Measures(names=tuple(options.get("measures", ())))
     if manifest["study"]["command"] == "compare":
-        return compare_tables(list(options["estimators"]), state, rounds)
+        confidence = options.get("confidence", USUAL_CONFIDENCE)
+        return compare_tables(list(options["estimators"]), measures, confidence, state, rounds)
 
     axes = {name: parse_axis(name, values) for name, values in options["grid"].items()}
-    measures = Measures(names=tuple(options.get("measures", ())))
     return sweep_tables(axes, measures, state)

@@ -8,24 +8,30 @@ from collections.abc import Collection
 import numpy as np
 from jax.tree_util import Partial
 
+from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.fingerprints import Pinned, pin
-from dcips_jax.inference.student import Quantiles
+from dcips_jax.inference.intervals import stretched
+from dcips_jax.inference.student import Z_95, Quantiles
 from dcips_jax.kernels import log_forms, loops, planting
 from dcips_jax.kernels.compare import log_buffer, per_log
 from dcips_jax.kernels.compare.per_log import STATISTIC_OUTPUTS, Judgement, Wanted
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed, Sums
+from dcips_jax.kernels.measures import BINS, PILOT, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _JUDGEMENT_SIZE = len(Judgement._fields)
-_UNGROUPED = ("warned", "failures", "verdicts", "width_square")  # No standard error is made from their sums by group.
+# No standard error is made from these terms' sums by group.
+_UNGROUPED = ("warned", "failures", "verdicts", "cube", "width_square", "gap_square")
 _ROUNDING = 1e-6  # Relative, of the true value.
+
+_compiled_measure_sums = compiling.jit(Measures.sums)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,6 +41,8 @@ class CompareKernel:
     with_interval: np.ndarray  # Whether each estimator gives one.
     details: list[list[str]]  # The names of each function's.
     with_lift: bool
+    measures: Measures
+    z: float  # Standard errors on each side of an interval.
     rounds: int
     positions: int
     held_numbers: int
@@ -59,10 +67,12 @@ class CompareKernel:
     @property
     def pilot_logs(self) -> int:
         """One short log makes it compile while other settings run. A long one would cost too much."""
+        if self.measures.quantiles:
+            return PILOT
         return 1 if self.is_buffered else 0
 
     def rows(self, stack: Stack, start: int, stop: int) -> list[np.ndarray]:
-        arguments = (stack, self.functions, self._wanted, Quantiles.for_units(self.rounds), start, stop)
+        arguments = (stack, self.functions, self._wanted, Quantiles.for_units(self.rounds, self.z), start, stop)
         if self.is_buffered:
             return log_buffer.on_buffered_logs(*arguments)
 
@@ -81,13 +91,18 @@ class CompareKernel:
             sums = {name: by_log.sum(0) for name, by_log in terms.items()}
             sums["crossed"] = terms["square"].T @ terms["square"]  # (estimators, estimators)
             grouped = {name: term for name, term in terms.items() if name not in _UNGROUPED}
-            return {**sums, **truth.group_sums(grouped, is_live=np.full(count, True))}
+            sums |= truth.group_sums(grouped, is_live=np.full(count, True))
+        if self.measures.names:
+            sums |= self._measure_sums(rows, start, fixed)
+        return sums
 
     def estimates(self, rows: np.ndarray) -> np.ndarray:
         return self._output(rows, "estimate")
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
-        return truths
+        if not self.measures.quantiles:
+            return truths
+        return truths | self.measures.place_bins(self._output(pilot_rows, "estimate"), truths)
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:
         quantiles = Quantiles.for_units(self.rounds)
@@ -148,18 +163,43 @@ class CompareKernel:
         places = self._in_table_order(np.array([[each.get(name, -1) for each in self._places]]))[0]
         return np.where(places >= 0, rows[:, places], np.nan)
 
+    def _estimates(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The values, and the low and the high ends. A built-in function's normal interval is stretched from 95%."""
+        value, low, high = (self._output(rows, name) for name in ESTIMATE_KEYS)
+        is_stretched = ~self._is_statistic & [not each.is_own for each in self.estimators]
+        if self.z != Z_95:
+            low = np.where(is_stretched, stretched(value, low, self.z), low)
+            high = np.where(is_stretched, stretched(value, high, self.z), high)
+        return [value, low, high]
+
+    def _measure_sums(self, rows: np.ndarray, start: int, fixed: Fixed) -> dict[str, AnyArray]:
+        """The rows are padded to `capacity`, so that one shape compiles."""
+        padded = np.pad(rows, ((0, self.capacity - len(rows)), (0, 0)))
+        return _compiled_measure_sums(
+            self.measures,
+            self._output(padded, "estimate"),
+            _judgement(padded).mean_reward,
+            np.arange(self.capacity) < len(rows),
+            LogTruths.of(fixed, start, self.capacity),
+            {name: fixed[name] for name in BINS if name in fixed},
+        )
+
     def _estimator_terms(self, rows: np.ndarray, judgement: Judgement, truth: LogTruths) -> dict[str, np.ndarray]:
         """What each log adds to the estimators' sums. Each term is shaped (logs, estimators)."""
-        value, low, high = (self._output(rows, name) for name in ESTIMATE_KEYS)
+        value, low, high = self._estimates(rows)
         target_value = np.asarray(truth.target_value)[:, None]
         error = value - target_value
         lacks_interval = self.with_interval & (np.isnan(low) | np.isnan(high))
+        gap = np.select([high == np.inf, low == -np.inf], [target_value - low, high - target_value], np.nan)
         return {
             "error": error,
             "square": error**2,
+            "cube": error**2 * error,
             "covered": _covers(low, high, target_value, size=target_value),
             "width": high - low,
             "width_square": (high - low) ** 2,
+            "gap": gap,
+            "gap_square": gap**2,
             "warned": np.broadcast_to(np.asarray(judgement.is_poor)[:, None], error.shape),
             "failures": ~np.isfinite(error) | lacks_interval,
         }

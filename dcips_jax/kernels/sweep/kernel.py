@@ -13,7 +13,7 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import histograms, loops
 from dcips_jax.kernels.job import Fixed, Sums
-from dcips_jax.kernels.measures import PILOT, Measures
+from dcips_jax.kernels.measures import BINS, PILOT, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep.cells import Cells, FunctionCells
@@ -24,7 +24,7 @@ _MOST_SUMS_PER_CELL = 10  # Six crossed powers, and the measures.
 _MOST_SHARING_CELLS = 256  # Beside a function of more cells, drawing is a small part of the work.
 
 # The rest of `Fixed` has no one shape.
-_READ_BY_SUMS = ("truth", "centre", "bin_location", "bin_width", "pilot_quantiles")
+_READ_BY_SUMS = ("truth", "centre", *BINS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,8 +78,7 @@ class SweepKernel:
         fixed = dict(truths)
         fixed["centre"] = np.nan_to_num(pilot_rows[0, : self.cells.width], posinf=0, neginf=0)
         if self.measures.quantiles:
-            errors = self.estimates(pilot_rows) - LogTruths.of(truths, 0, len(pilot_rows)).target_value[:, None]
-            fixed |= self.measures.place_bins(np.asarray(errors), self.has_problems)
+            fixed |= self.measures.place_bins(self.estimates(pilot_rows), truths)
         return fixed
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:

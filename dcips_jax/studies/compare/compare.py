@@ -17,6 +17,8 @@ def compare(
     *,
     estimators: Sequence[Spelling] | Mapping[str, Spelling] | None = None,
     lift: bool | None = None,
+    measures: str | bool | Sequence[str] | None = None,
+    confidence: float | None = None,
     repetitions: int | None = None,
     precision: float | None = None,
     rounds: int | None = None,
@@ -29,16 +31,18 @@ def compare(
     chunk_size: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Measure each estimator's bias and MSE, and the coverage and width of its 95% interval, on the same logs.
+    """Measure each estimator's bias, variance and MSE, and the coverage and width of its interval, on the same logs.
 
     The arguments that are not described here are those of `sweep`.
 
     Args:
         study: As for `sweep`, whose logs these are. The default is the bundled suite of 30 scenarios.
         estimators: Each as for `sweep`, in a list or in a dict that labels them. Your own function works under `jit`
-            and `vmap`, and returns an estimate or `(estimate, low, high)`. IPS is always included, as the reference.
+            and `vmap`, and returns an estimate, `(estimate, low, high)`, or a dict of those keys and any details. IPS
+            is always included, as the reference.
         lift: Also report the coverage and width of `evaluate`'s interval for the lift, and how often it gives each
             verdict.
+        confidence: The level of the built-in estimators' intervals, and of the lift's. The default is 0.95.
 
     Returns:
         A result whose `table` has a row for each scenario and estimator. Its `pairs` has the paired difference in
@@ -60,6 +64,8 @@ def compare(
         precision=precision,
         estimators=estimators,
         lift=lift,
+        measures=measures,
+        confidence=confidence,
         generator=generator,
         problems=problems,
         prepare=prepare,

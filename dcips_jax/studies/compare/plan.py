@@ -1,6 +1,7 @@
 """A comparison's `Plan`."""
 
 import dataclasses
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
@@ -10,14 +11,16 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.environments import Ranking, Slate
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.errors import InputError, check_integer, inform, warn
+from dcips_jax.errors import InputError, check_integer, check_number, inform, warn
 from dcips_jax.estimators import catalog
 from dcips_jax.estimators.definition import Shown
 from dcips_jax.fingerprints import Json
+from dcips_jax.inference.student import CONFIDENCES, USUAL_CONFIDENCE, Z_95
 from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.compare import log_buffer
 from dcips_jax.kernels.compare.kernel import CompareKernel, pin_function
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.kernels.measures import Measures, parse_measures
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator, gives_interval
@@ -32,7 +35,7 @@ from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
 _LONG_ROUNDS = 10**5  # A longer log may not fit in memory, so its size is checked before any setting runs.
-_USED_OPTIONS = ("precision", "estimators", "lift", *OPTIONS_OF_LOGS)
+_USED_OPTIONS = ("precision", "estimators", "lift", "measures", "confidence", *OPTIONS_OF_LOGS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,8 @@ class ComparePlan(Plan):
     command = "compare"
 
     with_lift: bool
+    measures: Measures
+    confidence: float
 
     @classmethod
     def of(cls, study: Study) -> Self:
@@ -62,7 +67,15 @@ class ComparePlan(Plan):
             rounds = check_integer("rounds, for a comparison,", setting.environment.rounds, 2, MAX_ROUNDS)
             if rounds > _LONG_ROUNDS:
                 loops.check_size(first_problem(study, setting).sampler(), whole=True)
-        return cls(study=study, estimators=estimators, with_lift=with_lift, length=Length.of(study))
+
+        return cls(
+            study=study,
+            estimators=estimators,
+            with_lift=with_lift,
+            measures=Measures(parse_measures(study.options.get("measures"))),
+            confidence=check_number("confidence", study.options.get("confidence", USUAL_CONFIDENCE), *CONFIDENCES),
+            length=Length.of(study),
+        )
 
     def kernel(self, sampler: Sampler, is_first: bool) -> CompareKernel:
         samplers.check_sampler(self.estimators, sampler)
@@ -75,6 +88,8 @@ class ComparePlan(Plan):
             with_interval.append(estimator.is_made_of_means or gives_interval(on_log, sampler))
             if is_first:
                 check_own_estimator(estimator, on_log, sampler)
+            if is_first and estimator.is_own and with_interval[-1] and self.confidence != USUAL_CONFIDENCE:
+                inform("own-interval", f"confidence does not reach {estimator.label}, which makes its own interval.")
 
         positions = sampler.shape().weights.shape[1]
         return CompareKernel(
@@ -83,6 +98,8 @@ class ComparePlan(Plan):
             with_interval=np.array(with_interval),
             details=[each.detail_names(log_forms.blank_log(sampler)) for each in self._functions],
             with_lift=self.with_lift,
+            measures=self.measures,
+            z=self._z,
             rounds=sampler.rounds,
             positions=positions,
             held_numbers=held_numbers,
@@ -90,13 +107,15 @@ class ComparePlan(Plan):
         )
 
     def tabulate(self, state: Checkpoint, rounds: int) -> SettingTables:
-        return compare_tables([estimator.label for estimator in self.estimators], state, rounds)
+        return compare_tables(self._labels, self.measures, self.confidence, state, rounds)
 
     def announce(self, table: pl.DataFrame, unreliable: UnreliableRows) -> None:
         failed_rows = table.filter(pl.col("failures") > 0)
         failed = ", ".join(failed_rows["estimator"].unique(maintain_order=True))
         if failed:
             warn("not-finite", f"{failed} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
+        if any(table[name].has_nulls() for name in self.measures.column_names):
+            warn("not-summed", "The run began without `measures`, so they are null. For them, run it in a new folder.")
         if self.study.preparation is not None:
             inform("fitted-as-given", "An interval takes any model that `prepare` fitted as given.")
         unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(table))
@@ -105,6 +124,10 @@ class ComparePlan(Plan):
         options: dict[str, Json] = {"estimators": [[each.label, each.saved_as] for each in self.estimators]}
         if self.with_lift:
             options["lift"] = True
+        if self.measures.names:
+            options["measures"] = self.measures.names
+        if self.confidence != USUAL_CONFIDENCE:
+            options["confidence"] = self.confidence
         return options
 
     def definitions(self) -> dict[str, int]:
@@ -114,6 +137,16 @@ class ComparePlan(Plan):
     def digests(self, sampler: Sampler) -> list[tuple[str, str | None]]:
         names = [each.name or own_digest_name(each.label) for each in self._functions]
         return [(name, pin_function(each, sampler).digest) for name, each in zip(names, self._functions, strict=True)]
+
+    @property
+    def _labels(self) -> list[str]:
+        return [estimator.label for estimator in self.estimators]
+
+    @property
+    def _z(self) -> float:
+        if self.confidence == USUAL_CONFIDENCE:
+            return Z_95
+        return NormalDist().inv_cdf((1 + self.confidence) / 2)
 
     @property
     def _functions(self) -> list[Estimator]:

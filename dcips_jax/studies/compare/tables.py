@@ -1,11 +1,14 @@
 """Turn a comparison's sums into its tables. In an array with an entry for every estimator, the first is IPS's."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.engine.checkpoints import Checkpoint
-from dcips_jax.kernels import problems
+from dcips_jax.kernels import moments, problems
+from dcips_jax.kernels.measures import Measures
 from dcips_jax.kernels.moments import standard_error
 from dcips_jax.kernels.problems import GroupSums
 from dcips_jax.studies.montecarlo import reliability
@@ -15,8 +18,17 @@ from dcips_jax.theory.values import Truth
 #: The mean over the repetitions of each term that `CompareKernel` sums.
 _TermMeans = dict[str, np.ndarray]
 
+#: Columns, of which one is None if the run began in a release that did not sum its terms.
+_Later = Mapping[str, np.ndarray | None]
 
-def compare_tables(names: list[str], state: Checkpoint, rounds: int) -> SettingTables:
+
+#: The columns after `reliable`, before any further measures. A table that an earlier release stored lacks them.
+LATER_COLUMNS = ("variance", "variance_se", "squared_bias", "squared_bias_se", "gap", "gap_se", "confidence")
+
+
+def compare_tables(
+    names: list[str], measures: Measures, confidence: float, state: Checkpoint, rounds: int
+) -> SettingTables:
     """One setting's row for each estimator, and for each pair of them."""
     truth = problems.mean_truth(state.fixed, state.done)
     groups = GroupSums.among(state.sums)
@@ -39,6 +51,13 @@ def compare_tables(names: list[str], state: Checkpoint, rounds: int) -> SettingT
 
         jumps = reliability.saved_jumps(state.fixed)
         table = reliability.with_reliable(pl.DataFrame(columns), jumps, state.fixed)
+        later = {
+            **_decomposition_columns(state, table, truth, groups),
+            **_gap_columns(means, state.done, truth, groups),
+            "confidence": np.full(len(names), confidence),
+            **_measure_columns(measures, state, means["square"]),
+        }
+        table = table.with_columns(_as_column(name, values) for name, values in later.items())
         return SettingTables(table=table, jumps=jumps, pairs=_pairs(table, means, state.done, truth, groups))
 
 
@@ -76,6 +95,48 @@ def _interval_columns(means: _TermMeans, count: int) -> dict[str, np.ndarray]:
         "width": width,
         "width_se": standard_error(means["width_square"] - width**2, count),
     }
+
+
+def _decomposition_columns(state: Checkpoint, table: pl.DataFrame, truth: Truth, groups: GroupSums | None) -> _Later:
+    """The variance and the squared bias. If a normal bias b has the error s, b^2 has sqrt(4 b^2 s^2 + 2 s^4)."""
+    sums = state.sums
+    cubes = sums.get("cube", np.full(table.height, np.nan))
+    powers = np.stack([sums["error"], sums["square"], cubes, np.diag(sums["crossed"])])
+    central = moments.central_moments(powers, state.done, np.asarray(truth.target_value), truth)
+    found = moments.columns_of(central, state.done, truth)
+
+    bias = table["bias"].to_numpy()
+    bias_error = table["bias_se"].to_numpy()
+    variance_error = found["variance_se"] if "cube" in sums else None
+    return {
+        "variance": found["variance"],
+        "variance_se": variance_error if groups is None else groups.variance_error(bias),
+        "squared_bias": bias**2,
+        "squared_bias_se": bias_error * np.sqrt(4 * bias**2 + 2 * bias_error**2),
+    }
+
+
+def _gap_columns(means: _TermMeans, count: int, truth: Truth, groups: GroupSums | None) -> _Later:
+    """How far a one-sided bound is from the true value, on the side where it belongs."""
+    if "gap" not in means:
+        return {"gap": None, "gap_se": None}
+
+    gap = means["gap"]
+    if groups is not None:
+        return {"gap": gap, "gap_se": groups.error(groups.terms["gap"])}
+    return {"gap": gap, "gap_se": standard_error(means["gap_square"] - gap**2, count, truth.target_value_se)}
+
+
+def _measure_columns(measures: Measures, state: Checkpoint, mse: np.ndarray) -> _Later:
+    if measures.are_among(state.sums):
+        return measures.columns(state.sums, state.done, state.fixed, mse)
+    return {name + ending: None for name in measures.column_names for ending in ("", "_se")}
+
+
+def _as_column(name: str, values: np.ndarray | None) -> pl.Series | pl.Expr:
+    if values is None:
+        return pl.lit(None, pl.Float64).alias(name)
+    return pl.Series(name, values, pl.Float64)
 
 
 def _lift_columns(means: _TermMeans, count: int, truth: Truth) -> dict[str, float]:

@@ -17,7 +17,7 @@ from dcips_jax.studies.spec import imported_code
 from dcips_jax.studies.spec.estimators import Missing
 from dcips_jax.studies.spec.settings import Labels, Setting, find_file_kind
 
-_SAVED_OPTIONS = ("seed", "measures", "lift", "grid", "prepare", "problems")
+_SAVED_OPTIONS = ("seed", "measures", "lift", "confidence", "grid", "prepare", "problems")
 _INFINITIES = ("inf", "-inf")  # JSON has no such numbers, so they are saved as text.
 
 

@@ -27,6 +27,7 @@ _TOP_KEYS = (
     "estimators",
     "measures",
     "lift",
+    "confidence",
     "prepare",
     "problems",
     "grid",

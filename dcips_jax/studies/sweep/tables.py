@@ -48,7 +48,7 @@ def _errors_over_problems(groups: GroupSums, bias: np.ndarray) -> dict[str, np.n
     columns = {
         "mean_se": groups.error(errors + target_values),
         "bias_se": groups.error(errors),
-        "variance_se": groups.error(squares - 2 * bias * errors),
+        "variance_se": groups.variance_error(bias),
         "mse_se": groups.error(squares),
     }
     if "capped_square" in groups.terms:
