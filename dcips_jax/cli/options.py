@@ -50,6 +50,7 @@ Rounds = Annotated[int | None, Option(help="Rounds in each log. Default 300.")]
 Upper = Annotated[str | None, Option(metavar="GRID", help=f"Caps U: {_GRID}")]
 Lower = Annotated[str | None, Option(metavar="GRID", help=f"L, for floors 1/L: {_GRID}")]
 Measures = Annotated[str | None, Option(metavar="NAMES", help="Of mae, overestimate, misrank, q95; or all.")]
+KeepEstimates = Annotated[bool, Option("--keep-estimates", help="Save every log's estimates in the run folder.")]
 Seed = Annotated[int | None, Option(help="Default 0.")]
 Generator = Annotated[
     str | None, Option(metavar="default|fast", help="fast draws other logs of the linear bandit, sooner.")

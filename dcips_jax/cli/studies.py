@@ -13,6 +13,7 @@ from dcips_jax.cli.runtime import progress_bar
 from dcips_jax.errors import InputError
 
 _REPORTS_PROGRESS = ("sweep", "compare")
+_SWITCHES = ("lift", "keep_estimates")  # Without the flag, the study decides.
 
 
 def sweep(
@@ -31,6 +32,7 @@ def sweep(
     generator: options.Generator = None,
     problems: options.Problems = None,
     prepare: options.Prepare = None,
+    keep_estimates: options.KeepEstimates = False,
     out: options.Out = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
@@ -56,6 +58,7 @@ def compare(
     generator: options.Generator = None,
     problems: options.Problems = None,
     prepare: options.Prepare = None,
+    keep_estimates: options.KeepEstimates = False,
     out: options.Out = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
@@ -65,7 +68,7 @@ def compare(
     summary: options.Summary = False,
 ) -> None:
     """Compare estimators on the same logs; by default, on 30 scenarios."""
-    _run("compare", locals(), lift=lift or None)  # Without the flag, the study decides.
+    _run("compare", locals())
 
 
 def search(
@@ -117,6 +120,7 @@ def resume(
     run: options.Run,
     repetitions: Annotated[int | None, Option(help="Extend the run to this many.")] = None,
     precision: options.Precision = None,
+    keep_estimates: options.KeepEstimates = False,
     scheduler: options.Scheduler = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
@@ -185,6 +189,9 @@ def _run(command: str, flags: dict[str, Any], **parsed: object) -> None:
     from text first.
     """
     arguments: dict[str, Any] = flags | parsed
+    for name in _SWITCHES:
+        if arguments.get(name) is False:
+            del arguments[name]
     imports = arguments.pop("imports") or []
     output = arguments.pop("output")
     in_brief = arguments.pop("summary", False)

@@ -1,7 +1,7 @@
 """A setting's progress, and its form on disk.
 
-A checkpoint is an `.npz` archive of `done`, the sums under their own names, the fixed arrays under a prefix, and
-`names`, which lists them all so that a missing one is noticed.
+A checkpoint is an `.npz` archive of `done`, the sums under their own names, the fixed arrays and any kept ones
+under prefixes, and `names`, which lists them all so that a missing one is noticed.
 """
 
 import io
@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcips_jax.kernels.job import Kept, Tally, joined
+
 _FIXED_PREFIX = "fixed_"
+_KEPT_PREFIX = "kept_"
+_KEPT_NAMES = "kept_names"
 _UNPREFIXED = "centre"  # Format 1 had this one fixed array, under its plain name.
 
 
@@ -19,6 +23,11 @@ class Checkpoint(NamedTuple):
     done: int  # Repetitions 0 to done - 1 are in `sums`.
     fixed: dict[str, np.ndarray]  # What is not summed, such as the centre that the values are measured from.
     sums: dict[str, np.ndarray]
+    kept: tuple[Kept, ...] = ()  # Of all those repetitions, or of none.
+
+    def followed_by(self, later: Tally, done: int) -> "Checkpoint":
+        tally = Tally(sums=self.sums, kept=self.kept).followed_by(later)
+        return self._replace(done=done, sums=tally.sums, kept=tally.kept)
 
 
 def encode(checkpoint: Checkpoint) -> bytes:
@@ -28,6 +37,11 @@ def encode(checkpoint: Checkpoint) -> bytes:
         stored_name = name if name == _UNPREFIXED else _FIXED_PREFIX + name
         arrays[stored_name] = array
     arrays.update(checkpoint.sums)
+    if checkpoint.kept:
+        # A detail may have any name, which an archive's entry may not.
+        kept = joined(checkpoint.kept)
+        arrays[_KEPT_NAMES] = list(kept)
+        arrays |= {f"{_KEPT_PREFIX}{number}": array for number, array in enumerate(kept.values())}
 
     names = sorted([*arrays, "names"])
     buffer = io.BytesIO()
@@ -46,6 +60,10 @@ def decode(content: bytes) -> Checkpoint:
         raise ValueError("The archive lacks an array.")
 
     done = int(arrays.pop("done"))
+    kept = {}
+    for number, name in enumerate(arrays.pop(_KEPT_NAMES, ())):
+        kept[str(name)] = arrays.pop(f"{_KEPT_PREFIX}{number}")
+
     fixed = {}
     sums = {}
     for name, array in arrays.items():
@@ -53,4 +71,4 @@ def decode(content: bytes) -> Checkpoint:
             fixed[name.removeprefix(_FIXED_PREFIX)] = array
         else:
             sums[name] = array
-    return Checkpoint(done=done, fixed=fixed, sums=sums)
+    return Checkpoint(done=done, fixed=fixed, sums=sums, kept=(kept,) if kept else ())

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from dcips_jax.backend.pool import read_ahead
 from dcips_jax.engine import payloads
 from dcips_jax.engine.code_changes import source_checksum, version_of
-from dcips_jax.engine.local import ChunkSums, cut_into_chunks, run_range
+from dcips_jax.engine.local import Chunks, cut_into_chunks, run_range
 from dcips_jax.errors import InputError, missing_extra, warn
-from dcips_jax.kernels.job import Job, Sums
+from dcips_jax.kernels.job import Job, Tally
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -73,7 +73,7 @@ def check_workers(client: "Client") -> None:
         _check_signature(signature(), theirs)
 
 
-def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
     """Run the repetitions in [start, stop) on the cluster, with `chunk_size` in each task."""
     from distributed import KilledWorker
 
@@ -97,7 +97,7 @@ def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size
         ) from None
 
 
-def _wait(client: "Client", future: "Future") -> list[Sums]:
+def _wait(client: "Client", future: "Future") -> list[Tally]:
     """Return the future's result. Workers may be waiting in a batch queue, so their absence is no error."""
     reminder_due = 0.0
     while True:
@@ -116,7 +116,7 @@ def _wait(client: "Client", future: "Future") -> list[Sums]:
             )
 
 
-def _run_on_worker(senders_signature: dict[str, str], payload: bytes, start: int, stop: int) -> list[Sums]:
+def _run_on_worker(senders_signature: dict[str, str], payload: bytes, start: int, stop: int) -> list[Tally]:
     # A worker can join at any time, so every task checks it.
     _check_signature(senders_signature, signature())
 

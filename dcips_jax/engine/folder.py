@@ -6,6 +6,7 @@
 | `checkpoints/` | For each setting, its newest checkpoint and the one before |
 | `arrays/` | The long arrays that the study names by checksum |
 | `table.*`, `pairs.*` | The results, as Parquet for this package and as CSV for people |
+| `repetitions.parquet`, `estimates.npy` | What a comparison, or a sweep, has kept of every repetition |
 """
 
 import contextlib
@@ -25,7 +26,7 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.manifest import Manifest, check_manifest
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Digests, Json, identify
-from dcips_jax.tables.write import InUseError, csv_pieces, delete, write_atomically
+from dcips_jax.tables.write import InUseError, csv_pieces, delete, replacing, write_atomically
 
 FORMAT = 2
 
@@ -42,6 +43,19 @@ class RunRecord(NamedTuple):
     code: Callable[[], Digests]  # Of the user's own environments, and of estimators that are plain functions.
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
     recomputable: Collection[str] = ()  # Definitions whose saved sums are computed again, if of another revision.
+    keeps: bool = False  # Whether it keeps every repetition's estimates.
+
+
+class KeptEstimates(NamedTuple):
+    """Every repetition of a whole study, as a result holds them."""
+
+    estimates: np.ndarray | None = None  # Of a sweep.
+    repetitions: pl.DataFrame | None = None  # Of a comparison.
+
+    def count_estimates(self) -> int:
+        if self.repetitions is not None:
+            return self.repetitions.height
+        return 0 if self.estimates is None else self.estimates.size
 
 
 class RunFolder(NamedTuple):
@@ -105,10 +119,24 @@ class RunFolder(NamedTuple):
         """Write each table as Parquet and as CSV."""
         with self.writing():
             for name, table in tables.items():
-                buffer = io.BytesIO()
-                table.write_parquet(buffer)
-                write_atomically(self.path / f"{name}.parquet", buffer.getvalue())
+                self._write_parquet(name, table)
                 self._write_csv(name, table)
+
+    def write_kept(self, kept: KeptEstimates) -> None:
+        with self.writing():
+            if kept.repetitions is not None:
+                self._write_parquet("repetitions", kept.repetitions)
+            if kept.estimates is not None:
+                with replacing(self.path / "estimates.npy") as file:
+                    np.save(file, kept.estimates)
+
+    def read_kept(self, command: str) -> KeptEstimates | None:
+        """What `write_kept` wrote, or None if that is missing or damaged."""
+        with contextlib.suppress(InputError, OSError, ValueError, EOFError):
+            if command == "compare":
+                return KeptEstimates(repetitions=self.read_table("repetitions"))
+            return KeptEstimates(estimates=np.load(self.path / "estimates.npy"))
+        return None
 
     def read_checkpoint(self, setting: int, quiet: bool = False) -> Checkpoint | None:
         """Return the newest checkpoint that passes its checksums. Unless `quiet`, warn of any that does not."""
@@ -147,6 +175,11 @@ class RunFolder(NamedTuple):
                 f"Cannot write to {self.path}: {error.strerror or error}. Earlier checkpoints are intact; mend "
                 "that, and run the same command to resume from the last one."
             ) from None
+
+    def _write_parquet(self, name: str, table: pl.DataFrame) -> None:
+        buffer = io.BytesIO()  # Polars would report a full disk in an error of its own.
+        table.write_parquet(buffer)
+        write_atomically(self.path / f"{name}.parquet", buffer.getvalue())
 
     def _write_csv(self, name: str, table: pl.DataFrame) -> None:
         content = (text.encode() for text in csv_pieces(table))

@@ -7,45 +7,34 @@ import jax
 
 from dcips_jax.backend import hardware, numerics
 from dcips_jax.backend.pool import map_on_threads, threads
-from dcips_jax.kernels.job import Job, Sums
+from dcips_jax.kernels.job import Job, Tally
 
-#: For each range of `chunk_size` repetitions, in order: where it stops, and each setting's sums over it.
-ChunkSums = Generator[tuple[int, list[Sums]], None, None]
+#: For each range of `chunk_size` repetitions, in order: where it stops, and each setting's tally of it.
+Chunks = Generator[tuple[int, list[Tally]], None, None]
 
 _NUMBERS_IN_FLIGHT = 2**23  # Long logs take turns, so that memory does not grow with the cores.
 _turns = itertools.count()
 
 
-def add(first: Sums, second: Sums) -> Sums:
-    """Merge two sums. The first may be empty, which stands for no repetitions.
-
-    A sum that the first lacks is left out, since it was saved by a release that did not take that sum.
-    """
-    if not first:
-        return second
-    return {name: total + second[name] for name, total in first.items()}
-
-
-def run_range(job: Job, start: int, stop: int) -> list[Sums]:
-    """Return each setting's sums over [start, stop), computed on the device whose turn it is."""
+def run_range(job: Job, start: int, stop: int) -> list[Tally]:
+    """Return each setting's tally of [start, stop), computed on the device whose turn it is."""
     device = _next_device()
-    totals: list[Sums] = [{} for _ in job.samplers]
+    totals = [Tally(sums={}) for _ in job.samplers]
 
     with numerics.fixed_numerics(), jax.default_device(device):
         for first, end in cut_into_chunks(start, stop, job.kernel.capacity):
-            by_setting = jax.device_get(job.sums(first, end))
-            totals = list(map(add, totals, by_setting))
+            totals = list(map(Tally.followed_by, totals, job.tallies(first, end)))
     return totals
 
 
-def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> ChunkSums:
+def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chunks:
     """Run the repetitions in [start, stop) on a pool of threads, `chunk_size` at a time."""
     thread_count = threads() * len(hardware.devices())
     if hardware.on_cpu():
         logs_that_fit = max(_NUMBERS_IN_FLIGHT // job.kernel.held_numbers, 1)
         thread_count = min(thread_count, logs_that_fit)
 
-    def run(chunk: tuple[int, int]) -> tuple[int, list[Sums]]:
+    def run(chunk: tuple[int, int]) -> tuple[int, list[Tally]]:
         first, end = chunk
         return end, run_range(job, first, end)
 

@@ -68,6 +68,7 @@ class _Format2(_Format1):
     precision: float | None
     definitions: dict[str, int]
     code: dict[str, str | None] | None  # A release wrote null while it had yet to verify the saved sums.
+    keep_estimates: bool = False
 
 
 def simulated_as(study: Mapping[str, Json]) -> list[int]:

@@ -42,7 +42,7 @@ def pack(job: Job) -> bytes:
         platform=_platform(),
         code=code,
         probe_repetitions=probe_repetitions,
-        probe=run_range(job, 0, probe_repetitions),
+        probe=[tally.sums for tally in run_range(job, 0, probe_repetitions)],
     )
     return cloudpickle.dumps(payload)
 
@@ -68,7 +68,7 @@ def _is_same_code(payload: Payload) -> bool:
 
     if status is CodeStatus.UNKNOWN:
         comparable = payload.job.kernel.comparable_sums
-        found = run_range(payload.job, 0, payload.probe_repetitions)
+        found = [tally.sums for tally in run_range(payload.job, 0, payload.probe_repetitions)]
         return all(map(sums_agree, map(comparable, payload.probe), map(comparable, found)))
     return status is CodeStatus.SAME
 

@@ -11,7 +11,7 @@ import polars as pl
 
 from dcips_jax.backend import hardware
 from dcips_jax.engine.code_changes import CodeStatus, changed_names, compare_digests, source_checksum, version_of
-from dcips_jax.engine.folder import FORMAT, RunFolder, RunRecord, changed_definitions
+from dcips_jax.engine.folder import FORMAT, KeptEstimates, RunFolder, RunRecord, changed_definitions
 from dcips_jax.engine.manifest import Manifest, simulated_as
 from dcips_jax.environments.streams import GENERATOR
 from dcips_jax.errors import InputError, inform
@@ -32,8 +32,9 @@ class LockedFolder(NamedTuple):
     unverified: bool  # The folder cannot tell whether the user's own code is what it was.
     revised: list[str]  # The definitions of which the saved sums hold another revision.
 
-    def finish(self, tables: Mapping[str, pl.DataFrame]) -> None:
-        """Write the result tables, and then mark the run as finished."""
+    def finish(self, tables: Mapping[str, pl.DataFrame], kept: KeptEstimates) -> None:
+        """Write the results, and then mark the run as finished."""
+        self.files.write_kept(kept)
         self.files.write_tables(tables)
         self.files.write_manifest(self.manifest | {"finished": True}, arrays={})
 
@@ -163,6 +164,7 @@ def _new_manifest(record: RunRecord, on_cluster: bool) -> Manifest:
         "finished": False,
         "repetitions": record.repetitions,
         "precision": record.precision,
+        "keep_estimates": record.keeps,
         "generator": GENERATOR,
         "device": device,
         "versions": versions,

@@ -20,10 +20,10 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.code_changes import sums_agree
 from dcips_jax.engine.folder import RunFolder, RunRecord
 from dcips_jax.engine.interrupts import never_lost
-from dcips_jax.engine.local import ChunkSums, add, local_chunks
+from dcips_jax.engine.local import Chunks, local_chunks
 from dcips_jax.engine.resumption import LockedFolder, lock_folder
 from dcips_jax.errors import InputError, check_integer, inform, warn
-from dcips_jax.kernels.job import Job, Sums
+from dcips_jax.kernels.job import Fixed, Job
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -78,16 +78,24 @@ class Runner:
     def resume(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Return a setting's run, from wherever its checkpoint stands.
 
-        If it needs a more precise true value than it had, its saved repetitions are computed again.
+        Its saved repetitions are computed again if it needs a more precise true value than it had, or their estimates.
         """
         run = self._as_saved(setting, job, goal)
         (fixed,) = job.fixed
-        if self.folder is None or not saved_truth.is_outgrown(run.state.fixed, fixed):
+        if self.folder is None:
             return run
 
         done = run.state.done
-        inform("recomputing", f"A longer run needs a more precise true value, so {done:,} repetitions are run again.")
-        state = Checkpoint(done=done, fixed=run.state.fixed | fixed, sums=self._total(job, done))
+        if saved_truth.is_outgrown(run.state.fixed, fixed):
+            reason = "A longer run needs a more precise true value"
+        elif job.keeps and done and not run.state.kept:
+            reason = "The run began without keep_estimates"
+            job = run.job
+        else:
+            return run
+
+        inform("recomputing", f"{reason}, so {done:,} repetitions are run again.")
+        state = self._computed(job, done, run.state.fixed | job.fixed[0])
         self.folder.files.replace_checkpoint(setting, state)
         return dataclasses.replace(run, job=job, state=state)
 
@@ -96,7 +104,8 @@ class Runner:
         state = Checkpoint(done=0, fixed=job.fixed[0], sums={})
         saved = None if self.folder is None else self.folder.files.read_checkpoint(setting)
         if saved is not None:
-            state = saved._replace(fixed=saved_truth.taken_over(saved.fixed, state.fixed))
+            fixed = saved_truth.taken_over(saved.fixed, state.fixed)
+            state = saved._replace(fixed=fixed, kept=saved.kept if job.keeps else ())
             job = dataclasses.replace(job, fixed=[state.fixed])
         return SettingRun(setting=setting, job=job, state=state, goal=goal, saved=state.done)
 
@@ -157,12 +166,12 @@ class Runner:
         run = self._as_saved(setting, job, goal=0)
         saved = run.state
 
-        sums: Sums = {}
+        again = None
         expected = job.kernel.comparable_sums(saved.sums, revised)
         if expected:
             inform("verifying", f"Checking that the code still gives the {saved.done:,} saved repetitions.")
-            sums = self._total(run.job, saved.done)
-            if not sums_agree(expected, job.kernel.comparable_sums(sums, revised)):
+            again = self._computed(run.job, saved.done, saved.fixed)
+            if not sums_agree(expected, job.kernel.comparable_sums(again.sums, revised)):
                 return None
 
         # The comparison had to measure from the saved arrays. What is kept measures from the job's own, unless the
@@ -172,10 +181,9 @@ class Runner:
             fixed = (fixed if revised else saved.fixed) | standing
             job = dataclasses.replace(job, fixed=[fixed])
         same_fixed = all(np.array_equal(array, saved.fixed[name]) for name, array in fixed.items())
-        if not sums or not same_fixed:
-            sums = self._total(job, saved.done)
-
-        return Checkpoint(done=saved.done, fixed=saved.fixed | fixed, sums=sums)
+        if again is None or not same_fixed:
+            return self._computed(job, saved.done, saved.fixed | fixed)
+        return again
 
     def _review(self, runs: Sequence[SettingRun], review: Callable[[SettingRun], None] | None) -> None:
         for run in runs:
@@ -198,8 +206,8 @@ class Runner:
         with contextlib.closing(self._chunks(job, start, stop)) as chunks:
             for done, by_setting in chunks:
                 new_repetitions = done - slowest[0].state.done
-                for run, sums in zip(slowest, by_setting, strict=True):
-                    run.state = run.state._replace(done=done, sums=add(run.state.sums, sums))
+                for run, tally in zip(slowest, by_setting, strict=True):
+                    run.state = run.state.followed_by(tally, done)
 
                 if time.monotonic() >= self.checkpoint_due:
                     self._save(runs)
@@ -221,14 +229,15 @@ class Runner:
         writing_seconds = time.monotonic() - began
         self.checkpoint_due = began + max(_CHECKPOINT_SECONDS, _WORK_PER_WRITE * writing_seconds)
 
-    def _total(self, job: Job, stop: int) -> Sums:
-        total: Sums = {}
+    def _computed(self, job: Job, stop: int, fixed: Fixed) -> Checkpoint:
+        """The checkpoint of one setting's first repetitions."""
+        state = Checkpoint(done=0, fixed=fixed, sums={})
         with contextlib.closing(self._chunks(job, 0, stop)) as chunks:
-            for _, (sums,) in chunks:
-                total = add(total, sums)
-        return total
+            for done, (tally,) in chunks:
+                state = state.followed_by(tally, done)
+        return state
 
-    def _chunks(self, job: Job, start: int, stop: int) -> ChunkSums:
+    def _chunks(self, job: Job, start: int, stop: int) -> Chunks:
         size = self.execution.chunk_size
         if self.client is None:
             return local_chunks(job, start, stop, size)

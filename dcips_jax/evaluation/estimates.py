@@ -97,7 +97,7 @@ def _on_arrays(estimator: Definition, log: Log, given: Given, quantiles: Quantil
     function = functools.partial(estimator.call_function, given=given)
     found = jax.device_get(_call(pin(function, function, log), log))
 
-    low, high = (stretched(found.value, end, quantiles.z) for end in (found.low, found.high))
+    low, high = (stretched(found.value, end, float(quantiles.z)) for end in (found.low, found.high))
     return Estimate(value=found.value, low=low, high=high)
 
 

@@ -5,7 +5,7 @@ estimate's variance.
 """
 
 import math
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.overview import Overview
 from dcips_jax.inference.student import Z_95, Quantiles, student_quantile
 
-Values = TypeVar("Values", bound=AnyArray | float)
+Values = TypeVar("Values", float, np.ndarray)
 
 
 class Estimate(NamedTuple):
@@ -66,9 +66,9 @@ def normal_interval(fit: Fit) -> Estimate:
     return Estimate(value=value, low=value - margin, high=value + margin, **fit.details)
 
 
-def stretched(value: Values, end: Values, z: Array | float) -> Values:
+def stretched(value: Values, end: Values, z: float) -> Values:
     """An end of a normal 95% interval, moved to `z` standard errors from the value."""
-    return cast(Values, value + z / Z_95 * (end - value))
+    return value + z / Z_95 * (end - value)
 
 
 def skewed_interval(fit: Fit, index: int, unseen: Array) -> tuple[Array, Array]:

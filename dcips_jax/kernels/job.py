@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
+import jax
 import numpy as np
 
 from dcips_jax.backend import numerics
@@ -20,6 +21,27 @@ Sums = dict[str, np.ndarray]
 
 #: By name, what is settled before a setting's repetitions and stored beside its sums, such as its true value.
 Fixed = dict[str, np.ndarray]
+
+#: By name, what is kept of each of some consecutive logs, which are the first axis.
+Kept = dict[str, np.ndarray]
+
+
+class Tally(NamedTuple):
+    """What some consecutive repetitions of one setting give. With no sums, it stands for none."""
+
+    sums: Sums
+    kept: tuple[Kept, ...] = ()  # In pieces, so that a longer run copies nothing. It is empty unless the job keeps.
+
+    def followed_by(self, later: "Tally") -> "Tally":
+        """A sum that this one lacks is left out, since it was saved by a release that did not take that sum."""
+        if not self.sums:
+            return later
+        sums = {name: total + later.sums[name] for name, total in self.sums.items()}
+        return Tally(sums=sums, kept=self.kept + later.kept)
+
+
+def joined(pieces: Sequence[Kept]) -> Kept:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 class Kernel(Protocol):
@@ -47,8 +69,8 @@ class Kernel(Protocol):
     def sums(self, rows: AnyArray, start: int, count: int, fixed: Fixed) -> Mapping[str, AnyArray]:
         """The sums over the first `count` rows, of which the first is that of repetition `start`."""
 
-    def estimates(self, rows: np.ndarray) -> np.ndarray:
-        """Each log's estimate for every row of the setting's table."""
+    def kept(self, rows: np.ndarray) -> Kept:
+        """What `keep_estimates` keeps of these rows."""
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
         """What `sums` measures from: the entries that hold the true values, and any others."""
@@ -71,6 +93,7 @@ class Job:
     samplers: Sequence[Sampler]
     fixed: Sequence[Fixed]
     slots: int = 1  # How many settings the compiled code has room for.
+    keeps: bool = False  # Whether it keeps each log's estimates.
 
     @classmethod
     def join(cls, jobs: Sequence[Self]) -> Self:
@@ -88,11 +111,17 @@ class Job:
     def stack(self) -> Stack:
         return Stack.of(self.samplers, self.slots)
 
-    def sums(self, start: int, stop: int) -> list[Mapping[str, AnyArray]]:
-        """Each setting's sums over the repetitions in [start, stop), which must be within the kernel's capacity."""
+    def tallies(self, start: int, stop: int) -> list[Tally]:
+        """Each setting's, of the repetitions in [start, stop), which must be within the kernel's capacity."""
+        count = stop - start
         by_setting = self.kernel.rows(self.stack, start, stop)
         with_fixed = zip(by_setting, self.fixed, strict=True)
-        return [self.kernel.sums(rows, start, stop - start, fixed) for rows, fixed in with_fixed]
+        sums = jax.device_get([self.kernel.sums(rows, start, count, fixed) for rows, fixed in with_fixed])
+        if not self.keeps:
+            return [Tally(sums=each) for each in sums]
+
+        kept = [self.kernel.kept(np.asarray(rows)[:count]) for rows in by_setting]
+        return [Tally(sums=each, kept=(piece,)) for each, piece in zip(sums, kept, strict=True)]
 
     def first_rows(self, count: int) -> np.ndarray:
         """The rows of the first setting's first `count` repetitions."""

@@ -2,24 +2,34 @@
 
 import os
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.folder import RunFolder, is_finished
-from dcips_jax.engine.manifest import simulated_as
+from dcips_jax.engine.manifest import Manifest, simulated_as
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.grids import parse_axis
 from dcips_jax.inference.student import USUAL_CONFIDENCE
 from dcips_jax.kernels.measures import Measures
+from dcips_jax.studies.compare.repetitions import repetition_frame
 from dcips_jax.studies.compare.tables import compare_tables
-from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.studies.montecarlo.revisions import warn_of_earlier_definitions
 from dcips_jax.studies.montecarlo.run_record import stored_result
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec import saved_study
+from dcips_jax.studies.spec.settings import Labels
 from dcips_jax.studies.spec.study import tidy
-from dcips_jax.studies.sweep.tables import sweep_tables
+from dcips_jax.studies.sweep.tables import kept_estimates, sweep_tables
+
+
+class _Saved(NamedTuple):
+    """A setting that has saved some work."""
+
+    labels: Labels
+    rounds: int
+    state: Checkpoint
 
 
 def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
@@ -30,7 +40,7 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
         unfinished: If the run is not complete, give a table of the work that it has saved so far.
 
     Returns:
-        The result, with its `table` and `study`, and the `pairs` of a comparison.
+        The result, with its `table` and `study`, the `pairs` of a comparison, and any estimates that it kept.
 
     Example:
         >>> import tempfile
@@ -45,11 +55,8 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
     warn_of_earlier_definitions(run, manifest)
 
     finished = is_finished(run, manifest)
-    if unfinished and not finished:
-        return _from_checkpoints(run, manifest)
-
-    result = stored_result(run, manifest)
-    if not finished:
+    result = _from_checkpoints(run, manifest) if unfinished and not finished else stored_result(run, manifest)
+    if not unfinished and not finished:
         warn(
             "unfinished",
             f"{folder} has a table of {result.table['repetitions'][0]:,} repetitions; its extension to "
@@ -58,11 +65,10 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
     return result
 
 
-def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
+def _from_checkpoints(run: RunFolder, manifest: Manifest) -> Result:
     """The result so far, over the settings that have saved any work."""
     study = manifest["study"]
-    labels = []
-    by_setting = []
+    saved = []
     for setting, index in zip(study["settings"], simulated_as(study), strict=True):
         state = run.read_checkpoint(index)
         if state is None:
@@ -70,27 +76,42 @@ def _from_checkpoints(run: RunFolder, manifest: Json) -> Result:
         if "truth" not in state.fixed:  # Format 1 did not save it.
             rebuilt = saved_study.rebuild(setting, run)
             state.fixed.update(checked_truth(rebuilt, rebuilt.sampler()).as_fixed())
+        saved.append(_Saved(saved_study.restore_labels(setting), setting["environment"]["rounds"], state))
 
-        labels.append(saved_study.restore_labels(setting))
-        by_setting.append(_tabulate(manifest, state, setting["environment"]["rounds"]))
-
-    tables = [each.table for each in by_setting]
-    pairs = [each.pairs for each in by_setting if each.pairs is not None]
-    if not tables:
+    if not saved:
         raise InputError(f"{run.path} has no saved work yet; `dcips resume {run.path}` runs it.")
     warn(
         "unfinished",
-        f"{run.path} is unfinished: this is its work so far, on {len(tables)} of {len(study['settings'])} settings.",
+        f"{run.path} is unfinished: this is its work so far, on {len(saved)} of {len(study['settings'])} settings.",
     )
-    return Result(table=tidy(labels, tables), study=study, pairs=tidy(labels, pairs) if pairs else None)
 
-
-def _tabulate(manifest: Json, state: Checkpoint, rounds: int) -> SettingTables:
     options = saved_study.saved_options(manifest)
-    measures = Measures(names=tuple(options.get("measures", ())))
-    if manifest["study"]["command"] == "compare":
-        confidence = options.get("confidence", USUAL_CONFIDENCE)
-        return compare_tables(list(options["estimators"]), measures, confidence, state, rounds)
+    if study["command"] == "compare":
+        return _comparison_so_far(study, options, saved)
+    return _sweep_so_far(study, options, saved)
 
+
+def _comparison_so_far(study: Json, options: dict[str, Any], saved: list[_Saved]) -> Result:
+    names = list(options["estimators"])
+    measures = Measures(names=tuple(options.get("measures", ())))
+    confidence = options.get("confidence", USUAL_CONFIDENCE)
+    by_setting = [compare_tables(names, measures, confidence, each.state, each.rounds) for each in saved]
+
+    labels = [each.labels for each in saved]
+    table = tidy(labels, [each.table for each in by_setting])
+    pairs = tidy(labels, [each.pairs for each in by_setting if each.pairs is not None])
+    repetitions = None
+    if all(each.state.kept for each in saved):
+        repetitions = tidy(labels, [repetition_frame(names, each.state) for each in saved])
+    return Result(table=table, study=study, pairs=pairs, repetitions=repetitions)
+
+
+def _sweep_so_far(study: Json, options: dict[str, Any], saved: list[_Saved]) -> Result:
     axes = {name: parse_axis(name, values) for name, values in options["grid"].items()}
-    return sweep_tables(axes, measures, state)
+    measures = Measures(names=tuple(options.get("measures", ())))
+    table = tidy([each.labels for each in saved], [sweep_tables(axes, measures, each.state).table for each in saved])
+    if not all(each.state.kept for each in saved):
+        return Result(table=table, study=study)
+
+    estimates = kept_estimates(axes, [each.state for each in saved], is_hard_clip="estimator" not in study)
+    return Result(table=table, study=study, estimates=estimates if len(study["settings"]) > 1 else estimates[0])

@@ -69,6 +69,21 @@ def when_waiting_for_workers(act):
 
 
 @pytest.mark.slow
+def test_a_cluster_keeps_the_same_repetitions():
+    def detailed(rewards, weights):
+        return {"estimate": rewards.mean(), "largest": weights.max()}
+
+    study = {"environment": {"rounds": 50, "target_sharpness": [0.5, 1]}}
+    options = {"estimators": ["snips", detailed], "repetitions": 3000, "measures": "all", "keep_estimates": True}
+    with local_client(2) as client:
+        there = dc.compare(study, scheduler=client, chunk_size=700, **options)
+
+    here = dc.compare(study, **options)
+    assert_frame_equal(there.repetitions, here.repetitions, check_exact=True)
+    assert_frame_equal(there.table, here.table)
+
+
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(cli):
     """The dead worker restarts whenever it does, so nothing here may depend on which workers there are."""
     with local_client(2) as client:

@@ -169,6 +169,24 @@ def test_signals_and_a_second_process(tmp_path):
     assert_same(dc.sweep(repetitions=done + 10, out=tmp_path, **GRID).table, done + 10)
 
 
+@pytest.mark.slow
+def test_kept_repetitions_survive_a_kill(tmp_path):
+    (tmp_path / "study.toml").write_text('estimators = ["snips"]\nkeep_estimates = true\n[environment]\nrounds = 300')
+    folder = tmp_path / "run"
+    command = ["-m", "dcips_jax", "compare", tmp_path / "study.toml", "--repetitions", "8000000", "--out", folder]
+    with subprocess.Popen([sys.executable, *command]) as process:
+        while not checkpoint_time(folder / "checkpoints" / "0.npz") and process.poll() is None:
+            time.sleep(0.02)
+        process.kill()
+
+    so_far = dc.load(folder, unfinished=True).repetitions
+    repetitions = so_far.height // 2 + 100
+    unbroken = dc.compare(tmp_path / "study.toml", repetitions=repetitions).repetitions
+    assert so_far.equals(unbroken[:-200])
+    dc.compare(folder, repetitions=repetitions, out=folder)
+    assert dc.load(folder).repetitions.equals(unbroken)
+
+
 def checkpoint_time(path):
     try:
         return path.stat().st_mtime_ns

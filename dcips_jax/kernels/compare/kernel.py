@@ -18,9 +18,9 @@ from dcips_jax.inference.intervals import stretched
 from dcips_jax.inference.student import Z_95, Quantiles
 from dcips_jax.kernels import log_forms, loops, planting
 from dcips_jax.kernels.compare import log_buffer, per_log
-from dcips_jax.kernels.compare.per_log import STATISTIC_OUTPUTS, Judgement, Wanted
+from dcips_jax.kernels.compare.per_log import CONSTANTS, STATISTIC_OUTPUTS, Judgement, Wanted
 from dcips_jax.kernels.estimator import Estimator
-from dcips_jax.kernels.job import Fixed, Sums
+from dcips_jax.kernels.job import Fixed, Kept, Sums
 from dcips_jax.kernels.measures import BINS, PILOT, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
@@ -96,8 +96,16 @@ class CompareKernel:
             sums |= self._measure_sums(rows, start, fixed)
         return sums
 
-    def estimates(self, rows: np.ndarray) -> np.ndarray:
-        return self._output(rows, "estimate")
+    def kept(self, rows: np.ndarray) -> Kept:
+        """Each output, shaped (logs, estimators), and what the lift and the measures need, shaped (logs,)."""
+        kept = dict(zip(ESTIMATE_KEYS, self._estimates(rows), strict=True))
+        for name in dict.fromkeys(itertools.chain(CONSTANTS, *self.details)):
+            kept[name] = self._output(rows, name)
+
+        of_logs = ["mean_reward"] if "misrank" in self.measures.names else []
+        if self.with_lift:
+            of_logs += ["lift_low", "lift_high", "verdict"]
+        return kept | {name: getattr(_judgement(rows), name).copy() for name in of_logs}
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
         if not self.measures.quantiles:

@@ -27,8 +27,8 @@ from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import BuiltInCall
 from dcips_jax.kernels.stacks import Stack
 
-#: What a row holds of each statistic. The last three are the constants that it used, or NaN.
-STATISTIC_OUTPUTS = (*ESTIMATE_KEYS, "upper", "lower", "parameter")
+CONSTANTS = ("upper", "lower", "parameter")  # Those that a statistic used, or NaN.
+STATISTIC_OUTPUTS = (*ESTIMATE_KEYS, *CONSTANTS)  # The fields of its `Estimate`.
 
 
 @jax.tree_util.register_static

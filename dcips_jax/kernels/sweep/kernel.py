@@ -12,7 +12,7 @@ from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import histograms, loops
-from dcips_jax.kernels.job import Fixed, Sums
+from dcips_jax.kernels.job import Fixed, Kept, Sums
 from dcips_jax.kernels.measures import BINS, PILOT, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
@@ -70,15 +70,15 @@ class SweepKernel:
         read = {name: fixed[name] for name in _READ_BY_SUMS if name in fixed}
         return _sums(self.cells.without_code(), self.measures, read, rows, count, LogTruths.of(fixed, start, len(rows)))
 
-    def estimates(self, rows: np.ndarray) -> np.ndarray:
-        return self.cells.estimates(rows[:, : self.cells.width])
+    def kept(self, rows: np.ndarray) -> Kept:
+        return {"rows": rows[:, : self.cells.width].copy()}
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
         """The true values, the centre that rows are measured from, and the bins of any quantiles."""
         fixed = dict(truths)
         fixed["centre"] = np.nan_to_num(pilot_rows[0, : self.cells.width], posinf=0, neginf=0)
         if self.measures.quantiles:
-            fixed |= self.measures.place_bins(self.estimates(pilot_rows), truths)
+            fixed |= self.measures.place_bins(self.cells.estimates(pilot_rows[:, : self.cells.width]), truths)
         return fixed
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:

@@ -26,6 +26,7 @@ def compare(
     generator: str | None = None,
     problems: int | None = None,
     prepare: Steps | None = None,
+    keep_estimates: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: object = None,
     chunk_size: int | None = None,
@@ -47,7 +48,8 @@ def compare(
     Returns:
         A result whose `table` has a row for each scenario and estimator. Its `pairs` has the paired difference in
         MSE of every two estimators. In both, `reliable` is False where the logs are too few for the errors to be
-        trusted. A `relative_mse` needs the row of IPS to be reliable too.
+        trusted. A `relative_mse` needs the row of IPS to be reliable too. With `keep_estimates`, its `repetitions`
+        has a row for each log and estimator.
 
     Example:
         >>> from dcips_jax import LinearBandit, cips
@@ -69,6 +71,7 @@ def compare(
         generator=generator,
         problems=problems,
         prepare=prepare,
+        keep_estimates=keep_estimates,
     )
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
     return run_plan(ComparePlan.of(resolved), execution)

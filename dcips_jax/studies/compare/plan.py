@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.environments import Ranking, Slate
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.streams import Sampler
@@ -21,6 +22,7 @@ from dcips_jax.kernels.compare import log_buffer
 from dcips_jax.kernels.compare.kernel import CompareKernel, pin_function
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.measures import Measures, parse_measures
+from dcips_jax.studies.compare.repetitions import check_frame, repetition_frame
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator, gives_interval
@@ -35,7 +37,7 @@ from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
 
 MAX_ROUNDS = 10**7  # An estimator sees a whole log at once.
 _LONG_ROUNDS = 10**5  # A longer log may not fit in memory, so its size is checked before any setting runs.
-_USED_OPTIONS = ("precision", "estimators", "lift", "measures", "confidence", *OPTIONS_OF_LOGS)
+_USED_OPTIONS = ("precision", "estimators", "lift", "measures", "confidence", "keep_estimates", *OPTIONS_OF_LOGS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -120,6 +122,19 @@ class ComparePlan(Plan):
             inform("fitted-as-given", "An interval takes any model that `prepare` fitted as given.")
         unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(table))
 
+    def check_estimates_can_be_kept(self) -> None:
+        study = self.study
+        details = set()
+        if own := [estimator for estimator in self.estimators if estimator.is_own]:
+            sampler = samplers.sampler_for(study, self.estimators, first_problem(study, study.settings[0]))
+            details = {name for each in own for name in each.detail_names(log_forms.blank_log(sampler))}
+
+        rows = len(study.listing) * self.length.repetitions * len(self.estimators)
+        check_frame(rows, details, labels={name for each in study.listing for name in each.labels})
+
+    def join_kept(self, states: list[Checkpoint]) -> KeptEstimates:
+        return KeptEstimates(repetitions=self.study.tidy([repetition_frame(self._labels, state) for state in states]))
+
     def saved_options(self) -> dict[str, Json]:
         options: dict[str, Json] = {"estimators": [[each.label, each.saved_as] for each in self.estimators]}
         if self.with_lift:
@@ -135,8 +150,12 @@ class ComparePlan(Plan):
         return revisions.definitions(names, self.with_lift, with_clusters=not self.study.has_independent_rounds)
 
     def digests(self, sampler: Sampler) -> list[tuple[str, str | None]]:
-        names = [each.name or own_digest_name(each.label) for each in self._functions]
-        return [(name, pin_function(each, sampler).digest) for name, each in zip(names, self._functions, strict=True)]
+        digests = []
+        for each in self._functions:
+            name = each.name or own_digest_name(each.label)
+            digests.append((name, pin_function(each, sampler).digest))
+            digests += [(name, repr(detail)) for detail in each.detail_names(log_forms.blank_log(sampler))]
+        return digests
 
     @property
     def _labels(self) -> list[str]:

@@ -22,10 +22,6 @@ _TermMeans = dict[str, np.ndarray]
 _Later = Mapping[str, np.ndarray | None]
 
 
-#: The columns after `reliable`, before any further measures. A table that an earlier release stored lacks them.
-LATER_COLUMNS = ("variance", "variance_se", "squared_bias", "squared_bias_se", "gap", "gap_se", "confidence")
-
-
 def compare_tables(
     names: list[str], measures: Measures, confidence: float, state: Checkpoint, rounds: int
 ) -> SettingTables:

@@ -4,13 +4,14 @@ import collections
 import dataclasses
 from collections.abc import Hashable, Iterator
 
-import numpy as np
-
 from dcips_jax.backend import pool
+from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.engine.runner import Execution, open_runner
 from dcips_jax.kernels import planting, stacks
 from dcips_jax.kernels.job import Job
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
+from dcips_jax.studies.montecarlo.keeping import keeps_estimates
 from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.montecarlo.sources import Source
@@ -21,20 +22,19 @@ from dcips_jax.theory.rare_rounds import rare_rounds
 from dcips_jax.theory.values import Truth
 
 
-def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> Result:
-    """Run a study. Any kept estimates are shaped (settings, repetitions, rows of a setting's table)."""
+def run_plan(plan: Plan, execution: Execution) -> Result:
     study = plan.study
-    record = run_record.record_of(plan)
-    if execution.out is not None and not keep_estimates:
+    record = run_record.record_of(plan, keeps_estimates(plan, execution.out))
+    if execution.out is not None:
         finished = run_record.finished_by_earlier_definitions(execution.out, plan, record)
         if finished is not None:
             return finished
 
-    jobs = Jobs(plan)
+    jobs = Jobs(plan, record.keeps)
     lengths = [environment.rounds for environment in study.environments]
     unreliable = UnreliableRows(has_problems=study.has_problems)
     tables: dict[int, SettingTables] = {}
-    estimates = {}
+    with_kept: dict[int, Checkpoint] = {}
     with open_runner(record, lengths, execution, jobs.of_setting) as runner:
         for batch in jobs.batches():
             runs = [runner.resume(index, job, record.repetitions) for index, job in batch.items()]
@@ -49,25 +49,27 @@ def run_plan(plan: Plan, execution: Execution, keep_estimates: bool = False) -> 
                 warn_of_rough_truth(study.settings[run.setting], values, found.table["mse"].to_numpy())
                 unreliable.add(found.table, found.jumps)
                 tables[run.setting] = _compact(found, first=tables.get(0, found))
-                if keep_estimates:
-                    estimates[run.setting] = run.job.kernel.estimates(run.job.first_rows(run.state.done))
+                if record.keeps:
+                    with_kept[run.setting] = run.state._replace(sums={})
 
         in_order = [tables[index] for index in sorted(tables)]
         joined = {"table": study.tidy([each.table for each in in_order])}
         if pairs := [each.pairs for each in in_order if each.pairs is not None]:
             joined["pairs"] = study.tidy(pairs)
+        kept = plan.join_kept([with_kept[index] for index in sorted(with_kept)]) if record.keeps else KeptEstimates()
         if runner.folder:
-            runner.folder.finish(joined)
+            runner.folder.finish(joined, kept)
 
     plan.announce(joined["table"], unreliable)
-    return Result(table=joined["table"], study=record.study, pairs=joined.get("pairs"), estimates=_stack(estimates))
+    return Result(table=joined["table"], study=record.study, pairs=joined.get("pairs"), **kept._asdict())
 
 
 class Jobs:
     """A plan's jobs. Settings whose environments differ only in the values of their parameters run in batches."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, keeps: bool = False) -> None:
         self._plan = plan
+        self._keeps = keeps
         self._shapes = list(pool.map_on_threads(self._shape_of, plan.study.settings))
 
         self._by_shape = collections.defaultdict(list)
@@ -95,7 +97,7 @@ class Jobs:
             plan.study.preparation.warn_of_stale_weights(sampler)
         kernel = plan.kernel(sampler, is_first=index == 0)
         slots = stacks.count_slots(sampler, len(self._of_same_shape(index)), kernel.bytes_per_slot)
-        job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots)
+        job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots, keeps=self._keeps)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
         truths, pilot_rows = pool.side_by_side(
@@ -125,11 +127,3 @@ def _compact(tables: SettingTables, first: SettingTables) -> SettingTables:
     table = tables.table
     alike = [column for column in first.table if column.equals(table[column.name], check_dtypes=True)]
     return tables._replace(table=table.with_columns(alike), jumps=None)
-
-
-def _stack(by_setting: dict[int, np.ndarray]) -> np.ndarray | None:
-    if not by_setting:
-        return None
-    if len(by_setting) == 1:
-        return by_setting[0][None]  # It may take a gigabyte, and so is not copied.
-    return np.stack([by_setting[index] for index in sorted(by_setting)])

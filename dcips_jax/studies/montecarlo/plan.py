@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 import polars as pl
 
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import check_number
 from dcips_jax.fingerprints import Json
@@ -72,6 +73,14 @@ class Plan(abc.ABC):
     @abc.abstractmethod
     def announce(self, table: pl.DataFrame, unreliable: UnreliableRows) -> None:
         """Give the notices about the whole table."""
+
+    @abc.abstractmethod
+    def check_estimates_can_be_kept(self) -> None:
+        """Refuse, before anything runs, to keep too many."""
+
+    @abc.abstractmethod
+    def join_kept(self, states: list[Checkpoint]) -> KeptEstimates:
+        """What has been kept in each setting's checkpoint, as a result holds it."""
 
     # A run folder knows its study again by these three.
 

@@ -5,11 +5,14 @@ import functools
 import os
 from pathlib import Path
 
-from dcips_jax.engine.folder import RunFolder, RunRecord, is_finished
+import polars as pl
+
+from dcips_jax.engine.folder import KeptEstimates, RunFolder, RunRecord, is_finished
 from dcips_jax.engine.manifest import Manifest
 from dcips_jax.environments.built_in import is_built_in
 from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.own_programs import own_digest
+from dcips_jax.errors import warn
 from dcips_jax.fingerprints import Digests, identify, joint_digest
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.plan import Plan
@@ -19,7 +22,7 @@ from dcips_jax.studies.spec import saved_study
 from dcips_jax.studies.spec.settings import Setting
 
 
-def record_of(plan: Plan) -> RunRecord:
+def record_of(plan: Plan, keeps: bool) -> RunRecord:
     return RunRecord(
         study=plan.study.describe(plan.command, **plan.saved_options(), **plan.study.saved_log_options()),
         repetitions=plan.length.repetitions,
@@ -28,6 +31,7 @@ def record_of(plan: Plan) -> RunRecord:
         code=functools.partial(_digests, plan),
         arrays=saved_study.long_arrays(plan.study.settings),
         recomputable=revisions.RECOMPUTABLE,
+        keeps=keeps,
     )
 
 
@@ -35,7 +39,19 @@ def stored_result(folder: RunFolder, manifest: Manifest) -> Result:
     study = manifest["study"]
     table = folder.read_table("table")
     pairs = folder.read_table("pairs") if study["command"] == "compare" else None
-    return Result(table=table, study=study, pairs=pairs)
+    return Result(table=table, study=study, pairs=pairs, **_stored_estimates(folder, manifest, table)._asdict())
+
+
+def _stored_estimates(folder: RunFolder, manifest: Manifest, table: pl.DataFrame) -> KeptEstimates:
+    """Those behind the stored table. Without them, the table is still of use."""
+    if not manifest.get("keep_estimates"):
+        return KeptEstimates()
+
+    kept = folder.read_kept(manifest["study"]["command"])
+    if kept is not None and kept.count_estimates() == table["repetitions"].sum():
+        return kept
+    warn("not-kept", f"{folder.path} lacks the kept estimates of its table; `dcips resume {folder.path}` writes them.")
+    return KeptEstimates()
 
 
 def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, record: RunRecord) -> Result | None:
@@ -51,6 +67,8 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
     manifest = folder.read_manifest()
     saved_run = (manifest["study"], manifest["repetitions"], manifest.get("precision"))
     if saved_run != (record.study, record.repetitions, record.precision):
+        return None
+    if record.keeps and not manifest.get("keep_estimates"):
         return None
     if not revisions.earlier_definitions(manifest) or not is_finished(folder, manifest):
         return None

@@ -30,6 +30,8 @@ class Result:
         pairs: From `compare`, the paired difference in MSE of every two estimators.
         trace: From `search` and `tune`, the optimiser's position and loss before each step.
         parameters: From `tune`, the value that it found for each parameter.
+        repetitions: From `compare(keep_estimates=True)`, a polars frame with a row for each log and estimator: the
+            setting's columns, `repetition`, `estimator`, `estimate`, `low`, `high`, `target_value`, and any details.
 
     Example:
         >>> import dcips_jax as dc
@@ -46,6 +48,7 @@ class Result:
     pairs: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     trace: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     parameters: dict[str, float] | None = dataclasses.field(default=None, repr=False)
+    repetitions: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
 
     def summary(self, measure: str | None = None) -> pl.DataFrame:
         """The table in brief, as the command shows it, with standard errors. `plots.result` can draw it.

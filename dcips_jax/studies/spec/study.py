@@ -223,7 +223,7 @@ def default_suite() -> dict[str, Any]:
 def tidy(labels: list[Labels], tables: list[pl.DataFrame]) -> pl.DataFrame:
     """Make one table from one for each setting, led by the columns that tell the settings apart."""
     label_table = pl.DataFrame(labels, infer_schema_length=None, strict=False)
-    table = pl.concat(tables)
+    table = pl.concat(tables, how="diagonal")
     if label_table.width == 0:
         return table
 

@@ -30,6 +30,7 @@ _TOP_KEYS = (
     "confidence",
     "prepare",
     "problems",
+    "keep_estimates",
     "grid",
     "environment",
     "vary",

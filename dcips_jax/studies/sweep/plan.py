@@ -7,6 +7,7 @@ from typing import Self
 import polars as pl
 
 from dcips_jax.engine.checkpoints import Checkpoint
+from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
@@ -24,11 +25,11 @@ from dcips_jax.studies.spec.estimators import resolve_estimator
 from dcips_jax.studies.spec.saved_study import own_digest_name
 from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
 from dcips_jax.studies.sweep.axes import parse_axes
-from dcips_jax.studies.sweep.tables import sweep_tables
+from dcips_jax.studies.sweep.tables import kept_estimates, sweep_tables
 
 MAX_KEPT_ESTIMATES = 2**27
 MAX_GROUP_CELLS = 2**22  # Groups of problems x cells.
-_USED_OPTIONS = ("estimator", "grid", "measures", "precision", *OPTIONS_OF_LOGS)
+_USED_OPTIONS = ("estimator", "grid", "measures", "precision", "keep_estimates", *OPTIONS_OF_LOGS)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -117,12 +118,17 @@ class SweepPlan(Plan):
     def check_estimates_can_be_kept(self) -> None:
         if self.length.precision:
             raise InputError("keep_estimates needs a known number of repetitions; give repetitions, not precision.")
-        kept = len(self.study.settings) * self.length.repetitions * self.cell_count
+        kept = len(self.study.listing) * self.length.repetitions * self.cell_count
         if kept > MAX_KEPT_ESTIMATES:
             raise InputError(
                 f"keep_estimates would hold {kept:,} numbers and the limit is {MAX_KEPT_ESTIMATES:,}; use fewer "
                 "repetitions or a smaller grid."
             )
+
+    def join_kept(self, states: list[Checkpoint]) -> KeptEstimates:
+        listed = [states[each.setting] for each in self.study.listing]
+        estimates = kept_estimates(self.axes, listed, is_hard_clip=self.estimator.is_plain_dcips)
+        return KeptEstimates(estimates=estimates if len(listed) > 1 else estimates[0])
 
     def _check_table(self) -> None:
         self.study.check_table_size(self.cell_count)

@@ -1,6 +1,5 @@
 """The Monte Carlo sweep of an estimator over a grid of its parameters."""
 
-import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 
@@ -29,7 +28,7 @@ def sweep(
     generator: str | None = None,
     problems: int | None = None,
     prepare: Steps | None = None,
-    keep_estimates: bool = False,
+    keep_estimates: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     scheduler: object = None,
     chunk_size: int | None = None,
@@ -56,7 +55,8 @@ def sweep(
             judged against that one's true value. The standard errors count problems as the independent units.
         prepare: What to do to each whole log, once, before the estimators see it: a JAX function from a `Log` to a
             `Log`, such as `fit_rewards`, that function's name, or a list of them.
-        keep_estimates: Also return every repetition's estimates.
+        keep_estimates: Also return every repetition's estimates, and save them in any run folder, which then goes on
+            keeping them unless this is False.
         out: A run folder to save to, resume from, or extend.
         scheduler: A Dask scheduler's address, or a `distributed.Client`.
         chunk_size: Repetitions in one task. It does not change the result.
@@ -85,17 +85,7 @@ def sweep(
         generator=generator,
         problems=problems,
         prepare=prepare,
+        keep_estimates=keep_estimates,
     )
-    plan = SweepPlan.of(resolved)
-    if keep_estimates:
-        plan.check_estimates_can_be_kept()
-
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
-    result = run_plan(plan, execution, keep_estimates)
-    if result.estimates is None:
-        return result
-
-    estimates = result.estimates.reshape(len(resolved.settings), -1, *plan.shape)
-    if len(resolved.listing) > len(estimates):
-        estimates = estimates[[each.setting for each in resolved.listing]]
-    return dataclasses.replace(result, estimates=estimates[0] if len(estimates) == 1 else estimates)
+    return run_plan(SweepPlan.of(resolved), execution)

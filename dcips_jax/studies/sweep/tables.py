@@ -1,4 +1,4 @@
-"""Turn a sweep's sums into its table."""
+"""Turn a sweep's sums into its table, and what it has kept into an array."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.kernels import moments, problems
 from dcips_jax.kernels.measures import Measures
 from dcips_jax.kernels.problems import GroupSums
-from dcips_jax.kernels.sweep.cells import Axes
+from dcips_jax.kernels.sweep.cells import Axes, ClipCells
 from dcips_jax.studies.montecarlo import reliability
 from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.studies.spec.study import grid_table
@@ -38,6 +38,21 @@ def sweep_tables(axes: Axes, measures: Measures, state: Checkpoint) -> SettingTa
     constants = {"target_value": values.target_value, "logging_value": values.logging_value, "repetitions": state.done}
     table = grid_table(axes, columns | constants)
     return SettingTables(table=reliability.with_reliable(table, jumps, state.fixed), jumps=jumps)
+
+
+def kept_estimates(axes: Axes, states: list[Checkpoint], is_hard_clip: bool) -> np.ndarray:
+    """Shaped (settings, repetitions, *the grid). Where an unfinished setting is behind the others, they are NaN."""
+    shape = tuple(map(len, axes.values()))
+    estimates = np.full((len(states), max(state.done for state in states), *shape), np.nan)
+    for of_setting, state in zip(estimates, states, strict=True):
+        start = 0
+        for piece in state.kept:
+            rows = piece["rows"]
+            if is_hard_clip:
+                rows = ClipCells(upper=axes["upper"], lower=axes["lower"]).estimates(rows)
+            of_setting[start : start + len(rows)] = rows.reshape(len(rows), *shape)
+            start += len(rows)
+    return estimates
 
 
 def _errors_over_problems(groups: GroupSums, bias: np.ndarray) -> dict[str, np.ndarray]:

@@ -130,7 +130,7 @@ class Where:
 
 def devices_used():
     job = Job(kernel=Where(), samplers=[None], fixed=[{}])
-    return sorted({sums["device"] for _, (sums,) in local_chunks(job, 0, 8, None)})
+    return sorted({tally.sums["device"] for _, (tally,) in local_chunks(job, 0, 8, None)})
 
 print(devices_used())
 with jax.default_device(jax.devices()[2]):
