@@ -1,5 +1,6 @@
 """Read a run folder as a result."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from dcips_jax.studies.compare.repetitions import repetition_frame
 from dcips_jax.studies.compare.tables import compare_tables
 from dcips_jax.studies.montecarlo.revisions import warn_of_earlier_definitions
 from dcips_jax.studies.montecarlo.run_record import stored_result
+from dcips_jax.studies.montecarlo.study_logs import StudyLogs
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec import saved_study
@@ -62,7 +64,7 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
             f"{folder} has a table of {result.table['repetitions'][0]:,} repetitions; its extension to "
             f"{manifest['repetitions']:,} is unfinished.",
         )
-    return result
+    return dataclasses.replace(result, _logs=StudyLogs(described=manifest["study"], folder=run.path.resolve()))
 
 
 def _from_checkpoints(run: RunFolder, manifest: Manifest) -> Result:

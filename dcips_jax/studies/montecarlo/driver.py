@@ -15,6 +15,7 @@ from dcips_jax.studies.montecarlo.keeping import keeps_estimates
 from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.montecarlo.sources import Source
+from dcips_jax.studies.montecarlo.study_logs import StudyLogs
 from dcips_jax.studies.montecarlo.truth_checks import warn_of_rough_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.settings import Setting
@@ -25,10 +26,11 @@ from dcips_jax.theory.values import Truth
 def run_plan(plan: Plan, execution: Execution) -> Result:
     study = plan.study
     record = run_record.record_of(plan, keeps_estimates(plan, execution.out))
+    logs = StudyLogs.of(study, record.study, execution.out)
     if execution.out is not None:
         finished = run_record.finished_by_earlier_definitions(execution.out, plan, record)
         if finished is not None:
-            return finished
+            return dataclasses.replace(finished, _logs=logs)
 
     jobs = Jobs(plan, record.keeps)
     lengths = [environment.rounds for environment in study.environments]
@@ -61,7 +63,7 @@ def run_plan(plan: Plan, execution: Execution) -> Result:
             runner.folder.finish(joined, kept)
 
     plan.announce(joined["table"], unreliable)
-    return Result(table=joined["table"], study=record.study, pairs=joined.get("pairs"), **kept._asdict())
+    return Result(table=joined["table"], study=record.study, pairs=joined.get("pairs"), **kept._asdict(), _logs=logs)
 
 
 class Jobs:

@@ -44,11 +44,15 @@ class Source:
 
     @classmethod
     def of(cls, study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Self:
+        return cls.of_logs(study, setting, samplers.need_whole_logs(study, estimators), stream)
+
+    @classmethod
+    def of_logs(cls, study: Study, setting: Setting, whole: bool, stream: int = LOG_STREAM) -> Self:
         count = study.problem_count(setting)
         if count is None:
-            return cls(setting, samplers.sampler_for(study, estimators, setting, stream), problems=[])
+            return cls(setting, samplers.prepared(study, setting.sampler(study.seed, stream, whole)), problems=[])
 
-        drawn = _draw_problems(setting, count, study.seed, stream, samplers.need_whole_logs(study, estimators))
+        drawn = _draw_problems(setting, count, study.seed, stream, whole)
         sampler = problems.joined([problem.sampler for problem in drawn])
         assert sampler.problems is not None
         if count > 1 and not sampler.problems.differing:

@@ -5,8 +5,12 @@ import dataclasses
 import numpy as np
 import polars as pl
 
+from dcips_jax.engine.runner import MAX_REPETITIONS
+from dcips_jax.errors import InputError, check_integer
+from dcips_jax.estimators.whole_log import Log
 from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import marks
+from dcips_jax.studies.results.logs import Logs, find_setting
 from dcips_jax.studies.results.summaries import brief, by_estimator, is_among, measure_by_estimator
 from dcips_jax.tables.booktabs import to_booktabs
 from dcips_jax.tables.conversion import as_polars
@@ -49,6 +53,7 @@ class Result:
     trace: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     parameters: dict[str, float] | None = dataclasses.field(default=None, repr=False)
     repetitions: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
+    _logs: Logs | None = dataclasses.field(default=None, repr=False, compare=False)
 
     def summary(self, measure: str | None = None) -> pl.DataFrame:
         """The table in brief, as the command shows it, with standard errors. `plots.result` can draw it.
@@ -77,6 +82,28 @@ class Result:
         if measure is not None:
             return by_estimator(self.table, self.study, measure)
         return brief(self.table, self.study).table
+
+    def log(self, repetition: int, setting: int | str = 0) -> Log:
+        """Draw one log of a sweep or a comparison again, as its estimators saw it: with any flaws, and prepared.
+
+        Args:
+            repetition: The log's number, from 0, as in `repetitions`.
+            setting: The setting's place in the table, from 0, or its scenario's name.
+
+        Returns:
+            The whole `Log`.
+
+        Example:
+            >>> import dcips_jax as dc
+            >>> result = dc.sweep(upper=5, lower=2, repetitions=10, keep_estimates=True)
+            >>> log = result.log(7)
+            >>> bool(abs(dc.dcips(log.rewards, log.weights, 5, 2) - result.estimates[7, 0, 0]) < 1e-5)
+            True
+        """
+        if self._logs is None:
+            raise InputError("Only a result of sweep, compare or load has logs.")
+        repetition = check_integer("repetition", repetition, 0, MAX_REPETITIONS - 1)
+        return self._logs.log(find_setting(self.study, setting), repetition)
 
     def to_latex(self, table: pl.DataFrame | None = None) -> str:
         r"""The summary as a LaTeX `tabular` for the package booktabs, with notes on how to read it.
