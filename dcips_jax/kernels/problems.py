@@ -116,6 +116,13 @@ class GroupSums(NamedTuple):
         terms = {name.removeprefix(_PREFIX): array for name, array in sums.items() if name.startswith(_PREFIX)}
         return cls(terms) if terms else None
 
+    @classmethod
+    def of_logs(cls, terms: Mapping[str, np.ndarray], problems: np.ndarray) -> Self:
+        """From terms that have a row for each log, and each log's problem."""
+        everything = {"logs": np.ones(len(problems)), **terms}
+        by_group = {name: _sum_by(term, problems % MOST_GROUPS, MOST_GROUPS) for name, term in everything.items()}
+        return cls({name: np.asarray(sums) for name, sums in by_group.items()})
+
     def error(self, totals: np.ndarray) -> np.ndarray:
         """The standard error of a term's mean over the logs, from its sums. One problem shows no spread."""
         logs = self.terms["logs"]

@@ -1,6 +1,7 @@
 """What studies return."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -11,6 +12,7 @@ from dcips_jax.estimators.whole_log import Log
 from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import marks
 from dcips_jax.studies.results.logs import Logs, find_setting
+from dcips_jax.studies.results.selection import selection
 from dcips_jax.studies.results.summaries import brief, by_estimator, is_among, measure_by_estimator
 from dcips_jax.tables.booktabs import to_booktabs
 from dcips_jax.tables.conversion import as_polars
@@ -104,6 +106,35 @@ class Result:
             raise InputError("Only a result of sweep, compare or load has logs.")
         repetition = check_integer("repetition", repetition, 0, MAX_REPETITIONS - 1)
         return self._logs.log(find_setting(self.study, setting), repetition)
+
+    def selection(self, among: str | Sequence[str] = "scenario") -> pl.DataFrame:
+        """How well each estimator of a comparison picks the best of several target policies, from one log.
+
+        The comparison needs `keep_estimates=True`. An estimator picks the candidate with its highest estimate, and a
+        tie counts as a pick at random.
+
+        Args:
+            among: The column, or a list of columns, in which the candidates differ. Each combination of the other
+                columns is a choice of its own. By default, the named scenarios are the candidates.
+
+        Returns:
+            A polars frame with a row for each choice and estimator. `best_rate` is how often it picks the best
+            candidate, `regret` the mean true value that its pick loses, and `rank_correlation` the mean of Spearman's
+            correlation between its estimates and the true values. Each has an `_se`.
+
+        Raises:
+            InputError: If two candidates differ in their logged actions or rewards.
+
+        Example:
+            >>> import dcips_jax as dc
+            >>> study = {"environment": {"kind": "synthetic", "target_exploration": [0.1, 0.5, 0.9]}}
+            >>> result = dc.compare(study, estimators=["snips"], repetitions=200, keep_estimates=True)
+            >>> result.selection(among="target_exploration")["best_rate"].round(1).to_list()
+            [0.8, 1.0]
+        """
+        if self.repetitions is None or self._logs is None:
+            raise InputError("A selection is made from every log's estimates; run compare with keep_estimates=True.")
+        return selection(self.repetitions, self.study, self._logs, among)
 
     def to_latex(self, table: pl.DataFrame | None = None) -> str:
         r"""The summary as a LaTeX `tabular` for the package booktabs, with notes on how to read it.
