@@ -197,7 +197,8 @@ def _compare(result: "Result") -> None:
 
 def _compare_on_one_scenario(table: pl.DataFrame) -> None:
     say(f"{cell(table['scenario'][0])}: true value {table['target_value'][0]:.4g}")
-    shown = table.select("estimator", "bias", "mse", "mse_se", "relative_mse", "coverage", "width", *_flag(table))
+    usual = ("bias", "mse", "mse_se", "relative_mse", "coverage", "width")
+    shown = table.select("estimator", *usual, *summaries.further_of_comparison(table), *_flag(table))
     grid(shown.columns, shown)
 
 
@@ -216,6 +217,7 @@ def _rank_estimators(table: pl.DataFrame, which: str) -> None:
     headings = {
         "estimator": "estimator",
         "relative_mse": "geometric mean",
+        "mean_rank": "mean rank",
         "least_coverage": "coverage*",
         "worst_relative_mse": "worst",
         "worst_scenario": "worst in",

@@ -37,17 +37,21 @@ def to_booktabs(
     notes: Sequence[str] = (),
     proper_names: Collection[str] = (),
     daggers: Mapping[str, Sequence[bool]] | None = None,
+    bold: Collection[tuple[str, int]] = (),
 ) -> str:
     """A `tabular` in which each column that ends in `_se` is merged into the column that it belongs to.
 
     Headings are reworded for a reader, except those among `proper_names`. `daggers` says which rows of a column
-    get one.
+    get one. `bold` has the column and the row of each entry to set in bold.
     """
     columns = [name for name in table.columns if not _is_error(name, table)]
     alignments = "".join("r" if table[name].dtype.is_numeric() else "l" for name in columns)
     headings = [latex_cell(name) if name in proper_names else _heading(name) for name in columns]
     namer = Namer()
     entries = [_entries(table, name, namer) for name in columns]
+    for name, row in bold:
+        column = entries[columns.index(name)]
+        column[row] = rf"\textbf{{\boldmath {column[row]}}}"
     for name, has_dagger in (daggers or {}).items():
         column = entries[columns.index(name)]
         for row in itertools.compress(range(table.height), has_dagger):

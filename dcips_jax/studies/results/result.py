@@ -10,11 +10,10 @@ from dcips_jax.engine.runner import MAX_REPETITIONS
 from dcips_jax.errors import InputError, check_integer
 from dcips_jax.estimators.whole_log import Log
 from dcips_jax.fingerprints import Json
-from dcips_jax.studies.results import marks
+from dcips_jax.studies.results.latex import to_latex
 from dcips_jax.studies.results.logs import Logs, find_setting
 from dcips_jax.studies.results.selection import selection
-from dcips_jax.studies.results.summaries import brief, by_estimator, is_among, measure_by_estimator
-from dcips_jax.tables.booktabs import to_booktabs
+from dcips_jax.studies.results.summaries import brief, by_estimator
 from dcips_jax.tables.conversion import as_polars
 from dcips_jax.tables.markup import to_html
 
@@ -64,8 +63,8 @@ class Result:
         it is biased low; run the cell again with another seed for one that is not. For dcIPS, `cips_mse` is the least
         with no floor, and `equal_mse` the least with U = L. A search and a tuning have all their rows.
 
-        A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean, and
-        `reliable` says whether the estimator is so in all of them.
+        A comparison has a row for each estimator. Over several scenarios, `relative_mse` is a geometric mean,
+        `reliable` says whether the estimator is so in all of them, and `mean_rank` is its mean place by MSE.
 
         Args:
             measure: For a comparison, a column such as "mse". The summary then has a row for each setting, and that
@@ -140,7 +139,7 @@ class Result:
         r"""The summary as a LaTeX `tabular` for the package booktabs, with notes on how to read it.
 
         Each value stands with its standard error, and is rounded to the error's second digit. An unreliable one
-        gets a dagger.
+        gets a dagger. In a comparison, the least MSE is bold, and so is any that paired errors cannot tell from it.
 
         Args:
             table: Another polars or pandas frame to write, such as some columns of the summary.
@@ -154,31 +153,7 @@ class Result:
             >>> print(result.to_latex().splitlines()[3])
             MSE & True value \\
         """
-        summary, notes = brief(self.table, self.study)
-        table = summary if table is None else as_polars(table)
-
-        if not _is_from(summary, table):
-            notes = []
-
-        estimators = []
-        if self.study["command"] == "compare":
-            estimators = [name for name in self.table["estimator"].unique() if name in table.columns]
-        measure = measure_by_estimator(self.table, table.select(estimators))
-        if measure is not None:
-            notes = [f"Each estimator's column holds its {measure}.", *notes]
-
-        marked = marks.marked_values(table, source=self.table)
-        if marked:
-            notes = [marks.MARK_NOTE, *notes]
-        if any(name.endswith("_se") for name in table.columns):
-            notes = ["Errors are standard errors.", *notes]
-        return to_booktabs(table.drop(marks.flags(table)), notes, proper_names=estimators, daggers=marked)
+        return to_latex(None if table is None else as_polars(table), self.table, self.pairs, self.study)
 
     def _repr_html_(self) -> str:
         return to_html(self.table)
-
-
-def _is_from(summary: pl.DataFrame, table: pl.DataFrame) -> bool:
-    """Whether the table has MSEs, and only those of the summary, which its notes are about."""
-    shared = [name for name in ("mse", "relative_mse", "cips_mse", "equal_mse") if name in table and name in summary]
-    return bool(shared) and all(is_among(table[name], summary[name]) for name in shared)

@@ -189,7 +189,8 @@ def _of_comparison(table: pl.DataFrame) -> Brief:
     if count == 1:
         measures = ("bias", "mse", "relative_mse", "coverage", "width")
         columns = [column for name in measures for column in (name, f"{name}_se")]
-        return Brief(table.select("estimator", *columns, marks.FLAG), notes=reliability_notes(table))
+        further = [column for name in further_of_comparison(table) for column in (name, f"{name}_se")]
+        return Brief(table.select("estimator", *columns, marks.FLAG, *further), notes=reliability_notes(table))
 
     summary = ranking(table)
     if "held_out" in table.columns and table["held_out"].any():
@@ -202,7 +203,17 @@ def _of_comparison(table: pl.DataFrame) -> Brief:
         f"an upper bound. The least coverage is over those with an effective sample size of {FAIR_SAMPLE_SIZE} or "
         "more. The worst of many noisy values looks a little worse than it is."
     )
-    return Brief(marks.flags_last(summary), notes=[note, *reliability_notes(table)])
+    summary = marks.flags_last(summary.drop("mean_rank")).with_columns(summary["mean_rank"])
+    return Brief(summary, notes=[note, *reliability_notes(table)])
+
+
+def further_of_comparison(table: pl.DataFrame) -> list[str]:
+    """`gap` if any estimator gives a one-sided bound, and the columns that `measures` added."""
+    if "confidence" not in table.columns:  # An earlier release stored it.
+        return []
+    gap = ["gap"] if table["gap"].is_finite().any() else []
+    later = table.columns[table.columns.index("confidence") :]
+    return gap + [name for name in later if f"{name}_se" in later]
 
 
 def reliability_notes(table: pl.DataFrame) -> list[str]:
@@ -235,7 +246,8 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
     coverage_error = pl.col("coverage_se").filter(is_fair)
 
     flag = {"reliable": pl.col("reliable").all(ignore_nulls=False)} if "reliable" in table.columns else {}
-    estimators = table.group_by("estimator", maintain_order=True).agg(
+    ranked = table.with_columns(mean_rank=pl.col("mse").rank().over("scenario"))  # Ties share theirs, and NaN is last.
+    estimators = ranked.group_by("estimator", maintain_order=True).agg(
         relative_mse=geometric_mean,
         relative_mse_se=geometric_mean * (ratio_error / ratio).mean(),
         least_coverage=coverage.min(),
@@ -244,6 +256,7 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
         worst_relative_mse_se=ratio_error.get(worst_row),
         worst_scenario=pl.col("scenario").get(worst_row),
         **flag,
+        mean_rank=pl.col("mean_rank").mean(),
     )
     # IPS ties with itself everywhere.
     estimators = estimators.with_columns(worst_scenario=pl.when(pl.col("estimator") != "ips").then("worst_scenario"))
