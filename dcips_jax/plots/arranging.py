@@ -10,15 +10,19 @@ import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.studies.results import marks
+from dcips_jax.tables.short_labels import distinct_texts
 
 MOST_COLUMNS = 6  # Of panels, unless the user asks for more.
 
 #: A study gives these as results, and some have no standard error to show it.
 _RESULTS = (
     "bias",
+    "squared_bias",
     "variance",
     "mse",
     "relative_mse",
+    "gap",
+    "mae",
     "coverage",
     "width",
     "failures",
@@ -78,6 +82,13 @@ def is_quantity(values: pl.Series) -> bool:
     return values.dtype.is_numeric() and not values.has_nulls()
 
 
+def as_texts(values: pl.Series, null: str = "default") -> pl.Series:
+    """The values as people read them. Those that differ have different texts."""
+    distinct = values.drop_nulls().unique().to_list()
+    texts = dict(zip(distinct, distinct_texts(distinct), strict=True))
+    return pl.Series(values.name, [texts.get(value, null) for value in values], pl.String)
+
+
 class Candidates(NamedTuple):
     """The columns that may be factors."""
 
@@ -116,6 +127,12 @@ def possible_factors(table: pl.DataFrame, measure: str) -> Candidates:
 
     candidates.doubtful.sort(key=lambda name: table[name].n_unique())
     return candidates
+
+
+def with_null_factors(table: pl.DataFrame, factors: Sequence[str]) -> pl.DataFrame:
+    """pandas has NaN for a factor that a scenario does not vary."""
+    floats = [name for name in set(factors) if table[name].dtype.is_float()]
+    return table.with_columns(pl.col(floats).fill_nan(None))
 
 
 def needed_factors(table: pl.DataFrame, candidates: Candidates, chosen: Sequence[str] = ()) -> list[str]:

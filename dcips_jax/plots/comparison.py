@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from dcips_jax.errors import InputError
 from dcips_jax.plots import labels
-from dcips_jax.plots.frames import as_frame
+from dcips_jax.plots.frames import CONFIDENCE, as_frame
 from dcips_jax.plots.panels import add_notes
 from dcips_jax.plots.style import canvas, literal
 from dcips_jax.studies.results import marks
@@ -65,9 +65,10 @@ def relative_mse(table: pl.DataFrame) -> Figure:
 
 
 def coverage(table: pl.DataFrame) -> Figure:
-    """Draw a heat map of how often each estimator's 95% interval holds the truth, with a row for each scenario.
+    """Draw a heat map of how often each estimator's interval holds the truth, with a row for each scenario.
 
-    Red marks an interval that holds it too rarely, and a dash an estimator that has no interval.
+    Red marks an interval that holds it too rarely, and a dash an estimator that has no interval. The nominal level
+    is the table's `confidence`, or 95% if it has none.
 
     Args:
         table: The `table` of a result of `compare`.
@@ -76,7 +77,7 @@ def coverage(table: pl.DataFrame) -> Figure:
         A matplotlib figure. Its `savefig` writes it to a file.
 
     Raises:
-        InputError: If the table is not that of a comparison.
+        InputError: If the table is not that of a comparison, or has intervals of several levels.
 
     Example:
         >>> import dcips_jax as dc
@@ -86,11 +87,15 @@ def coverage(table: pl.DataFrame) -> Figure:
         ['ips', 'snips']
     """
     table = as_frame(table, "scenario", "estimator")
+    level, *others = table.select(CONFIDENCE).to_series().unique()
+    if others:
+        raise InputError("The table has intervals of several levels; filter it to one value of confidence.")
+
     return _heat_map(
         table,
         "coverage",
-        title="Coverage of the 95% interval",
-        norm=TwoSlopeNorm(vmin=0.5, vcenter=0.92, vmax=1.2),
+        title=f"Coverage of the {100 * level:g}% interval",
+        norm=TwoSlopeNorm(vmin=level - 0.45, vcenter=level - 0.03, vmax=level + 0.25),
         colours="RdBu",
         as_text="{:.2f}".format,
         bold_least=False,

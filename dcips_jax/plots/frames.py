@@ -1,10 +1,14 @@
 """What a plot is given, as a polars frame."""
 
 import polars as pl
+from polars import selectors
 
 from dcips_jax.errors import InputError
 from dcips_jax.studies.results.result import Result
 from dcips_jax.tables.conversion import as_polars
+
+#: The nominal level of each row's intervals. A table of an earlier release does not give it.
+CONFIDENCE = pl.coalesce(selectors.by_name("confidence", require_all=False) & selectors.float(), 0.95).fill_nan(0.95)
 
 
 def as_frame(given: object, *columns: str) -> pl.DataFrame:

@@ -42,5 +42,13 @@ def _wrap(paragraph: str, width: float, size: float) -> list[str]:
     characters = len(paragraph)
     while characters > 1 and (widest := max(inches(line, size) for line in lines)) > width:
         characters = max(min(characters - 1, int(characters * width / widest)), 1)
-        lines = textwrap.wrap(paragraph, characters)
+        lines = textwrap.wrap(" ".join(_broken(word, characters) for word in paragraph.split(" ")), characters)
     return lines
+
+
+def _broken(word: str, characters: int) -> str:
+    """A word that is too long for a line gets a space after the last underscore that fits."""
+    end = word.rfind("_", 1, characters) + 1
+    if len(word) <= characters or not end:
+        return word
+    return f"{word[:end]} {_broken(word[end:], characters)}"

@@ -4,7 +4,7 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from dcips_jax.errors import InputError, check_choice
-from dcips_jax.plots import arranging
+from dcips_jax.plots import arranging, varying
 from dcips_jax.plots.arranging import Names
 from dcips_jax.plots.comparison import coverage, relative_mse
 from dcips_jax.plots.curves import draw_curves
@@ -29,7 +29,9 @@ def result(
     A factor is a column that tells the rows apart. Unless you choose, the numeric one with most values runs along x,
     the next gives the lines, and the others give the rows and the columns of a grid of panels. In a comparison the
     estimators give the lines. Bands are two standard errors wide on each side, and a cross marks a value that is
-    not `reliable`.
+    not `reliable`. A study that varies one factor at a time has a column of panels for each, with its own x axis.
+
+    Panels share an axis unless their ranges have nothing in common. Each then shows its own numbers.
 
     Where there are too many lines, evenly spaced ones are shown, with the best of each panel. Notes at the foot say
     what is left out, and spell out long labels. `figure.supxlabel("")` removes them.
@@ -67,20 +69,21 @@ def result(
     if column in choices.names:
         raise InputError(f"{column} is the measure, so it cannot also be x, lines, rows or columns; give a measure.")
 
-    # pandas has NaN for a factor that a scenario does not vary.
     candidates = arranging.possible_factors(frame, column)
-    floats = [name for name in {*candidates.names, *choices.names} if frame[name].dtype.is_float()]
-    frame = frame.with_columns(pl.col(floats).fill_nan(None), pl.col(column).cast(float))
+    frame = arranging.with_null_factors(frame, [*candidates.names, *choices.names])
+    frame = frame.with_columns(pl.col(column).cast(float))
 
-    is_comparison = {"scenario", "estimator", "effective_sample_size"} <= set(frame.columns)
-    if not choices.names and is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates.leading):
-        return _HEAT_MAPS[column](frame)
-    if not choices.names and measure is None and _is_fine_grid(frame, candidates):
-        return error_maps(frame)
+    if not choices.names and not varying.factors(frame):
+        is_comparison = {"scenario", "estimator", "effective_sample_size"} <= set(frame.columns)
+        if is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates.leading):
+            return _HEAT_MAPS[column](frame)
+        if measure is None and _is_fine_grid(frame, candidates):
+            return error_maps(frame)
 
+    notes = [*status_notes(frame), *_band_notes(frame, column)]
+    frame, candidates, choices = varying.place_factors(frame, candidates, choices)
     if {"scenario", "estimator"} <= set(frame.columns) and "scenario" not in choices.names:
         frame = arranging.with_bare_scenarios(frame, candidates.leading)
-    notes = [*_status_notes(frame), *_band_notes(frame, column)]
     return draw_curves(frame, column, arranging.arrange(frame, candidates, choices), notes)
 
 
@@ -116,7 +119,7 @@ def _is_fine_grid(table: pl.DataFrame, candidates: arranging.Candidates) -> bool
     return is_whole and min(sizes) > MOST_LINES and bool((table["mse"].fill_nan(0) > 0).all())
 
 
-def _status_notes(table: pl.DataFrame) -> list[str]:
+def status_notes(table: pl.DataFrame) -> list[str]:
     """Say how many answers of a search or a tuning are not what was asked for."""
     if table.schema.get("status") != pl.String:
         return []

@@ -6,13 +6,20 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.plots.arranging import Arrangement
+from dcips_jax.plots.frames import CONFIDENCE
 
 MOST_LINES = 8
 MOST_PANELS = 100
-_MOST_NAMED_LINES = 30  # Names have no order, so no line stands for its neighbours.
+MOST_NAMED_LINES = 30  # Names have no order, so no line stands for its neighbours.
 
-_LESS_IS_BETTER = ("mse", "mae", "variance", "width", "misrank", "loss")  # And any measure that ends so.
-_IDEALS = {"bias": pl.lit(0), "coverage": pl.lit(0.95), "overestimate": pl.lit(0.5), "mean": pl.col("target_value")}
+# And any measure that ends so.
+_LESS_IS_BETTER = ("mse", "mae", "variance", "squared_bias", "width", "misrank", "loss")
+_IDEALS = {
+    "bias": pl.lit(0),
+    "coverage": CONFIDENCE,
+    "overestimate": pl.lit(0.5),
+    "mean": pl.col("target_value"),
+}
 
 Item = TypeVar("Item")
 
@@ -28,8 +35,8 @@ class Shown(NamedTuple):
 
 
 def thin(table: pl.DataFrame, measure: str, arrangement: Arrangement) -> Shown:
-    all_rows = _combinations(table, arrangement.rows)
-    all_columns = _combinations(table, arrangement.columns)
+    all_rows = combinations(table, arrangement.rows)
+    all_columns = combinations(table, arrangement.columns)
     rows = evenly_spaced(all_rows, max(MOST_PANELS // len(all_columns), int(MOST_PANELS**0.5)))
     columns = evenly_spaced(all_columns, MOST_PANELS // len(rows))
 
@@ -45,7 +52,7 @@ def thin(table: pl.DataFrame, measure: str, arrangement: Arrangement) -> Shown:
         return Shown(rows=rows, columns=columns, lines=[None], notes=notes)
 
     all_lines = levels(table[arrangement.lines])
-    most = MOST_LINES if table[arrangement.lines].dtype.is_numeric() else _MOST_NAMED_LINES
+    most = MOST_LINES if table[arrangement.lines].dtype.is_numeric() else MOST_NAMED_LINES
     if len(all_lines) <= most:
         return Shown(rows=rows, columns=columns, lines=all_lines, notes=notes)
 
@@ -77,7 +84,7 @@ def by_combination(table: pl.DataFrame, names: list[str]) -> dict[Combination, p
     return table.partition_by(names, as_dict=True)
 
 
-def _combinations(table: pl.DataFrame, names: list[str]) -> list[Combination]:
+def combinations(table: pl.DataFrame, names: list[str]) -> list[Combination]:
     """Those that occur, in the order of each factor's levels."""
     if not names:
         return [()]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axis import Axis, XAxis
 from matplotlib.scale import SymmetricalLogTransform
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from dcips_jax.plots import labels
 
@@ -14,9 +15,12 @@ _GAP = 0.08  # Inches between two labels.
 _MOST_TICKS = 9
 
 
-def set_ticks(axis: Axis, whole_numbers: bool = False) -> None:
-    """Give a linear, log or symlog axis plain numbers. Call it after setting the scale."""
-    axis.set_major_locator(_FittingLocator(whole_numbers))
+def set_ticks(axis: Axis, values: ArrayLike = ()) -> None:
+    """Give a linear, log or symlog axis plain numbers. Call it after setting the scale.
+
+    `values` are those of the factor along the axis. They are the ticks if they are round, and all fit.
+    """
+    axis.set_major_locator(_FittingLocator(np.asarray(values, float)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: _text(value)))
     axis.set_minor_locator(NullLocator())
 
@@ -29,27 +33,36 @@ def _text(value: float) -> str:
 class _FittingLocator(Locator):
     """The densest round numbers whose labels do not touch."""
 
-    def __init__(self, whole_numbers: bool) -> None:
-        self._whole_numbers = whole_numbers
+    def __init__(self, values: np.ndarray) -> None:
+        self._values = values
+        self._whole_numbers = len(values) > 0 and bool((values == values.round()).all())
 
     def __call__(self) -> Sequence[float]:
         assert isinstance(self.axis, Axis)
         low, high = sorted(self.axis.get_view_interval())
 
+        lone: list[float] = []
         for candidates in self._candidates(self.axis, low, high):
             ticks = candidates[(low <= candidates) & (candidates <= high)]
-            if len(ticks) <= _MOST_TICKS and _fit(self.axis, ticks):
+            if 1 < len(ticks) <= _MOST_TICKS and _fit(self.axis, ticks):
                 return ticks.tolist()
-        return ticks[:1].tolist()
+            lone = ticks[:1].tolist() or lone
+        return lone
 
     def _candidates(self, axis: Axis, low: float, high: float) -> Iterator[np.ndarray]:
-        """Sets of round numbers, the densest first."""
+        """Sets of round numbers, the best first."""
+        is_round = all(float(f"{value:.3g}") == value for value in self._values)
+        if is_round:
+            yield self._values
+
         transform = axis.get_transform()
         if isinstance(transform, SymmetricalLogTransform):
-            return _zero_and_decades(transform.linthresh, high)
-        if axis.get_scale() == "log":
-            return _decades(low, high)
-        return self._steps(low, high)
+            yield from _zero_and_decades(transform.linthresh, high)
+        elif axis.get_scale() == "log":
+            yield from _decades(low, high)
+        yield from self._steps(low, high)
+        if is_round and len(self._values):
+            yield self._values[[0, -1]]
 
     def _steps(self, low: float, high: float) -> Iterator[np.ndarray]:
         for bins in range(6, 0, -1):

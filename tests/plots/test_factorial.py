@@ -1,7 +1,6 @@
 """Figures for a paper: panels line up by factor, no text overprints, and what is left out is said."""
 
 import base64
-import itertools
 import json
 import sys
 
@@ -10,8 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.text import Text
+from looking import faults, notes
 from nbclient import NotebookClient
 from test_results import table
 
@@ -32,34 +30,6 @@ def comparison(**factors):
         names = [", ".join(f"{name}={row[name]}" for name in factors) for row in cells.to_dicts()]
         cells = cells.insert_column(0, pl.Series("scenario", names))
     return cells.with_columns(relative_mse=pl.col("mse") / 7, relative_mse_se=0.01, effective_sample_size=1234.0)
-
-
-def notes(figure):
-    return " ".join(figure.get_supxlabel().split())
-
-
-def drawn_texts(figure, monkeypatch):
-    """Each text that the renderer draws, with its box."""
-    drawn = {}
-    draw = Text.draw
-
-    def record(text, renderer):
-        if text.get_visible() and text.get_text().strip():
-            drawn[id(text)] = text.get_text(), text.get_window_extent(renderer)
-        draw(text, renderer)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Text, "draw", record)
-        FigureCanvasAgg(figure).draw()
-    return list(drawn.values())
-
-
-def faults(figure, monkeypatch):
-    texts = drawn_texts(figure, monkeypatch)
-    page = figure.bbox.padded(1)
-    cut_off = [text for text, box in texts if not (page.contains(*box.min) and page.contains(*box.max))]
-    pairs = itertools.combinations(texts, 2)
-    return cut_off + [(one, other) for (one, box), (other, other_box) in pairs if box.overlaps(other_box)]
 
 
 CASES = {
