@@ -31,7 +31,7 @@ _UNRELIABLE_LABEL = "Too few logs to be reliable"
 _CONSTANT_LABEL = "Clipping constant $U$ (and $L = U$ for dcIPS)"
 _HATCH = "///"
 _THEORY_POINTS = 20  # About this many are marked along each curve.
-_CLEAR_STANDARD_ERRORS = 3
+CLEAR_STANDARD_ERRORS = 3
 
 
 class _ClipPath(NamedTuple):
@@ -202,7 +202,7 @@ def _where_zero_is_known(table: pl.DataFrame, bias: np.ndarray) -> np.ndarray:
     if "bias_se" not in table.columns:
         return bias
     errors = as_surface(table, "bias_se").values
-    is_clear = np.abs(bias) > _CLEAR_STANDARD_ERRORS * errors
+    is_clear = np.abs(bias) > CLEAR_STANDARD_ERRORS * errors
     return np.where(is_clear[0] & is_clear[-1], bias, np.nan)
 
 
