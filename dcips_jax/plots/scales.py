@@ -77,7 +77,7 @@ def x_axis(table: pl.DataFrame, name: str | None, namer: Namer, room: float, mos
 
 
 def share_x(panels: list[Axes], axis: XAxis) -> None:
-    """Give the panels one x axis, which spans all that they hold. Call it after drawing."""
+    """Give the panels one x axis, which spans all the factor's values. Call it after drawing."""
     first, *others = panels
     places = np.array(list(axis.places.values()), float)
 
@@ -89,8 +89,10 @@ def share_x(panels: list[Axes], axis: XAxis) -> None:
         axes.sharex(first)
 
     if not axis.ticks:
+        finite = places[np.isfinite(places)]
+        first.update_datalim(np.column_stack([finite, finite]), updatey=False)  # Also where no value is drawn.
         first.autoscale(axis="x")
-        ticks.set_ticks(first.xaxis, places[np.isfinite(places)])
+        ticks.set_ticks(first.xaxis, finite)
         return
 
     first.set_xticks(list(axis.ticks), [literal(text) for text in axis.ticks.values()])

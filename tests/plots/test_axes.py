@@ -116,3 +116,10 @@ def test_the_line_nearest_to_the_nominal_coverage_is_kept(columns, best):
 def test_a_gap_has_a_linear_axis():
     cells = table(upper=[1, 2]).with_columns(gap=pl.Series([0.001, 1]))
     assert dc.plots.result(cells, "gap").axes[0].get_yscale() == "linear"
+
+
+def test_a_factor_keeps_its_axis_where_the_measure_is_missing(monkeypatch):
+    figure = dc.plots.result(table(rounds=[10, 1000]).with_columns(gap=pl.lit(None, float)), "gap")
+    assert faults(figure, monkeypatch) == []
+    assert list(figure.axes[0].get_xticks()) == [10, 1000]
+    assert "In 2 of the table's 2 rows, gap is infinite or missing" in notes(figure)
