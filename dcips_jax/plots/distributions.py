@@ -66,7 +66,10 @@ def error_cdf(result: object, *, over: str | None = None) -> Figure:
     across = math.ceil(count / rows)
     contents = {divmod(index, across): each for index, each in enumerate(found.panels.values())}
     extents = {place: _extent(each, found.share_left_out) for place, each in contents.items()}
-    x_groups = sharing.groups(extents, "x")
+
+    # The tails of almost any two settings meet, so their medians decide whether they share an axis.
+    medians = {place: [sample.quantiles(np.array(0.5)) for sample in each.values()] for place, each in contents.items()}
+    x_groups = sharing.groups({place: Extent.of_numbers(np.array(each)) for place, each in medians.items()}, "x")
 
     namer = Namer()
     titles = namer.labels("scenario", list(found.panels), _LONGEST_TITLE).values()
