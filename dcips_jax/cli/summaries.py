@@ -12,6 +12,7 @@ from dcips_jax.errors import inform
 from dcips_jax.inference.student import USUAL_CONFIDENCE
 from dcips_jax.studies.results import marks, summaries
 from dcips_jax.studies.results.summaries import FAIR_SAMPLE_SIZE, NamedRow, labels_of, least
+from dcips_jax.studies.results.varied import without_repeats
 from dcips_jax.tables.markup import cell
 
 if TYPE_CHECKING:
@@ -181,7 +182,7 @@ def _tune(result: "Result") -> None:
 
 
 def _compare(result: "Result") -> None:
-    table = summaries.each_setting_once(result.table, result.study)
+    table = without_repeats(result.table)
     if table["scenario"].n_unique() == 1:
         _compare_on_one_scenario(table)
     else:

@@ -11,6 +11,7 @@ from dcips_jax.plots.curves import draw_curves
 from dcips_jax.plots.frames import as_frame
 from dcips_jax.plots.sweeps import error_maps
 from dcips_jax.plots.thinning import MOST_LINES
+from dcips_jax.studies.results import varied
 
 _HEAT_MAPS = {"relative_mse": relative_mse, "coverage": coverage}
 
@@ -73,7 +74,7 @@ def result(
     frame = arranging.with_null_factors(frame, [*candidates.names, *choices.names])
     frame = frame.with_columns(pl.col(column).cast(float))
 
-    if not choices.names and not varying.factors(frame):
+    if not choices.names and not varied.factors(frame):
         is_comparison = {"scenario", "estimator", "effective_sample_size"} <= set(frame.columns)
         if is_comparison and column in _HEAT_MAPS and _lists_scenarios(frame, candidates.leading):
             return _HEAT_MAPS[column](frame)

@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from dcips_jax.errors import InputError
-from dcips_jax.plots import lines, thinning, varying
+from dcips_jax.plots import lines, thinning
 from dcips_jax.plots.frames import as_frame
 from dcips_jax.studies.results import marks
 from dcips_jax.studies.results.result import Result
+from dcips_jax.studies.results.varied import without_repeats
 
 _MOST_PANELS = 12  # More settings are pooled.
 _LEAST_SHARE = 0.05  # Of squared errors. The least would fill decades of the axis with a flat line.
@@ -142,7 +143,7 @@ def _relative_to_ips(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
 def _each_once(table: pl.DataFrame, *keys: str) -> pl.DataFrame:
     if table.n_unique(keys) < table.height:
         raise InputError(f"The table has two rows with the same {' and '.join(keys)}; filter it to one comparison.")
-    return varying.without_repeats(table)
+    return without_repeats(table)
 
 
 def _failures_last(values: pl.Expr) -> pl.Expr:

@@ -10,7 +10,6 @@ from looking import faults, notes
 from made_up import TRUTH, repetitions, summed
 
 import dcips_jax as dc
-from dcips_jax.studies.results.summaries import each_setting_once
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -139,7 +138,7 @@ def test_what_cannot_be_drawn_is_refused(given, over, message):
 def test_a_result_is_drawn_over_logs_if_it_kept_them():
     study = {"environment": {"rounds": 20}, "vary": {"feature_noise": [0.5, 1], "target_sharpness": [0.5, 1]}}
     result = dc.compare(study, estimators=["snips"], repetitions=30, keep_estimates=True)
-    settings = each_setting_once(result.table, result.study).filter(estimator="snips")
+    settings = result.table.filter(pl.col("scenario") != "target_sharpness=1.0", estimator="snips")
 
     figure = dc.plots.error_cdf(result)
     assert [axes.get_title() for axes in figure.axes] == settings["scenario"].to_list()

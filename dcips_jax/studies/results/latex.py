@@ -7,7 +7,8 @@ import polars as pl
 from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import best, marks
 from dcips_jax.studies.results.best import Cell
-from dcips_jax.studies.results.summaries import brief, each_setting_once, is_among, labels_of, measure_by_estimator
+from dcips_jax.studies.results.summaries import brief, is_among, labels_of, measure_by_estimator
+from dcips_jax.studies.results.varied import without_repeats
 from dcips_jax.tables.booktabs import to_booktabs
 
 
@@ -60,7 +61,7 @@ def _best_rows(
     rows = frame.select("estimator", *labels).with_row_index("_row")
     by_setting = [each.select("estimator", "_row").rows() for each in (rows.partition_by(labels) if labels else [rows])]
 
-    distinct = each_setting_once(table, study)
+    distinct = without_repeats(table)
     bold = []
     for measure in set(best.MEASURES) & set(frame.columns):
         contests = [{name: Cell(measure, row) for name, row in each} for each in by_setting if each]

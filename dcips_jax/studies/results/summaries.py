@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from dcips_jax.engine.manifest import simulated_as
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import marks
+from dcips_jax.studies.results.varied import without_repeats
 
 FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
 
@@ -38,7 +38,7 @@ class Winners(NamedTuple):
 def brief(table: pl.DataFrame, study: _Study) -> Brief:
     command = study["command"]
     if command == "compare":
-        return _of_comparison(each_setting_once(table, study))
+        return _of_comparison(without_repeats(table))
     if command == "tune":
         return Brief(table, notes=["The constants are judged on draws that the tuning never saw."])
     if command == "search":
@@ -51,17 +51,6 @@ def labels_of(study: _Study) -> list[str]:
     """The columns that tell the settings apart. They lead the table, and a lone setting has none."""
     names = [name for setting in study["settings"] for name in setting["labels"]]
     return list(dict.fromkeys(names))
-
-
-def each_setting_once(frame: pl.DataFrame, study: _Study) -> pl.DataFrame:
-    """A frame of a comparison, with the default of [vary] under the first factor that lists it, and under no other."""
-    seen = set()
-    repeats = []
-    for setting, number in zip(study["settings"], simulated_as(study), strict=True):
-        if number in seen:
-            repeats.append(setting["labels"]["scenario"])
-        seen.add(number)
-    return frame.filter(~pl.col("scenario").is_in(repeats)) if repeats else frame
 
 
 def axes_of(study: _Study) -> dict[str, list[Json]]:
