@@ -70,6 +70,7 @@ def error_cdf(result: object, *, over: str | None = None) -> Figure:
     # The tails of almost any two settings meet, so their medians decide whether they share an axis.
     medians = {place: [sample.quantiles(np.array(0.5)) for sample in each.values()] for place, each in contents.items()}
     x_groups = sharing.groups({place: Extent.of_numbers(np.array(each)) for place, each in medians.items()}, "x")
+    with_numbers = sharing.labelled(x_groups, "x") if len(x_groups) == 1 else list(contents)
 
     namer = Namer()
     titles = namer.labels("scenario", list(found.panels), _LONGEST_TITLE).values()
@@ -79,7 +80,7 @@ def error_cdf(result: object, *, over: str | None = None) -> Figure:
         places=list(contents),
         titles={place: [title] for place, title in zip(contents, titles, strict=True) if count > 1},
         row_labels={},
-        x_labels=dict.fromkeys(sharing.labelled(x_groups, "x"), found.x_label),
+        x_labels=dict.fromkeys(with_numbers, found.x_label),
         y_labels=dict.fromkeys(sharing.labelled([list(contents)], "y"), found.y_label),
         upright_ticks=[],
         legend=legend,

@@ -8,7 +8,7 @@ from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import best, marks
 from dcips_jax.studies.results.best import Cell
 from dcips_jax.studies.results.summaries import brief, is_among, labels_of, measure_by_estimator
-from dcips_jax.studies.results.varied import without_repeats
+from dcips_jax.studies.results.varied import with_one_column_of_values, without_repeats
 from dcips_jax.tables.booktabs import to_booktabs
 
 
@@ -39,6 +39,8 @@ def to_latex(
     if bold:
         notes = [best.NOTE, *notes]
 
+    frame, of_default = with_one_column_of_values(frame)
+    notes = [*notes, *of_default]
     marked = marks.marked_values(frame, source=table)
     if marked:
         notes = [marks.MARK_NOTE, *notes]

@@ -36,6 +36,27 @@ def without_level_in_names(table: pl.DataFrame) -> pl.DataFrame:
     return table.with_columns(renamed, pl.Series(_OWN_ESTIMATOR, own_estimators))
 
 
+def with_one_column_of_values(table: pl.DataFrame) -> tuple[pl.DataFrame, list[str]]:
+    """A narrower table, with a column `value` in place of the factors', and a note that gives the one default."""
+    names = factors(table)
+    if len(names) < 2 or "value" in table.columns or "estimator" in names:
+        return table, []
+
+    defaults = {name: table.filter(pl.col(VARIED) != name)[name].unique() for name in names}
+    if any(len(default) > 1 for default in defaults.values()):
+        return table, []
+
+    values = [_text(row[row[VARIED]]) for row in table.iter_rows(named=True)]
+    narrow = table.drop(names)
+    narrow = narrow.insert_column(narrow.columns.index(VARIED) + 1, pl.Series("value", values))
+    entries = [f"{name} = {_text(default.item())}" for name, default in defaults.items()]
+    return narrow, [f"The default has {', '.join(entries)}."]
+
+
+def _text(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
 def without_repeats(table: pl.DataFrame) -> pl.DataFrame:
     """A comparison's table or repetitions, less each scenario that only repeats another's rows under its own factor."""
     if not factors(table) or "scenario" not in table.columns:

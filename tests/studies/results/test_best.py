@@ -50,9 +50,20 @@ def test_each_setting_has_its_least_and_its_ties_in_bold(result, squares):
     assert 5 < expected.sum() < expected.size / 2
 
     for measure in best.MEASURES:
-        np.testing.assert_array_equal(is_bold(result.to_latex(result.summary(measure)))[:, 3:], expected)
+        np.testing.assert_array_equal(is_bold(result.to_latex(result.summary(measure)))[:, 2:], expected)
     tall = result.table.select("varied", "target_sharpness", "logging_sharpness", "estimator", "mse", "mse_se")
     np.testing.assert_array_equal(is_bold(result.to_latex(tall))[:, -1], expected.ravel())
+
+
+def test_the_factors_share_one_column_unless_their_defaults_differ(result):
+    wide = result.summary("mse")
+    lines = result.to_latex(wide).splitlines()
+    assert lines[3].startswith("Varied & Value & ips")
+    assert [line.split(" & ")[1] for line in lines[5:10]] == ["0.2", "1", "3", "1", "0.3"]
+    assert r"logging\_sharpness = 1." in "".join(lines)
+
+    two_defaults = pl.concat([wide, wide.with_columns(pl.col("target_sharpness") * 2)])
+    assert "Varied & Target sharpness & Logging sharpness" in result.to_latex(two_defaults)
 
 
 def test_the_best_is_of_the_estimators_shown(result, squares):
