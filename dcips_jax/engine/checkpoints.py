@@ -5,11 +5,12 @@ under prefixes, and `names`, which lists them all so that a missing one is notic
 """
 
 import io
-from typing import Any, NamedTuple
+import zipfile
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from dcips_jax.kernels.job import Kept, Tally, joined
+from dcips_jax.kernels.job import Kept, Tally
 
 _FIXED_PREFIX = "fixed_"
 _KEPT_PREFIX = "kept_"
@@ -30,23 +31,38 @@ class Checkpoint(NamedTuple):
         return self._replace(done=done, sums=tally.sums, kept=tally.kept)
 
 
-def encode(checkpoint: Checkpoint) -> bytes:
-    """Return the checkpoint as the bytes of an archive."""
+def encode(checkpoint: Checkpoint, file: BinaryIO) -> None:
+    """Write the checkpoint as an archive."""
     arrays: dict[str, Any] = {"done": checkpoint.done}
     for name, array in checkpoint.fixed.items():
         stored_name = name if name == _UNPREFIXED else _FIXED_PREFIX + name
         arrays[stored_name] = array
     arrays.update(checkpoint.sums)
-    if checkpoint.kept:
-        # A detail may have any name, which an archive's entry may not.
-        kept = joined(checkpoint.kept)
-        arrays[_KEPT_NAMES] = list(kept)
-        arrays |= {f"{_KEPT_PREFIX}{number}": array for number, array in enumerate(kept.values())}
 
-    names = sorted([*arrays, "names"])
-    buffer = io.BytesIO()
-    np.savez(buffer, names=names, **arrays)
-    return buffer.getvalue()
+    # A detail may have any name, which an archive's entry may not.
+    in_pieces = {}
+    if checkpoint.kept:
+        arrays[_KEPT_NAMES] = list(checkpoint.kept[0])
+        for number, name in enumerate(checkpoint.kept[0]):
+            in_pieces[f"{_KEPT_PREFIX}{number}"] = [piece[name] for piece in checkpoint.kept]
+    arrays["names"] = sorted([*arrays, *in_pieces, "names"])
+
+    with zipfile.ZipFile(file, "w") as archive:
+        for name in arrays | in_pieces:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                if name in in_pieces:
+                    _write_joined(in_pieces[name], entry)
+                else:
+                    np.save(entry, arrays[name])
+
+
+def _write_joined(pieces: list[np.ndarray], entry: IO[bytes]) -> None:
+    """Write what `np.save` would of their concatenation, which would take as much memory again."""
+    first = pieces[0]
+    shape = (sum(map(len, pieces)), *first.shape[1:])
+    np.lib.format.write_array_header_1_0(entry, {"descr": first.dtype.str, "fortran_order": False, "shape": shape})
+    for piece in pieces:
+        entry.write(piece.tobytes())
 
 
 def decode(content: bytes) -> Checkpoint:

@@ -155,7 +155,8 @@ class RunFolder(NamedTuple):
         current, previous = self._checkpoint_paths(setting)
         with self.writing():
             current.parent.mkdir(exist_ok=True)
-            write_atomically(current, checkpoints.encode(checkpoint), keep_old_as=previous)
+            with replacing(current, keep_old_as=previous) as file:
+                checkpoints.encode(checkpoint, file)
 
     def replace_checkpoint(self, setting: int, checkpoint: Checkpoint) -> None:
         """Write a checkpoint that must not fall back on the one before it."""

@@ -40,10 +40,6 @@ class Tally(NamedTuple):
         return Tally(sums=sums, kept=self.kept + later.kept)
 
 
-def joined(pieces: Sequence[Kept]) -> Kept:
-    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
-
-
 class Kernel(Protocol):
     """Reduces each simulated log to a row of numbers, and a setting's rows to sums."""
 

@@ -55,15 +55,15 @@ def jsonable(value: object) -> "Json":
     return value
 
 
-def write_atomically(path: Path, content: bytes | Iterable[bytes], keep_old_as: Path | None = None) -> None:
-    """Write a file so that no reader ever sees half of it. The file that it replaces may be kept by another name."""
-    with replacing(path, keep_old_as) as file:
+def write_atomically(path: Path, content: bytes | Iterable[bytes]) -> None:
+    """Write a file so that no reader ever sees half of it."""
+    with replacing(path) as file:
         file.writelines([content] if isinstance(content, bytes) else content)
 
 
 @contextlib.contextmanager
 def replacing(path: Path, keep_old_as: Path | None = None) -> Iterator[BinaryIO]:
-    """An open file that takes the place of `path` once it is whole."""
+    """An open file that takes the place of `path` once it is whole. The old one may be kept by another name."""
     partial = path.with_name(f"{path.name}.partial")
     try:
         with partial.open("wb") as file:

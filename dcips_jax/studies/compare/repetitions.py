@@ -10,7 +10,6 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.errors import InputError
 from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.kernels.compare.per_log import CONSTANTS
-from dcips_jax.kernels.job import joined
 from dcips_jax.kernels.problems import LogTruths, problem_count
 
 MAX_ROWS = 2**24
@@ -53,7 +52,7 @@ def check_frame(rows: int, details: Collection[str], labels: Collection[str]) ->
 
 def repetition_frame(names: list[str], state: Checkpoint) -> pl.DataFrame:
     """One setting's rows, by repetition and then by estimator."""
-    kept = joined(state.kept)
+    kept = {name: np.concatenate([piece[name] for piece in state.kept]) for name in state.kept[0]}
     log_of_row = np.repeat(np.arange(state.done), len(names))
     estimator_of_row = np.tile(np.arange(len(names), dtype=np.uint32), state.done)
     truths = LogTruths.of(state.fixed, 0, state.done)
