@@ -143,6 +143,8 @@ CASES: dict[str, dict[str, Contender]] = {
         "16 settings x 1e5": workload("factorial_sweep", "16", "1e5", "0"),
         "1,000 settings x 1e4": workload("factorial_sweep", "1000", "1e4", "0"),
     },
+    "kept": {where: workload("kept_rows", "10", "300", where) for where in ("nowhere", "memory", "folder")},
+    "kept_cheap": {where: workload("kept_rows", "2", "100", where) for where in ("nowhere", "memory", "folder")},
     "own_sweep": {"one": workload("own_class", "sweep", "1"), "32 settings": workload("own_class", "sweep", "32")},
     "own_compare": {
         "one": workload("own_class", "compare", "1"),

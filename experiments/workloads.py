@@ -12,6 +12,7 @@ import itertools
 import json
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -94,6 +95,20 @@ def factorial_sweep(settings: str, repetitions: str = "1e4", turns: str = "5") -
 
 def factorial_compare(settings: str) -> Figures:
     return timed(lambda: dc.compare(factorial_study(settings), repetitions=2000))
+
+
+def kept_rows(estimators: str, rounds: str, where: str) -> Figures:
+    """A comparison that has 10^6 rows to keep: "nowhere", in "memory", or in a "folder" too."""
+    names = ["snips", "cips", "dcips", "auto", "beta_ips", "truncated", "subgaussian", "log_smoothing", "capped_snips"]
+    options = {"estimators": names[: int(estimators) - 1], "repetitions": 10**6 // int(estimators)}
+    if where != "nowhere":
+        options["keep_estimates"] = True
+
+    def run() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            dc.compare(dc.LinearBandit(rounds=int(rounds)), out=folder if where == "folder" else None, **options)
+
+    return timed(run, 5)
 
 
 def own_class(command: str, settings: str) -> Figures:
