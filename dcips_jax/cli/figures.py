@@ -57,6 +57,7 @@ FIGURES = {
     "relative_mse": Recipe(group="compare", table=findings.suite, plot=plots.relative_mse),
     "coverage": Recipe(group="compare", table=findings.suite, plot=plots.coverage),
     "frontier": Recipe(group="compare", table=findings.frontier, plot=findings_plots.frontier),
+    "decomposition": Recipe(group="compare", table=findings.factors, plot=plots.decomposition),
 }
 
 

@@ -19,6 +19,14 @@ class Format(enum.StrEnum):
     latex = "latex"
 
 
+class FigureKind(enum.StrEnum):
+    """Each is a function of `dc.plots`."""
+
+    result = "result"
+    decomposition = "decomposition"
+    error_cdf = "error_cdf"
+
+
 def picture(path: Path | None) -> Path | None:
     """Refuse a picture of an unknown format, before any work is done."""
     if path is not None:
@@ -63,6 +71,9 @@ Prepare = Annotated[
 # Where to run it, and where the result goes.
 Out = Annotated[Path | None, Option(metavar="DIR", help="A run folder to save to, resume from or extend.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result: PNG, PDF or SVG.", callback=picture)]
+Paper = Annotated[
+    Path | None, Option(metavar="DIR", help="Also write a paper's two figures and two LaTeX tables into this folder.")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 ChunkSize = Annotated[int | None, Option(help="Repetitions in a unit of work; the result is the same.")]
 Output = Annotated[Format, Option("--format", help="table is a summary for people; the others have every row.")]

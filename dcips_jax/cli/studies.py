@@ -8,9 +8,9 @@ from typer import Option
 import dcips_jax as dc
 from dcips_jax.cli import options
 from dcips_jax.cli.cache import enable_compilation_cache
-from dcips_jax.cli.options import Format
+from dcips_jax.cli.options import FigureKind, Format
 from dcips_jax.cli.runtime import progress_bar
-from dcips_jax.errors import InputError
+from dcips_jax.errors import InputError, no_effect
 
 _REPORTS_PROGRESS = ("sweep", "compare")
 _SWITCHES = ("lift", "keep_estimates")  # Without the flag, the study decides.
@@ -61,6 +61,7 @@ def compare(
     keep_estimates: options.KeepEstimates = False,
     out: options.Out = None,
     plot: options.Plot = None,
+    paper: options.Paper = None,
     scheduler: options.Scheduler = None,
     chunk_size: options.ChunkSize = None,
     imports: options.Imports = None,
@@ -137,6 +138,8 @@ def resume(
 def plot(
     run: options.Run,
     out: Annotated[Path, Option(metavar="FILE", help="PNG, PDF or SVG.", callback=options.picture)],
+    kind: Annotated[FigureKind, Option(help="The other flags but --over are for result.")] = FigureKind.result,
+    over: Annotated[str | None, Option(metavar="logs|settings", help="Of error_cdf. Default logs, if kept.")] = None,
     measure: Annotated[str | None, Option(metavar="COLUMN", help="Default mse, or relative_mse.")] = None,
     x: Annotated[str | None, Option("--x", metavar="COLUMN", help="What runs along the x axis.")] = None,
     lines: Annotated[str | None, Option(metavar="COLUMN", help="Each of its values gets a line.")] = None,
@@ -147,9 +150,20 @@ def plot(
     """Draw a run folder, finished or not."""
     from dcips_jax.cli.printing import save
 
+    if kind is not FigureKind.result and any([measure, x, lines, rows, columns, summary]):
+        raise InputError(f"--kind {kind} takes none of --measure, --x, --lines, --rows, --columns and --summary.")
+    if kind is not FigureKind.error_cdf and over is not None:
+        raise InputError("--over is for --kind error_cdf.")
+
     result = dc.load(run, unfinished=True)
-    table = result.summary() if summary else result.table
-    save(dc.plots.result(table, measure, x=x, lines=lines, rows=_listed(rows), columns=_listed(columns)), out)
+    if kind is FigureKind.decomposition:
+        figure = dc.plots.decomposition(result)
+    elif kind is FigureKind.error_cdf:
+        figure = dc.plots.error_cdf(result, over=over)
+    else:
+        table = result.summary() if summary else result.table
+        figure = dc.plots.result(table, measure, x=x, lines=lines, rows=_listed(rows), columns=_listed(columns))
+    save(figure, out)
 
 
 def _listed(names: str | None) -> list[str]:
@@ -196,6 +210,9 @@ def _run(command: str, flags: dict[str, Any], **parsed: object) -> None:
     output = arguments.pop("output")
     in_brief = arguments.pop("summary", False)
     picture = arguments.pop("plot", None)
+    paper = arguments.pop("paper", None)
+    if arguments.get("keep_estimates") and arguments["out"] is None and paper is None:
+        no_effect("--keep-estimates", "nothing is saved without --out").announce()
 
     enable_compilation_cache()
     from dcips_jax.cli.printing import save
@@ -210,3 +227,7 @@ def _run(command: str, flags: dict[str, Any], **parsed: object) -> None:
     show(result, output, in_brief=in_brief)
     if picture is not None:
         save(dc.plots.result(result.summary() if in_brief else result.table), picture)
+    if paper is not None:
+        from dcips_jax.cli.paper import write_paper
+
+        write_paper(result, paper)

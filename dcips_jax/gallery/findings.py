@@ -142,6 +142,11 @@ def suite(seed: int) -> pl.DataFrame:
     return table.select(*table.columns[: last + 1], "reliable")
 
 
+def factors(seed: int) -> pl.DataFrame:
+    """The manual's example of an experimental section."""
+    return dc.compare(BUNDLED / "factors.toml", seed=seed, keep_estimates=False).table
+
+
 def frontier(seed: int) -> pl.DataFrame:
     """Each estimator's average and worst MSE relative to beta-IPS, on the held-out scenarios where that is reliable."""
     held_out = field(seed).filter("held_out", "beta_ips_reliable")
