@@ -88,6 +88,12 @@ def test_study_files_resolve():
         assert len(resolve(file).settings) > 1
 
 
+def test_the_example_of_an_experimental_section_is_the_bundled_study():
+    assert blocks(ROOT / "docs" / "papers.md", "toml") == [
+        (ROOT / "dcips_jax" / "gallery" / "factors.toml").read_text()
+    ]
+
+
 def test_the_manual_lists_the_keys_of_an_evaluation():
     log = {"reward": [1, 0, 1, 1], "first": [2, 1, 0.5, 0.5], "second": [1, 0.5, 2, 0.5]}
     single = dc.evaluate(log, columns={"weight": "first"})
