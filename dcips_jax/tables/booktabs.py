@@ -28,6 +28,7 @@ _NEGLIGIBLE = 1e-7  # An error of this share of its value is rounding noise.
 _PLAIN_POWERS = range(-5, 5)  # A column with a value of any other power of ten is written with powers.
 _LONGEST_TEXT = 40  # Characters. Longer text becomes a letter, which a note spells out.
 _NOTE_WIDTH = 72  # Characters.
+_MISSING = "--"
 _DAGGER = r"\rlap{$^\dagger$}"  # It has no width, so that the digits stay in line.
 _ADVICE = r"% Needs \usepackage{booktabs}. If it is too wide, wrap it in graphicx's \resizebox{\linewidth}{!}{...}."
 
@@ -55,7 +56,8 @@ def to_booktabs(
     for name, has_dagger in (daggers or {}).items():
         column = entries[columns.index(name)]
         for row in itertools.compress(range(table.height), has_dagger):
-            column[row] += _DAGGER
+            if column[row] != _MISSING:
+                column[row] += _DAGGER
 
     lines = [_ADVICE, rf"\begin{{tabular}}{{{alignments}}}", r"\toprule"]
     lines += [_row(headings), r"\midrule"]
@@ -94,7 +96,7 @@ def _entries(table: pl.DataFrame, name: str, namer: Namer) -> list[str]:
         short = namer.labels(name.replace("_", " "), texts, _LONGEST_TEXT) if texts else {}
         values = [short.get(value) for value in values]
 
-    entries = [latex_cell(value) or "--" for value in values]
+    entries = [latex_cell(value) or _MISSING for value in values]
     if f"{name}_se" not in table.columns:
         return entries
 

@@ -1,7 +1,7 @@
 """Which MSEs in a frame are the best, or cannot be told from the best by a comparison's paired errors.
 
-A frame may be any selection from a table or a summary, so each MSE is traced to its scenario by its value. The best is
-that of the estimators which the frame shows.
+A frame may be any selection from a table or a summary, under any names. So each MSE is traced to its scenario and its
+estimator by its value. The best is that of the estimators which the frame shows.
 """
 
 import collections
@@ -11,8 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from dcips_jax.studies.results.summaries import is_among
+
 NOTE = "Bold: the least, and any that is within two paired standard errors of it."
 MEASURES = ("mse", "relative_mse")
+MOST_POWER = 15  # Of the power of ten that a frame's MSEs may have been multiplied by.
 
 _STANDARD_ERRORS = 2
 
@@ -22,32 +25,48 @@ class Cell(NamedTuple):
     row: int
 
 
-#: Entries that compete, such as those of one scenario: each estimator's cell.
-Contest = dict[str, Cell]
+#: Entries that compete, such as those of one scenario.
+Contest = list[Cell]
+
+
+class Origin(NamedTuple):
+    """A column of the table, and the power of ten that it has been multiplied by."""
+
+    measure: str
+    factor: int
+
+
+def origin_of(columns: pl.DataFrame, table: pl.DataFrame) -> Origin | None:
+    """Where all the values of these columns come from, if they are MSEs."""
+    for power in range(MOST_POWER + 1):
+        for measure in MEASURES:
+            if columns.height and all(is_among(column, table[measure] * 10**power) for column in columns):
+                return Origin(measure, 10**power)
+    return None
 
 
 def of_each_scenario(
-    frame: pl.DataFrame, contests: Sequence[Contest], measure: str, table: pl.DataFrame, pairs: pl.DataFrame
+    frame: pl.DataFrame, contests: Sequence[Contest], origin: Origin, table: pl.DataFrame, pairs: pl.DataFrame
 ) -> list[Cell]:
     """The best cells of each contest whose values are all of one scenario."""
-    scenarios_of = collections.defaultdict(set)
-    for scenario, estimator, value in table.select("scenario", "estimator", pl.col(measure).fill_nan(None)).rows():
-        scenarios_of[estimator, value].add(scenario)
-    values = frame.fill_nan(None).to_dict(as_series=False)
+    owners: dict[float, dict[str, str]] = collections.defaultdict(dict)  # By value, and then by scenario.
+    for scenario, estimator, value in table.select("scenario", "estimator", origin.measure).rows():
+        owners[value * origin.factor][scenario] = estimator
     pairs_of = pairs.partition_by("scenario", as_dict=True)
 
     best = []
     for contest in contests:
-        possible = [scenarios_of[name, values[cell.column][cell.row]] for name, cell in contest.items()]
-        scenarios = set.intersection(*possible)
+        values = _finite_values(frame, contest)
+        possible = [owners[value] for value in values.values()]
+        scenarios = [name for name in min(possible, key=len, default={}) if all(name in each for each in possible)]
         if scenarios and len(contest) > 1:
-            paired = pairs_of[min(scenarios),].select("estimator", "versus", "mse_difference", "mse_difference_se")
-            best += _unbeaten(frame, contest, paired)
+            paired = pairs_of[scenarios[0],].select("estimator", "versus", "mse_difference", "mse_difference_se")
+            best += _unbeaten(values, {value: owners[value][scenarios[0]] for value in values.values()}, paired)
     return best
 
 
-def over_scenarios(frame: pl.DataFrame, contest: Contest, table: pl.DataFrame, pairs: pl.DataFrame) -> list[Cell]:
-    """The best cells among geometric means.
+def over_scenarios(frame: pl.DataFrame, summary: pl.DataFrame, table: pl.DataFrame, pairs: pl.DataFrame) -> list[Cell]:
+    """The best cells among the geometric means that the frame has from the summary.
 
     By the delta method, for two MSEs a and b whose difference is d, log(a / b) has the variance
 
@@ -55,6 +74,9 @@ def over_scenarios(frame: pl.DataFrame, contest: Contest, table: pl.DataFrame, p
 
     The error of a mean of those logarithms is at most the mean of their errors.
     """
+    if frame.height < 2:
+        return []
+
     of_one = table.select("scenario", "estimator", a="mse", a_se="mse_se")
     of_other = table.select("scenario", versus="estimator", b="mse", b_se="mse_se")
     joined = pairs.select("scenario", "estimator", "versus", d_se="mse_difference_se")
@@ -66,19 +88,23 @@ def over_scenarios(frame: pl.DataFrame, contest: Contest, table: pl.DataFrame, p
         difference=(a / b).log().mean(),
         error=variance.clip(lower_bound=0).sqrt().mean(),
     )
-    return _unbeaten(frame, contest, paired) if len(contest) > 1 else []
+    values = _finite_values(frame, [Cell("relative_mse", row) for row in range(frame.height)])
+    return _unbeaten(values, dict(summary.select("relative_mse", "estimator").rows()), paired)
 
 
-def _unbeaten(frame: pl.DataFrame, contest: Contest, paired: pl.DataFrame) -> list[Cell]:
+def _finite_values(frame: pl.DataFrame, contest: Contest) -> dict[Cell, float]:
+    values = {cell: frame[cell.row, cell.column] for cell in contest}
+    return {cell: value for cell, value in values.items() if value is not None and np.isfinite(value)}
+
+
+def _unbeaten(values: dict[Cell, float], estimators: dict[float, str], paired: pl.DataFrame) -> list[Cell]:
     """`paired` has the columns estimator, versus, difference and error. An unknown error tells nothing apart."""
-    values = {name: frame[cell.row, cell.column] for name, cell in contest.items()}
-    finite = {name: value for name, value in values.items() if value is not None and np.isfinite(value)}
-    if not finite:
+    if not values:
         return []
 
-    least = min(finite, key=finite.__getitem__)
-    unbeaten = [least]
+    least = estimators[min(values.values())]
+    unbeaten = {least}
     for name, _, difference, error in paired.filter(versus=least).rows():
-        if name in finite and np.isfinite(difference) and not difference > _STANDARD_ERRORS * error:
-            unbeaten.append(name)
-    return [contest[name] for name in unbeaten]
+        if np.isfinite(difference) and not difference > _STANDARD_ERRORS * error:
+            unbeaten.add(name)
+    return [cell for cell, value in values.items() if estimators[value] in unbeaten]

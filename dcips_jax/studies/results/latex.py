@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import polars as pl
+from polars import selectors
 
 from dcips_jax.fingerprints import Json
 from dcips_jax.studies.results import best, marks
@@ -10,6 +11,8 @@ from dcips_jax.studies.results.best import Cell
 from dcips_jax.studies.results.summaries import brief, is_among, labels_of, measure_by_estimator
 from dcips_jax.studies.results.varied import with_one_column_of_values, without_repeats
 from dcips_jax.tables.booktabs import to_booktabs
+
+_OF_INTERVALS = {"coverage", "least_coverage", "width"}
 
 
 def to_latex(
@@ -19,25 +22,21 @@ def to_latex(
     summary, notes = brief(table, study)
     if frame is None:
         frame = summary
-    is_summary = _is_from(summary, frame)
-    if not is_summary:
+    if not _is_from(summary, frame):
         notes = []
 
-    estimators = []
-    if study["command"] == "compare":
-        estimators = [name for name in table["estimator"].unique() if name in frame.columns]
-    measure = measure_by_estimator(table, frame.select(estimators))
-    if measure is not None:
-        notes = [f"Each estimator's column holds its {measure}.", *notes]
-
+    estimators: list[str] = []
     bold: list[Cell] = []
-    if pairs is not None and measure in best.MEASURES:
-        rows = [{name: Cell(name, row) for name in estimators} for row in range(frame.height)]
-        bold = best.of_each_scenario(frame, rows, measure, table, pairs)
-    elif pairs is not None and "estimator" in frame.columns:
-        bold = _best_rows(frame, is_summary, table, pairs, study)
+    if pairs is not None and "estimator" in frame.columns:
+        bold = _best_rows(frame, summary, table, pairs, labels_of(study))
+    elif pairs is not None:
+        estimators, measure, bold = _read_columns(frame, table, pairs)
+        if measure is not None:
+            notes = [f"Each estimator's column holds its {measure}.", *notes]
     if bold:
         notes = [best.NOTE, *notes]
+    if "confidence" in study and (estimators or _OF_INTERVALS & set(frame.columns)):
+        notes = [*notes, f"Built-in estimators have {100 * study['confidence']:g}% intervals."]
 
     frame, of_default = with_one_column_of_values(frame)
     notes = [*notes, *of_default]
@@ -55,20 +54,39 @@ def _is_from(summary: pl.DataFrame, frame: pl.DataFrame) -> bool:
     return bool(shared) and all(is_among(frame[name], summary[name]) for name in shared)
 
 
+def _read_columns(
+    frame: pl.DataFrame, table: pl.DataFrame, pairs: pl.DataFrame
+) -> tuple[list[str], str | None, list[Cell]]:
+    """Of a frame that may have a column for each estimator: those columns, what they hold, and the best cells."""
+    named = [name for name in table["estimator"].unique() if name in frame.columns]
+    others = frame.select(selectors.float() - selectors.ends_with("_se")).columns
+    columns = [*named, *(name for name in others if name not in (*named, *table.columns))]
+
+    origin = best.origin_of(frame.select(columns), table) if columns else None
+    if origin is None:
+        return named, measure_by_estimator(table, frame.select(named)), []
+
+    rows = [[Cell(name, row) for name in columns] for row in range(frame.height)]
+    measure = origin.measure if origin.factor == 1 else f"{origin.measure} times {origin.factor:,}"
+    return columns, measure, best.of_each_scenario(frame, rows, origin, table, pairs)
+
+
 def _best_rows(
-    frame: pl.DataFrame, is_summary: bool, table: pl.DataFrame, pairs: pl.DataFrame, study: Mapping[str, Json]
+    frame: pl.DataFrame, summary: pl.DataFrame, table: pl.DataFrame, pairs: pl.DataFrame, labels: list[str]
 ) -> list[Cell]:
     """Of a frame with a row for each estimator, in one setting or in several."""
-    labels = [name for name in labels_of(study) if name in frame.columns]
-    rows = frame.select("estimator", *labels).with_row_index("_row")
-    by_setting = [each.select("estimator", "_row").rows() for each in (rows.partition_by(labels) if labels else [rows])]
+    labels = [name for name in labels if name in frame.columns]
+    if not labels and "mean_rank" in summary.columns and _is_from(summary, frame):
+        return best.over_scenarios(frame, summary, without_repeats(table), pairs)
 
-    distinct = without_repeats(table)
+    rows = frame.select("estimator", *labels).with_row_index("_row")
+    by_setting = rows.partition_by(labels) if labels else [rows]
+    if any(each["estimator"].is_duplicated().any() for each in by_setting):
+        return []
+
     bold = []
     for measure in set(best.MEASURES) & set(frame.columns):
-        contests = [{name: Cell(measure, row) for name, row in each} for each in by_setting if each]
-        if is_summary and contests and not labels and distinct["scenario"].n_unique() > 1:
-            bold += best.over_scenarios(frame, contests[0], distinct, pairs)
-        elif sum(map(len, contests)) == frame.height:  # No estimator is in a contest twice.
-            bold += best.of_each_scenario(frame, contests, measure, table, pairs)
+        if (origin := best.origin_of(frame.select(measure), table)) is not None:
+            contests = [[Cell(measure, row) for row in each["_row"]] for each in by_setting]
+            bold += best.of_each_scenario(frame, contests, origin, table, pairs)
     return bold

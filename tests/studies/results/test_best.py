@@ -72,8 +72,23 @@ def test_the_best_is_of_the_estimators_shown(result, squares):
     np.testing.assert_array_equal(is_bold(result.to_latex(shown)), expected)
 
 
+def test_other_names_and_a_power_of_ten_keep_the_bold(result):
+    wide = result.summary("mse")
+    expected = is_bold(result.to_latex(wide))
+    renamed = wide.rename(lambda name: name.replace("cap3", "Ours"))
+    np.testing.assert_array_equal(is_bold(result.to_latex(renamed)), expected)
+
+    scaled = result.to_latex(renamed.with_columns(pl.col("^(ips|cap|Ours)[0-9.]*(_se)?$") * 1000))
+    np.testing.assert_array_equal(is_bold(scaled), expected)
+    assert "1,000" in scaled
+    assert "textbf" not in result.to_latex(renamed.with_columns(pl.col("Ours") * 1000))
+
+    summary = result.summary().with_columns(pl.col("estimator").str.to_uppercase())
+    np.testing.assert_array_equal(is_bold(result.to_latex(summary)), is_bold(result.to_latex()))
+
+
 def test_what_has_no_paired_errors_has_no_bold(result):
-    rescaled = result.table.select("scenario", "estimator", pl.col("mse") * 100)
+    rescaled = result.table.select("scenario", "estimator", pl.col("mse") * 3)
     for frame in (result.summary("variance"), rescaled, result.table.select("estimator", "mse"), rescaled.clear()):
         assert "textbf" not in result.to_latex(frame)
         assert "Bold" not in result.to_latex(frame)
