@@ -137,7 +137,8 @@ def resume(
 
 def plot(
     run: options.Run,
-    out: Annotated[Path, Option(metavar="FILE", help="PNG, PDF or SVG.", callback=options.picture)],
+    out: Annotated[Path | None, Option(metavar="FILE", help="PNG, PDF or SVG.", callback=options.picture)] = None,
+    paper: options.Paper = None,
     kind: Annotated[FigureKind, Option(help="The other flags but --over are for result.")] = FigureKind.result,
     over: Annotated[str | None, Option(metavar="logs|settings", help="Of error_cdf. Default logs, if kept.")] = None,
     measure: Annotated[str | None, Option(metavar="COLUMN", help="Default mse, or relative_mse.")] = None,
@@ -148,14 +149,22 @@ def plot(
     summary: Annotated[bool, Option("--summary", help="Draw the summary, in place of every cell.")] = False,
 ) -> None:
     """Draw a run folder, finished or not."""
+    from dcips_jax.cli.paper import write_paper
     from dcips_jax.cli.printing import save
 
+    if out is None and paper is None:
+        raise InputError("Give --out FILE for one figure, or --paper DIR for a paper's figures and tables.")
     if kind is not FigureKind.result and any([measure, x, lines, rows, columns, summary]):
         raise InputError(f"--kind {kind} takes none of --measure, --x, --lines, --rows, --columns and --summary.")
     if kind is not FigureKind.error_cdf and over is not None:
         raise InputError("--over is for --kind error_cdf.")
 
     result = dc.load(run, unfinished=True)
+    if paper is not None:
+        write_paper(result, paper)
+    if out is None:
+        return
+
     if kind is FigureKind.decomposition:
         figure = dc.plots.decomposition(result)
     elif kind is FigureKind.error_cdf:

@@ -2,10 +2,11 @@
 
 import io
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -32,6 +33,11 @@ _NARROW_RATIO = 300
 
 class Picture(Figure):
     """A figure that a notebook shows as a picture. A plain one shows only once pyplot has been used."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:  # noqa: ANN401
+        """Publishers refuse the Type 3 fonts that matplotlib embeds by default, so it embeds TrueType."""
+        with rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         content = io.BytesIO()

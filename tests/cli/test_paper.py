@@ -1,5 +1,6 @@
 """From a study file to a paper's tables and figures, by the command."""
 
+import polars as pl
 import pytest
 
 import dcips_jax as dc
@@ -30,10 +31,16 @@ def test_one_command_writes_what_python_gives(cli, tmp_path):
 
     result = dc.compare(study, keep_estimates=True, measures="mae", confidence=0.9, lift=True)
     assert dc.load(run).repetitions.equals(result.repetitions)
-    assert (paper / "mse.tex").read_text() == result.to_latex(result.summary("mse"))
+    scaled = result.summary("mse").with_columns(pl.col("ips", "ips_se", "snips", "snips_se") * 100)
+    assert (paper / "mse.tex").read_text() == result.to_latex(scaled)
+    assert r"90\% intervals" in result.to_latex()
     assert (paper / "summary.tex").read_text() == result.to_latex()
     for name in ("decomposition", "error_cdf"):
         assert (paper / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert b"/Type3" not in (paper / f"{name}.pdf").read_bytes()
+
+    assert cli("plot", run, "--paper", tmp_path / "again").code == 0
+    assert (tmp_path / "again" / "mse.tex").read_text() == (paper / "mse.tex").read_text()
 
     for flags, label in [
         (["--kind=decomposition"], "Squared bias"),
