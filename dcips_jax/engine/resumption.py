@@ -95,8 +95,9 @@ def _saved_manifest(folder: RunFolder, record: RunRecord) -> Manifest | None:
 
     manifest = folder.read_manifest()
     saved = manifest["study"]
-    if saved["command"] == "compare" and "measures" in record.study:
-        saved = {"measures": record.study["measures"]} | saved  # Earlier releases passed over a file's measures.
+    if saved["command"] == "compare" and "keep_estimates" not in manifest and "measures" in record.study:
+        # The releases that wrote no such key passed over the measures of a comparison's study file.
+        saved = {"measures": record.study["measures"]} | saved
     difference = _first_difference(saved, record.study, "study")
     if difference is not None:
         raise InputError(f"{folder.path} holds a different study: {difference}. Choose another folder.")

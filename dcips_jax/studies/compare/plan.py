@@ -30,6 +30,7 @@ from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
 from dcips_jax.studies.montecarlo.sources import first_problem
 from dcips_jax.studies.results.marks import notes_on_ips
+from dcips_jax.studies.results.varied import without_repeats
 from dcips_jax.studies.spec.estimators import resolve_estimators
 from dcips_jax.studies.spec.saved_study import own_digest_name
 from dcips_jax.studies.spec.settings import Setting
@@ -120,7 +121,7 @@ class ComparePlan(Plan):
             warn("not-summed", "The run began without `measures`, so they are null. For them, run it in a new folder.")
         if self.study.preparation is not None:
             inform("fitted-as-given", "An interval takes any model that `prepare` fitted as given.")
-        unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(table))
+        unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(without_repeats(table)))
 
     def check_estimates_can_be_kept(self) -> None:
         study = self.study

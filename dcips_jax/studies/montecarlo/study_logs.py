@@ -63,8 +63,9 @@ class StudyLogs:
             resolve_preparation(prepare)
         except InputError as error:
             raise InputError(
-                "A result that was loaded or unpickled lacks your own code or data, so its logs cannot be drawn again. "
-                "Repeat the original call with the same `out`, which finds its work done, and use that result."
+                "This needs the study's logs, which a loaded or unpickled result cannot draw without your own code or "
+                "data. Repeat the last call that ran into its folder, which finds its work done, and use that result. "
+                'A class that is declared with kind="name" needs no such step.'
             ) from error
 
         saved = self.described["settings"][setting]["environment"]

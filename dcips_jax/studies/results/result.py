@@ -122,14 +122,15 @@ class Result:
             correlation between its estimates and the true values. Each has an `_se`.
 
         Raises:
-            InputError: If two candidates differ in their logged actions or rewards.
+            InputError: If two candidates differ in their logged actions or rewards. Some logs are drawn again
+                to tell, as `log` draws them.
 
         Example:
             >>> import dcips_jax as dc
             >>> study = {"environment": {"kind": "synthetic", "target_exploration": [0.1, 0.5, 0.9]}}
-            >>> result = dc.compare(study, estimators=["snips"], repetitions=200, keep_estimates=True)
-            >>> result.selection(among="target_exploration")["best_rate"].round(1).to_list()
-            [0.8, 1.0]
+            >>> result = dc.compare(study, estimators={"blind": lambda r, w: r.mean()}, keep_estimates=True)
+            >>> result.selection(among="target_exploration")["best_rate"].round(2).to_list()
+            [0.98, 0.33]
         """
         if self.repetitions is None or self._logs is None:
             raise InputError("A selection is made from every log's estimates; run compare with keep_estimates=True.")

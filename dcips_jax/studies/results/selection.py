@@ -69,7 +69,10 @@ def _sets_of_candidates(study: Mapping[str, Json], among: list[str]) -> list[tup
 
     found = [(dict(shared), candidates) for shared, candidates in sets.items() if len(candidates) > 1]
     if not found:
-        raise InputError(f"No two settings differ only in {' and '.join(among)}, so there is nothing to choose among.")
+        raise InputError(
+            f"No two settings differ only in {' and '.join(among)}, so there is nothing to choose among. Give `among` "
+            'the column in which the candidates differ, such as "target_sharpness".'
+        )
     return found
 
 

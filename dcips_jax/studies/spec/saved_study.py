@@ -90,7 +90,7 @@ def rebuild(described: dict[str, Json], folder: RunFolder) -> Setting:
     if kind not in KINDS:
         raise InputError(
             f"{folder.path} was made with your own environment, {kind}. Give the command --import FILE. From "
-            "Python, pass that environment as the study, and this folder as out."
+            "Python, repeat the original call, with this folder as out and as many repetitions as you want."
         )
 
     # A folder does not hold the log that it replays, so that is read again.

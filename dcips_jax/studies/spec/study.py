@@ -122,9 +122,10 @@ class Study:
         """Everything that fixes the value of repetition i, as JSON. The number of repetitions does not."""
         environments = [saved_study.describe(environment) for environment in self.environments]
         settings = [{"labels": each.labels, "environment": environments[each.setting]} for each in self.listing]
+        described = {"command": command, "seed": self.seed, **details, "settings": settings}
         if len(self.listing) > len(self.settings):
-            details[SIMULATED_AS] = [each.setting for each in self.listing]
-        return jsonable({"command": command, "seed": self.seed, **details, "settings": settings})
+            described[SIMULATED_AS] = [each.setting for each in self.listing]
+        return jsonable(described)
 
     def tidy(self, tables: list[pl.DataFrame]) -> pl.DataFrame:
         """Join the settings' tables as they are listed, each led by its labels."""

@@ -215,6 +215,13 @@ def test_an_earlier_folder_extends_with_nulls_and_gains_all_by_keeping(data, tmp
     assert_frame_equal(dc.load(folder).repetitions, fresh.repetitions, rel_tol=1e-3)
 
 
+def test_other_measures_are_another_study(tmp_path):
+    options = {"estimators": [], "repetitions": 20, "out": tmp_path}
+    dc.compare(dc.LinearBandit(), **options)
+    with pytest.raises(dc.InputError, match="measures is left at its default there"):
+        dc.compare(dc.LinearBandit(), measures="mae", **options)
+
+
 def named(*names):
     return lambda rewards, weights: {"estimate": rewards.mean()} | dict.fromkeys(names, jnp.zeros(()))
 

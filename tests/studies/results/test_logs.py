@@ -65,7 +65,7 @@ def test_a_loaded_or_unpickled_result_has_its_logs(tmp_path):
 @pytest.mark.slow
 def test_a_pickle_holds_no_code_and_says_how_to_get_the_logs():
     result = dc.sweep(Tilted(), estimator="ips", repetitions=10, prepare=lambda log: log)
-    with pytest.raises(dc.InputError, match="Repeat the original call"):
+    with pytest.raises(dc.InputError, match="Repeat the last call"):
         pickle.loads(pickle.dumps(result)).log(0)
 
 
