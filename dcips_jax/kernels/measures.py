@@ -27,7 +27,7 @@ from dcips_jax.kernels.problems import GroupSums, LogTruths, problem_count
 from dcips_jax.theory.values import Truth
 
 MAX_QUANTILE_CELLS = 2**14
-PILOT = 256  # Repetitions that place the histogram's bins.
+_PILOT = 256  # Repetitions that place the histogram's bins.
 
 #: The entries of `fixed` that `Measures.sums` reads.
 BINS = ("bin_location", "bin_width", "pilot_quantiles")
@@ -75,6 +75,11 @@ class Measures:
     @property
     def quantiles(self) -> list[str]:
         return [name for name in self.names if _is_quantile(name)]
+
+    @property
+    def pilot_logs(self) -> int:
+        """One log gives the centre of the moments."""
+        return _PILOT if self.quantiles else 1
 
     @property
     def column_names(self) -> list[str]:

@@ -21,14 +21,14 @@ from dcips_jax.kernels.compare import log_buffer, per_log
 from dcips_jax.kernels.compare.per_log import CONSTANTS, STATISTIC_OUTPUTS, Judgement, Wanted
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed, Kept, Sums
-from dcips_jax.kernels.measures import BINS, PILOT, Measures
+from dcips_jax.kernels.measures import BINS, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _JUDGEMENT_SIZE = len(Judgement._fields)
 # No standard error is made from these terms' sums by group.
-_UNGROUPED = ("warned", "failures", "verdicts", "cube", "width_square", "gap_square")
+_UNGROUPED = ("warned", "failures", "verdicts", "width_square", "gap_square")
 _ROUNDING = 1e-6  # Relative, of the true value.
 
 _compiled_measure_sums = compiling.jit(Measures.sums)
@@ -66,10 +66,7 @@ class CompareKernel:
 
     @property
     def pilot_logs(self) -> int:
-        """One short log makes it compile while other settings run. A long one would cost too much."""
-        if self.measures.quantiles:
-            return PILOT
-        return 1 if self.is_buffered else 0
+        return self.measures.pilot_logs
 
     def rows(self, stack: Stack, start: int, stop: int) -> list[np.ndarray]:
         arguments = (stack, self.functions, self._wanted, Quantiles.for_units(self.rounds, self.z), start, stop)
@@ -90,6 +87,9 @@ class CompareKernel:
                 terms |= _lift_terms(judgement, truth)
             sums = {name: by_log.sum(0) for name, by_log in terms.items()}
             sums["crossed"] = terms["square"].T @ terms["square"]  # (estimators, estimators)
+            centred = terms["error"] - fixed["centre"]
+            squares = centred**2
+            sums["centred"] = np.stack([power.sum(0) for power in (centred, squares, squares * centred, squares**2)])
             grouped = {name: term for name, term in terms.items() if name not in _UNGROUPED}
             sums |= truth.group_sums(grouped, is_live=np.full(count, True))
         if self.measures.names:
@@ -108,9 +108,13 @@ class CompareKernel:
         return kept | {name: getattr(_judgement(rows), name).copy() for name in of_logs}
 
     def fixed(self, pilot_rows: np.ndarray, truths: Fixed) -> Fixed:
-        if not self.measures.quantiles:
-            return truths
-        return truths | self.measures.place_bins(self._output(pilot_rows, "estimate"), truths)
+        """The true values, the bins of any quantiles, and the first log's errors, as the centre of the moments."""
+        estimates = self._output(pilot_rows, "estimate")
+        errors = estimates[0] - LogTruths.of(truths, 0, 1).target_value[0]
+        fixed = truths | {"centre": np.nan_to_num(errors, posinf=0, neginf=0)}
+        if self.measures.quantiles:
+            fixed |= self.measures.place_bins(estimates, truths)
+        return fixed
 
     def jumps(self, stack: Stack, rare: RareRounds, fixed: Fixed) -> np.ndarray:
         quantiles = Quantiles.for_units(self.rounds)
@@ -202,7 +206,6 @@ class CompareKernel:
         return {
             "error": error,
             "square": error**2,
-            "cube": error**2 * error,
             "covered": _covers(low, high, target_value, size=target_value),
             "width": high - low,
             "width_square": (high - low) ** 2,

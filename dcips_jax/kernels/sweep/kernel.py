@@ -13,7 +13,7 @@ from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import histograms, loops
 from dcips_jax.kernels.job import Fixed, Kept, Sums
-from dcips_jax.kernels.measures import BINS, PILOT, Measures
+from dcips_jax.kernels.measures import BINS, Measures
 from dcips_jax.kernels.problems import LogTruths
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep.cells import Cells, FunctionCells
@@ -58,7 +58,7 @@ class SweepKernel:
 
     @property
     def pilot_logs(self) -> int:
-        return PILOT if self.measures.quantiles else 1
+        return self.measures.pilot_logs
 
     def rows(self, stack: Stack, start: int, stop: int) -> list[Array]:
         """They are padded with zeros to `capacity`, so that one shape compiles."""

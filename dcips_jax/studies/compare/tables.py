@@ -95,17 +95,19 @@ def _interval_columns(means: _TermMeans, count: int) -> dict[str, np.ndarray]:
 
 def _decomposition_columns(state: Checkpoint, table: pl.DataFrame, truth: Truth, groups: GroupSums | None) -> _Later:
     """The variance and the squared bias. If a normal bias b has the error s, b^2 has sqrt(4 b^2 s^2 + 2 s^4)."""
-    sums = state.sums
-    cubes = sums.get("cube", np.full(table.height, np.nan))
-    powers = np.stack([sums["error"], sums["square"], cubes, np.diag(sums["crossed"])])
-    central = moments.central_moments(powers, state.done, np.asarray(truth.target_value), truth)
-    found = moments.columns_of(central, state.done, truth)
+    bias, bias_error, mse = (table[name].to_numpy() for name in ("bias", "bias_se", "mse"))
+    if "centred" in state.sums:
+        centre = state.fixed["centre"] + truth.target_value
+        central = moments.central_moments(state.sums["centred"], state.done, centre, truth)
+        found = moments.columns_of(central, state.done, truth)
+        variance = found["variance"]
+        variance_error = found["variance_se"]
+    else:
+        variance = state.done * standard_error(mse - bias**2, state.done) ** 2
+        variance_error = None
 
-    bias = table["bias"].to_numpy()
-    bias_error = table["bias_se"].to_numpy()
-    variance_error = found["variance_se"] if "cube" in sums else None
     return {
-        "variance": found["variance"],
+        "variance": variance,
         "variance_se": variance_error if groups is None else groups.variance_error(bias),
         "squared_bias": bias**2,
         "squared_bias_se": bias_error * np.sqrt(4 * bias**2 + 2 * bias_error**2),

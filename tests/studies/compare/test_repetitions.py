@@ -146,6 +146,17 @@ def test_details_are_columns_and_null_where_there_are_none():
     assert compared(keep_estimates=None).repetitions is None
 
 
+def test_a_bias_that_dwarfs_the_spread_leaves_the_variance_sound():
+    def far_off(rewards, weights):
+        return 1e4 + 0.01 * rewards.mean()
+
+    result = compared(dc.LinearBandit(), estimators=[far_off])
+    estimates = result.repetitions.filter(estimator="far_off")["estimate"].to_numpy()
+    variance, error = result.table["variance", "variance_se"].row(1)
+    assert variance == pytest.approx(estimates.var(ddof=1), rel=1e-6)
+    assert error == pytest.approx(stats.sem((estimates - estimates.mean()) ** 2), rel=0.01)
+
+
 def test_an_upper_bound_has_its_gap_above():
     def ceiling(rewards, weights):
         return {"estimate": rewards.mean(), "high": 1.0}
