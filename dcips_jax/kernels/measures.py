@@ -179,6 +179,10 @@ def _is_quantile(name: str) -> bool:
     return _QUANTILE_NAME.fullmatch(name) is not None
 
 
+def is_column_of_measure(column: str) -> bool:
+    return column in _MEANS or _is_quantile(column.removeprefix("error_"))
+
+
 def _column_of(name: str) -> str:
     return f"error_{name}" if _is_quantile(name) else name
 

@@ -168,7 +168,7 @@ def _parts(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
     )
 
     variance = (pl.col("mse") - size**2).clip(0)
-    if "variance" in table.columns:
+    if {"variance", "variance_se"} <= set(table.columns):  # Without an error, it may be a parameter.
         variance = pl.col("variance").cast(float).fill_nan(None).fill_null(variance)
     return {
         "MSE": lines.with_points(table, "mse"),

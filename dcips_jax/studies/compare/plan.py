@@ -118,7 +118,7 @@ class ComparePlan(Plan):
         if failed:
             warn("not-finite", f"{failed} gave NaN or inf on some logs, or an interval of NaN; see `failures`.")
         if any(table[name].has_nulls() for name in self.measures.column_names):
-            warn("not-summed", "The run began without `measures`, so they are null. For them, run it in a new folder.")
+            warn("not-summed", "The run began without `measures`, so they are null; keep_estimates computes them.")
         if self.study.preparation is not None:
             inform("fitted-as-given", "An interval takes any model that `prepare` fitted as given.")
         unreliable.announce(self.length.cap, self.study.has_population, notes_on_ips(without_repeats(table)))

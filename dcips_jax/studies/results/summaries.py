@@ -9,6 +9,7 @@ import polars as pl
 
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.fingerprints import Json
+from dcips_jax.kernels.measures import is_column_of_measure
 from dcips_jax.studies.results import marks
 from dcips_jax.studies.results.varied import without_repeats
 
@@ -198,11 +199,9 @@ def _of_comparison(table: pl.DataFrame) -> Brief:
 
 def further_of_comparison(table: pl.DataFrame) -> list[str]:
     """`gap` if any estimator gives a one-sided bound, and the columns that `measures` added."""
-    if "confidence" not in table.columns:  # An earlier release stored it.
-        return []
-    gap = ["gap"] if table["gap"].is_finite().any() else []
-    later = table.columns[table.columns.index("confidence") :]
-    return gap + [name for name in later if f"{name}_se" in later]
+    has_bound = "gap_se" in table.columns and table["gap"].is_finite().any()
+    asked = [name for name in _measures(table) if is_column_of_measure(name)]
+    return ["gap", *asked] if has_bound else asked
 
 
 def reliability_notes(table: pl.DataFrame) -> list[str]:

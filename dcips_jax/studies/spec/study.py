@@ -230,8 +230,16 @@ def tidy(labels: list[Labels], tables: list[pl.DataFrame]) -> pl.DataFrame:
 
     heights = [setting_table.height for setting_table in tables]
     setting_of_row = np.repeat(np.arange(len(tables), dtype=np.uint32), heights)
-    other_columns = table.drop(label_table.columns, strict=False)
+    other_columns = _with_room_for(label_table.columns, table).drop(label_table.columns, strict=False)
     return label_table[setting_of_row].hstack(other_columns)
+
+
+def _with_room_for(labels: list[str], table: pl.DataFrame) -> pl.DataFrame:
+    """A parameter such as `variance` keeps its name, so a comparison's later column of that name gives way."""
+    if "reliable" not in table.columns:
+        return table
+    later = table.columns[table.columns.index("reliable") + 1 :]
+    return table.rename({name: f"measured_{name}" for name in later if name.removesuffix("_se") in labels})
 
 
 def grid_table(axes: Mapping[str, np.ndarray], columns: Mapping[str, ArrayLike]) -> pl.DataFrame:

@@ -1,7 +1,9 @@
 """Every repetition of a comparison, and the measures that follow from them."""
 
+import dataclasses
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
@@ -155,6 +157,29 @@ def test_a_bias_that_dwarfs_the_spread_leaves_the_variance_sound():
     variance, error = result.table["variance", "variance_se"].row(1)
     assert variance == pytest.approx(estimates.var(ddof=1), rel=1e-6)
     assert error == pytest.approx(stats.sem((estimates - estimates.mean()) ** 2), rel=0.01)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Noisy(dc.Environment):
+    variance: float = 1.0
+
+    def sample(self, key, rounds):
+        return self.variance**0.5 * jax.random.normal(key, (rounds,), jnp.float32), jnp.ones(rounds)
+
+    def true_values(self):
+        return 0.0, 0.0
+
+
+@pytest.mark.slow
+def test_a_parameter_called_variance_is_not_taken_for_the_measure():
+    result = dc.compare({"environment": {"kind": Noisy, "variance": [1, 4]}}, estimators=[], repetitions=1000)
+    table = result.table
+    assert table["variance"].to_list() == [1, 4]
+    assert "variance_se" not in table.columns
+    assert ((table["measured_variance"] - table["variance"] / 300).abs() < 4 * table["measured_variance_se"]).all()
+
+    drawn = dc.plots.decomposition(result).axes[-1].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, table["measured_variance"], rtol=0.01)
 
 
 def test_an_upper_bound_has_its_gap_above():
