@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from dcips_jax.studies.results.ranks import mean_ranks
 from dcips_jax.studies.results.summaries import is_among
 
 NOTE = "Bold: the least, and any that is within two paired standard errors of it."
@@ -98,13 +99,16 @@ def _finite_values(frame: pl.DataFrame, contest: Contest) -> dict[Cell, float]:
 
 
 def _unbeaten(values: dict[Cell, float], estimators: dict[float, str], paired: pl.DataFrame) -> list[Cell]:
-    """`paired` has the columns estimator, versus, difference and error. An unknown error tells nothing apart."""
+    """`paired` has the columns estimator, versus, difference and error. Where an error is unknown, so are the best."""
     if not values:
         return []
 
-    least = estimators[min(values.values())]
-    unbeaten = {least}
-    for name, _, difference, error in paired.filter(versus=least).rows():
-        if np.isfinite(difference) and not difference > _STANDARD_ERRORS * error:
+    rising = np.sort(list(values.values()))
+    ranks = mean_ranks(rising)
+    unbeaten = {estimators[value] for value in rising[ranks == ranks[0]]}
+    for name, _, difference, error in paired.filter(versus=estimators[rising[0]]).rows():
+        if np.isfinite(difference) and np.isnan(error):
+            return []
+        if difference <= _STANDARD_ERRORS * error < np.inf:
             unbeaten.add(name)
     return [cell for cell, value in values.items() if estimators[value] in unbeaten]

@@ -16,12 +16,12 @@ from dcips_jax.fingerprints import Json
 from dcips_jax.kernels.moments import standard_error
 from dcips_jax.kernels.problems import GroupSums
 from dcips_jax.studies.results.logs import Logs
+from dcips_jax.studies.results.ranks import mean_ranks
 from dcips_jax.studies.results.summaries import labels_of
 from dcips_jax.studies.spec.saved_study import restore_labels
 from dcips_jax.studies.spec.settings import Labels
 from dcips_jax.studies.spec.study import tidy
 
-_ROUNDING = 1e-7  # Relative. Values that are this near are tied.
 _REWARD_ROUNDING = 1e-5  # Relative, between two programs that draw one reward in float32.
 
 # So much of each candidate's logs is drawn again, to see that they are the same.
@@ -39,7 +39,7 @@ def selection(
     repetitions: pl.DataFrame, study: Mapping[str, Json], logs: Logs, among: str | Sequence[str]
 ) -> pl.DataFrame:
     """A row for each estimator, in each set of settings that differ only in the columns `among`."""
-    names = [among] if isinstance(among, str) else list(among)
+    names = list(among) if isinstance(among, list | tuple) else [str(among)]
     for name in names:
         check_choice("column to choose among:", name, labels_of(study))
 
@@ -134,8 +134,8 @@ def _measures(by_candidate: list[pl.DataFrame]) -> pl.DataFrame:
 
 def _terms(estimates: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
     """Each log's term of each measure, shaped (logs, estimators). It is NaN where an estimate has failed."""
-    ranks = _mean_ranks(estimates)
-    true_ranks = _mean_ranks(values)
+    ranks = mean_ranks(estimates)
+    true_ranks = mean_ranks(values)
 
     is_picked = ranks == ranks.max(-1, keepdims=True)
     chances = is_picked / is_picked.sum(-1, keepdims=True)
@@ -149,21 +149,6 @@ def _terms(estimates: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
     }
     has_failed = ~np.isfinite(estimates).all(-1)
     return {name: np.where(has_failed, np.nan, term) for name, term in terms.items()}
-
-
-def _mean_ranks(values: np.ndarray) -> np.ndarray:
-    """Along the last axis, from 0. A value ties with the next larger if only rounding parts them."""
-    order = values.argsort(-1)
-    rising = np.take_along_axis(values, order, -1)
-    is_step = np.diff(rising) > _ROUNDING * np.abs(rising[..., 1:])
-    edge = np.ones_like(is_step[..., :1])
-
-    places = np.arange(values.shape[-1])
-    firsts = np.where(np.concatenate([edge, is_step], -1), places, 0)
-    lasts = np.where(np.concatenate([is_step, edge], -1), places, places[-1])
-    first_of_tie = np.maximum.accumulate(firsts, -1)
-    last_of_tie = np.minimum.accumulate(lasts[..., ::-1], -1)[..., ::-1]
-    return np.take_along_axis((first_of_tie + last_of_tie) / 2, order.argsort(-1), -1)
 
 
 def _correlation(ranks: np.ndarray, true_ranks: np.ndarray) -> np.ndarray:

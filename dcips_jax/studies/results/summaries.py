@@ -11,6 +11,7 @@ from dcips_jax.errors import InputError, check_choice
 from dcips_jax.fingerprints import Json
 from dcips_jax.kernels.measures import is_column_of_measure
 from dcips_jax.studies.results import marks
+from dcips_jax.studies.results.ranks import mean_ranks
 from dcips_jax.studies.results.varied import without_repeats
 
 FAIR_SAMPLE_SIZE = 30  # Below this effective sample size, a scenario's coverage is not held against an estimator.
@@ -234,7 +235,8 @@ def ranking(table: pl.DataFrame) -> pl.DataFrame:
     coverage_error = pl.col("coverage_se").filter(is_fair)
 
     flag = {"reliable": pl.col("reliable").all(ignore_nulls=False)} if "reliable" in table.columns else {}
-    ranked = table.with_columns(mean_rank=pl.col("mse").rank().over("scenario"))  # Ties share theirs, and NaN is last.
+    by_scenario = table["mse"].to_numpy().reshape(-1, table["estimator"].n_unique())
+    ranked = table.with_columns(mean_rank=mean_ranks(by_scenario).ravel())
     estimators = ranked.group_by("estimator", maintain_order=True).agg(
         relative_mse=geometric_mean,
         relative_mse_se=geometric_mean * (ratio_error / ratio).mean(),

@@ -123,3 +123,17 @@ def test_twins_tie_and_a_failure_is_last():
     single = dc.compare(dc.LinearBandit(rounds=50), estimators=estimators, measures="mae")
     assert single.summary().columns[-3:] == ["reliable", "mae", "mae_se"]
     assert is_bold(single.to_latex())[:, 2].tolist() == [False, True, True, False]
+
+
+def test_rounding_decides_nothing_and_unknown_errors_give_no_bold():
+    def rounded(rewards, weights):
+        return dc.ips(rewards, weights) * (1 + 1e-12)
+
+    study = {"environment": {"rounds": 50, "target_sharpness": [1, 2]}}
+    result = dc.compare(study, estimators=[rounded], repetitions=200)
+    assert result.summary()["mean_rank"].to_list() == [1.5, 1.5]
+    assert is_bold(result.to_latex(result.summary("mse")))[:, 1:].all()
+    assert is_bold(result.to_latex())[:, 1].all()
+
+    one_log = dc.compare(study, estimators={"cap": capped_at(3)}, repetitions=1)
+    assert "textbf" not in one_log.to_latex() + one_log.to_latex(one_log.summary("mse"))
