@@ -119,21 +119,20 @@ def expand(section: Mapping[str, object], vary: Mapping[str, object], labels: La
 
 def _one_at_a_time(default: Setting, fields: dict[str, Any], factors: dict[str, list[Any]]) -> list[Setting]:
     """A setting for each value of each factor. Those at the default, made of `fields`, share its environment."""
-    usual = {}
-    for field in _given_fields(type(default.environment)):
-        if field.name in factors:
-            usual[field.name] = fields[field.name] if field.name in fields else _default_of(field)
-
     settings = []
     for name, levels in factors.items():
-        for level in levels:
+        level_labels = list(map(_as_plain_label, levels))
+        if any(level_labels.count(label) > 1 for label in level_labels):
+            raise InputError(f"{name} in [vary] lists a value twice, or two of one name: {level_labels}.")
+
+        given = fields.get(name, getattr(type(default.environment), name, dataclasses.MISSING))
+        for level, label in zip(levels, level_labels, strict=True):
             environment = default.environment
-            if not _is_same_value(level, usual[name]):
+            if not any(_is_same_value(level, usual) for usual in (given, getattr(environment, name))):
                 environment = type(environment)(**(fields | {name: level}))
 
-            values = usual | {name: level}
-            labels = default.labels | {VARIED: name} | {factor: _as_label(values[factor]) for factor in factors}
-            settings.append(Setting(labels=labels, environment=environment))
+            of_factors = {factor: _as_plain_label(getattr(environment, factor)) for factor in factors} | {name: label}
+            settings.append(Setting(labels=default.labels | {VARIED: name} | of_factors, environment=environment))
     return settings
 
 
@@ -190,10 +189,6 @@ def _field_values(environment_class: type[Environment], given: Mapping[str, obje
 
 def _given_fields(environment_class: type[Environment]) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(environment_class) if field.init]
-
-
-def _default_of(field: dataclasses.Field) -> object:
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
 
 
 def _is_required(field: dataclasses.Field) -> bool:
@@ -283,3 +278,12 @@ def _as_label(value: object) -> object:
     if isinstance(value, list | tuple) or _holds_arrays(value):
         return json.dumps(identify(value))
     return value
+
+
+def _as_plain_label(value: object) -> object:
+    """The same, but any other object, such as a function, has its name."""
+    label = _as_label(value.item() if isinstance(value, np.generic) else value)
+    if label is None or isinstance(label, int | float | str):
+        return label
+    name = identify(value)
+    return name if isinstance(name, str) else json.dumps(name)

@@ -117,6 +117,20 @@ def test_an_instance_of_ones_own_class_is_a_default():
     assert [each.setting for each in resolved.listing] == [0, 1, 1, 2]
 
 
+def test_a_default_that_the_class_works_out_is_known():
+    resolved = resolve({"vary": {"actions": [4, 8], "rounds": [300, 100]}})
+    assert [(each.setting, each.labels["actions"]) for each in resolved.listing] == [(0, 4), (1, 8), (1, 8), (2, 8)]
+
+
+@pytest.mark.slow
+def test_functions_are_labelled_by_their_names(tmp_path):
+    study = {"environment": Bent(), "vary": {"bend": [jnp.tanh, jnp.sin], "scale": [1, 2]}}
+    result = dc.compare(study, estimators=[], repetitions=20, out=tmp_path)
+    assert [name.rpartition(".")[2] for name in result.table["bend"]] == ["tanh", "sin", "tanh", "tanh"]
+    assert result.study["simulated_as"] == [0, 1, 0, 2]
+    assert "sin" in result.to_latex(result.summary("mse"))
+
+
 @pytest.mark.parametrize(
     ("study", "message"),
     [
@@ -124,6 +138,7 @@ def test_an_instance_of_ones_own_class_is_a_default():
         ({"vary": ["rounds"]}, r"\[vary\] must be a section"),
         ({"vary": {"rounds": []}}, "rounds is"),
         ({"vary": {"rounds": [5, 5]}}, "lists a value twice"),
+        ({"environment": Bent(), "vary": {"bend": [lambda x: x, lambda x: -x]}}, "two of one name"),
         ({"vary": {"rounds": [5, 6]}, "environment": {"rounds": [7, 8]}}, "one value, the default"),
         ({"vary": {"rounds": list(range(1, 10_002))}}, "the limit is 10,000"),
     ],
