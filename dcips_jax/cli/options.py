@@ -72,7 +72,7 @@ Prepare = Annotated[
 Out = Annotated[Path | None, Option(metavar="DIR", help="A run folder to save to, resume from or extend.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result: PNG, PDF or SVG.", callback=picture)]
 Paper = Annotated[
-    Path | None, Option(metavar="DIR", help="Write a paper's two figures and two LaTeX tables into this folder.")
+    Path | None, Option(metavar="DIR", file_okay=False, help="Write a paper's two figures and two LaTeX tables here.")
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 ChunkSize = Annotated[int | None, Option(help="Repetitions in a unit of work; the result is the same.")]

@@ -6,7 +6,7 @@
 | `checkpoints/` | For each setting, its newest checkpoint and the one before |
 | `arrays/` | The long arrays that the study names by checksum |
 | `table.*`, `pairs.*` | The results, as Parquet for this package and as CSV for people |
-| `repetitions.parquet`, `estimates.npy` | What a comparison, or a sweep, has kept of every repetition |
+| `kept/` | Every repetition's estimates: `repetitions.parquet` of a comparison, `estimates.npy` of a sweep |
 """
 
 import contextlib
@@ -31,6 +31,8 @@ from dcips_jax.tables.write import InUseError, csv_pieces, delete, replacing, wr
 FORMAT = 2
 
 _FIRST_REVISION = 1
+_REPETITIONS = "kept/repetitions"
+_ESTIMATES = "kept/estimates.npy"
 
 
 class RunRecord(NamedTuple):
@@ -123,19 +125,26 @@ class RunFolder(NamedTuple):
                 self._write_csv(name, table)
 
     def write_kept(self, kept: KeptEstimates) -> None:
+        """If nothing is kept, the files of a shorter run go, since they no longer belong to the table."""
         with self.writing():
+            if kept.count_estimates():
+                (self.path / "kept").mkdir(exist_ok=True)
+
             if kept.repetitions is not None:
-                self._write_parquet("repetitions", kept.repetitions)
-            if kept.estimates is not None:
-                with replacing(self.path / "estimates.npy") as file:
+                self._write_parquet(_REPETITIONS, kept.repetitions)
+            elif kept.estimates is not None:
+                with replacing(self.path / _ESTIMATES) as file:
                     np.save(file, kept.estimates)
+            else:
+                delete(self.path / f"{_REPETITIONS}.parquet")
+                delete(self.path / _ESTIMATES)
 
     def read_kept(self, command: str) -> KeptEstimates | None:
         """What `write_kept` wrote, or None if that is missing or damaged."""
         with contextlib.suppress(InputError, OSError, ValueError, EOFError):
             if command == "compare":
-                return KeptEstimates(repetitions=self.read_table("repetitions"))
-            return KeptEstimates(estimates=np.load(self.path / "estimates.npy"))
+                return KeptEstimates(repetitions=self.read_table(_REPETITIONS))
+            return KeptEstimates(estimates=np.load(self.path / _ESTIMATES))
         return None
 
     def read_checkpoint(self, setting: int, quiet: bool = False) -> Checkpoint | None:

@@ -43,14 +43,15 @@ def test_a_folder_that_outgrows_the_limit_goes_on_without_them(tmp_path, monkeyp
     swept(20, out=tmp_path, keep_estimates=True)
     assert swept(30, out=tmp_path).estimates is dc.load(tmp_path).estimates is None
     assert "keeps no further estimates" in caplog.text
+    assert not list(tmp_path.glob("kept/*"))
 
 
 @pytest.mark.parametrize("content", [None, b"", b"\x93NUMPY", b"text"])
 def test_the_table_opens_without_their_file_and_a_resumption_writes_it(content, tmp_path, caplog, cli):
     expected = swept(20, out=tmp_path, keep_estimates=True).estimates
-    (tmp_path / "estimates.npy").unlink()
+    (tmp_path / "kept" / "estimates.npy").unlink()
     if content is not None:
-        (tmp_path / "estimates.npy").write_bytes(content)
+        (tmp_path / "kept" / "estimates.npy").write_bytes(content)
 
     assert dc.load(tmp_path).estimates is None
     assert "lacks the kept estimates" in caplog.text
