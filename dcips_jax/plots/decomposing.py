@@ -167,13 +167,15 @@ def _parts(table: pl.DataFrame) -> dict[str, pl.DataFrame]:
         (size < CLEAR_STANDARD_ERRORS * error).fill_null(False).alias(lines.IS_FAINT),
     )
 
+    is_a_parameter = "variance" in table.columns and "variance_se" not in table.columns
+    name = "measured_variance" if is_a_parameter else "variance"
     variance = (pl.col("mse") - size**2).clip(0)
-    if {"variance", "variance_se"} <= set(table.columns):  # Without an error, it may be a parameter.
-        variance = pl.col("variance").cast(float).fill_nan(None).fill_null(variance)
+    if name in table.columns:
+        variance = pl.col(name).cast(float).fill_nan(None).fill_null(variance)
     return {
         "MSE": lines.with_points(table, "mse"),
         "Squared bias": squared_bias,
-        "Variance": lines.with_points(table.with_columns(variance=variance), "variance"),
+        "Variance": lines.with_points(table.with_columns(variance.alias(name)), name),
     }
 
 

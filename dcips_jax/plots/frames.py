@@ -4,11 +4,15 @@ import polars as pl
 from polars import selectors
 
 from dcips_jax.errors import InputError
+from dcips_jax.inference.student import USUAL_CONFIDENCE
 from dcips_jax.studies.results.result import Result
 from dcips_jax.tables.conversion import as_polars
 
 #: The nominal level of each row's intervals. A table of an earlier release does not give it.
-CONFIDENCE = pl.coalesce(selectors.by_name("confidence", require_all=False) & selectors.float(), 0.95).fill_nan(0.95)
+CONFIDENCE = pl.coalesce(
+    *(selectors.by_name(name, require_all=False) & selectors.float() for name in ("measured_confidence", "confidence")),
+    USUAL_CONFIDENCE,
+).fill_nan(USUAL_CONFIDENCE)
 
 
 def as_frame(given: object, *columns: str) -> pl.DataFrame:

@@ -43,7 +43,7 @@ def damaged(manifest, path, value):
 
 def resume_but_for_simulating(folder, command):
     plan = (SweepPlan if command == "sweep" else ComparePlan).of(resolve(folder))
-    with lock_folder(folder, record_of(plan), on_cluster=False):
+    with lock_folder(folder, record_of(plan, keeps=False), on_cluster=False):
         pass
 
 
