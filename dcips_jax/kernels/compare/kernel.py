@@ -27,6 +27,7 @@ from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _JUDGEMENT_SIZE = len(Judgement._fields)
+
 # No standard error is made from these terms' sums by group.
 _UNGROUPED = ("warned", "failures", "verdicts", "width_square", "gap_square")
 _ROUNDING = 1e-6  # Relative, of the true value.
@@ -178,8 +179,8 @@ class CompareKernel:
     def _estimates(self, rows: np.ndarray) -> list[np.ndarray]:
         """The values, and the low and the high ends. A built-in function's normal interval is stretched from 95%."""
         value, low, high = (self._output(rows, name) for name in ESTIMATE_KEYS)
-        is_stretched = ~self._is_statistic & [not each.is_own for each in self.estimators]
         if self.z != Z_95:
+            is_stretched = [not (each.is_own or each.is_made_of_means) for each in self.estimators]
             low = np.where(is_stretched, stretched(value, low, self.z), low)
             high = np.where(is_stretched, stretched(value, high, self.z), high)
         return [value, low, high]
