@@ -218,10 +218,10 @@ def _rank_estimators(table: pl.DataFrame, which: str) -> None:
     headings = {
         "estimator": "estimator",
         "relative_mse": "geometric mean",
-        "mean_rank": "mean rank",
         "least_coverage": "coverage*",
         "worst_relative_mse": "worst",
         "worst_scenario": "worst in",
+        "mean_rank": "mean rank",
     }
     headings |= {name: name for name in _flag(table)}
     print(f"MSE relative to IPS, {which} scenarios ({table['scenario'].n_unique()})")
