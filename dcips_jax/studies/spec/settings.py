@@ -122,25 +122,35 @@ def _one_at_a_time(default: Setting, fields: dict[str, Any], factors: dict[str, 
     settings = []
     for name, levels in factors.items():
         level_labels = list(map(_as_plain_label, levels))
-        if any(level_labels.count(label) > 1 for label in level_labels):
+        if len(set(level_labels)) < len(level_labels):
             raise InputError(f"{name} in [vary] lists a value twice, or two of one name: {level_labels}.")
 
-        given = fields.get(name, getattr(type(default.environment), name, dataclasses.MISSING))
         for level, label in zip(levels, level_labels, strict=True):
             environment = default.environment
-            if not any(_is_same_value(level, usual) for usual in (given, getattr(environment, name))):
+            if not _is_default(level, name, default.environment, fields):
                 environment = type(environment)(**(fields | {name: level}))
 
-            of_factors = {factor: _as_plain_label(getattr(environment, factor)) for factor in factors} | {name: label}
-            settings.append(Setting(labels=default.labels | {VARIED: name} | of_factors, environment=environment))
+            labels = default.labels | {VARIED: name}
+            for factor in factors:
+                labels[factor] = label if factor == name else _as_plain_label(getattr(environment, factor))
+            settings.append(Setting(labels=labels, environment=environment))
     return settings
 
 
-def _is_same_value(first: object, second: object) -> bool:
-    """Numbers, text and arrays are compared by value. Any other object, such as a function, is only itself."""
-    first_leaves = jax.tree.leaves(in_plain_python(first))
-    are_plain = all(isinstance(leaf, int | float | str) for leaf in first_leaves)
-    return first is second or (are_plain and in_plain_python(first) == in_plain_python(second))
+def _is_default(level: object, name: str, environment: Environment, fields: dict[str, Any]) -> bool:
+    """Whether it is what the environment was given, or what it made of that, as `actions` of None becomes 8.
+
+    Numbers, text and arrays are compared by value. Any other object, such as a function, is only itself.
+    """
+    given = fields.get(name, getattr(type(environment), name, dataclasses.MISSING))
+    defaults = (given, getattr(environment, name))
+    if any(level is default for default in defaults):
+        return True
+
+    plain = in_plain_python(level)
+    if not all(isinstance(leaf, int | float | str) for leaf in jax.tree.leaves(plain)):
+        return False
+    return any(plain == in_plain_python(default) for default in defaults)
 
 
 def section_of(environment: Environment) -> dict[str, object]:
