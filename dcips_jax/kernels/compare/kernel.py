@@ -127,7 +127,7 @@ class CompareKernel:
         else:
             values = Partial(per_log.built_in_values, self._wanted, quantiles)
             parts.append(planting.jumps_on_first_log(values, stack.first, rare))
-        return self._in_table_order(np.concatenate(parts, axis=1))
+        return np.concatenate(parts, axis=1)[:, self._table_order]
 
     def own_digests(self, sampler: Sampler) -> list[str | None]:
         return [pin_function(each.value, sampler).digest for each in self.functions if each.value.is_own]
@@ -154,10 +154,11 @@ class CompareKernel:
         statistics = tuple(each.call for each in self.estimators if each.is_made_of_means)
         return Wanted(statistics=statistics, lift=self.with_lift)
 
-    def _in_table_order(self, computed: np.ndarray) -> np.ndarray:
-        """Reorder the second axis, which has the functions before the statistics."""
+    @property
+    def _table_order(self) -> np.ndarray:
+        """Where each of the table's estimators is computed, with the functions before the statistics."""
         computed_order = np.argsort(self._is_statistic, kind="stable")
-        return computed[:, np.argsort(computed_order)]
+        return np.argsort(computed_order)
 
     @property
     def _row_size(self) -> int:
@@ -165,15 +166,16 @@ class CompareKernel:
 
     @functools.cached_property
     def _places(self) -> list[dict[str, int]]:
-        """Where a row has each output of each estimator, with the functions before the statistics."""
+        """Where a row has each output of each estimator, in the table's order. A row has the functions first."""
         outputs = [(*ESTIMATE_KEYS, *names) for names in self.details]
         outputs += [STATISTIC_OUTPUTS] * len(self._wanted.statistics)
         places = itertools.count()
-        return [{name: next(places) for name in names} for names in outputs]
+        as_computed = [{name: next(places) for name in names} for names in outputs]
+        return [as_computed[index] for index in self._table_order]
 
     def _output(self, rows: np.ndarray, name: str) -> np.ndarray:
         """One of the outputs, shaped (logs, estimators). It is NaN for an estimator that lacks it."""
-        places = self._in_table_order(np.array([[each.get(name, -1) for each in self._places]]))[0]
+        places = np.array([each.get(name, -1) for each in self._places])
         return np.where(places >= 0, rows[:, places], np.nan)
 
     def _estimates(self, rows: np.ndarray) -> list[np.ndarray]:
