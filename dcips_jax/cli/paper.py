@@ -40,7 +40,8 @@ def _scaled_mse(result: "Result") -> pl.DataFrame:
     mse = result.table["mse"].to_numpy()
     positive = mse[np.isfinite(mse) & (mse > 0)]
     power = -math.floor(np.log10(np.median(positive))) if len(positive) else 0
+    scale = 10 ** min(max(power, 0), MOST_POWER)
 
     wide = result.summary("mse")
     columns = [name + ending for name in result.table["estimator"].unique() for ending in ("", "_se")]
-    return wide.with_columns(wide[name] * 10 ** min(max(power, 0), MOST_POWER) for name in columns)
+    return wide.with_columns(wide[name] * scale for name in columns)

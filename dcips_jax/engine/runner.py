@@ -78,26 +78,26 @@ class Runner:
     def resume(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Return a setting's run, from wherever its checkpoint stands.
 
-        Its saved repetitions are computed again if it needs a more precise true value than it had, or their estimates.
+        Its saved repetitions are computed again if it needs a more precise true value than it had, or if it keeps
+        estimates and has none of theirs.
         """
         run = self._as_saved(setting, job, goal)
-        (fixed,) = job.fixed
         if self.folder is None:
             return run
 
         done = run.state.done
-        if saved_truth.is_outgrown(run.state.fixed, fixed):
+        if saved_truth.is_outgrown(run.state.fixed, job.fixed[0]):
             reason = "A longer run needs a more precise true value"
+            run.job = job  # It has today's true value, in place of the saved one.
         elif job.keeps and done and not run.state.kept:
             reason = "The run began without keep_estimates"
-            job = run.job
         else:
             return run
 
         inform("recomputing", f"{reason}, so {done:,} repetitions are run again.")
-        state = self._computed(job, done, run.state.fixed | job.fixed[0])
-        self.folder.files.replace_checkpoint(setting, state)
-        return dataclasses.replace(run, job=job, state=state)
+        run.state = self._computed(run.job, done, run.state.fixed | run.job.fixed[0])
+        self.folder.files.replace_checkpoint(setting, run.state)
+        return run
 
     def _as_saved(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Saved sums are measured from the arrays that were fixed when they began, so the job takes those over."""

@@ -56,9 +56,12 @@ def load(folder: str | os.PathLike[str], *, unfinished: bool = False) -> Result:
     manifest = run.read_manifest()
     warn_of_earlier_definitions(run, manifest)
 
-    finished = is_finished(run, manifest)
-    result = _from_checkpoints(run, manifest) if unfinished and not finished else stored_result(run, manifest)
-    if not unfinished and not finished:
+    if is_finished(run, manifest):
+        result = stored_result(run, manifest)
+    elif unfinished:
+        result = _from_checkpoints(run, manifest)
+    else:
+        result = stored_result(run, manifest)
         warn(
             "unfinished",
             f"{folder} has a table of {result.table['repetitions'][0]:,} repetitions; its extension to "

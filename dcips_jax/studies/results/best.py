@@ -34,7 +34,7 @@ class Origin(NamedTuple):
     """A column of the table, and the power of ten that it has been multiplied by."""
 
     measure: str
-    factor: int
+    scale: int
 
 
 def origin_of(columns: pl.DataFrame, table: pl.DataFrame) -> Origin | None:
@@ -52,7 +52,7 @@ def of_each_scenario(
     """The best cells of each contest whose values are all of one scenario."""
     owners: dict[float, dict[str, str]] = collections.defaultdict(dict)  # By value, and then by scenario.
     for scenario, estimator, value in table.select("scenario", "estimator", origin.measure).rows():
-        owners[value * origin.factor][scenario] = estimator
+        owners[value * origin.scale][scenario] = estimator
     pairs_of = pairs.partition_by("scenario", as_dict=True)
 
     best = []

@@ -67,7 +67,7 @@ def _read_columns(
         return named, measure_by_estimator(table, frame.select(named)), []
 
     rows = [[Cell(name, row) for name in columns] for row in range(frame.height)]
-    measure = origin.measure if origin.factor == 1 else f"{origin.measure} times {origin.factor:,}"
+    measure = origin.measure if origin.scale == 1 else f"{origin.measure} times {origin.scale:,}"
     return columns, measure, best.of_each_scenario(frame, rows, origin, table, pairs)
 
 
@@ -76,8 +76,10 @@ def _best_rows(
 ) -> list[Cell]:
     """Of a frame with a row for each estimator, in one setting or in several."""
     labels = [name for name in labels if name in frame.columns]
-    if not labels and "mean_rank" in summary.columns and _is_from(summary, frame):
-        return best.over_scenarios(frame, summary, without_repeats(table), pairs)
+    distinct = without_repeats(table)
+    has_geometric_means = distinct["scenario"].n_unique() > 1 and _is_from(summary, frame)
+    if has_geometric_means and not labels:
+        return best.over_scenarios(frame, summary, distinct, pairs)
 
     rows = frame.select("estimator", *labels).with_row_index("_row")
     by_setting = rows.partition_by(labels) if labels else [rows]
