@@ -30,6 +30,7 @@ class Draw(NamedTuple):
     rounding: Array | None = None  # How far rounding alone can have moved each weight.
     actions: Array | None = None  # The logged action's index, int32, below `Simulator.action_count()`.
     whole: Log | None = None  # In the shapes that users see. Its rewards and weights are from before any flaw.
+    key: Array | None = None  # Two words, for an estimator's own random numbers. Only a `Sampler.log` has them.
 
 
 class Population(NamedTuple):

@@ -39,6 +39,7 @@ CHECK_STREAM = 5
 # These are folded into a block's key. They are far from any counter that an environment uses.
 _FLAW_KEY = np.uint32(2**32 - 1)
 _USER_KEY = np.uint32(2**32 - 2)
+_ESTIMATOR_KEY = np.uint32(2**32 - 1)  # This one is folded into a log's key, and is beyond any block's number.
 
 
 def stream_key(seed: int, stream: int) -> np.ndarray:
@@ -115,6 +116,7 @@ class Sampler:
     kind_name: str = dataclasses.field(default="", metadata=pytrees.STATIC)  # The environment's, for messages.
     preparation: Pinned | None = None  # Of a function from a whole `Draw` to another. Only `log` applies it.
     problems: ProblemStack | None = None  # If it has many. Its other fields are then those of the first.
+    has_keys: bool = dataclasses.field(default=False, metadata=pytrees.STATIC)  # Whether its logs have `Draw.key`.
 
     @classmethod
     def of(cls, environment: Environment, seed: int, whole: bool = False) -> Self:
@@ -195,7 +197,12 @@ class Sampler:
             return self._of_problem(repetition).log(repetition)
 
         log = self._joined_blocks(repetition)
-        return log if self.preparation is None else self.preparation.value(log)
+        if self.preparation is not None:
+            log = self.preparation.value(log)
+        if self.has_keys:
+            log_key = threefry.fold_in(self.key, repetition)
+            log = log._replace(key=threefry.fold_in(log_key, _ESTIMATOR_KEY))
+        return log
 
     def _joined_blocks(self, repetition: Array) -> Draw:
         if self.blocks == 1:
@@ -209,7 +216,8 @@ class Sampler:
 
     def shape(self) -> Draw:
         """The shapes of a block's arrays, or of a whole log's if that is prepared."""
-        first_problem = dataclasses.replace(self, problems=None)  # The cache would keep the others' arrays alive.
+        # The cache would keep the other problems' arrays alive.
+        first_problem = dataclasses.replace(self, problems=None, has_keys=False)
         with numerics.fixed_numerics():
             return _block_shapes(pin_by_form(first_problem))
 

@@ -27,6 +27,9 @@ Function = Callable[..., Array | float | Sequence[Array | float] | Mapping[str, 
 #: The keys of such a dict that are no details.
 ESTIMATE_KEYS = ("estimate", "low", "high")
 
+#: A parameter of this name that has no other value is given a fresh random key for each log.
+KEY = "key"
+
 NO_INTERVAL = float("nan")  # Test for it with `is`, which tells it from a NaN that an estimator returns.
 
 _MARK = "_takes_log"  # An attribute, which `functools.wraps` and `jax.jit` copy to their wrappers.
@@ -72,8 +75,9 @@ def is_of_log(function: object) -> bool:
 
 
 class Signature(NamedTuple):
-    required: list[str]
+    required: list[str]  # `KEY` is not among them, since a study can give it.
     known: list[str] | None  # None if it takes any keyword, or cannot be inspected.
+    asks_for_key: bool = False
 
 
 def parameters_of(function: Callable[..., object]) -> Signature:
@@ -86,10 +90,13 @@ def parameters_of(function: Callable[..., object]) -> Signature:
     log_arguments = 1 if is_of_log(function) else 2
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
     named = [parameter for parameter in listed[log_arguments:] if parameter.kind not in variadic]
-    required = [parameter.name for parameter in named if parameter.default is parameter.empty]
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in listed):
-        return Signature(required=required, known=None)
-    return Signature(required=required, known=[parameter.name for parameter in named])
+    without_default = [parameter.name for parameter in named if parameter.default is parameter.empty]
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in listed)
+    return Signature(
+        required=[name for name in without_default if name != KEY],
+        known=None if takes_any else [parameter.name for parameter in named],
+        asks_for_key=KEY in without_default,
+    )
 
 
 def check_arguments(function: Callable[..., object]) -> None:

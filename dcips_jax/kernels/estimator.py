@@ -12,11 +12,12 @@ from jax import Array
 
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import PyTree
+from dcips_jax.environments.draws import as_key
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import catalog, estimating, functions, pure
 from dcips_jax.estimators.definition import Given
-from dcips_jax.estimators.functions import NO_INTERVAL, Signature
+from dcips_jax.estimators.functions import KEY, NO_INTERVAL, Signature
 from dcips_jax.estimators.parameters import Parameter
 from dcips_jax.fingerprints import Json, identify, traced_afresh, unique_id
 from dcips_jax.inference.intervals import Estimate
@@ -190,7 +191,13 @@ def _own_result(function: Callable[..., PyTree], label: str, log: Draw, paramete
         return functions.result_of(function, log_forms.as_users_see(log), **parameters)
     except TypeError as error:
         # The signature is consulted only now, since a decorator may supply what it seems to require.
-        for keyword in functions.parameters_of(function).required:
+        signature = functions.parameters_of(function)
+        for keyword in signature.required:
             if keyword not in parameters and repr(keyword) in str(error):
                 raise InputError(f"{label} needs {keyword}; give it, as with functools.partial.") from error
-        raise
+        lacks_key = signature.asks_for_key and KEY not in parameters and repr(KEY) in str(error)
+        if not lacks_key:
+            raise
+
+    assert log.key is not None
+    return _own_result(function, label, log, {**parameters, KEY: as_key(log.key)})

@@ -1,6 +1,7 @@
 """One simulated log, in the forms that estimators take."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -63,4 +64,13 @@ def blank_log(sampler: Sampler) -> Draw:
     def lengthen(block: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((sampler.rounds, *block.shape[1:]), block.dtype)
 
-    return jax.tree.map(lengthen, sampler.shape())
+    blank = jax.tree.map(lengthen, sampler.shape())
+    if sampler.has_keys:
+        return blank._replace(key=jax.ShapeDtypeStruct((2,), jnp.uint32))
+    return blank
+
+
+def map_rounds(function: Callable[..., Array], log: Draw, *others: Draw) -> Draw:
+    """`jax.tree.map` over the arrays that have an entry for each round. The users and the key stay as they are."""
+    columns = [each._replace(units=None, key=None) for each in (log, *others)]
+    return jax.tree.map(function, *columns)._replace(units=log.units, key=log.key)

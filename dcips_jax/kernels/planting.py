@@ -18,6 +18,7 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.estimators.whole_log import Log, of_logged_actions
 from dcips_jax.inference.arithmetic import ratio
+from dcips_jax.kernels import log_forms
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _KINDS_AT_ONCE = 16
@@ -43,13 +44,13 @@ def _with_round(log: Draw, rewards: Array, weights: Array, is_planted: Array) ->
         is_replaced = is_planted.reshape(-1, *[1] * (column.ndim - 1))
         return xp.where(is_replaced, entry[None].astype(column.dtype), column)
 
-    alone = jax.tree.map(lambda column: column[model], log._replace(units=None))
+    alone = log_forms.map_rounds(lambda column: column[model], log)
     alone = alone._replace(rewards=rewards, weights=weights)
     if alone.present is not None:
         alone = alone._replace(present=xp.ones_like(alone.present))
     if alone.whole is not None:
         alone = alone._replace(whole=_with_weights(alone.whole, alone.weights))
-    return jax.tree.map(put, log._replace(units=None), alone)._replace(units=log.units)
+    return log_forms.map_rounds(put, log, alone)
 
 
 def _with_weights(one_round: Log, weights: Array) -> Log:

@@ -13,6 +13,7 @@ from dcips_jax.environments.built_in import steering_values
 from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.streams import LOG_STREAM, Sampler
 from dcips_jax.errors import check_integer
+from dcips_jax.studies.montecarlo.samplers import with_keys_for
 from dcips_jax.studies.spec.estimators import Spelling, resolve_estimator
 
 _MAX_REPETITIONS = 2**31 - 1
@@ -30,7 +31,7 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
         environment: What draws the logs, each of `environment.rounds` rounds.
         estimator: As for `sweep`. A function of your own may return any pytree here. It takes
             `(rewards, weights)`, both shaped (rounds,), or (rounds, positions) for lists. If it is marked with
-            `takes_log`, it takes a `Log`.
+            `takes_log`, it takes a `Log`. A parameter `key` with no other value is a fresh key for each log.
         repetitions: The number of logs.
 
     Returns:
@@ -50,6 +51,7 @@ def simulate(key: Array, environment: Environment, estimator: Spelling, repetiti
 
     sampler = Sampler.of(environment, seed=0, whole=resolved.needs_whole_log)
     sampler = dataclasses.replace(sampler, key=threefry.fold_in(words, LOG_STREAM))
+    sampler = with_keys_for([resolved], sampler)
     steering = steering_values(environment)
 
     def estimate(repetition: Array) -> PyTree:

@@ -1,5 +1,6 @@
 """The logs that a study draws for its estimators, checked against what those need."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Sequence
 
 from dcips_jax.backend import numerics, pruning
@@ -22,7 +23,13 @@ def need_whole_logs(study: Study, estimators: Collection[Estimator]) -> bool:
 
 def sampler_for(study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Sampler:
     """The sampler of the logs that the estimators see, in a setting of one problem."""
-    return prepared(study, setting.sampler(study.seed, stream, whole=need_whole_logs(study, estimators)))
+    sampler = setting.sampler(study.seed, stream, whole=need_whole_logs(study, estimators))
+    return with_keys_for(estimators, prepared(study, sampler))
+
+
+def with_keys_for(estimators: Collection[Estimator], sampler: Sampler) -> Sampler:
+    """Logs have keys only if an estimator asks for one, so that the digests of all other code stay as they are."""
+    return dataclasses.replace(sampler, has_keys=any(each.signature.asks_for_key for each in estimators))
 
 
 def prepared(study: Study, sampler: Sampler) -> Sampler:

@@ -44,7 +44,8 @@ class Source:
 
     @classmethod
     def of(cls, study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Self:
-        return cls.of_logs(study, setting, samplers.need_whole_logs(study, estimators), stream)
+        source = cls.of_logs(study, setting, samplers.need_whole_logs(study, estimators), stream)
+        return dataclasses.replace(source, sampler=samplers.with_keys_for(estimators, source.sampler))
 
     @classmethod
     def of_logs(cls, study: Study, setting: Setting, whole: bool, stream: int = LOG_STREAM) -> Self:

@@ -145,7 +145,7 @@ def check_start(start: object) -> dict[str, float]:
 
 def _check_parameters(estimator: Estimator, first_values: Mapping[str, float]) -> None:
     """Check that there is a value for all that the estimator needs, and for nothing that it does not take."""
-    required, accepted = estimator.signature
+    required, accepted, _ = estimator.signature
 
     if not first_values or any(name not in first_values for name in required):
         example = dict.fromkeys(_names_for_example(required, accepted), 0.5)
