@@ -8,9 +8,9 @@ from dcips_jax.grids import Grid
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.studies.results.result import Result
+from dcips_jax.studies.spec.axes import parse_axes
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Seed, StudySource, grid_table, resolve
-from dcips_jax.studies.sweep.axes import parse_axes
 from dcips_jax.theory.moments import grid_moments
 from dcips_jax.theory.values import Sample
 

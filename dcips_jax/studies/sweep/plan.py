@@ -21,10 +21,10 @@ from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator
 from dcips_jax.studies.montecarlo.plan import Length, Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
+from dcips_jax.studies.spec.axes import parse_axes
 from dcips_jax.studies.spec.estimators import resolve_estimator
 from dcips_jax.studies.spec.saved_study import own_digest_name
 from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Study
-from dcips_jax.studies.sweep.axes import parse_axes
 from dcips_jax.studies.sweep.tables import kept_estimates, sweep_tables
 
 MAX_KEPT_ESTIMATES = 2**27
