@@ -4,9 +4,6 @@ Each log gives one row of numbers, from which its estimate in every cell of the 
 """
 
 import dataclasses
-import functools
-import itertools
-import math
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,26 +12,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from dcips_jax.backend import batching
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.errors import InputError
 from dcips_jax.estimators.clipping import grid_sums
+from dcips_jax.estimators.definition import Given
 from dcips_jax.fingerprints import Pinned, pin
 from dcips_jax.inference.intervals import Estimate
 from dcips_jax.kernels import log_forms, loops, moments, planting
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.kernels.grid import Axes, TracedGrid, with_most_traced
 from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 Table = TypeVar("Table", Array, np.ndarray)  # It has a row for each log.
-Axes = dict[str, np.ndarray]  # The values of each parameter, by its keyword.
-Combination = tuple[tuple[str, object], ...]  # A value for each of some parameters.
-
-_MOST_UNTRACED = 256  # Combinations that each compile code of their own.
-
-# Cells read their log from the processor's cache, so a batch of cells can be this many times a batch of new logs.
-_CELLS_PER_DRAW = 8
 
 
 class ClipCells(NamedTuple):
@@ -102,18 +92,15 @@ class ClipCells(NamedTuple):
 class FunctionCells:
     """The grid of any other estimator. A log's row is its estimate in every cell.
 
-    One compiled function serves all the values of a traced axis. Each combination of the other axes, such as those
-    that hold text, is compiled by itself. The methods that `ClipCells` has too are explained there.
+    The methods that `ClipCells` has too are explained there.
     """
 
     estimator: Pinned
-    traced: dict[str, np.ndarray]  # Each has an entry for every combination of the traced axes.
-    untraced: tuple[Combination, ...] = dataclasses.field(metadata={"static": True})
-    order: np.ndarray  # Where each cell of the grid is, among the (untraced, traced) combinations.
+    grid: TracedGrid
 
     @property
     def width(self) -> int:
-        return len(self.order)
+        return len(self.grid.order)
 
     def rows(self, stack: Stack, start: Array, stop: Array, count: int, with_reward: bool) -> Array:
         def row(log: Draw) -> Array:
@@ -135,7 +122,8 @@ class FunctionCells:
         return planting.jumps_on_first_log(Partial(FunctionCells.row, self), sampler, rare)
 
     def without_code(self) -> "FunctionCells":
-        return FunctionCells(estimator=Pinned(None, key=None), traced={}, untraced=(), order=self.order)
+        grid = TracedGrid(traced={}, untraced=(), order=self.grid.order)
+        return FunctionCells(estimator=Pinned(None, key=None), grid=grid)
 
     def sums(self, centred: Array) -> dict[str, Array]:
         return {"powers": moments.powers(centred)}
@@ -147,81 +135,22 @@ class FunctionCells:
         return dataclasses.replace(self, estimator=estimator)
 
     def in_middle_cell(self, log: Draw) -> Estimate:
-        """The estimate and its interval in the middle cell, where no parameter is at an extreme."""
-        combination = self.untraced[len(self.untraced) // 2]
-        parameters = self._parameters(combination, self._traced_count // 2, log)
-        return self.estimator.value.estimate(log, parameters)
-
-    @property
-    def _traced_count(self) -> int:
-        return len(self.order) // len(self.untraced)
-
-    def _parameters(self, combination: Combination, index: Array | int, log: Draw) -> dict[str, object]:
-        """One cell's parameters: an untraced combination, and the traced one at `index`, in the log's precision."""
-        parameters = dict(combination)
-        for name, axis in self.traced.items():
-            value = jnp.asarray(axis)[index]
-            if jnp.issubdtype(value.dtype, jnp.floating):
-                value = value.astype(log.weights.dtype)
-            parameters[name] = value
-        return parameters
+        return self.estimator.value.estimate(log, self.grid.middle(log.weights.dtype))
 
     def row(self, log: Draw) -> Array:
-        """One log's estimate in every cell."""
+        """One log's estimate in every cell. The parameters have the log's precision."""
 
-        def estimate(combination: Combination, index: Array) -> Array:
-            parameters = self._parameters(combination, index, log)
+        def estimate(parameters: Given) -> Array:
             return jnp.asarray(self.estimator.value.estimate(log, parameters).value)
 
-        rounds = max(log.weights.size // _CELLS_PER_DRAW, 1)
-        estimates = [
-            batching.map_in_batches(functools.partial(estimate, combination), self._traced_count, rounds)
-            for combination in self.untraced
-        ]
-        return jnp.concatenate(estimates)[self.order]
+        return self.grid.map(estimate, log.weights.dtype, log.weights.size)
 
 
 Cells = ClipCells | FunctionCells
 
 
 def function_cells(estimator: Estimator, axes: Axes, sampler: Sampler, call_id: str | None = None) -> FunctionCells:
-    """Trace as many axes as the function allows. It may branch on a number in Python, or use one as a shape."""
-    numeric = [name for name, values in axes.items() if values.dtype.kind in "fi"]
-    fractional = [name for name, values in axes.items() if values.dtype.kind == "f"]
+    def pinned_cells(grid: TracedGrid) -> FunctionCells:
+        return FunctionCells(estimator=Pinned(estimator, key=None), grid=grid).pinned(sampler, call_id)
 
-    # JAX has no one error for a value that cannot be traced. A real fault is raised again by the last attempt.
-    for traced in (numeric, fractional):
-        try:
-            return _arrange(estimator, axes, traced).pinned(sampler, call_id)
-        except InputError:
-            raise
-        except (TypeError, IndexError, ValueError):
-            continue
-    return _arrange(estimator, axes, traced=[]).pinned(sampler, call_id)
-
-
-def _arrange(estimator: Estimator, axes: Axes, traced: list[str]) -> FunctionCells:
-    untraced = [name for name in axes if name not in traced]
-    count = math.prod(len(axes[name]) for name in untraced)
-    if count > _MOST_UNTRACED:
-        raise InputError(
-            f"{', '.join(untraced)} cannot be traced by JAX, so each of {count:,} combinations would compile apart, "
-            f"and the limit is {_MOST_UNTRACED}. Use jnp.where in place of `if`, or fewer values."
-        )
-
-    combinations = []
-    for values in itertools.product(*(axes[name].tolist() for name in untraced)):
-        combinations.append(tuple(zip(untraced, values, strict=True)))
-    traced_values = np.meshgrid(*(axes[name] for name in traced), indexing="ij")
-
-    # Cells are computed with the untraced axes outermost, and then put back in the grid's order.
-    computed = [*untraced, *traced]
-    shape = [len(axes[name]) for name in computed]
-    places = np.arange(math.prod(shape)).reshape(shape)
-    places_in_grid = places.transpose([computed.index(name) for name in axes])
-    return FunctionCells(
-        estimator=Pinned(estimator, key=None),
-        traced={name: values.ravel() for name, values in zip(traced, traced_values, strict=True)},
-        untraced=tuple(combinations),
-        order=places_in_grid.ravel(),
-    )
+    return with_most_traced(axes, pinned_cells)

@@ -9,7 +9,7 @@ from dcips_jax.estimators import catalog
 from dcips_jax.estimators.parameters import Form, Parameter
 from dcips_jax.grids import DEFAULT_GRID, Grid, check_cells, parse_axis, parse_grid
 from dcips_jax.kernels.estimator import Estimator
-from dcips_jax.kernels.sweep.cells import Axes
+from dcips_jax.kernels.grid import Axes
 
 
 def parse_axes(estimator: Estimator, grid: Mapping[str, Grid]) -> Axes:

@@ -13,9 +13,10 @@ from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Json
 from dcips_jax.kernels import moments
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.kernels.grid import Axes
 from dcips_jax.kernels.measures import Measures, parse_measures
 from dcips_jax.kernels.problems import MOST_GROUPS
-from dcips_jax.kernels.sweep.cells import Axes, Cells, ClipCells, function_cells
+from dcips_jax.kernels.sweep.cells import Cells, ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.estimator_checks import check_own_estimator

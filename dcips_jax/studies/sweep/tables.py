@@ -4,9 +4,10 @@ import numpy as np
 
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.kernels import moments, problems
+from dcips_jax.kernels.grid import Axes
 from dcips_jax.kernels.measures import Measures
 from dcips_jax.kernels.problems import GroupSums
-from dcips_jax.kernels.sweep.cells import Axes, ClipCells
+from dcips_jax.kernels.sweep.cells import ClipCells
 from dcips_jax.studies.montecarlo import reliability
 from dcips_jax.studies.montecarlo.plan import SettingTables
 from dcips_jax.studies.spec.study import grid_table
