@@ -36,8 +36,17 @@ Json = Any
 Digests = dict[str, str | None]
 
 
+class SelfDescribing:
+    """A function that is made from arguments, which tell it apart better than a name does."""
+
+    def described(self) -> Json:
+        raise NotImplementedError
+
+
 def identify(value: object) -> Json:
     """JSON that names a parameter, or an estimator, in any process."""
+    if isinstance(value, SelfDescribing):
+        return value.described()
     if isinstance(value, functools.partial):
         return identify([value.func, value.args, value.keywords])
     if isinstance(value, Mapping):

@@ -63,8 +63,12 @@ def takes_log(estimator: Callable[P, T]) -> Callable[P, T]:
     def marked(*arguments: P.args, **parameters: P.kwargs) -> T:
         return estimator(*arguments, **parameters)
 
-    setattr(marked, _MARK, True)
+    mark_as_of_log(marked)
     return marked
+
+
+def mark_as_of_log(function: object) -> None:
+    setattr(function, _MARK, True)
 
 
 def is_of_log(function: object) -> bool:

@@ -61,6 +61,16 @@ def checked_values(estimator: Definition, given: Given) -> dict[str, object]:
     return values
 
 
+def take_log(arguments: dict[str, Any], name: str, reads_log: bool) -> Log:
+    """Remove the log, or the rewards and the weights, from the arguments of the function of this name, and check it."""
+    if not reads_log:
+        return Log(*as_log(arguments.pop("rewards"), arguments.pop("weights"), ranks=(1, 2)))
+
+    log = whole_log.checked(arguments.pop("log"), f"The log given to {name}")
+    stale_weights.check(log, name)
+    return log
+
+
 def _function_of(estimator: Definition) -> Callable[..., Array]:
     reads_log = estimator.needs_model or estimator.needs_whole_log
     log_arguments = _LOG_ARGUMENTS if reads_log else _ARRAY_ARGUMENTS
@@ -72,12 +82,7 @@ def _function_of(estimator: Definition) -> Callable[..., Array]:
         except TypeError as error:
             raise TypeError(f"{estimator.name}{signature}: {error}") from None
 
-        if reads_log:
-            log = whole_log.checked(given.pop("log"), f"The log given to {estimator.name}")
-            stale_weights.check(log, estimator.name)
-        else:
-            log = Log(*as_log(given.pop("rewards"), given.pop("weights"), ranks=(1, 2)))
-
+        log = take_log(given, estimator.name, reads_log)
         values = checked_values(estimator, given)
         static = {keyword: value for keyword, value in values.items() if isinstance(value, str | tuple)}
         numbers = {keyword: value for keyword, value in values.items() if keyword not in static}
@@ -96,10 +101,10 @@ def _value(log: Log, numbers: dict[str, Array], name: str, static: tuple[tuple[s
     given: dict[str, object] = {**numbers, **dict(static)}
     if estimator.is_function_of(given):
         return jnp.asarray(estimator.call_function(log, given).value)
-    return estimating.value(DenseBlocks(columns=_columns(log, estimator.needs_model)), name, given)
+    return estimating.value(DenseBlocks(columns=columns_of(log, estimator.needs_model)), name, given)
 
 
-def _columns(log: Log, with_model: bool) -> Columns:
+def columns_of(log: Log, with_model: bool) -> Columns:
     """The log in one floating type, shaped (rounds, positions)."""
     columns = Columns(rewards=log.rewards, weights=log.weights)
     if with_model:

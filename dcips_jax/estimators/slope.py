@@ -1,4 +1,4 @@
-"""SLOPE (Su et al. 2020): choose cIPS's cap by Lepski's method, as the Open Bandit Pipeline does.
+"""SLOPE (Su et al. 2020): choose cIPS's cap by Lepski's method, in the form of Tucker and Lee (2021).
 
 Each candidate cap has an estimate and a width c, its 80% half-interval. SLOPE goes from the widest to the narrowest,
 and stops before the first candidate i that has |estimate_i - estimate_j| > c_i + (sqrt(6) - 1) c_j for an earlier j.
@@ -31,10 +31,10 @@ def _capped(log: Rounds, cap: Array) -> Array:
 def _report(fit: Fit, caps: Array) -> Estimate:
     """The choice is discrete, so its noise comes from a parametric bootstrap of the candidates' estimates."""
     widths = fit.quantiles.t_80 * jnp.nan_to_num(fit.errors)
-    is_chosen = _choose(fit.values, widths)
+    is_chosen = choose(fit.values, widths)
 
     redrawn = _redraw(fit)
-    rechosen = jax.vmap(_choose, in_axes=(0, None))(redrawn, widths)
+    rechosen = jax.vmap(choose, in_axes=(0, None))(redrawn, widths)
     error_of_choice = (rechosen * redrawn).sum(1).std(ddof=1)
 
     value = is_chosen @ fit.values
@@ -43,7 +43,7 @@ def _report(fit: Fit, caps: Array) -> Estimate:
     return Estimate(value=value, low=value - margin, high=value + margin, upper=cap, lower=jnp.inf)
 
 
-def _choose(estimates: Array, widths: Array) -> Array:
+def choose(estimates: Array, widths: Array) -> Array:
     """A mask of the chosen candidate. The arguments and the result are shaped (candidates,)."""
     count = len(estimates)
     index = jnp.arange(count)

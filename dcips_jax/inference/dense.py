@@ -115,8 +115,26 @@ class BufferedBlocks(DenseBlocks):
         block = _as_block(jax.tree.map(take, self.columns), jax.tree.map(take, self.present))
 
         size = self.columns.weights.shape[1]
-        is_inside = (index * size + jnp.arange(size) < self.rounds)[None]
-        return dataclasses.replace(block, mass=block.mass * is_inside, round_mass=block.round_mass * is_inside)
+        return _keeping(block, index * size + jnp.arange(size) < self.rounds)
+
+
+@dataclasses.dataclass(kw_only=True)
+class FirstRounds(DenseBlocks):
+    """The first so many rounds of a log, in one block. Their number is traced."""
+
+    rounds: Array
+
+    def total(self, function: Callable[..., T], *arguments: object) -> T:
+        is_kept = jnp.arange(len(self.columns.weights)) < self.rounds
+        return function(_keeping(_as_block(self.columns, self.present), is_kept), *arguments)
+
+    def _make_overview(self) -> Overview:
+        return overview_of(self.total(first_pass), self.rounds)
+
+
+def _keeping(block: Block, is_kept: Array) -> Block:
+    """The block with no mass in its other rounds. `is_kept` is shaped (rounds,)."""
+    return dataclasses.replace(block, mass=block.mass * is_kept[None], round_mass=block.round_mass * is_kept[None])
 
 
 def _as_block(columns: Columns, present: Array | None) -> Block:

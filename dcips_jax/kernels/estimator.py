@@ -49,6 +49,7 @@ class Estimator:
     needs_full_lists: bool = False
     has_function: bool = True  # Of whole arrays. A sweep prefers that form, and a run folder keeps its digest.
     is_made_of_means: bool = False  # A comparison prefers that form, which has an interval.
+    candidate: "Estimator | None" = None  # If it is self-tuning, one of those that it chooses among.
     trace_id: str = dataclasses.field(default_factory=unique_id)  # For `traced_afresh`.
 
     @classmethod
@@ -125,15 +126,21 @@ class Estimator:
         if self.name is not None:
             return self.built_in(self.name, {**self.constants, **constants})
         assert callable(self.spelling)
-        return self.own(functools.partial(self.spelling, **constants), self.label)
+        spelling = functools.partial(self.spelling, **constants)
+        return dataclasses.replace(
+            self,
+            spelling=spelling,
+            compute=functools.partial(_with_constants, self.compute, constants),
+            signature=functions.parameters_of(spelling),
+        )
 
     def estimate(self, log: Draw, parameters: Given) -> Estimate:
         """Its value on one log, and any interval that its function returns."""
-        return functions.as_estimate(self._traced_result(log, parameters), self.label)
+        return functions.as_estimate(self.traced_result(log, parameters), self.label)
 
     def outputs(self, log: Draw) -> list[Array | float]:
         """Its value, the ends of its interval, and then its details, from the log in float64."""
-        result = self._traced_result(log_forms.widened(log), {})
+        result = self.traced_result(log_forms.widened(log), {})
         found = functions.as_estimate(result, self.label)
         return [found.value, found.low, found.high, *functions.details_of(result, self.label).values()]
 
@@ -143,12 +150,13 @@ class Estimator:
             return []
 
         def details(log: Draw) -> dict[str, Array]:
-            return functions.details_of(self._traced_result(log_forms.widened(log), {}), self.label)
+            return functions.details_of(self.traced_result(log_forms.widened(log), {}), self.label)
 
         with numerics.fixed_numerics():
             return list(jax.eval_shape(details, blank))
 
-    def _traced_result(self, log: Draw, parameters: Given) -> PyTree:
+    def traced_result(self, log: Draw, parameters: Given) -> PyTree:
+        """Whatever it returns, from a user's code as that is today."""
         with traced_afresh(self.trace_id) if self.is_own else contextlib.nullcontext():
             return self.compute(log, parameters)
 
@@ -163,14 +171,19 @@ class Estimator:
 
     def check_suited(self, shapes: Callable[[], Draw], kind: str) -> None:
         """Refuse an environment whose logs lack what it needs. `shapes` traces one, if that is necessary."""
+        name = self.name or self.label
         if self.needs_model and shapes().expected is None:
             raise InputError(
-                f"{self.name} needs a reward model, and this {kind} environment has none. Fit one with prepare = "
+                f"{name} needs a reward model, and this {kind} environment has none. Fit one with prepare = "
                 '"fit_rewards", or set model_quality, from 0 to 1. Either serves a built-in bandit or an item-position '
                 "ranking. In a class of your own, have sample_log give actions, target_policy and predicted_rewards."
             )
         if self.needs_full_lists and shapes().present is not None:
-            raise InputError(f"{self.name} needs lists of one length, and this log's differ; leave it out.")
+            raise InputError(f"{name} needs lists of one length, and this log's differ; leave it out.")
+
+
+def _with_constants(compute: Callable[[Draw, Given], PyTree], constants: Given, log: Draw, others: Given) -> PyTree:
+    return compute(log, {**constants, **others})
 
 
 def _built_in_result(name: str, constants: Given, log: Draw, parameters: Given) -> PyTree:

@@ -1,0 +1,1 @@
+"""Estimators that choose their constants from each log."""
