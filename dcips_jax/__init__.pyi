@@ -28,6 +28,7 @@ from .studies.load import load as load
 from .studies.population import population_moments as population_moments
 from .studies.replay.environment import Replay as Replay
 from .studies.results.result import Result as Result
+from .studies.self_tuning import self_tuning as self_tuning
 from .studies.simulate import simulate as simulate
 from .studies.sweep.sweep import sweep as sweep
 from .studies.true_values import true_values as true_values
