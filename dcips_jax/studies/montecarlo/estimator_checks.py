@@ -38,6 +38,9 @@ def check_own_estimator(estimator: Estimator, apply: OnLog, sampler: Sampler) ->
 
     `apply` calls the estimator just as the study will.
     """
+    if estimator.candidate is not None:
+        estimator = estimator.candidate
+        apply = estimator.in_full_precision({})
     if not estimator.is_own:
         return
     with stale_weights.watching(estimator.label):

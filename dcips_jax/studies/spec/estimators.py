@@ -9,9 +9,12 @@ from dcips_jax.errors import InputError, check_choice, inform
 from dcips_jax.estimators import catalog, pure
 from dcips_jax.fingerprints import Json
 from dcips_jax.kernels.estimator import Estimator
+from dcips_jax.kernels.self_tuned.function import SelfTuned
 from dcips_jax.studies.spec import imported_code
+from dcips_jax.studies.spec.self_tuned import DEFAULT_RULE, self_tuned
 
-#: A name, a function or a partial of one, or a built-in with constants, such as `{"name": "cips", "upper": 5}`.
+#: A name, a function or a partial of one, or a built-in with constants, such as `{"name": "cips", "upper": 5}`. With a
+#: `grid`, such a table has the arguments of `self_tuning`.
 Spelling = str | Callable[..., Any] | Mapping[str, Any] | Estimator
 
 
@@ -65,8 +68,22 @@ def _of_table(table: Mapping[str, Any]) -> Estimator:
     if "name" not in constants:
         raise InputError(f'The estimator {constants} has no name; write it as in {{ name = "cips", upper = 5 }}.')
 
+    if "grid" in constants or "rule" in constants:
+        return _of_function(_self_tuned_of_table(constants))
+
     function = pure.FUNCTIONS[_check_name(constants.pop("name"), list(catalog.ESTIMATORS))]
     return _of_function(functools.partial(function, **constants) if constants else function)
+
+
+def _self_tuned_of_table(table: dict[str, Any]) -> SelfTuned:
+    """Its name may also be that of an imported function."""
+    grid = table.pop("grid", None)
+    rule = table.pop("rule", DEFAULT_RULE)
+    reference = table.pop("reference", None)
+    estimator = resolve_estimator(table.pop("name"))
+    if table:
+        estimator = estimator.with_constants(table)
+    return self_tuned(estimator, grid, rule, reference)
 
 
 def _of_function(given: Callable[..., Any]) -> Estimator:
@@ -79,7 +96,11 @@ def _of_function(given: Callable[..., Any]) -> Estimator:
     for name, definition in catalog.ESTIMATORS.items():
         if function is pure.FUNCTIONS[name] or function is definition.function:  # Such as `dc.ips`.
             return dataclasses.replace(Estimator.built_in(name, constants), label=_label(given), spelling=given)
-    return Estimator.own(given, _label(given))
+
+    record = Estimator.own(given, _label(given))
+    if isinstance(function, SelfTuned):
+        return function.in_study(record, constants or {})
+    return record
 
 
 def _label(function: object) -> str:

@@ -151,17 +151,34 @@ def _saved_estimator(saved_as: Json, code: Digests | None, label: str | None = N
     has_digest = own_digest_name(label) in (code or {})
     is_ours = code is not None and not has_digest  # Folders with no digests at all had no built-in with constants.
     match saved_as:
-        case str(name) if not has_digest:
-            return {"name": name}
-        case [str(name), [], dict(constants)] if constants and is_ours:
-            return {"name": name} | {keyword: _restore_infinity(value) for keyword, value in constants.items()}
+        case str() if not has_digest:
+            return _as_table(saved_as)
+        case [str(), [], dict(constants)] if constants and is_ours:
+            return _as_table(saved_as)
+        case {"built_in": built_in, **arguments}:
+            return _as_table(built_in) | arguments
 
     alike = imported_code.functions_saved_as(saved_as)
-    if not alike:
-        return Missing(saved_as)
     if label in alike:
         return alike[label]
-    return next(iter(alike.values()))
+    if alike:
+        return next(iter(alike.values()))
+
+    # A study file can make an imported function self-tuning.
+    match saved_as:
+        case {"own": str() | [str(), [], dict()] as own, **arguments}:
+            table = _as_table(own)
+            for name in imported_code.functions_saved_as(table["name"]):
+                return table | arguments | {"name": name}
+    return Missing(saved_as)
+
+
+def _as_table(saved_as: Json) -> dict[str, Json]:
+    """The name and the constants of a function, or of a partial of one."""
+    if isinstance(saved_as, str):
+        return {"name": saved_as}
+    name, _, constants = saved_as
+    return {"name": name} | {keyword: _restore_infinity(value) for keyword, value in constants.items()}
 
 
 def _restore_field(value: Json, folder: RunFolder) -> object:
