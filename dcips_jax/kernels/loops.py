@@ -104,11 +104,11 @@ def map_logs(stack: Stack, function: Callable[[Draw], Array], start: Array, stop
 
 
 @functools.partial(compiling.jit, static=("count", "is_read"), draws=True)
-def first_logs(sampler: Sampler, count: int, is_read: tuple[bool, ...]) -> Draw:
-    """Return the first `count` logs, stacked. They are pruned to the leaves that are read."""
+def pruned_logs(sampler: Sampler, start: Array, count: int, is_read: tuple[bool, ...]) -> Draw:
+    """Return `count` logs from the repetition `start` on, stacked. They are pruned to the leaves that are read."""
 
-    def pruned_log(repetition: Array) -> Draw:
-        return pruning.prune(sampler.log(repetition), is_read)
+    def pruned_log(index: Array) -> Draw:
+        return pruning.prune(sampler.log(start + index), is_read)
 
     return batching.map_in_batches(pruned_log, count, sampler.rounds)
 

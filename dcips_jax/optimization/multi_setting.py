@@ -3,9 +3,10 @@
 Each setting contributes its log ratio, log(MSE / the MSE of IPS). The objective is the mean of those, or the worst.
 """
 
+import collections
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -193,10 +194,34 @@ class TrainingSet(NamedTuple):
     values: AnyArray  # (repetitions,): each log's true value.
 
 
-def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[TrainingSet]) -> Array:
-    """Each setting's log ratio, on logs drawn beforehand. `estimates` gives a log's estimate and its IPS, as (2,)."""
+def stacked_by_shape(settings: Sequence[TrainingSet]) -> list[TrainingSet]:
+    """Groups of the settings whose logs have one shape, so that each group is traced once."""
+    by_shape = collections.defaultdict(list)
+    for setting in settings:
+        arrays, structure = jax.tree.flatten(setting)
+        by_shape[structure, *((array.shape, array.dtype) for array in arrays)].append(setting)
 
-    def log_ratio(setting: TrainingSet) -> Array:
+    def stack(*leaves: AnyArray) -> Array:
+        return jnp.asarray(numerics.namespace(leaves).stack(leaves))
+
+    return [jax.tree.map(stack, *group) for group in by_shape.values()]
+
+
+def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[TrainingSet]) -> Array:
+    """Each setting's log ratio, on logs drawn beforehand."""
+    return log_ratios_of(simulated_mses(estimates, groups))
+
+
+def log_ratios_of(mses: Array) -> Array:
+    """From each setting's MSE and that of IPS, shaped (settings, 2)."""
+    log_mse, log_ips_mse = jnp.log(mses + TINY_MSE).T
+    return log_mse - log_ips_mse
+
+
+def simulated_mses(estimates: Callable[[PyTree], Array], groups: list[TrainingSet]) -> Array:
+    """Each setting's two MSEs, shaped (settings, 2). `estimates` gives a log's estimate and its IPS, as (2,)."""
+
+    def mses(setting: TrainingSet) -> Array:
         @jax.checkpoint
         def square_errors(repetition: Array) -> Array:
             log = jax.tree.map(lambda array: array[repetition], setting.logs)
@@ -204,9 +229,6 @@ def simulated_ratios(estimates: Callable[[PyTree], Array], groups: list[Training
 
         largest = max(jax.tree.leaves(setting.logs), key=jnp.size)
         cost_in_rounds = largest[0].size // _STORED_ROUNDS_FACTOR + 1
-        errors = batching.map_in_batches(square_errors, len(largest), cost_in_rounds)
+        return batching.map_in_batches(square_errors, len(largest), cost_in_rounds).mean(0)
 
-        log_mse, log_ips_mse = jnp.log(errors.mean(0) + TINY_MSE)
-        return log_mse - log_ips_mse
-
-    return jnp.concatenate([lax.map(log_ratio, group) for group in groups])
+    return jnp.concatenate([lax.map(mses, group) for group in groups])

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
 
+import numpy as np
+
 from dcips_jax.backend import numerics, pruning
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.environments.simulator import Draw
@@ -78,4 +80,4 @@ def numbers_read(function: Callable[[Draw], PyTree], sampler: Sampler) -> int:
 def first_logs(function: Callable[[Draw], PyTree], sampler: Sampler, count: int) -> Draw:
     """The first `count` logs, stacked, and pruned to what the function reads. `pruning.restore` gives one back."""
     blank = log_forms.blank_log(sampler)
-    return loops.first_logs(sampler, count=count, is_read=pruning.leaves_read(function, blank))
+    return loops.pruned_logs(sampler, np.int32(0), count=count, is_read=pruning.leaves_read(function, blank))
