@@ -1,6 +1,7 @@
 """Projected gradient descent on an annealed loss, with any optax optimiser."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -87,15 +88,22 @@ def check_optimizer(optimizer: object) -> None:
     """Refuse, by name, an optimiser that cannot move a plain vector from gradients and values."""
     if optimizer is None:
         return
+    with refusing_unusable(optimizer, moving="a plain vector"):
+        pinned(optimizer)
+
+
+@contextlib.contextmanager
+def refusing_unusable(optimizer: object, moving: str) -> Iterator[None]:
+    """Any error within this is the optimiser's."""
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer is {optimizer!r}; give an optax optimiser, such as optax.adam(0.05).")
 
     try:
-        pinned(optimizer)
+        yield
     except Exception as error:  # optax has no error of its own for this.
         first_line, _, _ = str(error).partition("\n")
         raise InputError(
-            f"{_name_of(optimizer.update)} cannot be used: it needs more than a plain vector, its gradient and its "
+            f"{_name_of(optimizer.update)} cannot be used: it needs more than {moving}, the gradient and the "
             f"loss ({type(error).__name__}: {first_line[:_QUOTED_CHARACTERS]}). Give another, such as optax.adam(0.05)."
         ) from None
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
@@ -93,7 +94,7 @@ def estimator_space(estimator: Estimator, start: object, bounds: object) -> Spac
     first_values = check_start(start or {})
     if not first_values and not estimator.is_own:
         first_values = _moved_within(bounds, _usual_start(estimator))
-    _check_parameters(estimator, first_values)
+    check_parameters(estimator, first_values)
 
     ranges = {keyword: (each.value.low, each.value.high) for keyword, each in estimator.parameters.items()}
     low, high = _check_bounds(bounds or {}, first_values)
@@ -127,7 +128,7 @@ def _moved_within(bounds: object, usual: dict[str, float]) -> dict[str, float]:
     if not isinstance(bounds, Mapping):
         return start  # Bad bounds are refused by `_check_bounds`.
     for name, ends in bounds.items():
-        if name in start and np.shape(ends) == (2,) and _is_between(ends[0], ends):
+        if name in start and np.shape(ends) == (2,) and is_between(ends[0], ends):
             start[name] = float(np.clip(start[name], *ends))
     return start
 
@@ -139,11 +140,12 @@ def check_start(start: object) -> dict[str, float]:
 
     first_values = {}
     for name, value in start.items():
-        first_values[str(name)] = check_number(f"The start of {name}", value, -_LARGEST_START, _LARGEST_START)
+        number = value.item() if isinstance(value, Array | np.ndarray) and value.ndim == 0 else value
+        first_values[str(name)] = check_number(f"The start of {name}", number, -_LARGEST_START, _LARGEST_START)
     return first_values
 
 
-def _check_parameters(estimator: Estimator, first_values: Mapping[str, float]) -> None:
+def check_parameters(estimator: Estimator, first_values: Mapping[str, object]) -> None:
     """Check that there is a value for all that the estimator needs, and for nothing that it does not take."""
     required, accepted, _ = estimator.signature
 
@@ -176,7 +178,7 @@ def _check_bounds(bounds: object, first_values: Mapping[str, float]) -> tuple[np
     limits = dict.fromkeys(first_values, (-math.inf, math.inf))
     for name, ends in bounds.items():
         check_choice("parameter in bounds:", name, first_values)
-        if not _is_between(first_values[name], ends):
+        if not is_between(first_values[name], ends):
             raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
         limits[name] = ends
 
@@ -184,9 +186,13 @@ def _check_bounds(bounds: object, first_values: Mapping[str, float]) -> tuple[np
     return low, high
 
 
-def _is_between(value: float, ends: tuple[float, float]) -> bool:
+def is_single_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) or (isinstance(value, Array | np.ndarray) and value.ndim == 0)
+
+
+def is_between(value: float | np.ndarray, ends: tuple[float, float]) -> bool:
     """It is not, if `ends` is anything but a pair of numbers."""
     try:
-        return np.shape(ends) == (2,) and bool(ends[0] <= value <= ends[1])
+        return np.shape(ends) == (2,) and bool(np.all((ends[0] <= value) & (value <= ends[1])))
     except (TypeError, ValueError):
         return False
