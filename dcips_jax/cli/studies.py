@@ -12,7 +12,7 @@ from dcips_jax.cli.options import FigureKind, Format
 from dcips_jax.cli.runtime import progress_bar
 from dcips_jax.errors import InputError, no_effect
 
-_REPORTS_PROGRESS = ("sweep", "compare")
+_REPORTS_PROGRESS = ("sweep", "compare", "tune")
 _SWITCHES = ("lift", "keep_estimates")  # Without the flag, the study decides.
 
 
@@ -94,10 +94,10 @@ def tune(
     objective: Annotated[str, Option(metavar="mean|worst", help="Over the settings, of MSE relative to IPS.")] = "mean",
     rounds: options.Rounds = None,
     seed: options.Seed = None,
-    steps: Annotated[int, Option(help="Optimiser steps.")] = 100,
+    steps: Annotated[int | None, Option(help="Optimiser steps. Default 100, or 1,000 for a vector.")] = None,
     estimator: Annotated[str | None, Option(metavar="NAME", help="Default dcips. Such as capped_snips.")] = None,
     start: Annotated[
-        list[str] | None, Option(metavar="NAME=X", help="A parameter to tune, and its first value; repeatable.")
+        list[str] | None, Option(metavar="NAME=X", help="A parameter, and its first value or vector; repeatable.")
     ] = None,
     bounds: Annotated[
         list[str] | None, Option(metavar="NAME=LOW,HIGH", help="Keep a parameter within these; repeatable.")
@@ -105,6 +105,7 @@ def tune(
     repetitions: options.Repetitions = None,
     problems: options.Problems = None,
     prepare: options.Prepare = None,
+    batch_size: Annotated[int | None, Option(help="For a vector: each setting's logs in a step.")] = None,
     imports: options.Imports = None,
     output: options.Output = Format.table,
 ) -> None:

@@ -37,7 +37,7 @@ def show(result: "Result", output: Format, in_brief: bool = False) -> None:
     if result.pairs is not None:
         extras["pairs"] = result.pairs
     if result.parameters is not None:
-        extras["parameters"] = result.parameters
+        extras["parameters"] = {name: np.asarray(value).tolist() for name, value in result.parameters.items()}
 
     if for_programs(result.table, output, **extras):
         return
@@ -168,8 +168,10 @@ def _tune(result: "Result") -> None:
     table = result.table
     constants = []
     for name, value in (result.parameters or {}).items():
-        constants.append(f"{_SYMBOLS.get(name, name)} = {value:.4g}")
-    say(f"Tuned constants: {', '.join(constants)} ({table['status'][0]})")
+        numbers = ",".join(f"{number:.4g}" for number in np.ravel(value))
+        constants.append(f"{_SYMBOLS.get(name, name)} = {numbers}")
+    statuses = table["status"].unique(maintain_order=True)
+    say(f"Tuned constants: {', '.join(constants)} ({' or '.join(statuses)})")
 
     _, first_listed = np.unique(simulated_as(result.study), return_index=True)
     ratios = table["relative_mse"].to_numpy()[first_listed]
@@ -178,6 +180,8 @@ def _tune(result: "Result") -> None:
 
     labels = labels_of(result.study)
     shown = table.select(*labels, "bias", "mse", "relative_mse", "relative_mse_se")
+    if "start_relative_mse" in table.columns:
+        shown = shown.hstack(table.select("start_relative_mse", "status"))
     grid(shown.columns, shown, keys=len(labels))
 
 

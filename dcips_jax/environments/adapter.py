@@ -3,6 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Hashable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -47,16 +48,21 @@ class _Kindred:
         return program
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Adapter:
     """Gives the samplers of one study's environments."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self.trace_id = unique_id()
-        self._copies: dict[int, tuple[Environment, Environment]] = {}  # By its id, an environment and its copy.
-        self._own: dict[tuple[int, bool], Sampler] = {}  # By that id, and `whole`.
-        self._kindred: dict[Hashable, _Kindred] = {}
-        self._asked: dict[tuple[type, str], object] = {}  # By the class, and the topic.
+    trace_id: str = dataclasses.field(default_factory=unique_id)
+    _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    # By its id, an environment and its copy.
+    _copies: dict[int, tuple[Environment, Environment]] = dataclasses.field(default_factory=dict)
+    _own: dict[tuple[int, bool], Sampler] = dataclasses.field(default_factory=dict)  # By that id, and `whole`.
+    _kindred: dict[Hashable, _Kindred] = dataclasses.field(default_factory=dict)
+    _asked: dict[tuple[type, str], object] = dataclasses.field(default_factory=dict)  # By the class, and the topic.
+
+    def without_environments(self) -> Self:
+        """An adapter with the same programs and notices. The environments that it meets are freed with it."""
+        return dataclasses.replace(self, _copies={}, _own={})
 
     def sampler(self, environment: Environment, seed: int, stream: int, whole: bool) -> Sampler:
         return self.in_stream(self.adapted(environment, whole), seed, stream)

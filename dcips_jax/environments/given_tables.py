@@ -115,7 +115,7 @@ class Tabular(TabularEnvironment, kind="tabular"):
     def held_problems(self) -> int | None:
         return self._shape[0] if len(self._shape) == 3 else None
 
-    def held_problem(self, index: int) -> Self:
+    def held_problem(self, index: int | slice) -> Self:
         own = {name: getattr(self, name)[index] for name in _TABLES if getattr(self, name).ndim == 3}
         if self._contexts_have_problems:
             own["contexts"] = self.contexts[index]

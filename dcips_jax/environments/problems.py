@@ -21,14 +21,14 @@ MAX_NUMBERS = 2**28  # In all the arrays that differ between the problems of a s
 _PROBLEM_KEY = 2**32 - 1  # It is folded into a stream's key, and is beyond any repetition's number.
 
 
-def problems_of(environment: Environment, count: int, stream_key: np.ndarray) -> Iterator[Environment]:
+def problems_of(environment: Environment, numbers: range, stream_key: np.ndarray) -> Iterator[Environment]:
     """Problem i depends on the stream and i alone, unless the environment holds a list of them."""
     if environment.held_problems() is not None:
-        yield from map(environment.held_problem, range(count))
+        yield from map(environment.held_problem, numbers)
         return
 
     key = threefry.fold_in_numpy(stream_key, _PROBLEM_KEY)
-    for index in range(count):
+    for index in numbers:
         with numerics.fixed_numerics():
             problem = environment.draw_problem(draws.as_key(threefry.fold_in_numpy(key, index)))
         yield problem if is_built_in(environment) else _with_options_of(environment, problem)

@@ -43,20 +43,24 @@ class Source:
     problems: list[Problem]  # Empty unless the study has many.
 
     @classmethod
-    def of(cls, study: Study, estimators: Collection[Estimator], setting: Setting, stream: int = LOG_STREAM) -> Self:
-        source = cls.of_logs(study, setting, samplers.need_whole_logs(study, estimators), stream)
+    def of(cls, study: Study, estimators: Collection[Estimator], setting: Setting) -> Self:
+        source = cls.of_logs(study, setting, samplers.need_whole_logs(study, estimators))
         return dataclasses.replace(source, sampler=samplers.with_keys_for(estimators, source.sampler))
 
     @classmethod
-    def of_logs(cls, study: Study, setting: Setting, whole: bool, stream: int = LOG_STREAM) -> Self:
+    def of_logs(cls, study: Study, setting: Setting, whole: bool) -> Self:
         count = study.problem_count(setting)
         if count is None:
-            return cls(setting, samplers.prepared(study, setting.sampler(study.seed, stream, whole)), problems=[])
+            return cls(setting, samplers.prepared(study, setting.sampler(study.seed, LOG_STREAM, whole)), problems=[])
+        return cls.of_problems(study, setting, range(count), whole, LOG_STREAM)
 
-        drawn = _draw_problems(setting, count, study.seed, stream, whole)
+    @classmethod
+    def of_problems(cls, study: Study, setting: Setting, numbers: range, whole: bool, stream: int) -> Self:
+        """Its logs take the problems of these numbers in turn."""
+        drawn = _draw_problems(setting, numbers, study.seed, stream, whole)
         sampler = problems.joined([problem.sampler for problem in drawn])
         assert sampler.problems is not None
-        if count > 1 and not sampler.problems.differing:
+        if len(numbers) > 1 and not sampler.problems.differing:
             name = type(setting.environment).__name__
             text = f"all the problems of {name} are the same. Does draw_problem use its key, and the draws its result?"
             setting.adapter.warn_once(setting.environment, "same-problems", text)
@@ -122,19 +126,19 @@ def first_problem(study: Study, setting: Setting) -> Setting:
     """The setting itself or, if it has many problems, the first. That has the shapes of them all."""
     if study.problem_count(setting) is None:
         return setting
-    (problem,) = _draw_problems(setting, 1, study.seed, LOG_STREAM, whole=False)
+    (problem,) = _draw_problems(setting, range(1), study.seed, LOG_STREAM, whole=False)
     return problem.setting
 
 
-def _draw_problems(setting: Setting, count: int, seed: int, stream: int, whole: bool) -> list[Problem]:
+def _draw_problems(setting: Setting, numbers: range, seed: int, stream: int, whole: bool) -> list[Problem]:
     adapter = setting.adapter
     key = streams.stream_key(seed, stream)
     drawn: list[Problem] = []
     with traced_afresh(adapter.trace_id):
-        for environment in problems.problems_of(adapter.copy_of(setting.environment), count, key):
+        for environment in problems.problems_of(adapter.copy_of(setting.environment), numbers, key):
             sampler = adapter.adapted(environment, whole, is_checked=len(drawn) < _CHECKED_PROBLEMS)
             if drawn:
-                sampler = problems.with_program_of(drawn[0].sampler, sampler, count)
-            labels = setting.labels | {"problem": len(drawn)}
+                sampler = problems.with_program_of(drawn[0].sampler, sampler, len(numbers))
+            labels = setting.labels | {"problem": numbers[len(drawn)]}
             drawn.append(Problem(Setting(labels=labels, environment=environment, adapter=adapter), sampler))
     return drawn

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -34,7 +35,7 @@ class Result:
             repetitions, and the grid's axes follow it. With several settings, an axis for them comes before all.
         pairs: From `compare`, the paired difference in MSE of every two estimators.
         trace: From `search` and `tune`, the optimiser's position and loss before each step.
-        parameters: From `tune`, the value that it found for each parameter.
+        parameters: From `tune`, the value that it found for each parameter: a number, or a pytree like its start.
         repetitions: From `compare(keep_estimates=True)`, a polars frame with a row for each log and estimator: the
             setting's columns, `repetition`, `estimator`, `estimate`, `low`, `high`, `target_value`, and any details.
 
@@ -52,7 +53,7 @@ class Result:
     estimates: np.ndarray | None = dataclasses.field(default=None, repr=False)
     pairs: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     trace: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
-    parameters: dict[str, float] | None = dataclasses.field(default=None, repr=False)
+    parameters: dict[str, Any] | None = dataclasses.field(default=None, repr=False)
     repetitions: pl.DataFrame | None = dataclasses.field(default=None, repr=False)
     _logs: Logs | None = dataclasses.field(default=None, repr=False, compare=False)
 

@@ -7,9 +7,10 @@ import optax
 import polars as pl
 
 from dcips_jax.backend.arrays import PyTree
+from dcips_jax.engine.runner import Progress
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.optimization import multi_setting
-from dcips_jax.studies.tuning.spaces import Space
+from dcips_jax.studies.tuning.spaces import REPORTED, Space
 
 
 class TuningMethod(NamedTuple):
@@ -18,6 +19,7 @@ class TuningMethod(NamedTuple):
     objective: str
     optimizer: optax.GradientTransformation | None  # None for Adam.
     steps: int
+    progress: Progress  # It is told of the steps.
 
     def descend(self, ratios: Pinned, data: PyTree, space: Space, start: np.ndarray) -> multi_setting.Descent:
         """Descend from the point `start`, within the space's bounds. `ratios` holds a `Ratios` of `data`."""
@@ -28,15 +30,11 @@ class TuningMethod(NamedTuple):
 class TuningOutcome(NamedTuple):
     """Where a tuning ended, how it got there, and how its parameters do on fresh draws."""
 
-    parameters: dict[str, float]
-    converged: bool
-    path: dict[str, np.ndarray]  # Each parameter's value before each step.
+    parameters: dict[str, PyTree]
+    path: dict[str, np.ndarray]  # The value before each step of each parameter that is a single number.
     losses: np.ndarray  # Before each step.
-    tables: list[pl.DataFrame]  # For each setting, one row with the columns of `spaces.REPORTED`.
-    is_precise: bool = True  # False if the error of integrating a population may have decided the parameters.
+    tables: list[pl.DataFrame]  # For each setting, one row. It begins with `spaces.REPORTED` and the status.
 
-    @property
-    def status(self) -> str:
-        if not self.converged:
-            return "not_converged"
-        return "ok" if self.is_precise else "imprecise"
+
+def with_status(tables: list[pl.DataFrame], status: str) -> list[pl.DataFrame]:
+    return [table.select(*REPORTED, status=pl.lit(status)) for table in tables]

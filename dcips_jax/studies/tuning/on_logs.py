@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from dcips_jax.fingerprints import Pinned, unique_id
 from dcips_jax.optimization import multi_setting, survey
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.judging import judge
-from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
+from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome, with_status
 from dcips_jax.studies.tuning.spaces import Space
 from dcips_jax.studies.tuning.training_logs import TrainingLogs, beside_ips, check_held
 
@@ -46,8 +47,10 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
         )
         start = survey.best_decades(landscape, space.start)
         scaled = dataclasses.replace(space, start=start)
+        passes = itertools.count(1)  # Over the logs. A line search makes several in a step.
 
         def ratios_at(groups: list[multi_setting.TrainingSet], point: Array, temperature: Array) -> Array:
+            jax.debug.callback(lambda: method.progress(min(next(passes), method.steps), method.steps))
             return multi_setting.simulated_ratios(
                 functools.partial(_estimates, space, scaled.values(point), temperature), groups
             )
@@ -66,15 +69,15 @@ def tune_on_logs(study: Study, space: Space, method: TuningMethod) -> TuningOutc
 
     parameters = space.named(refined.path[-1].tolist())
     judged = judge(study, {"tuned": space.estimator.with_constants(parameters)}).table.filter(estimator="tuned")
+    has_converged = refined.converged and judged["mse"].is_finite().all()
 
     descent_path = [scaled.values(point) for point in descent.points]
     path = np.concatenate([descent_path, survey_path])  # (steps, parameters)
     return TuningOutcome(
         parameters=parameters,
-        converged=refined.converged and judged["mse"].is_finite().all(),
         path=space.named(path.T),
         losses=np.concatenate([descent.losses, survey_losses]),
-        tables=judged.partition_by("scenario"),
+        tables=with_status(judged.partition_by("scenario"), "ok" if has_converged else "not_converged"),
     )
 
 
@@ -88,14 +91,14 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
     def estimates(log: Draw) -> Array:
         return _estimates(space, jnp.asarray(space.start), None, log)
 
-    supplies = [TrainingLogs.of(study, setting, space.estimator, estimates) for setting in study.settings]
+    settings = [TrainingLogs.of(study, setting, space.estimator, estimates) for setting in study.settings]
     log_counts = []
-    for supply in supplies:
-        logs_that_fit = _USUAL_TRAINING_WEIGHTS // len(supplies) // supply.weights_per_log
+    for each in settings:
+        logs_that_fit = _USUAL_TRAINING_WEIGHTS // len(settings) // each.weights_per_log
         log_counts.append(study.repetitions(default=min(max(logs_that_fit, _LEAST_USUAL_LOGS), _MOST_USUAL_LOGS)))
-    check_held(supplies, log_counts, remedy="fewer repetitions")
+    check_held(settings, log_counts, remedy="fewer repetitions,")
 
     by_setting = []
-    for supply, log_count in zip(supplies, log_counts, strict=True):
-        by_setting.append(jax.device_get(supply.draw(supply.truths(log_count), 0, log_count)))
+    for each, log_count in zip(settings, log_counts, strict=True):
+        by_setting.append(jax.device_get(each.all_at_once(log_count)))
     return multi_setting.stacked_by_shape(by_setting)

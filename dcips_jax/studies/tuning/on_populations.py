@@ -15,7 +15,7 @@ from dcips_jax.optimization.objective import Problem, training_problem
 from dcips_jax.studies.montecarlo.truth_checks import checked_truth, warn_of_rough_truth
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
-from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
+from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome, with_status
 from dcips_jax.studies.tuning.sample_size import MOST_WEIGHTS, Judged, Sufficiency, sufficiency
 from dcips_jax.studies.tuning.spaces import Space, clip_space
 from dcips_jax.theory.integral import USUAL_ROUNDS
@@ -54,7 +54,7 @@ def tune_on_populations(study: Study, start: object, method: TuningMethod) -> Tu
     )
 
     while True:
-        outcome = _tune_once(settings, study.seed, space, method, from_scan=not start)
+        outcome, has_converged = _tune_once(settings, study.seed, space, method, from_scan=not start)
         findings = list(map(_sufficiency, settings, outcome.tables))
 
         short = [index for index, found in enumerate(findings) if found.shortfall > 1]
@@ -71,12 +71,15 @@ def tune_on_populations(study: Study, start: object, method: TuningMethod) -> Tu
     for prepared, table in zip(settings, outcome.tables, strict=True):
         if prepared.is_flawed and prepared.truth is not None:
             warn_of_rough_truth(prepared.setting, prepared.truth, table["mse"].to_numpy())
-    return outcome._replace(is_precise=all(found.is_enough.all() for found in findings))
+
+    status = "ok" if all(found.is_enough.all() for found in findings) else "imprecise"
+    return outcome._replace(tables=with_status(outcome.tables, status if has_converged else "not_converged"))
 
 
 def _tune_once(
     settings: list[_PreparedSetting], seed: int, space: Space, method: TuningMethod, from_scan: bool
-) -> TuningOutcome:
+) -> tuple[TuningOutcome, bool]:
+    """An outcome whose tables have the constants and no status yet, and whether it has converged."""
     with numerics.fixed_numerics():
         problems = _stack([prepared.problem for prepared in settings])
         widened = multi_setting.widened(problems)
@@ -98,13 +101,14 @@ def _tune_once(
                 break
 
     parameters = space.named(space.values(descent.point).tolist())
-    return TuningOutcome(
+    method.progress(method.steps, method.steps)
+    outcome = TuningOutcome(
         parameters=parameters,
-        converged=bool(converged),
         path=space.named(space.values(descent.points).T),
         losses=descent.losses,
         tables=list(pool.map_on_threads(lambda prepared: _judge(prepared, seed, parameters), settings)),
     )
+    return outcome, bool(converged)
 
 
 def _sufficiency(prepared: _PreparedSetting, table: pl.DataFrame) -> Sufficiency:

@@ -7,8 +7,12 @@ import numpy as np
 import optax
 import polars as pl
 
+from dcips_jax.backend import numerics
+from dcips_jax.backend.arrays import PyTree
 from dcips_jax.engine.interrupts import never_lost
-from dcips_jax.errors import InputError, check_choice, check_integer, warn
+from dcips_jax.engine.runner import Progress
+from dcips_jax.errors import InputError, check_choice, check_integer, inform, no_effect, warn
+from dcips_jax.estimators.definition import Given
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.optimization import multi_setting
 from dcips_jax.optimization.descent import check_optimizer
@@ -21,33 +25,44 @@ from dcips_jax.studies.spec.preparation import Steps
 from dcips_jax.studies.spec.study import OPTIONS_OF_LOGS, Seed, Study, StudySource, resolve
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome
 from dcips_jax.studies.tuning.on_logs import tune_on_logs
+from dcips_jax.studies.tuning.on_minibatches import train
 from dcips_jax.studies.tuning.on_populations import tune_on_populations
+from dcips_jax.studies.tuning.progress import printing_progress
 from dcips_jax.studies.tuning.search import MAX_STEPS
-from dcips_jax.studies.tuning.spaces import REPORTED, check_start, clip_space, estimator_space
+from dcips_jax.studies.tuning.spaces import check_parameters, check_start, clip_space, estimator_space
+from dcips_jax.studies.tuning.trainable import Trainable, holds_arrays
+from dcips_jax.studies.tuning.unseen import is_held_out
 
 MAX_TUNED_SETTINGS = 300
+
+_STEPS = 100
+_TRAINING_STEPS = 1000
 
 
 def tune(
     study: StudySource = None,
     *,
     estimator: Spelling | None = None,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, PyTree] | None = None,
     objective: str = "mean",
     bounds: Mapping[str, tuple[float, float]] | None = None,
     rounds: int | None = None,
     repetitions: int | None = None,
     seed: Seed | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 100,
+    steps: int | None = None,
     problems: int | None = None,
     prepare: Steps | None = None,
+    batch_size: int | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Find one set of an estimator's parameters that does well in every setting of a study.
 
     dcIPS is tuned on the settings' populations, so that a step costs the same for any number of rounds. Any other
     estimator is tuned on simulated logs, and so is dcIPS with `bounds`, `problems` or `prepare`, or with repeated
     users or clusters.
+
+    If `start` holds arrays, it is a training: each step draws fresh logs, and scenarios that are held out only judge.
 
     Args:
         study: An environment, a dict of named environments, a TOML file, a dict shaped like one, or a run folder.
@@ -56,24 +71,32 @@ def tune(
             dcIPS are tuned through the soft clip.
         start: The first value of each parameter to tune. A rough guess will do, since every power of ten times it
             is tried. By default a built-in has all its constants tuned, and dcIPS starts at the best of a coarse scan.
+            For a function of your own, a value may be any pytree, such as a network. Its arrays of floats are trained.
         objective: `"mean"` minimises the geometric mean of the MSE relative to IPS, and `"worst"` its largest value.
         bounds: `(low, high)` for any parameter, by name.
         rounds: The number of rounds in a log.
         repetitions: The number of logs of each setting to tune on; as many again judge the answer. By default,
-            100 to 2,000 are tuned on, the fewer the longer they are, and 2,000 judge.
+            100 to 2,000 are tuned on, the fewer the longer they are, and 2,000 judge. In a training, it is only the
+            number that judge.
         seed: An integer or a JAX key, for the draws that are tuned on and those that judge the answer.
         optimizer: Any optax optimiser. The default is L-BFGS on populations, and Adam with a falling rate on
             simulated logs.
         steps: The number of the optimiser's steps; L-BFGS rounds it up to a multiple of four. On simulated logs, up
-            to half as many more may go to better points that a survey finds.
-        problems: As for `sweep`. The answer is judged on other problems, unless a `Tabular` holds them.
-        prepare: As for `sweep`. The logs are prepared once, and not at each step.
+            to half as many more may go to better points that a survey finds. By default 100, or 1,000 in a training.
+        problems: As for `sweep`. The answer is judged on other problems. Of those that a `Tabular` holds, a training
+            keeps the last fifth to judge, and single numbers are tuned and judged on all.
+        prepare: As for `sweep`. Each log is prepared once.
+        batch_size: In a training, the logs of each setting in a step. By default the settings share 128, or fewer
+            of long logs, with at least 8 each.
+        progress: A function that is told the steps that are done, and their total. Without it, a long tuning prints
+            a line on stderr every ten seconds.
 
     Returns:
         A `Result` with the `parameters` that were found. Its table has a row for each setting, with the hard
         estimator's bias, MSE and MSE relative to IPS on draws that the tuning never saw, and a `status`: `"ok"`,
-        `"not_converged"`, or `"imprecise"` if the logs are so long that the error of integration matters. Its `trace`
-        has the parameters and the loss before each step.
+        `"not_converged"`, or `"imprecise"` if the logs are so long that the error of integration matters. A training
+        proves no optimum, so its status is `"improved"`, `"worse"` or `"undecided"`, beside the `start_relative_mse`.
+        The `trace` has the loss before each step, and the parameters that are single numbers.
 
     Raises:
         InputError: If an argument cannot be used, or IPS has no error in any setting.
@@ -84,33 +107,39 @@ def tune(
         >>> {name: round(value, 1) for name, value in result.parameters.items()}
         {'upper': 1.7, 'lower': 1.0}
     """
-    check_choice("objective", objective, multi_setting.OBJECTIVES)
-    check_optimizer(optimizer)
+    tuned = Estimator.built_in("dcips") if estimator is None else resolve_estimator(estimator)
+    trains = tuned.is_own and holds_arrays(start)
+    if not trains:
+        check_optimizer(optimizer)
+    if steps is None:
+        steps = _TRAINING_STEPS if trains else _STEPS
     method = TuningMethod(
-        objective=objective,
+        objective=check_choice("objective", objective, multi_setting.OBJECTIVES),
         optimizer=optimizer,
         steps=check_integer("steps", steps, 1, MAX_STEPS),
+        progress=progress or printing_progress(),
     )
     resolved = resolve(study, rounds, seed=seed, repetitions=repetitions, problems=problems, prepare=prepare)
-    tuned = Estimator.built_in("dcips") if estimator is None else resolve_estimator(estimator)
     check_integer("The number of settings to tune for", len(resolved.settings), 1, MAX_TUNED_SETTINGS)
+    if not trains:
+        _warn_of_what_only_training_does(resolved, batch_size)
 
     with never_lost():
-        if tuned.is_plain_dcips:
+        if trains:
+            outcome = _train(resolved, method, tuned, Trainable.of(start or {}, bounds or {}), batch_size)
+        elif tuned.is_plain_dcips:
             outcome = _tune_clip(resolved, method, start, bounds)
         else:
             outcome = _tune_other(resolved, method, tuned, start, bounds)
 
     if all(_has_no_error(table) for table in outcome.tables):
         raise InputError("IPS has no error in any setting, so there is nothing to tune. Is every reward 0?")
-    if not outcome.converged:
-        _warn_of_no_convergence(outcome)
-    elif not outcome.is_precise:
-        warn("imprecise", "on logs this long the error of integration matters, so other constants may do better.")
+    _warn_of_status(outcome.tables)
 
+    numbers = [pl.lit(outcome.parameters[name]).alias(name) for name in outcome.path]
     details = {"objective": method.objective, "estimator": tuned.saved_as, **resolved.saved_log_options()}
     return Result(
-        table=resolved.tidy(_setting_tables(outcome)),
+        table=resolved.tidy([table.select(*numbers, pl.all()) for table in outcome.tables]),
         study=resolved.describe("tune", **details),
         trace=pl.DataFrame({"step": np.arange(len(outcome.losses)), **outcome.path, "loss": outcome.losses}),
         parameters=outcome.parameters,
@@ -134,14 +163,32 @@ def _tune_other(
     study: Study, method: TuningMethod, estimator: Estimator, start: object, bounds: object
 ) -> TuningOutcome:
     space = estimator_space(estimator, start, bounds)
-    study.warn_of_unused("tune", used=OPTIONS_OF_LOGS, uses_model=estimator.may_use_model)
-
-    if estimator.is_own:
-        at_start = estimator.in_full_precision(check_start(start))
-        sampler = sampler_for(study, [estimator], first_problem(study, study.settings[0]))
-        check_own_estimator(estimator, at_start, sampler)
-
+    _check_on_logs(study, estimator, check_start(start or {}))
     return tune_on_logs(study, space, method)
+
+
+def _train(
+    study: Study, method: TuningMethod, estimator: Estimator, trainable: Trainable, batch_size: int | None
+) -> TuningOutcome:
+    check_parameters(estimator, trainable.start)
+    with numerics.fixed_numerics():
+        _check_on_logs(study, estimator, trainable.parameters(trainable.arrays()))
+    return train(study, estimator, trainable, method, batch_size)
+
+
+def _check_on_logs(study: Study, estimator: Estimator, start: Given) -> None:
+    study.warn_of_unused("tune", used=OPTIONS_OF_LOGS, uses_model=estimator.may_use_model)
+    if estimator.is_own:
+        estimator = estimator.with_constants(start)
+        sampler = sampler_for(study, [estimator], first_problem(study, study.settings[0]))
+        check_own_estimator(estimator, estimator.in_full_precision({}), sampler)
+
+
+def _warn_of_what_only_training_does(study: Study, batch_size: int | None) -> None:
+    if batch_size is not None:
+        no_effect("batch_size", "single numbers are tuned on the same logs at every step").announce()
+    if any(map(is_held_out, study.settings)):
+        inform("held-out-tuned", "Single numbers are tuned on every scenario, those that are held out too.")
 
 
 def _has_no_error(table: pl.DataFrame) -> bool:
@@ -149,16 +196,19 @@ def _has_no_error(table: pl.DataFrame) -> bool:
     return table["mse"][0] == 0 and not math.isfinite(table["relative_mse"][0])
 
 
-def _warn_of_no_convergence(outcome: TuningOutcome) -> None:
-    if all(table["mse"].is_finite().all() for table in outcome.tables):
-        cause = "another point is better. Raise steps, or try another start"
-    else:
+def _warn_of_status(tables: list[pl.DataFrame]) -> None:
+    statuses = [table["status"][0] for table in tables]
+    if not all(table["mse"].is_finite().all() for table in tables):
         cause = "the estimator gives NaN or inf. Try another start, or give bounds"
-    warn("not-converged", f"the tuning did not converge: {cause}.")
-
-
-def _setting_tables(outcome: TuningOutcome) -> list[pl.DataFrame]:
-    """Each setting's row: the parameters, how they do there, and the status."""
-    parameters = [pl.lit(value).alias(name) for name, value in outcome.parameters.items()]
-    status = pl.lit(outcome.status)
-    return [table.select(*parameters, *REPORTED, status=status) for table in outcome.tables]
+        warn("not-converged", f"the tuning did not converge: {cause}.")
+    elif "not_converged" in statuses:
+        warn(
+            "not-converged", "the tuning did not converge: another point is better. Raise steps, or try another start."
+        )
+    elif "imprecise" in statuses:
+        warn("imprecise", "on logs this long the error of integration matters, so other constants may do better.")
+    elif "worse" in statuses:
+        warn(
+            "worse",
+            f"the training did worse than its start in {statuses.count('worse'):,} of {len(tables):,} settings.",
+        )
