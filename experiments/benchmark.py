@@ -162,6 +162,17 @@ CASES: dict[str, dict[str, Contender]] = {
     "rounds": {count: workload("sized_sweep", "100", count) for count in ("1e5", "1e6")},
     "large_grid": {"1,024 x 1,024": workload("sized_sweep", "1e4", "300", "1024")},
     "own_function": {"own": workload("own_function", "64"), "fast path": workload("sized_sweep", "1e4")},
+    "self_tuning": {
+        "the grid, as a function": workload("own_function", "16", "3"),
+        **{rule: workload("self_tuned", rule) for rule in ("slope", "least_mse", "cross_validation")},
+    },
+    "training": {
+        "500 synthetic problems": workload("training", "synthetic", "500"),
+        "5,000 synthetic problems": workload("training", "synthetic", "5000"),
+        "5,000 recommenders": workload("training", "recommender", "5000"),
+        "20,000 recommenders": workload("training", "recommender", "20000"),
+    },
+    "learnt_rule": {"the example": workload("example", "A rule learnt by gradient")},
     "whole_logs": {
         field: workload("whole_log_sweep", field) for field in ("plain", "rewards", "target_policy", "contexts")
     },

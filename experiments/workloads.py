@@ -159,12 +159,40 @@ def many_functions(functions: str) -> Figures:
     return timed(sweep_each, turns=0) | {"early maps": maps[len(maps) // 10], "most maps": max(maps)}
 
 
-def own_function(cells: str) -> Figures:
+def own_function(cells: str, turns: str = "1") -> Figures:
     def clipped(rewards: jax.Array, weights: jax.Array, upper: jax.Array, lower: jax.Array) -> jax.Array:
         return (rewards * weights.clip(1 / lower, upper)).mean()
 
     grid = dict.fromkeys(("upper", "lower"), f"1:100:{cells}")
-    return timed(lambda: dc.sweep(estimator=clipped, grid=grid), 1)
+    return timed(lambda: dc.sweep(estimator=clipped, grid=grid), int(turns))
+
+
+def self_tuned(rule: str) -> Figures:
+    """On the grid and the logs of `own_function(16)`."""
+    estimator = dc.self_tuning("dcips", dict.fromkeys(("upper", "lower"), "1:100:16"), rule)
+    return timed(lambda: dc.sweep(estimator=estimator))
+
+
+def training(kind: str, problems: str) -> Figures:
+    """A network of 16 hidden units that chooses U and L, with all that `tune` does by default."""
+
+    def learnt(rewards: jax.Array, weights: jax.Array, layers: list[jax.Array]) -> jax.Array:
+        sizes = jax.numpy.stack([rewards.mean(), weights.mean(), weights.std(), weights.max()])
+        hidden = jax.nn.tanh(jax.numpy.log(sizes + 0.001) @ layers[0])
+        upper, lower = 1 + jax.numpy.exp(hidden @ layers[1])
+        return dc.soft_dcips(rewards, weights, upper, lower, temperature=0.1)
+
+    start = {"layers": [0.3 * jax.random.normal(jax.random.key(0), (4, 16)), np.zeros((16, 2))]}
+    study = {"environment": {"kind": kind}, "problems": int(problems)}
+    return timed(lambda: dc.tune(study, estimator=learnt, start=start), turns=0)
+
+
+def example(heading: str) -> Figures:
+    """The program under this heading of docs/examples.md."""
+    page = (Path(__file__).parents[1] / "docs" / "examples.md").read_text()
+    program = page.split(f"## {heading}")[1].split("```python")[1].split("```")[0]
+    with contextlib.redirect_stdout(io.StringIO()):
+        return timed(lambda: exec(program, {}), turns=0)
 
 
 def whole_log_sweep(field: str, repetitions: str = "1e4") -> Figures:
