@@ -18,8 +18,6 @@ from dcips_jax.optimization.multi_setting import combine, log_ratios_of
 
 _MEMORY = 20  # Steps, of the running mean of the estimator's MSE. That of IPS never forgets.
 _WORST_TEMPERATURE = 0.05  # Settings whose ratios are about this close to the worst share its gradient.
-_PEAK_RATE = 0.1
-_LEAST_SIZE = 0.1  # That an array counts as having, so that one of zeros can move.
 
 
 class State(NamedTuple):
@@ -31,12 +29,6 @@ class State(NamedTuple):
     @classmethod
     def at_start(cls, arrays: PyTree, optimizer: optax.GradientTransformation, settings: int) -> Self:
         return cls(arrays=arrays, optimizer=optimizer.init(arrays), mses=jnp.zeros((settings, 2)), taken=jnp.zeros(()))
-
-
-def default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Adam, at a rate that falls to zero. Each array's steps are in proportion to the size of its entries."""
-    rate = optax.cosine_decay_schedule(_PEAK_RATE, steps)
-    return optax.chain(optax.adam(rate, b2=0.99), optax.scale_by_param_block_rms(min_scale=_LEAST_SIZE))
 
 
 def step(

@@ -18,6 +18,7 @@ from dcips_jax.environments.simulator import Draw
 from dcips_jax.errors import InputError, check_integer, warn
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.optimization import multi_setting, training
+from dcips_jax.optimization.default_optimizer import default_optimizer
 from dcips_jax.optimization.descent import refusing_unusable
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.judging import judge
@@ -68,7 +69,7 @@ def _descend(
     study: Study, estimator: Estimator, trainable: Trainable, method: TuningMethod, batch_size: int | None
 ) -> _Trained:
     settings = trained_settings(study)
-    optimizer = method.optimizer or training.default_optimizer(method.steps)
+    optimizer = method.optimizer or default_optimizer(method.steps, optax.tree.size(trainable.arrays()))
     with refusing_unusable(optimizer, moving="these arrays"):
         state = training.State.at_start(trainable.arrays(), optimizer, settings=len(settings))
         jax.eval_shape(functools.partial(_trial_step, optimizer), state)

@@ -72,6 +72,20 @@ def test_a_vector_reaches_its_closed_form(rounds, start, optimizer):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("padding", [0, 60])
+def test_a_blend_of_nearly_equal_estimators_follows_its_narrow_valley(padding):
+    """Plain Adam takes over when numbers that do nothing are added, and must at least come near."""
+    caps = np.array([0.1, 0.5, 2, 10, 40])
+    by_cap = np.minimum((TARGET / LOGGING)[:, None], caps[None])  # (actions, caps), so a blend gives any factors.
+
+    def blend(rewards, weights, shares):
+        return jax.vmap(lambda cap: (rewards * jnp.minimum(weights, cap)).mean())(caps) @ shares[:5]
+
+    result = dc.tune(bandit(1000), estimator=blend, start={"shares": np.full(5 + padding, 0.2)})
+    assert exact_mse(by_cap @ result.parameters["shares"][:5], 1000) < (2 if padding else 1.02) * least_mse(1000)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["mean", "worst"])
 def test_small_batches_of_several_settings_reach_the_least_objective(objective):
     """With the logarithm of each batch's own MSE, batches of two would end far from this."""
@@ -252,7 +266,7 @@ def test_the_command_trains_a_vector(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def line(r, w, v):\n    return v[0] + v[1] * r.mean()\n")
     command = ["tune", "--import", tmp_path / "mine.py", "--estimator", "line", "--start", "v=0,1", "--steps", 200]
     assert json.loads(cli(*command, "--format", "json").out)["parameters"]["v"] == pytest.approx([0.789, 0], abs=0.01)
-    assert "(improved)" in cli(*command).out
+    assert "Tuned constants: v = 0.7" in cli(*command).out
 
 
 @pytest.mark.parametrize(
