@@ -159,6 +159,8 @@ def test_the_shuffles_are_permutations_that_follow_the_key():
     orders = np.concatenate([shuffles(np.uint32([0, seed]), 50) for seed in (0, 1)])
     np.testing.assert_array_equal(np.sort(orders), np.tile(np.arange(50), (20, 1)))
     assert len(np.unique(orders, axis=0)) == 20
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(shuffles(np.uint32([0, 0]), 50), orders[:10])
 
 
 def test_slope_on_cips_is_cips_slope():

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from dcips_jax.backend import threefry
-from dcips_jax.environments.draws import as_key
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.estimators import slope
 from dcips_jax.estimators.definition import Given
@@ -92,10 +91,15 @@ RULES: dict[str, Rule] = {"slope": by_slope, "least_mse": by_least_mse, "cross_v
 
 
 def shuffles(key: Array | None, rounds: int) -> Array:
-    """The order of the rounds in each split, shaped (splits, rounds)."""
+    """The order of the rounds in each split, shaped (splits, rounds). `jax.random.permutation` would sort twice."""
     assert key is not None
-    keys = jax.random.split(as_key(threefry.fold_in(key, _SPLIT_KEY)), SPLITS)
-    return jax.vmap(lambda each: jax.random.permutation(each, rounds))(keys)
+    words = threefry.bits(threefry.fold_in(key, _SPLIT_KEY), (SPLITS, rounds))
+    if not jax.enable_x64.value:
+        return jnp.argsort(words)
+
+    # The same order, from one array with each index below its word. A CPU sorts that over twice as fast.
+    packed = (words.astype(jnp.uint64) << 32) | jnp.arange(rounds, dtype=jnp.uint64)[None]
+    return jnp.sort(packed, stable=False).astype(jnp.uint32).astype(jnp.int32)
 
 
 def _reordered(log: Draw, order: Array) -> Draw:
