@@ -71,6 +71,7 @@ def by_cross_validation(contest: Contest) -> tuple[Array, Measured]:
         candidate = measure(estimator, log, parameters)
         variance = _known_errors(candidate) ** 2
         share = ratio(variance, variance + reference_variance, 0.5)
+        share *= 1 + jnp.finfo(share.dtype).eps ** 0.5  # A share of a half must not lose a round to rounding.
         own_rounds = jnp.maximum(jnp.minimum(share * rounds, rounds - 1).astype(int), 1)
         other_rounds = jnp.maximum(rounds - own_rounds, 1)
 
