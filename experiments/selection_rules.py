@@ -1,4 +1,4 @@
-"""Other rules for choosing (U, L) from one log, and `auto_estimate` taken apart, on the default suite.
+"""Rules for choosing (U, L) from one log that are not in the package, and `auto_estimate` taken apart, on the suite.
 
 Usage: python -m experiments.selection_rules [repetitions]
 
@@ -18,9 +18,6 @@ import dcips_jax as dc
 
 DEFAULT_REPETITIONS = 1000
 
-CAPS = 2.0 ** jnp.arange(0, 10, 0.5)
-FLOORS = jnp.linspace(0, 1, 11)
-FOLDS = 5
 BISECTIONS = 14
 GRADIENT_STEPS = 25
 LARGEST_LOG_CONSTANT = 14
@@ -66,41 +63,6 @@ def mean_one(rewards: Array, weights: Array) -> Array:
 
     floor = floor_where(excess_weight)
     return jnp.mean(rewards * jnp.clip(weights, floor, cap))
-
-
-def grid_moments(rewards: Array, weights: Array) -> tuple[Array, Array]:
-    """The estimate and its variance, each of shape (caps, floors)."""
-    rounds = len(rewards)
-
-    # A round's term is its capped term plus what the floor adds, so no array has all three axes.
-    capped = rewards * jnp.minimum(weights, CAPS[:, None])  # (caps, rounds)
-    added = rewards * jnp.maximum(FLOORS[:, None] - weights, 0)  # (floors, rounds)
-    mean = capped.mean(axis=1)[:, None] + added.mean(axis=1)
-
-    cross_term = 2 * capped @ added.T / rounds
-    mean_square = jnp.mean(capped**2, axis=1)[:, None] + cross_term + jnp.mean(added**2, axis=1)
-    return mean, (mean_square - mean**2) / rounds
-
-
-def plug_in(rewards: Array, weights: Array) -> Array:
-    """Least squared distance from IPS plus variance."""
-    mean, variance = grid_moments(rewards, weights)
-    loss = (mean - dc.ips(rewards, weights)) ** 2 + variance
-    return mean.ravel()[loss.argmin()]
-
-
-def cross_validation(rewards: Array, weights: Array) -> Array:
-    """Over the folds, least squared distance between dcIPS on one fold and IPS on the rest."""
-    used = len(rewards) // FOLDS * FOLDS
-    rewards = rewards[:used].reshape(FOLDS, -1)
-    weights = weights[:used].reshape(FOLDS, -1)
-
-    means, _ = jax.vmap(grid_moments)(rewards, weights)  # (folds, caps, floors)
-    ips = jax.vmap(dc.ips)(rewards, weights)
-    ips_on_the_rest = (ips.sum() - ips) / (FOLDS - 1)
-
-    loss = jnp.mean((means - ips_on_the_rest[:, None, None]) ** 2, axis=0)
-    return means.mean(axis=0).ravel()[loss.argmin()]
 
 
 def gradient(rewards: Array, weights: Array) -> Array:
@@ -153,8 +115,6 @@ RULES = {
     "select_constants": selected,
     "lost mass": lost_mass,
     "mean weight 1": mean_one,
-    "plug-in MSE": plug_in,
-    "cross-validation": cross_validation,
     "gradient": gradient,
     "cap alone": cap_alone,
     "baseline alone": with_baseline,

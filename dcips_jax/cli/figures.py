@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from dcips_jax import plots
 from dcips_jax.cli.runtime import progress_bar
 from dcips_jax.errors import check_choice, without_notices
-from dcips_jax.gallery import findings, findings_plots, paper, softness, softness_plots
+from dcips_jax.gallery import choices, findings, findings_plots, paper, softness, softness_plots
 from dcips_jax.tables.write import to_csv
 
 _DOTS_PER_INCH = 200
@@ -58,6 +58,7 @@ FIGURES = {
     "coverage": Recipe(group="compare", table=findings.suite, plot=plots.coverage),
     "frontier": Recipe(group="compare", table=findings.frontier, plot=findings_plots.frontier),
     "decomposition": Recipe(group="compare", table=findings.factors, plot=plots.decomposition),
+    "chosen_constants": Recipe(group="rules", table=choices.chosen_constants, plot=findings_plots.chosen_constants),
 }
 
 

@@ -43,6 +43,9 @@ _LIST_CURVES = (
 _WORST_SHOWN = 30  # Larger worst cases are listed, so that the others stay apart.
 _MARKERS = "osD^vPX"
 
+_NO_CAP = 1000  # Where an infinite U is drawn.
+_WHOLE_DISC = 900  # Square points, for all the logs.
+
 
 def when_it_wins(table: pl.DataFrame) -> Figure:
     """Draw dcIPS against cIPS: a panel for each factor, a colour for each way that reward relates to the weight."""
@@ -62,6 +65,37 @@ def when_it_wins(table: pl.DataFrame) -> Figure:
 
     panels[0].set_ylabel("MSE relative to the best cIPS")
     shared_legend(figure, panels[0], loc="outside upper center", ncols=3)
+    return figure
+
+
+def chosen_constants(table: pl.DataFrame) -> Figure:
+    """Draw what each rule chose: a row of panels for each scenario, and a disc whose area is a share of the logs."""
+    scenarios = split_by(table.with_columns(floor=1 / pl.col("lower")), "family")
+    rule_count = table["estimator"].n_unique()
+    figure, panels = canvas(rule_count, len(scenarios), size=(2.6, 1.95), sharey=True)
+
+    by_panel = [rows for scenario in scenarios for rows in split_by(scenario, "estimator")]
+    for axes, rows in zip(panels, by_panel, strict=True):
+        first = rows.row(0, named=True)
+        uppers = rows["upper"].clip(upper_bound=_NO_CAP)
+        axes.scatter(uppers, rows["floor"], s=_WHOLE_DISC * rows["share"], color=BLUE, alpha=0.6, linewidths=0)
+        axes.scatter(min(first["best_upper"], _NO_CAP), 1 / first["best_lower"], marker="*", s=90, color=RED)
+
+        mark = "" if first["reliable"] else MARK
+        log_axes(axes, xlim=(0.6, 2 * _NO_CAP), ylim=(-0.2, 1.2))
+        axes.set_xticks([1, 10, 100, _NO_CAP], ["1", "10", "100", r"$\infty$"])
+        axes.set_title(f"{first['estimator']}: {first['regret']:.1f}x{mark}", fontsize=LEGEND_FONT_SIZE + 1)
+
+    for axes, scenario in zip(panels[::rule_count], scenarios, strict=True):
+        axes.set_ylabel(f"{scenario['family'][0].capitalize()}\nFloor $1/L$")
+    for axes in panels[-rule_count:]:
+        axes.set_xlabel(UPPER_LABEL)
+
+    handles = [
+        Line2D([], [], marker="o", linestyle="", color=BLUE, alpha=0.6, label="Chosen, by the share of logs"),
+        Line2D([], [], marker="*", linestyle="", color=RED, markersize=10, label="Best in hindsight"),
+    ]
+    figure.legend(handles=handles, loc="outside upper center", ncols=2, frameon=False, fontsize=LEGEND_FONT_SIZE)
     return figure
 
 

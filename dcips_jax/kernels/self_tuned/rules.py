@@ -57,7 +57,7 @@ def by_least_mse(contest: Contest) -> tuple[Array, Measured]:
 
 
 def by_cross_validation(contest: Contest) -> tuple[Array, Measured]:
-    """The least mean squared difference from the reference on other rounds, plus its standard error (Cief et al. 2025).
+    """The least mean squared difference from the reference on other rounds, plus its standard error (Cief et al.).
 
     In each split a candidate h gets the share var_h / (var_h + var_v) of the rounds, and the reference v the rest.
     Each gets at least one round. All the candidates see the same shuffles.
