@@ -119,6 +119,9 @@ class Tabular(TabularEnvironment, kind="tabular"):
         own = {name: getattr(self, name)[index] for name in _TABLES if getattr(self, name).ndim == 3}
         if self._contexts_have_problems:
             own["contexts"] = self.contexts[index]
+        elif isinstance(index, slice) and self.contexts is not None:
+            # Shared contexts get an axis of problems, or their shape might pass for that of fewer problems' own.
+            own["contexts"] = np.broadcast_to(self.contexts, (self._shape[0], *self.contexts.shape))[index]
         return dataclasses.replace(self, **own)
 
     def rounds_are_independent(self) -> bool:

@@ -200,6 +200,7 @@ def _built_in_result(name: str, constants: Given, log: Draw, parameters: Given) 
 
 
 def _own_result(function: Callable[..., PyTree], label: str, log: Draw, parameters: Given) -> PyTree:
+    """It gets the log's key only once a call has failed for want of one, so a key from anywhere else is kept."""
     try:
         return functions.result_of(function, log_forms.as_users_see(log), **parameters)
     except TypeError as error:

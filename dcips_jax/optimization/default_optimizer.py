@@ -18,11 +18,11 @@ _SECOND_DECAY = 0.99
 _LEAST_EIGENVALUE = 1e-14  # Of the largest.
 
 
-def default_optimizer(steps: int, size: int) -> optax.GradientTransformation:
+def default_optimizer(steps: int, size: int, has_bounds: bool) -> optax.GradientTransformation:
     """Adam for so many numbers, at a rate that falls to zero. An array's steps are in proportion to its entries."""
     in_proportion = optax.scale_by_param_block_rms(min_scale=_LEAST_SIZE)
     rate = optax.scale_by_learning_rate(optax.cosine_decay_schedule(_PEAK_RATE, steps))
-    if size > MOST_WHITENED:
+    if size > MOST_WHITENED or has_bounds:  # A whitened step that is clipped to a bound may go uphill.
         return optax.chain(optax.scale_by_adam(b1=_FIRST_DECAY, b2=_SECOND_DECAY), rate, in_proportion)
 
     # With the same scaling on both sides, a step still goes downhill.

@@ -53,15 +53,17 @@ def step(
 
     slopes = jax.grad(loss_of)(running, _WORST_TEMPERATURE).at[:, 1].set(0)
     (gradient,) = pull_back(slopes)
+    loss = loss_of(running, None)
 
-    def value_of(arrays: PyTree) -> Array:  # For a line search.
-        return (slopes * mses_of(within_bounds(arrays))).sum()
+    def value_of(arrays: PyTree) -> Array:
+        """For a line search: the loss, changed by what this minibatch shows."""
+        return loss + (slopes * (mses_of(within_bounds(arrays)) - mses)).sum()
 
     updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        gradient, state.optimizer, state.arrays, value=(slopes * mses).sum(), grad=gradient, value_fn=value_of
+        gradient, state.optimizer, state.arrays, value=loss, grad=gradient, value_fn=value_of
     )
     arrays = within_bounds(optax.apply_updates(state.arrays, updates))
     moved = State(arrays=arrays, optimizer=optimizer_state, mses=running, taken=count)
 
     is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((mses, gradient, arrays))]).all()
-    return optax.tree.where(is_finite, moved, state), jnp.where(is_finite, loss_of(running, None), jnp.nan)
+    return optax.tree.where(is_finite, moved, state), jnp.where(is_finite, loss, jnp.nan)

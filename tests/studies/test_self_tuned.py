@@ -99,6 +99,14 @@ def test_an_imported_one_resumes_by_its_name(cli, tmp_path):
     assert cli("resume", tmp_path / "run", "--repetitions", 150, *imports).code == 0
 
 
+@pytest.mark.slow
+def test_a_partial_can_fix_its_key():
+    tuned = functools.partial(dc.self_tuning("cips", {"upper": "1:100:4"}, "cross_validation"), key=jax.random.key(1))
+    in_study = dc.simulate(jax.random.key(0), dc.LinearBandit(), tuned, 20)
+    called = dc.simulate(jax.random.key(0), dc.LinearBandit(), lambda rewards, weights: tuned(rewards, weights), 20)
+    np.testing.assert_array_equal(in_study["upper"], called["upper"])
+
+
 def test_a_folder_refuses_another_grid(tmp_path):
     dc.sweep(estimator=dc.self_tuning("cips", {"upper": [1, 2]}), repetitions=10, out=tmp_path)
     with pytest.raises(dc.InputError, match=r"upper is 2\.0 there and 3\.0 here"):

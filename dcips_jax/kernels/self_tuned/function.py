@@ -78,6 +78,7 @@ class SelfTuned(SelfDescribing):
     def in_study(self, record: Estimator, others: Given) -> Estimator:
         """The record of this function, or of a partial that gives it `others`, with all that a study may know."""
         middle = {name: values[len(values) // 2].item() for name, values in self._axes.items()}
+        constants = {name: value for name, value in others.items() if name != KEY}
         return dataclasses.replace(
             record,
             compute=functools.partial(_on_draw, self, others),
@@ -85,7 +86,7 @@ class SelfTuned(SelfDescribing):
             may_use_model=self._estimator.may_use_model or self._needs_model,
             needs_model=self._needs_model,
             needs_full_lists=self._estimator.needs_full_lists and not self._estimator.is_made_of_means,
-            candidate=self._estimator.with_constants({**others, **middle}),
+            candidate=self._estimator.with_constants(constants | middle),
         )
 
     def described(self) -> Json:

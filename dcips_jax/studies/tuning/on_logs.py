@@ -96,7 +96,7 @@ def _training_logs(study: Study, space: Space) -> list[multi_setting.TrainingSet
     for each in settings:
         logs_that_fit = _USUAL_TRAINING_WEIGHTS // len(settings) // each.weights_per_log
         log_counts.append(study.repetitions(default=min(max(logs_that_fit, _LEAST_USUAL_LOGS), _MOST_USUAL_LOGS)))
-    check_held(settings, log_counts, remedy="fewer repetitions,")
+    check_held(settings, log_counts, remedy="fewer repetitions, rounds or settings")
 
     by_setting = []
     for each, log_count in zip(settings, log_counts, strict=True):

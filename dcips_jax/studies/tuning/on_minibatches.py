@@ -69,7 +69,8 @@ def _descend(
     study: Study, estimator: Estimator, trainable: Trainable, method: TuningMethod, batch_size: int | None
 ) -> _Trained:
     settings = trained_settings(study)
-    optimizer = method.optimizer or default_optimizer(method.steps, optax.tree.size(trainable.arrays()))
+    size = optax.tree.size(trainable.arrays())
+    optimizer = method.optimizer or default_optimizer(method.steps, size, has_bounds=bool(trainable.bounds))
     with refusing_unusable(optimizer, moving="these arrays"):
         state = training.State.at_start(trainable.arrays(), optimizer, settings=len(settings))
         jax.eval_shape(functools.partial(_trial_step, optimizer), state)
@@ -110,7 +111,7 @@ def _minibatches(
         logs_that_fit = _USUAL_WEIGHTS // sum(each.weights_per_log for each in settings)
         size = max(min(_USUAL_LOGS // len(settings), logs_that_fit), _LEAST_USUAL_LOGS)
     size = check_integer("batch_size", size, 1, MAX_BATCH_SIZE)
-    check_held(settings, [size] * len(settings), remedy="a smaller batch_size, or fewer")
+    check_held(settings, [size] * len(settings), remedy="a smaller batch_size, or fewer rounds or settings")
 
     most_held = max(_HELD_PROBLEMS // len(settings), _LEAST_HELD_PROBLEMS)
     by_setting = []

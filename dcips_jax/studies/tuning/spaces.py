@@ -24,7 +24,8 @@ Value = TypeVar("Value")
 #: The columns that judge a tuning in each setting.
 REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
 
-_TAKEN_NAMES = (*REPORTED, "status", "step", "loss")  # By the table and the trace, beside the parameters' columns.
+# By the table and the trace, beside the parameters' columns.
+_TAKEN_NAMES = (*REPORTED, "status", "start_relative_mse", "start_relative_mse_se", "step", "loss")
 _CLIP_START = {"upper": 2.0, "lower": 2.0}
 _LARGEST_START = 1e30
 

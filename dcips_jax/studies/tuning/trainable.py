@@ -1,6 +1,5 @@
 """Parameters that hold arrays, such as a network's layers: which leaves are trained, and within what bounds."""
 
-import contextlib
 import dataclasses
 import numbers
 from collections.abc import Mapping
@@ -87,11 +86,16 @@ def _with_arrays(value: PyTree) -> PyTree:
     """A value that is all plain numbers, as arrays. Beside arrays, a number is an option, such as a dropout rate."""
     if is_single_number(value):
         return np.asarray(value, float)
-
-    leaves = jax.tree.leaves(value)
-    if not all(isinstance(leaf, numbers.Real) for leaf in leaves):
+    if not all(isinstance(leaf, numbers.Real) for leaf in jax.tree.leaves(value)):
         return value
-    if type(value) in (list, tuple):
-        with contextlib.suppress(TypeError, ValueError):  # It may hold dicts, or lists of several lengths.
-            return np.asarray(value, float)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), value)
+    return jax.tree.map(lambda node: np.asarray(node, float), value, is_leaf=_is_like_array)
+
+
+def _is_like_array(node: object) -> bool:
+    if type(node) not in (list, tuple):
+        return False
+    try:
+        np.asarray(node, float)
+    except (TypeError, ValueError):  # It holds dicts, or lists of several lengths.
+        return False
+    return True

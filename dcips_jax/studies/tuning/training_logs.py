@@ -115,7 +115,4 @@ def _divided(count: int, parts: int) -> list[range]:
 def check_held(settings: Sequence[TrainingLogs], log_counts: Sequence[int], remedy: str) -> None:
     held = sum(count * each.weights_per_log for each, count in zip(settings, log_counts, strict=True))
     if held > MAX_TRAINING_WEIGHTS:
-        raise InputError(
-            f"Tuning would hold {held:,} weights and the limit is {MAX_TRAINING_WEIGHTS:,}; use {remedy} rounds or "
-            "settings."
-        )
+        raise InputError(f"Tuning would hold {held:,} weights and the limit is {MAX_TRAINING_WEIGHTS:,}; use {remedy}.")

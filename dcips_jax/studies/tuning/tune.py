@@ -111,6 +111,8 @@ def tune(
     trains = tuned.is_own and holds_arrays(start)
     if not trains:
         check_optimizer(optimizer)
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress is {progress!r}; give a function of (done, total), which may do nothing.")
     if steps is None:
         steps = _TRAINING_STEPS if trains else _STEPS
     method = TuningMethod(

@@ -16,6 +16,7 @@ from scipy import optimize
 
 import dcips_jax as dc
 from dcips_jax.studies.tuning import on_minibatches, progress
+from dcips_jax.studies.tuning.trainable import Trainable
 
 LOGGING = np.array([0.6, 0.25, 0.1, 0.04, 0.01])
 TARGET = np.array([0.05, 0.1, 0.15, 0.3, 0.4])
@@ -103,7 +104,7 @@ def test_small_batches_of_several_settings_reach_the_least_objective(objective):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd(0.1), optax.contrib.muon(0.01)])
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.polyak_sgd(0.1, f_min=-9), optax.contrib.muon(0.01)])
 def test_an_equinox_network_trains_beside_a_number(optimizer):
     def mine(rewards, weights, network, scale):
         return scale * (rewards * jax.vmap(network)(jnp.log1p(weights))).mean()
@@ -121,6 +122,39 @@ def test_an_equinox_network_trains_beside_a_number(optimizer):
 
     again = dc.compare(bandit(), estimators=[functools.partial(mine, **result.parameters)], repetitions=200)
     assert again.table["mse"][1] == pytest.approx(result.table["mse"][0], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_an_optimiser_is_given_the_loss_of_the_trace():
+    def update(gradient, state, arrays, *, value, value_fn, **others):
+        return {"factors": -0.01 * gradient["factors"], "seen": (value + value_fn(arrays)) / 2 - arrays["seen"]}, state
+
+    optimizer = optax.GradientTransformationExtraArgs(lambda arrays: (), update)
+    mine = dc.takes_log(lambda log, factors, seen: by_action(log, factors))
+    trace = dc.tune(
+        bandit(), estimator=mine, start={"factors": np.ones(5), "seen": 0}, optimizer=optimizer, steps=9
+    ).trace
+    np.testing.assert_allclose(trace["seen"][1:], trace["loss"][:-1])
+
+
+def test_lists_of_numbers_become_arrays_at_any_depth():
+    start = Trainable.of({"p": {"a": [0, 1], "b": 2, "c": [[1], [2, 3]]}}, bounds={}).start
+    assert jax.tree.map(np.shape, start) == {"p": {"a": (2,), "b": (), "c": [(1,), (2,)]}}
+
+
+def test_shared_contexts_stay_shared_in_as_many_problems_as_rows():
+    tables = dataclasses.replace(bandit(), expected_rewards=np.ones((20, 4, 5)), contexts=np.eye(4))
+    np.testing.assert_array_equal(tables.held_problem(slice(16, 20)).held_problem(1).contexts, np.eye(4))
+
+
+@pytest.mark.slow
+def test_a_training_sees_prepared_logs():
+    """The ridge of a bandit with one context is nearly exact, so `dm` needs no scaling."""
+    mine = dc.takes_log(lambda log, scales: scales[0] * dc.estimators.dm(log))
+    even = dataclasses.replace(bandit(), logging_policy=np.full(5, 0.2))
+    prepare = functools.partial(dc.fit_rewards, penalty=1e-3)
+    result = dc.tune(even, estimator=mine, start={"scales": [3]}, prepare=prepare, steps=200, batch_size=16)
+    assert result.parameters["scales"][0] == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
@@ -277,6 +311,7 @@ def test_the_command_trains_a_vector(cli, tmp_path):
         ({"start": {"coefficients": [0, np.nan]}}, "NaN or inf"),
         ({"start": {"coefficient": [0, 1]}}, "coefficients"),
         ({"bounds": {"coefficients": (0.5, 2)}}, "its start between them"),
+        ({"progress": True}, "give a function of"),
         ({"batch_size": 0}, "batch_size is 0"),
         ({"batch_size": 10**5, "rounds": 10**4}, "a smaller batch_size"),
         ({"optimizer": optax.lookahead(optax.adam(0.1), 5, 0.5)}, "lookahead cannot be used"),
