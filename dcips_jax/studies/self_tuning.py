@@ -21,13 +21,13 @@ def self_tuning(
         rule: `"slope"` takes the narrowest candidate that agrees with all the wider ones. `"least_mse"` takes the least
             variance plus squared distance from the reference. `"cross_validation"` takes the one that best predicts
             the reference on other rounds, over ten random splits.
-        reference: The built-in that stands for the true value, such as `"beta_ips"`. By default it is `"dr"` for a
-            built-in that needs a reward model, and otherwise `"ips"`.
+        reference: The name of the built-in that stands for the true value, such as `"beta_ips"`. By default it is
+            `"dr"` for a built-in that needs a reward model, and otherwise `"ips"`.
 
     Returns:
         A pure function of `(rewards, weights)`, or of a `Log` if the estimator or the reference needs one. For
         cross-validation it also takes a `key`, which a study gives it. It returns a dict of `"estimate"`, `"low"`,
-        `"high"` and each constant that it chose. The interval spans those of the choice and of the reference.
+        `"high"` and each constant that it chose. The 95% interval spans those of the choice and the reference.
 
     Raises:
         InputError: If an argument cannot be used. A function that lacks an interval is refused when it is first called.

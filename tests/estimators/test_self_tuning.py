@@ -264,8 +264,8 @@ def test_a_function_without_an_interval_is_told_what_it_lacks(function, log):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"grid": {}}, "give a dict from each constant"),
-        ({"grid": [1, 2]}, "give a dict from each constant"),
+        ({"grid": {}}, "A rule needs a grid"),
+        ({"grid": [1, 2]}, "A rule needs a grid"),
         ({"grid": {"uper": [1, 2]}}, "Did you mean 'upper'"),
         ({"grid": {"upper": [0.5]}}, "at least 1"),
         ({"grid": {"upper": "1:9:100", "lower": "1:9:100"}}, "10,000 cells, and a rule chooses among at most 4,096"),

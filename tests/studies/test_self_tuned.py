@@ -107,10 +107,17 @@ def test_a_partial_can_fix_its_key():
     np.testing.assert_array_equal(in_study["upper"], called["upper"])
 
 
-def test_a_folder_refuses_another_grid(tmp_path):
-    dc.sweep(estimator=dc.self_tuning("cips", {"upper": [1, 2]}), repetitions=10, out=tmp_path)
+def test_a_constant_that_it_chooses_cannot_be_given_too():
+    with pytest.raises(dc.InputError, match="dcips by slope chooses lower itself"):
+        dc.sweep(estimator=functools.partial(dc.self_tuning("dcips", {"upper": [2, 5]}), lower=2))
+
+
+def test_a_folder_is_of_todays_definition_and_refuses_another_grid(tmp_path, caplog):
+    dc.sweep(estimator=dc.self_tuning("dcips", {"upper": [1, 2], "lower": 2}), repetitions=10, out=tmp_path)
+    dc.load(tmp_path)
+    assert "earlier definition" not in caplog.text
     with pytest.raises(dc.InputError, match=r"upper is 2\.0 there and 3\.0 here"):
-        dc.sweep(estimator=dc.self_tuning("cips", {"upper": [1, 3]}), repetitions=20, out=tmp_path)
+        dc.sweep(estimator=dc.self_tuning("dcips", {"upper": [1, 3], "lower": 2}), repetitions=20, out=tmp_path)
 
 
 def test_an_interval_in_the_wrong_order_is_refused():

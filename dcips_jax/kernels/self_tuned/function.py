@@ -11,6 +11,7 @@ from jax import Array
 
 from dcips_jax.environments import draws
 from dcips_jax.environments.simulator import Draw
+from dcips_jax.errors import InputError
 from dcips_jax.estimators import functions, pure
 from dcips_jax.estimators.definition import Given
 from dcips_jax.estimators.functions import KEY
@@ -60,7 +61,7 @@ class SelfTuned(SelfDescribing):
     def on_draw(self, log: Draw, others: Given) -> dict[str, Array]:
         """Its result, given the estimator's other parameters. Built-ins count the log's users and its short lists."""
         log = log_forms.widened(log)
-        estimator = self._estimator.with_constants(others) if others else self._estimator
+        estimator = self._given(others) if others else self._estimator
 
         def choose(grid: TracedGrid) -> tuple[Array, Measured]:
             with jax.ensure_compile_time_eval():  # Code that holds a NumPy array is compiled anew for each study.
@@ -86,7 +87,7 @@ class SelfTuned(SelfDescribing):
             may_use_model=self._estimator.may_use_model or self._needs_model,
             needs_model=self._needs_model,
             needs_full_lists=self._estimator.needs_full_lists and not self._estimator.is_made_of_means,
-            candidate=self._estimator.with_constants(constants | middle),
+            candidate=self._given(constants).with_constants(middle),
         )
 
     def described(self) -> Json:
@@ -96,6 +97,12 @@ class SelfTuned(SelfDescribing):
             "rule": self._rule,
             "reference": self._reference.name,
         }
+
+    def _given(self, others: Given) -> Estimator:
+        for name in others:
+            if name in self._axes:
+                raise InputError(f"{self.__name__} chooses {name} itself; to fix it, give it one value in the grid.")
+        return self._estimator.with_constants(others)
 
     @property
     def _reads_log(self) -> bool:

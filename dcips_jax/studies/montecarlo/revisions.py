@@ -31,7 +31,8 @@ def earlier_definitions(manifest: Manifest) -> list[str]:
     """The definitions that have changed since a folder summed them."""
     options = saved_study.saved_options(manifest)
     estimators = [options.get("estimator"), *options.get("estimators", {}).values()]
-    names = [estimator["name"] for estimator in estimators if isinstance(estimator, dict)]
+    # A self-tuning estimator, which has a grid, is known by its digest.
+    names = [each["name"] for each in estimators if isinstance(each, dict) and "grid" not in each]
 
     has_clusters = any(map(saved_study.has_clusters, manifest["study"]["settings"]))
     with_clusters = has_clusters and "estimators" in options

@@ -21,7 +21,7 @@ _REFERENCES = [name for name, each in catalog.ESTIMATORS.items() if each.is_made
 
 def self_tuned(estimator: Estimator, grid: object, rule: object, reference: object) -> SelfTuned:
     if not isinstance(grid, Mapping) or not grid:
-        raise InputError(f'grid is {grid!r}; give a dict from each constant to its values: {{"upper": "1:100:8"}}.')
+        raise InputError(f'A rule needs a grid, such as {{"upper": "1:100:8"}}, and was given {grid!r}.')
 
     axes = parse_axes(estimator, {**_missing_clips(estimator), **grid})
     count = math.prod(map(len, axes.values()))

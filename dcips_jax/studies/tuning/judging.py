@@ -19,7 +19,7 @@ def judge(study: Study, estimators: Mapping[str, Estimator]) -> Result:
     for number, setting in enumerate(study.settings, start=1):
         scenarios[f"setting {number}"] = setting.adapter.copy_of(setting.environment)
 
-    with without_notices("unreliable"):  # That speaks of a table that the user does not get.
+    with without_notices("unreliable"), without_notices("not-finite"):  # They speak of a table that is not shown.
         comparison = compare(
             scenarios,
             estimators=estimators,

@@ -150,10 +150,6 @@ def check_parameters(estimator: Estimator, first_values: Mapping[str, object]) -
     """Check that there is a value for all that the estimator needs, and for nothing that it does not take."""
     required, accepted, _ = estimator.signature
 
-    if not first_values or any(name not in first_values for name in required):
-        example = dict.fromkeys(_names_for_example(required, accepted), 0.5)
-        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
-
     for name in first_values:
         if accepted is not None:  # Otherwise it takes any keyword.
             check_choice("parameter:", name, accepted)
@@ -161,6 +157,10 @@ def check_parameters(estimator: Estimator, first_values: Mapping[str, object]) -
             pure.checked_value(estimator.parameters[name], first_values[name])
         if name in _TAKEN_NAMES:
             raise InputError(f"The table already has a column called {name}; rename that parameter.")
+
+    if not first_values or any(name not in first_values for name in required):
+        example = dict.fromkeys(_names_for_example(required, accepted), 0.5)
+        raise InputError(f"Give a first value for each parameter to tune, such as start={example}.")
 
 
 def _names_for_example(required: list[str], accepted: list[str] | None) -> list[str]:

@@ -41,7 +41,7 @@ class Trainable:
         for name, ends in bounds.items():
             value = parameters[check_choice("parameter in bounds:", name, parameters)]
             if not all(is_between(np.asarray(leaf), ends) for leaf in filter(_is_trained, jax.tree.leaves(value))):
-                raise InputError(f"The bounds of {name} are {ends!r}; give (low, high), with its start between them.")
+                raise InputError(f"The bounds of {name} are {ends!r}; give two numbers, with its start between them.")
         return cls(start=parameters, bounds=dict(bounds))
 
     @property

@@ -107,6 +107,8 @@ def tune(
         >>> {name: round(value, 1) for name, value in result.parameters.items()}
         {'upper': 1.7, 'lower': 1.0}
     """
+    if start is not None and not isinstance(start, Mapping):
+        raise InputError(f'start is a {type(start).__name__}; give a dict of first values, such as {{"alpha": 0.5}}.')
     tuned = Estimator.built_in("dcips") if estimator is None else resolve_estimator(estimator)
     trains = tuned.is_own and holds_arrays(start)
     if not trains:
