@@ -10,7 +10,7 @@ from dcips_jax.studies.results import marks
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec.study import Study
 
-JUDGING_LOGS = 2000
+_JUDGING_LOGS = 2000
 
 
 def judge(study: Study, estimators: Mapping[str, Estimator]) -> Result:
@@ -19,13 +19,15 @@ def judge(study: Study, estimators: Mapping[str, Estimator]) -> Result:
     for number, setting in enumerate(study.settings, start=1):
         scenarios[f"setting {number}"] = setting.adapter.copy_of(setting.environment)
 
+    logs = study.repetitions(default=_JUDGING_LOGS)
+    problems = min(study.most_problems, logs) if "problems" in study.options else None  # The others would get no log.
     with without_notices("unreliable"), without_notices("not-finite"):  # They speak of a table that is not shown.
         comparison = compare(
             scenarios,
             estimators=estimators,
-            repetitions=study.repetitions(default=JUDGING_LOGS),
+            repetitions=logs,
             seed=study.seed,
-            problems=study.options.get("problems"),
+            problems=problems,
             prepare=study.options.get("prepare"),
         )
 

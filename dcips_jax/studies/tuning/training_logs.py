@@ -77,8 +77,9 @@ class TrainingLogs:
 
     def all_at_once(self, log_count: int) -> TrainingSet:
         problems = self.study.problem_count(self.setting)
-        supply = self._of_lone_problem(log_count) if problems is None else self._of_problems(range(problems), log_count)
-        return supply.draw(0, log_count)
+        if problems is None:
+            return self._of_lone_problem(log_count).draw(0, log_count)
+        return self._of_problems(range(min(problems, log_count)), log_count).draw(0, log_count)
 
     def minibatches(self, steps: int, size: int, problems: int | None, most_held: int) -> Iterator[TrainingSet]:
         """Fresh logs for each step. The first so many `problems` come in waves, so that few are held at once."""

@@ -206,13 +206,10 @@ def _warn_of_status(tables: list[pl.DataFrame]) -> None:
         cause = "the estimator gives NaN or inf. Try another start, or give bounds"
         warn("not-converged", f"the tuning did not converge: {cause}.")
     elif "not_converged" in statuses:
-        warn(
-            "not-converged", "the tuning did not converge: another point is better. Raise steps, or try another start."
-        )
+        cause = "another point is better. Raise steps, or try another start"
+        warn("not-converged", f"the tuning did not converge: {cause}.")
     elif "imprecise" in statuses:
         warn("imprecise", "on logs this long the error of integration matters, so other constants may do better.")
     elif "worse" in statuses:
-        warn(
-            "worse",
-            f"the training did worse than its start in {statuses.count('worse'):,} of {len(tables):,} settings.",
-        )
+        count = statuses.count("worse")
+        warn("worse", f"the training did worse than its start in {count:,} of {len(tables):,} settings.")

@@ -6,7 +6,6 @@ from dcips_jax.environments import Tabular
 from dcips_jax.errors import InputError
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
-from dcips_jax.studies.tuning.judging import JUDGING_LOGS
 
 _JUDGED_SHARE = 5  # One in so many of a `Tabular`'s problems.
 
@@ -31,7 +30,7 @@ def trained_problems(study: Study, setting: Setting) -> int | None:
 
 
 def judged_part(study: Study, setting: Setting) -> Study:
-    """A study of this setting alone. Its drawn problems are others than the training's, and each gets a log."""
+    """A study of this setting alone. Its drawn problems are others than the training's."""
     options = {name: value for name, value in study.options.items() if name != "problems"}
     count = study.problem_count(setting)
     environment = setting.environment
@@ -39,5 +38,5 @@ def judged_part(study: Study, setting: Setting) -> Study:
         first = 0 if is_held_out(setting) or count == 1 else trained_problems(study, setting)
         setting = dataclasses.replace(setting, environment=environment.held_problem(slice(first, count)))
     elif count is not None:
-        options["problems"] = min(count, study.repetitions(default=JUDGING_LOGS))
+        options["problems"] = count
     return dataclasses.replace(study, settings=[setting], options=options)
