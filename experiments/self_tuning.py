@@ -8,6 +8,7 @@ their constants self-tuned.
 
 import sys
 
+import jax
 import polars as pl
 
 import dcips_jax as dc
@@ -46,20 +47,19 @@ def show(title: str, table: pl.DataFrame) -> None:
 
 
 def by_family(table: pl.DataFrame, ratio: pl.Expr) -> pl.DataFrame:
-    """For each estimator, the ratio's geometric mean in each family, and its worst."""
-    columns = {"paper": pl.col("ratio").filter(family="suite", scenario="paper").first()}
+    """For each estimator, the ratio's geometric mean in each family, and its worst. A † marks unreliable MSEs."""
+    has_sales = pl.col("scenario").str.contains("sales") & (pl.col("family") == "production")
+    table = table.with_columns(ratio=ratio, family=pl.when(has_sales).then(pl.lit("sales")).otherwise("family"))
+
+    def cell(rows: pl.Expr) -> pl.Expr:
+        mean = geometric_mean(pl.col("ratio").filter(rows)).round_sig_figs(3).cast(str)
+        return mean + pl.when(pl.col("reliable").filter(rows).all()).then(pl.lit("")).otherwise(pl.lit(" †"))
+
+    columns = {"paper": cell((pl.col("family") == "suite") & (pl.col("scenario") == "paper"))}
     for family in table["family"].unique(maintain_order=True):
-        columns[family] = geometric_mean(pl.col("ratio").filter(family=family))
-    return (
-        table.with_columns(ratio=ratio)
-        .group_by("estimator", maintain_order=True)
-        .agg(
-            **columns,
-            all=geometric_mean(pl.col("ratio")),
-            worst=pl.max("ratio"),
-            unreliable=(~pl.col("reliable")).sum(),
-        )
-    )
+        columns[family] = cell(pl.col("family") == family)
+    by_estimator = table.group_by("estimator", maintain_order=True)
+    return by_estimator.agg(**columns, all=geometric_mean(pl.col("ratio")), worst=pl.max("ratio"))
 
 
 def regret_table() -> pl.DataFrame:
@@ -95,17 +95,15 @@ def show_regret(table: pl.DataFrame) -> None:
     show("Beside select_constants, and the intervals where overlap is not poor", summary)
 
 
-def rivals_table() -> pl.DataFrame:
-    tables = []
-    for name in choices.FAMILIES:
-        has_model = name in FAMILIES_WITH_MODEL
-        estimators: list[object] = ["beta_ips", "auto", "tuned", "dcips"]
-        for rival, grid in (RIVALS | RIVALS_WITH_MODEL if has_model else RIVALS).items():
-            estimators += [rival, *(dc.self_tuning(rival, grid, rule) for rule in RULES)]
+def rivals_table(family: str) -> pl.DataFrame:
+    has_model = family in FAMILIES_WITH_MODEL
+    estimators: list[object] = ["beta_ips", "auto", "tuned", "dcips"]
+    for rival, grid in (RIVALS | RIVALS_WITH_MODEL if has_model else RIVALS).items():
+        estimators += [rival, *(dc.self_tuning(rival, grid, rule) for rule in RULES)]
 
-        result = dc.compare(choices.family(name), estimators=estimators, prepare="fit_rewards" if has_model else None)
-        tables.append(result.table.with_columns(family=pl.lit(name)))
-    return pl.concat(tables, how="diagonal_relaxed")
+    jax.clear_caches()  # These programs are large.
+    result = dc.compare(choices.family(family), estimators=estimators, prepare="fit_rewards" if has_model else None)
+    return result.table.with_columns(family=pl.lit(family))
 
 
 def show_rivals(table: pl.DataFrame) -> None:
@@ -116,7 +114,7 @@ def main(*parts: str) -> None:
     if "regret" in parts or not parts:
         show_regret(regret_table())
     if "rivals" in parts or not parts:
-        show_rivals(rivals_table())
+        show_rivals(pl.concat(map(rivals_table, choices.FAMILIES), how="diagonal_relaxed"))
 
 
 if __name__ == "__main__":

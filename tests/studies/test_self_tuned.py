@@ -107,6 +107,20 @@ def test_a_partial_can_fix_its_key():
     np.testing.assert_array_equal(in_study["upper"], called["upper"])
 
 
+def test_each_study_reads_todays_globals():
+    shift = [0.0]
+
+    @jax.jit
+    def mine(rewards, weights, upper):
+        value = dc.cips(rewards, weights, upper) + shift[0]
+        return value, value - 1, value + 1
+
+    tuned = dc.self_tuning(mine, {"upper": [2]})
+    before = dc.sweep(estimator=tuned, repetitions=10).table["bias"][0]
+    shift[0] = 1.0
+    assert dc.sweep(estimator=tuned, repetitions=10).table["bias"][0] == pytest.approx(before + 1)
+
+
 def test_a_constant_that_it_chooses_cannot_be_given_too():
     with pytest.raises(dc.InputError, match="dcips by slope chooses lower itself"):
         dc.sweep(estimator=functools.partial(dc.self_tuning("dcips", {"upper": [2, 5]}), lower=2))

@@ -54,12 +54,10 @@ class SelfTuned(SelfDescribing):
         if KEY in self._log_arguments:
             drawn = drawn._replace(key=draws.key_words(given[KEY]))
 
-        if others:  # They may be anything, so they cannot pass through `jit`.
-            return self.on_draw(drawn, others)
-        return _compiled(self, drawn)
+        return _on_draw(self, {}, drawn, others)
 
-    def on_draw(self, log: Draw, others: Given) -> dict[str, Array]:
-        """Its result, given the estimator's other parameters. Built-ins count the log's users and its short lists."""
+    def result(self, log: Draw, others: Given) -> dict[str, Array]:
+        """Given the estimator's other parameters. Built-ins count the log's users and its short lists."""
         log = log_forms.widened(log)
         estimator = self._given(others) if others else self._estimator
 
@@ -80,9 +78,13 @@ class SelfTuned(SelfDescribing):
         """The record of this function, or of a partial that gives it `others`, with all that a study may know."""
         middle = {name: values[len(values) // 2].item() for name, values in self._axes.items()}
         constants = {name: value for name, value in others.items() if name != KEY}
+
+        # Each study traces a user's code afresh, and then reuses that trace for all its settings of one shape.
+        estimator = dataclasses.replace(self._estimator, trace_id=record.trace_id)
+        fresh = SelfTuned(estimator=estimator, axes=self._axes, rule=self._rule, reference=self._reference)
         return dataclasses.replace(
             record,
-            compute=functools.partial(_on_draw, self, others),
+            compute=functools.partial(_on_draw, fresh, others),
             needs_whole_log=self._estimator.needs_whole_log,
             may_use_model=self._estimator.may_use_model or self._needs_model,
             needs_model=self._needs_model,
@@ -143,9 +145,11 @@ def _on_draw(function: SelfTuned, others: Given, log: Draw, parameters: Given) -
     given = {**others, **parameters}
     if KEY in given:
         log = log._replace(key=draws.key_words(given.pop(KEY)))  # type: ignore[arg-type]
-    return function.on_draw(log, given)
+    if given:  # They may be anything, so they cannot pass through `jit`.
+        return function.result(log, given)
+    return _compiled(function, log)
 
 
-@functools.partial(jax.jit, static_argnames="function")
+@functools.partial(jax.jit, static_argnames="function", inline=True)
 def _compiled(function: SelfTuned, log: Draw) -> dict[str, Array]:
-    return function.on_draw(log, {})
+    return function.result(log, {})
