@@ -20,7 +20,8 @@ def self_tuning(
         grid: The values of each constant, as for `sweep`, in up to 4,096 cells.
         rule: `"slope"` takes the narrowest candidate that agrees with all the wider ones. `"least_mse"` takes the least
             variance plus squared distance from the reference. `"cross_validation"` takes the one that best predicts
-            the reference on other rounds, over ten random splits.
+            the reference on other rounds, over ten random splits. SLOPE assumes that a narrower candidate is more
+            biased, so it does badly on a grid of floors.
         reference: The name of the built-in that stands for the true value, such as `"beta_ips"`. By default it is
             `"dr"` for a built-in that needs a reward model, and otherwise `"ips"`.
 
