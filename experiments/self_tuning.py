@@ -14,6 +14,7 @@ import polars as pl
 import dcips_jax as dc
 from dcips_jax.gallery import choices
 from dcips_jax.kernels.self_tuned.rules import RULES
+from experiments.contest import GOOD_OVERLAP, geometric_mean, show
 
 STRENGTHS = "0,0.001:1:7"
 RIVALS = {
@@ -32,18 +33,9 @@ RIVALS_WITH_MODEL = {
 FAMILIES_WITH_MODEL = ("synthetic", "supervised")
 
 
-def geometric_mean(values: pl.Expr) -> pl.Expr:
-    return values.log().mean().exp()
-
-
 def of_estimator(name: str, column: str) -> pl.Expr:
     """One estimator's value, on every row of its scenario."""
     return pl.col(column).filter(estimator=name).first().over("family", "scenario")
-
-
-def show(title: str, table: pl.DataFrame) -> None:
-    print(title)
-    print(table.write_csv(float_precision=3), flush=True)
 
 
 def by_family(table: pl.DataFrame, ratio: pl.Expr) -> pl.DataFrame:
@@ -83,14 +75,13 @@ def show_regret(table: pl.DataFrame) -> None:
         over_ours=pl.col("mse") / of_estimator("select_constants", "mse"),
         width=pl.col("width") / of_estimator("ips", "width"),
     )
-    has_overlap = pl.col("effective_sample_size") >= 30
     summary = compared.group_by("estimator", maintain_order=True).agg(
         scenarios=pl.len(),
         less_mse_than_ours=(pl.col("over_ours") < 1).sum(),
         least_over_ours=pl.min("over_ours"),
-        coverage=pl.col("coverage").filter(has_overlap).mean(),
-        least_coverage=pl.col("coverage").filter(has_overlap).min(),
-        width_over_ips=geometric_mean(pl.col("width").filter(has_overlap)),
+        coverage=pl.col("coverage").filter(GOOD_OVERLAP).mean(),
+        least_coverage=pl.col("coverage").filter(GOOD_OVERLAP).min(),
+        width_over_ips=geometric_mean(pl.col("width").filter(GOOD_OVERLAP)),
     )
     show("Beside select_constants, and the intervals where overlap is not poor", summary)
 

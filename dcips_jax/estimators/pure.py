@@ -101,10 +101,10 @@ def _value(log: Log, numbers: dict[str, Array], name: str, static: tuple[tuple[s
     given: dict[str, object] = {**numbers, **dict(static)}
     if estimator.is_function_of(given):
         return jnp.asarray(estimator.call_function(log, given).value)
-    return estimating.value(DenseBlocks(columns=columns_of(log, estimator.needs_model)), name, given)
+    return estimating.value(DenseBlocks(columns=float_columns(log, estimator.needs_model)), name, given)
 
 
-def columns_of(log: Log, with_model: bool) -> Columns:
+def float_columns(log: Log, with_model: bool) -> Columns:
     """The log in one floating type, shaped (rounds, positions)."""
     columns = Columns(rewards=log.rewards, weights=log.weights)
     if with_model:

@@ -20,7 +20,7 @@ from dcips_jax.kernels import log_forms
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.grid import Axes, TracedGrid, with_most_traced
 from dcips_jax.kernels.self_tuned.measuring import Measured, measure
-from dcips_jax.kernels.self_tuned.rules import RULES, Contest
+from dcips_jax.kernels.self_tuned.rules import RULES, Trial
 
 
 class SelfTuned(SelfDescribing):
@@ -50,7 +50,7 @@ class SelfTuned(SelfDescribing):
         others = {name: value for name, value in named.items() if name not in self._log_arguments}
         given = dict(bound.arguments)
         log = pure.take_log(given, self.__name__, self._reads_log)
-        drawn = log_forms.draw_of(pure.columns_of(log, self._needs_model))._replace(whole=log)
+        drawn = log_forms.draw_of(pure.float_columns(log, self._needs_model))._replace(whole=log)
         if KEY in self._log_arguments:
             drawn = drawn._replace(key=draws.key_words(given[KEY]))
 
@@ -64,7 +64,7 @@ class SelfTuned(SelfDescribing):
         def choose(grid: TracedGrid) -> tuple[Array, Measured]:
             with jax.ensure_compile_time_eval():  # Code that holds a NumPy array is compiled anew for each study.
                 grid = jax.tree.map(jnp.asarray, grid)
-            return RULES[self._rule](Contest(log=log, estimator=estimator, grid=grid, reference=self._reference))
+            return RULES[self._rule](Trial(log=log, estimator=estimator, grid=grid, reference=self._reference))
 
         cell, candidates = with_most_traced(self._axes, choose)
         chosen = jax.tree.map(lambda of_all: of_all[cell], candidates)

@@ -62,7 +62,7 @@ def value_on_first(estimator: Estimator, log: Draw, parameters: Given, count: Ar
 def _as_statistic(built_in: Estimator, log: Draw, parameters: Given) -> tuple[Statistic, Draw]:
     """A statistic, and the rows on which it gives the built-in's value.
 
-    Every other built-in that has constants is a mean over rounds. A round's term is its value on that round alone.
+    A built-in that has constants and no statistic is a mean of terms. A round's term is its value on that round alone.
     """
     assert built_in.name is not None
     definition = catalog.ESTIMATORS[built_in.name]

@@ -23,7 +23,7 @@ SPLITS = 10
 _SPLIT_KEY = np.uint32(2**32 - 1)  # Folded into the log's key, which the estimator may use too.
 
 
-class Contest(NamedTuple):
+class Trial(NamedTuple):
     """The candidates on one log."""
 
     log: Draw
@@ -33,13 +33,13 @@ class Contest(NamedTuple):
 
 
 #: It gives the index of its choice, and what was measured of every candidate, with a first axis of candidates.
-Rule = Callable[[Contest], tuple[Array, Measured]]
+Rule = Callable[[Trial], tuple[Array, Measured]]
 
 
-def by_slope(contest: Contest) -> tuple[Array, Measured]:
+def by_slope(trial: Trial) -> tuple[Array, Measured]:
     """The narrowest candidate that agrees with all the wider ones; see `estimators.slope`."""
-    candidates = _measure_all(contest)
-    rounds = len(contest.log.weights)
+    candidates = _measure_all(trial)
+    rounds = len(trial.log.weights)
     widths = Quantiles.for_units(rounds).t_80 * _known_errors(candidates)
 
     # A copy of a sound candidate takes the place of each that has failed, and changes no choice.
@@ -49,20 +49,20 @@ def by_slope(contest: Contest) -> tuple[Array, Measured]:
     return stand_ins[is_chosen.argmax()], candidates
 
 
-def by_least_mse(contest: Contest) -> tuple[Array, Measured]:
+def by_least_mse(trial: Trial) -> tuple[Array, Measured]:
     """The least variance plus squared distance from the reference (Su, Dimakopoulou et al. 2020)."""
-    candidates = _measure_all(contest)
-    bias = candidates.value - measure(contest.reference, contest.log, {}).value
+    candidates = _measure_all(trial)
+    bias = candidates.value - measure(trial.reference, trial.log, {}).value
     return _least(bias**2 + _known_errors(candidates) ** 2), candidates
 
 
-def by_cross_validation(contest: Contest) -> tuple[Array, Measured]:
+def by_cross_validation(trial: Trial) -> tuple[Array, Measured]:
     """The least mean squared difference from the reference on other rounds, plus its standard error (Cief et al.).
 
     In each split a candidate h gets the share var_h / (var_h + var_v) of the rounds, and the reference v the rest.
     Each gets at least one round. All the candidates see the same shuffles.
     """
-    log, estimator, grid, reference = contest
+    log, estimator, grid, reference = trial
     rounds = len(log.weights)
     reference_variance = _known_errors(measure(reference, log, {})) ** 2
     orders = shuffles(log.key, rounds)
@@ -107,9 +107,9 @@ def _reordered(log: Draw, order: Array) -> Draw:
     return log_forms.map_rounds(lambda column: column[order], log._replace(units=None))
 
 
-def _measure_all(contest: Contest) -> Measured:
-    log = contest.log
-    return contest.grid.map(lambda given: measure(contest.estimator, log, given), log.weights.dtype, log.weights.size)
+def _measure_all(trial: Trial) -> Measured:
+    log = trial.log
+    return trial.grid.map(lambda given: measure(trial.estimator, log, given), log.weights.dtype, log.weights.size)
 
 
 def _known_errors(measured: Measured) -> Array:

@@ -17,7 +17,7 @@ from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome, with_status
 from dcips_jax.studies.tuning.sample_size import MOST_WEIGHTS, Judged, Sufficiency, sufficiency
-from dcips_jax.studies.tuning.spaces import Space, clip_space
+from dcips_jax.studies.tuning.spaces import Space, Start, clip_space
 from dcips_jax.theory.integral import USUAL_ROUNDS
 from dcips_jax.theory.integration import mean_and_error
 from dcips_jax.theory.moments import replicate_moments
@@ -41,7 +41,7 @@ class _PreparedSetting(NamedTuple):
         return max(self.replicates, _LEAST_JUDGING_REPLICATES)
 
 
-def tune_on_populations(study: Study, start: object, method: TuningMethod) -> TuningOutcome:
+def tune_on_populations(study: Study, start: Start, method: TuningMethod) -> TuningOutcome:
     """Descend from `start`, or else from the best point of a coarse scan. The rounds must be independent.
 
     Settings of very long logs get more draws and the tuning runs again, until their noise no longer decides it.

@@ -20,6 +20,7 @@ from dcips_jax.optimization.objective import LIMIT
 
 Vector = TypeVar("Vector", Array, np.ndarray)
 Value = TypeVar("Value")
+Start = Mapping[str, object] | None  # First values by parameter, not yet checked.
 
 #: The columns that judge a tuning in each setting.
 REPORTED = ("bias", "bias_se", "mse", "mse_se", "relative_mse", "relative_mse_se")
@@ -71,7 +72,7 @@ class Space:
         return dict(zip(self.names, values, strict=True))
 
 
-def clip_space(start: object, bounds: object = None) -> Space:
+def clip_space(start: Start, bounds: object = None) -> Space:
     """U and L of dcIPS, each from 1 to `LIMIT`."""
     first_values = _moved_within(bounds, _CLIP_START) | check_start(start or {})
     for name, value in first_values.items():
@@ -90,7 +91,7 @@ def clip_space(start: object, bounds: object = None) -> Space:
     )
 
 
-def estimator_space(estimator: Estimator, start: object, bounds: object) -> Space:
+def estimator_space(estimator: Estimator, start: Start, bounds: object) -> Space:
     """The parameters that `start` gives a value for. Without it, all the numbers that a built-in estimator takes."""
     first_values = check_start(start or {})
     if not first_values and not estimator.is_own:
@@ -134,11 +135,8 @@ def _moved_within(bounds: object, usual: dict[str, float]) -> dict[str, float]:
     return start
 
 
-def check_start(start: object) -> dict[str, float]:
-    """Return each parameter's first value as a float, or refuse `start`."""
-    if not isinstance(start, Mapping):
-        raise InputError(f'start is {start!r}; give a dict of first values, such as {{"alpha": 0.5}}.')
-
+def check_start(start: Mapping[str, object]) -> dict[str, float]:
+    """Return each parameter's first value as a float, or refuse it."""
     first_values = {}
     for name, value in start.items():
         number = value.item() if isinstance(value, Array | np.ndarray) and value.ndim == 0 else value

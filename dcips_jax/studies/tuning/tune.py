@@ -29,7 +29,7 @@ from dcips_jax.studies.tuning.on_minibatches import train
 from dcips_jax.studies.tuning.on_populations import tune_on_populations
 from dcips_jax.studies.tuning.progress import printing_progress
 from dcips_jax.studies.tuning.search import MAX_STEPS
-from dcips_jax.studies.tuning.spaces import check_parameters, check_start, clip_space, estimator_space
+from dcips_jax.studies.tuning.spaces import Start, check_parameters, check_start, clip_space, estimator_space
 from dcips_jax.studies.tuning.trainable import Trainable, holds_arrays
 from dcips_jax.studies.tuning.unseen import is_held_out
 
@@ -150,7 +150,7 @@ def tune(
     )
 
 
-def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object) -> TuningOutcome:
+def _tune_clip(study: Study, method: TuningMethod, start: Start, bounds: object) -> TuningOutcome:
     on_populations = study.has_population and not bounds
 
     study.warn_of_unused("tune", used=() if on_populations else OPTIONS_OF_LOGS)
@@ -164,7 +164,7 @@ def _tune_clip(study: Study, method: TuningMethod, start: object, bounds: object
 
 
 def _tune_other(
-    study: Study, method: TuningMethod, estimator: Estimator, start: object, bounds: object
+    study: Study, method: TuningMethod, estimator: Estimator, start: Start, bounds: object
 ) -> TuningOutcome:
     space = estimator_space(estimator, start, bounds)
     _check_on_logs(study, estimator, check_start(start or {}))

@@ -7,7 +7,7 @@ from dcips_jax.errors import InputError
 from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.studies.spec.study import Study
 
-_JUDGED_SHARE = 5  # One in so many of a `Tabular`'s problems.
+_JUDGED_ONE_IN = 5  # Of a `Tabular`'s problems.
 
 
 def is_held_out(setting: Setting) -> bool:
@@ -26,7 +26,7 @@ def trained_problems(study: Study, setting: Setting) -> int | None:
     count = study.problem_count(setting)
     if count is None or count == 1 or not isinstance(setting.environment, Tabular):
         return count
-    return count - max(count // _JUDGED_SHARE, 1)
+    return count - max(count // _JUDGED_ONE_IN, 1)
 
 
 def judged_part(study: Study, setting: Setting) -> Study:
