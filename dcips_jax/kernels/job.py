@@ -11,9 +11,9 @@ import numpy as np
 from dcips_jax.backend import numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.own_programs import own_code
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 #: By name, one setting's totals over some repetitions. They merge by addition, and run folders store them.

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware, numerics, pruning
 from dcips_jax.environments.simulator import Draw
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError
-from dcips_jax.kernels.stacks import Stack
 
 # Limits on a log's rounds x positions.
 MAX_WHOLE_CELLS = 2 * 10**7  # Where an estimator sees a whole log at once.

@@ -10,11 +10,11 @@ import pytest
 import dcips_jax as dc
 from dcips_jax.backend import hardware, internals, numerics
 from dcips_jax.environments import choosing
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels.compare.per_log import Wanted, on_whole_logs
 from dcips_jax.kernels.measures import Measures
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep.cells import ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
 from dcips_jax.studies.spec.estimators import resolve_estimator

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 import dcips_jax as dc
 from dcips_jax.backend import hardware, numerics
 from dcips_jax.engine.folder import RunFolder
-from dcips_jax.kernels.stacks import count_slots
+from dcips_jax.environments.stacks import count_slots
 from dcips_jax.studies.montecarlo.driver import Jobs
 from dcips_jax.studies.spec.study import resolve
 from dcips_jax.studies.sweep.plan import SweepPlan

@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 
 import dcips_jax as dc
 from dcips_jax.backend import numerics
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep import kernel
 from dcips_jax.kernels.sweep.cells import function_cells
 from dcips_jax.studies.montecarlo import samplers

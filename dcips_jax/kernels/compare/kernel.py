@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.decision.verdict import Verdict
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.fingerprints import Pinned, pin
@@ -23,7 +24,6 @@ from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.job import Fixed, Kept, Sums
 from dcips_jax.kernels.measures import BINS, Measures
 from dcips_jax.kernels.problems import LogTruths
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _JUDGEMENT_SIZE = len(Judgement._fields)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from dcips_jax.backend import batching, compiling, hardware, numerics
 from dcips_jax.decision.verdict import Checks
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Pinned
 from dcips_jax.inference.blocks import Columns
@@ -25,7 +26,6 @@ from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels import log_forms, planting
 from dcips_jax.kernels.compare.per_log import STATISTIC_OUTPUTS, Wanted, built_in_results, check_rows, own_results
 from dcips_jax.kernels.loops import FLOAT64_BYTES
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 _BLOCKS = 128

@@ -15,6 +15,7 @@ from dcips_jax.decision.lift_interval import Weights, judge_weights, lift_interv
 from dcips_jax.decision.overlap import DESIGN_EFFECT, judge_overlap
 from dcips_jax.decision.verdict import Checks, decide
 from dcips_jax.environments.simulator import Draw, Simulator
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.estimators.estimating import estimate
 from dcips_jax.estimators.functions import ESTIMATE_KEYS
 from dcips_jax.fingerprints import Pinned
@@ -25,7 +26,6 @@ from dcips_jax.inference.procedures import Procedure
 from dcips_jax.inference.student import Quantiles, student_quantile
 from dcips_jax.kernels import log_forms, loops
 from dcips_jax.kernels.estimator import BuiltInCall
-from dcips_jax.kernels.stacks import Stack
 
 CONSTANTS = ("upper", "lower", "parameter")  # Those that a statistic used, or NaN.
 STATISTIC_OUTPUTS = (*ESTIMATE_KEYS, *CONSTANTS)  # The fields of its `Estimate`.

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from dcips_jax.environments.simulator import Draw
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.estimators.clipping import grid_sums
 from dcips_jax.estimators.definition import Given
@@ -21,7 +22,6 @@ from dcips_jax.inference.intervals import Estimate
 from dcips_jax.kernels import log_forms, loops, moments, planting
 from dcips_jax.kernels.estimator import Estimator
 from dcips_jax.kernels.grid import Axes, TracedGrid, with_most_traced
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.theory.rare_rounds import RareRounds
 
 Table = TypeVar("Table", Array, np.ndarray)  # It has a row for each log.

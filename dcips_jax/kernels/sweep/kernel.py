@@ -10,12 +10,12 @@ from jax import Array
 
 from dcips_jax.backend import compiling
 from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import histograms, loops
 from dcips_jax.kernels.job import Fixed, Kept, Sums
 from dcips_jax.kernels.measures import BINS, Measures
 from dcips_jax.kernels.problems import LogTruths
-from dcips_jax.kernels.stacks import Stack
 from dcips_jax.kernels.sweep.cells import Cells, FunctionCells
 from dcips_jax.theory.rare_rounds import RareRounds
 from dcips_jax.theory.values import Truth

@@ -8,7 +8,8 @@ from dcips_jax.backend import pool
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.engine.runner import Execution, open_runner
-from dcips_jax.kernels import planting, stacks
+from dcips_jax.environments import stacks
+from dcips_jax.kernels import planting
 from dcips_jax.kernels.job import Job
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
 from dcips_jax.studies.montecarlo.keeping import keeps_estimates
