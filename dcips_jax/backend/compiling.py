@@ -44,12 +44,26 @@ NO_OPTIMISATION = Option("xla_backend_optimization_level", 0)
 def materialise(arrays: T) -> T:
     """Have a CPU compute `arrays` once, and not again inside each of their users.
 
-    Its compiler fuses straight through `lax.optimization_barrier` in some releases, but never through a branch.
+    Its compiler fuses straight through `lax.optimization_barrier` in some releases. It never does through a branch,
+    which takes longer to compile.
     """
     if not hardware.on_cpu():
         return arrays
+    if barriers_hold():
+        return lax.optimization_barrier(arrays)
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda: arrays, lambda: jax.tree.map(jnp.zeros_like, arrays))
+
+
+@functools.cache
+def barriers_hold() -> bool:
+    """Whether this release compiles what is before a barrier apart from what is after it."""
+
+    def across_barrier(values: Array) -> Array:
+        return lax.optimization_barrier(values + values) * values
+
+    text = jax.jit(across_barrier).lower(jax.ShapeDtypeStruct((8,), jnp.float32)).compile().as_text()
+    return text is not None and text.count(" fusion(") == 2
 
 
 def quick_max(values: Array) -> Array:

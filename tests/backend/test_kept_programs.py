@@ -50,3 +50,12 @@ def test_a_callback_may_return_the_logs_own_dtype(rounds):
     table = dc.compare(dc.LinearBandit(rounds=rounds), estimators=[in_numpy], repetitions=6 * 10**6 // rounds).table
     assert table["bias"][1] == pytest.approx(table["bias"][0], abs=1e-13)
     assert jnp.ones(1).dtype == np.float32
+
+
+def test_what_is_materialised_is_computed_apart():
+    def fusions(hold):
+        program = jax.jit(lambda values: hold(values * 3 + 1) * values)
+        return program.lower(np.ones(64, np.float32)).compile().as_text().count(" fusion(")
+
+    assert fusions(lambda values: values) == 1
+    assert fusions(compiling.materialise) > 1
