@@ -70,14 +70,18 @@ class Packed:
         )
 
     def unpack(self) -> PyTree:
-        """The arrays again: in NumPy, unless they are traced."""
+        """The arrays again: in NumPy, unless they are traced. Any leading axes of the vector become theirs."""
         sizes = [math.prod(shape) for shape, _ in self.types]
         pieces: list[AnyArray]
         if is_traced(self.vector):
-            pieces = list(lax.split(self.vector, sizes)) if sizes else []
+            pieces = list(lax.split(self.vector, sizes, axis=self.vector.ndim - 1)) if sizes else []
         else:
             vector = np.asarray(self.vector)
-            pieces = [vector[end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
+            pieces = [
+                vector[..., end - size : end] for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)
+            ]
 
-        leaves = [piece.reshape(shape).astype(dtype) for piece, (shape, dtype) in zip(pieces, self.types, strict=True)]
+        leaves = []
+        for piece, (shape, dtype) in zip(pieces, self.types, strict=True):
+            leaves.append(piece.reshape(piece.shape[:-1] + shape).astype(dtype))
         return self.structure.unflatten(leaves)

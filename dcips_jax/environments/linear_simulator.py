@@ -140,11 +140,11 @@ class LinearSimulator(Simulator):
     def sums_over_actions(self) -> bool:
         return True
 
-    def population(self, key: Array, size: int) -> Population:
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population:
         """Every action in quasi-random contexts, with the reward integrated in closed form."""
         actions = self.action_count()
         log2_contexts = max(size // actions, 2).bit_length() - 1
-        words = sobol_words(key, 2 * actions, log2_contexts)
+        words = sobol_words(key, 2 * actions, log2_contexts, part)
         normals = compiling.materialise(draws.normal(words))
         scores = self._scores(normals[:actions], normals[actions:])
 

@@ -16,7 +16,7 @@ from dcips_jax.environments.base import Environment, defining_class, own_log
 from dcips_jax.environments.built_in import BuiltIn, draws_by_simulator, simulator_of
 from dcips_jax.environments.gradients import with_unknown_slope
 from dcips_jax.environments.parameters import Split
-from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted
+from dcips_jax.environments.simulator import Draw, Expected, Population, Simulator, blunted, key_of_part
 from dcips_jax.errors import InputError
 from dcips_jax.estimators import whole_log
 from dcips_jax.estimators.arrays import as_log
@@ -103,17 +103,17 @@ class OwnSimulator(Simulator):
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)
         return as_draw(log)._replace(whole=log if whole else None)
 
-    def population(self, key: Array, size: int) -> Population | None:
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population | None:
         if self.method is not Method.SAMPLE_DETAILS:
             return None
         with self.opened() as environment:
-            return environment.sample_population(key, size)
+            return environment.sample_population(key_of_part(key, part), size)
 
-    def values(self, key: Array, contexts: int) -> Array | None:
+    def values(self, key: Array, contexts: int, part: Array | None = None) -> Array | None:
         with self.opened() as environment:
             if self.method is not Method.SAMPLE_DETAILS or not draws_by_simulator(environment):
                 return None
-            return simulator_of(environment).values(key, contexts)
+            return simulator_of(environment).values(key, contexts, part)
 
     def sums_over_actions(self) -> bool:
         environment = self.template.value.environment

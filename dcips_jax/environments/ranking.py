@@ -11,7 +11,7 @@ from jax import Array
 from dcips_jax.backend import numerics, threefry
 from dcips_jax.environments import draws, plackett_luce, pytrees
 from dcips_jax.environments.lists import MAX_POSITIONS, ListEnvironment
-from dcips_jax.environments.simulator import Draw, Population, Simulator
+from dcips_jax.environments.simulator import Draw, Population, Simulator, key_of_part
 from dcips_jax.environments.tabular import MAX_ACTIONS, FiniteProblem, TabularSimulator, cells_of, check_cells
 from dcips_jax.errors import InputError, check_choice
 from dcips_jax.estimators.arrays import MAX_WEIGHT, as_columns
@@ -88,14 +88,14 @@ class RankingSimulator(Simulator):
             return Log(drawn.rewards, drawn.weights, contexts=lists.context, actions=lists.shown)
         return self.marginals.log_of_contexts(lists.context, drawn)
 
-    def population(self, key: Array, size: int) -> Population:
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population:
         """Plain draws, but fewer of them than other environments make."""
         _, positions, items = self.marginals.weights.shape
         weight_count = size * _SHORT_CATALOGUE // (2 * max(items, _SHORT_CATALOGUE))
         weights_per_round = 1 if self.whole_list else positions
         rounds = max(weight_count // weights_per_round, 1)
 
-        drawn = self.draw(key, rounds, with_model=False)
+        drawn = self.draw(key_of_part(key, part), rounds, with_model=False)
         rewards, weights = as_columns(drawn.rewards, drawn.weights)
         return Population.of_rounds(rewards, weights)
 

@@ -58,12 +58,13 @@ class RevenueSimulator(Simulator):
     def sums_over_actions(self) -> bool:
         return True
 
-    def population(self, key: Array, size: int) -> Population:
-        """That of the clicks. At a click rate p, the reward has mean p and variance p (exp(s^2) - p)."""
-        clicks = self.clicks.population(key, size)
-        assert clicks is not None, "A bandit has one slot."
+    def has_exact_population(self) -> bool:
+        return True
 
-        mean_square_revenue = jnp.exp(self.spread**2)
+    def exact_population(self) -> Population:
+        """That of the clicks. At a click rate p, the reward has mean p and variance p (exp(s^2) - p)."""
+        clicks = self.clicks.exact_population()
+        mean_square_revenue = numerics.namespace(self).exp(self.spread**2)
         return clicks._replace(variances=clicks.rewards * (mean_square_revenue - clicks.rewards))
 
 

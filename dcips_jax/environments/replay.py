@@ -14,6 +14,7 @@ from dcips_jax.environments import draws
 from dcips_jax.environments.built_in import BuiltIn
 from dcips_jax.environments.pytrees import static
 from dcips_jax.environments.simulator import Draw, Population, Simulator
+from dcips_jax.environments.streams import POPULATION_SIZE
 from dcips_jax.errors import InputError, Notice
 
 _LEAST_SIZE_RATIO = 10  # Of the recorded log to a replayed one.
@@ -53,12 +54,17 @@ class ReplaySimulator(Simulator):
         drawn = jax.tree.map(lambda column: column[index], recording.rounds)
         return drawn._replace(units=units)
 
-    def population(self, key: Array, size: int) -> Population | None:
-        """The recorded rounds themselves, if they are few enough and equally likely."""
-        recorded = self.recording.rounds
-        if recorded.weights.size > size or self.recording.edges is not None:
+    def has_exact_population(self) -> bool:
+        return self.recording.edges is None and self.recording.rounds.weights.size <= POPULATION_SIZE
+
+    def exact_population(self) -> Population:
+        """The recorded rounds themselves, which are equally likely."""
+        return Population.of_rounds(self.recording.rounds.rewards, self.recording.rounds.weights)
+
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population | None:
+        if self.recording.rounds.weights.size > size:
             return None
-        return Population.of_rounds(recorded.rewards, recorded.weights)
+        return super().population(key, size, part)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -3,9 +3,11 @@
 import dataclasses
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dcips_jax.backend import numerics, threefry
 from dcips_jax.backend.arrays import PyTree
 from dcips_jax.estimators.whole_log import Log
 
@@ -44,12 +46,13 @@ class Population(NamedTuple):
     @classmethod
     def of_rounds(cls, rewards: Array, weights: Array) -> Self:
         """Equally likely rounds, whose rewards have been drawn already."""
+        xp = numerics.namespace(rewards, weights)
         rounds = len(weights)
         return cls(
-            mass=jnp.full(rounds, 1 / rounds),
+            mass=xp.full(rounds, 1 / rounds),
             rewards=rewards,
             weights=weights,
-            variances=jnp.zeros_like(weights),
+            variances=xp.zeros_like(weights),
         )
 
     @classmethod
@@ -58,16 +61,26 @@ class Population(NamedTuple):
 
         Two rounds, one deviation to either side, then stand for each entry. They have its mean and its variance.
         """
-        mass, expected, weights = map(jnp.ravel, (mass, expected, weights))
+        xp = numerics.namespace(mass, expected, weights, noise)
+        mass, expected, weights = map(xp.ravel, (mass, expected, weights))
         if noise is None:
             return cls(mass=mass, rewards=expected, weights=weights, variances=expected * (1 - expected))
 
-        rewards = jnp.concatenate([expected - noise, expected + noise])
+        rewards = xp.concatenate([expected - noise, expected + noise])
         return cls(
-            mass=jnp.tile(mass / 2, 2),
+            mass=xp.tile(mass / 2, 2),
             rewards=rewards,
-            weights=jnp.tile(weights, 2),
-            variances=jnp.zeros_like(rewards),
+            weights=xp.tile(weights, 2),
+            variances=xp.zeros_like(rewards),
+        )
+
+    def in_columns(self) -> Self:
+        """With all but the mass shaped (rounds, positions)."""
+        rounds = len(self.mass)
+        return self._replace(
+            rewards=self.rewards.reshape(rounds, -1),
+            weights=self.weights.reshape(rounds, -1),
+            variances=self.variances.reshape(rounds, -1),
         )
 
 
@@ -97,11 +110,24 @@ class Simulator:
         """
         return Log(drawn.rewards, drawn.weights)
 
-    def population(self, key: Array, size: int) -> Population | None:
-        """A population of about `size` weights that is more exact than plain draws, if there is one."""
-        return None
+    def has_exact_population(self) -> bool:
+        """Whether the rounds that there can be are few enough to list. Its form decides that."""
+        return False
 
-    def values(self, key: Array, contexts: int) -> Array | None:
+    def exact_population(self) -> Population:
+        """All those rounds. They are in NumPy unless the simulator is traced."""
+        raise NotImplementedError
+
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population | None:
+        """A population of about `size` weights that is more exact than plain draws, if there is one.
+
+        The parts of one key, numbered below `sobol.PARTS`, together make a larger one. So do those of `values`.
+        """
+        if not self.has_exact_population():
+            return None
+        return jax.tree.map(jnp.asarray, self.exact_population())
+
+    def values(self, key: Array, contexts: int, part: Array | None = None) -> Array | None:
         """The target's and the logger's value over so many contexts, a power of two, if that beats `population`."""
         return None
 
@@ -124,6 +150,11 @@ class Simulator:
     def reward_spread(self) -> float:
         """If the rewards that are not 0 are about log-normal, the standard deviation of their logarithm."""
         return 0.0
+
+
+def key_of_part(key: Array, part: Array | None) -> Array:
+    """For a population of plain draws, whose parts are independent."""
+    return key if part is None else threefry.fold_in(key, part)
 
 
 def blunted(log: Log, quality: float | None) -> Log:

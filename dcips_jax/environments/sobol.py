@@ -4,20 +4,29 @@ import functools
 import importlib.util
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from dcips_jax.backend import compiling, threefry
 
 _WORD_BITS = 32
+_LOG2_PARTS = 6
+PARTS = 2**_LOG2_PARTS
 
 #: Where SciPy keeps the table of Joe and Kuo (2008). Reading it is far quicker than importing `scipy.stats`.
 TABLE = "stats/_sobol_direction_numbers.npz"
 
 
-def sobol_words(key: Array, dimensions: int, log2_count: int) -> Array:
-    """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count)."""
+def sobol_words(key: Array, dimensions: int, log2_count: int, part: Array | None = None) -> Array:
+    """A Sobol net with a random digital shift, as words shaped (dimensions, 2**log2_count).
+
+    A `part`, below `PARTS`, takes that stretch of a longer net. The first 2, 4 or 8 parts together are a net too.
+    """
     shift = threefry.bits(key, (dimensions, 1))
+    if part is not None:
+        part_bits = generators(dimensions, log2_count + _LOG2_PARTS)[log2_count:]
+        shift ^= jnp.asarray(_all_sums(part_bits))[:, part, None]
 
     # A point is the XOR of the generator of each bit that is set in its index. Each half of the bits has a table.
     low_bits, high_bits = np.split(generators(dimensions, log2_count), [log2_count // 2])

@@ -17,7 +17,7 @@ from dcips_jax.environments import built_in, draws, pytrees
 from dcips_jax.environments.base import Environment, flaws_of
 from dcips_jax.environments.flaws import NO_FLAWS, Flaws, predictions, repeat_users, spoil_weights
 from dcips_jax.environments.own import OwnSimulator
-from dcips_jax.environments.simulator import Draw, Population, Simulator
+from dcips_jax.environments.simulator import Draw, Population, Simulator, key_of_part
 from dcips_jax.estimators.arrays import as_columns
 from dcips_jax.fingerprints import Pinned, pin_by_form
 
@@ -68,19 +68,12 @@ def _in_columns(drawn: Draw) -> Draw:
     return columns._replace(rewards=rewards, weights=weights, units=drawn.units, whole=drawn.whole)
 
 
-def population(simulator: Simulator, flaws: Flaws, key: Array, size: int) -> Population:
+def population(simulator: Simulator, flaws: Flaws, key: Array, size: int, part: Array | None = None) -> Population:
     """The most exact population of about `size` weights that there is, its columns shaped (rounds, positions)."""
-    found = None if flaws.spoil_logs else simulator.population(key, size)
+    found = None if flaws.spoil_logs else simulator.population(key, size, part)
     if found is None:
-        found = _drawn_population(simulator, flaws, key, size)
-
-    rounds = len(found.mass)
-    return Population(
-        mass=found.mass,
-        rewards=found.rewards.reshape(rounds, -1),
-        weights=found.weights.reshape(rounds, -1),
-        variances=found.variances.reshape(rounds, -1),
-    )
+        found = _drawn_population(simulator, flaws, key_of_part(key, part), size)
+    return found.in_columns()
 
 
 def _drawn_population(simulator: Simulator, flaws: Flaws, key: Array, size: int) -> Population:

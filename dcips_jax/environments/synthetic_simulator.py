@@ -114,17 +114,17 @@ class SyntheticSimulator(Simulator):
         intercepts = self.coefficients[:, :1]
         return intercepts + numerics.exact_dot(self.coefficients[:, 1:], contexts)
 
-    def _even_contexts(self, key: Array, count: int) -> Array:
+    def _even_contexts(self, key: Array, count: int, part: Array | None) -> Array:
         """Quasi-random contexts, shaped (dimensions, contexts). Their number is `count`, down to a power of two."""
-        words = sobol_words(key, self._dimensions, count.bit_length() - 1)
+        words = sobol_words(key, self._dimensions, count.bit_length() - 1, part)
         return compiling.materialise(draws.normal(words))
 
     def sums_over_actions(self) -> bool:
         return True
 
-    def population(self, key: Array, size: int) -> Population:
+    def population(self, key: Array, size: int, part: Array | None = None) -> Population:
         """Every action in some contexts."""
-        contexts = self._even_contexts(key, max(size // self.action_count(), 2))
+        contexts = self._even_contexts(key, max(size // self.action_count(), 2), part)
         expected, logging, target = self._tables(contexts)
 
         # Where an action is never logged, probability * weight is still the target's probability.
@@ -136,12 +136,12 @@ class SyntheticSimulator(Simulator):
             noise=self.noise,
         )
 
-    def values(self, key: Array, contexts: int) -> Array:
+    def values(self, key: Array, contexts: int, part: Array | None = None) -> Array:
         """A population of thousands of actions has room for few contexts. This sum takes them a step at a time."""
         cells = _STEP_CELLS if hardware.on_cpu() else hardware.budget() // _BYTES_PER_CELL
         most_contexts = max(cells // self.action_count(), _LEAST_STEP)
         step = min(2 ** (most_contexts.bit_length() - 1), contexts)
-        by_step = self._even_contexts(key, contexts).reshape(self._dimensions, -1, step).swapaxes(0, 1)
+        by_step = self._even_contexts(key, contexts, part).reshape(self._dimensions, -1, step).swapaxes(0, 1)
 
         def of_step(some: Array) -> Array:
             expected, logging, target = self._tables(some)

@@ -157,12 +157,12 @@ class TabularSimulator(Simulator):
     def sums_over_actions(self) -> bool:
         return self.weights.shape[1] == 1
 
-    def population(self, key: Array, size: int) -> Population | None:
-        """Every action in every context, if there is only one slot."""
-        contexts, slots, _ = self.weights.shape
-        if slots > 1:
-            return None
+    def has_exact_population(self) -> bool:
+        return self.sums_over_actions()
 
+    def exact_population(self) -> Population:
+        """Every action in every context."""
+        contexts = len(self.weights)
         return Population.of_actions(self.logging / contexts, self.rewards, self.weights, self.noise)
 
 
