@@ -1,7 +1,7 @@
 """An environment's true values, and how much of its population is drawn for them.
 
-A built-in's sample has a fixed size. That of a user's class starts small, and doubles until the study's errors need no
-more, or it has as many draws as a built-in's.
+The sample starts small, and doubles until the study's errors need no more, or it has about 8 million weights. This file
+does so for a user's class, whose draws it also checks. `families` does so for the built-ins.
 """
 
 import functools
@@ -13,17 +13,13 @@ from dcips_jax.environments import streams, summing
 from dcips_jax.environments.flaws import Flaws, flawed_value
 from dcips_jax.environments.simulator import Simulator
 from dcips_jax.fingerprints import Pinned, pin_by_content, pin_by_form
-from dcips_jax.theory import integration
-from dcips_jax.theory.pieces import Integral, Pieces, of_built_in, of_first, with_doubled_means
-from dcips_jax.theory.values import REPLICATES, Truth
+from dcips_jax.theory import families, integration
+from dcips_jax.theory.pieces import Integral, Pieces, least_pieces, of_first, with_doubled_means
+from dcips_jax.theory.values import REPLICATES, VALUE_ROUNDING, Truth
 
-#: What a study without repetitions asks for: as if it simulated so many rounds.
-USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
-
+_USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
 _FEWEST_LOGS = 1000
-_DRAWN_SHARE = 1 / 8  # The sample draws at least so many weights for each round of the study.
 _DOUBTFUL = 3  # Standard errors between the drawn rounds and the sum. More are then drawn.
-_ROUNDING = 1e-7  # Relative, of a true value.
 
 
 def rounds_of_study(repetitions: int, rounds: int) -> int:
@@ -31,17 +27,19 @@ def rounds_of_study(repetitions: int, rounds: int) -> int:
     return max(repetitions, _FEWEST_LOGS) * rounds
 
 
-def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: bool = False) -> Integral:
+def integrate(simulator: Simulator, rounds: float | None = None, is_declared: bool = False) -> Integral:
     """Integrate as finely as a study of so many rounds in all needs. With `inf`, it goes as far as it ever does.
 
-    If the true values are declared, the study needs only the tail.
+    A study without repetitions gives None. A built-in then goes all the way, and a user's class as far as 8 million
+    rounds need. If the true values are declared, the study needs only the tail.
     """
-    pinned = pin_by_content(simulator)
-    device = hardware.devices()[0]
     if not simulator.has_own_draws():
-        return of_built_in(pinned, device)
+        (integral,) = families.integrate_family([families.Member(simulator, rounds or np.inf, is_declared)])
+        return integral
 
-    summed = Pieces(simulator=pinned, device=device, actions=_summed_actions(pin_by_form(simulator)))
+    rounds = rounds or _USUAL_ROUNDS
+    actions = _summed_actions(pin_by_form(simulator))
+    summed = Pieces(simulator=pin_by_content(simulator), device=hardware.devices()[0], actions=actions)
     are_tables_wrong = False
     if summed.actions and _has_ratios(of_first(summed, 1)):
         integral = _least_sample(summed, rounds)
@@ -67,12 +65,8 @@ def truth(integral: Integral, flaws: Flaws, declared: tuple[float, float] | None
         logging = float(declared[1])
         target_error = 0.0
         logging_error = 0.0
-    elif integral.values is not None:
-        target, target_error = map(float, integration.mean_and_error(integral.values[:, 0]))
-        logging, logging_error = map(float, integration.mean_and_error(integral.values[:, 1]))
     else:
-        target, target_error = integration.target_value(means)
-        logging, logging_error = integration.logging_value(means)
+        (target, target_error), (logging, logging_error) = integration.policy_values(means, integral.values)
 
     worst_square_weight = float(means.square_weight.max(1).mean())
     return Truth(
@@ -92,19 +86,11 @@ def _summed_actions(simulator: Pinned) -> int:
 
 def _least_sample(pieces: Pieces, rounds: float) -> Integral:
     """What it takes to show the study's rare rounds, and to check the class."""
-    wanted = min(_DRAWN_SHARE * rounds / REPLICATES, streams.POPULATION_SIZE)
-    count = 1
-    while count * pieces.drawn_weights < wanted:
-        count *= 2
-    return of_first(pieces, count)
+    return of_first(pieces, least_pieces(rounds, pieces.drawn_weights))
 
 
 def _needs_more(pieces: Pieces, integral: Integral, rounds: float) -> bool:
-    """Whether the target's value has a larger error than a study of so many rounds gives to an estimator's bias.
-
-    That is taken to be s / sqrt(rounds), for the rewards' standard deviation s, as for the logging policy's own mean.
-    It is less where half of the error of IPS, which is about s sqrt(E[w^2] / rounds), is less.
-    """
+    """Whether the target's value has a larger error than a study of so many rounds gives to an estimator's bias."""
     assert integral.evidence is not None
     assert integral.pieces is not None
     if integral.pieces * pieces.drawn_weights >= streams.POPULATION_SIZE:
@@ -113,9 +99,9 @@ def _needs_more(pieces: Pieces, integral: Integral, rounds: float) -> bool:
     means = integral.replicates.means
     with np.errstate(all="ignore"):  # Draws that are not finite are refused later.
         value, error = integration.target_value(means)
-        share = min(np.sqrt(means.square_weight.mean()) / 2, 1)
-        needed = share * np.sqrt(integral.evidence.reward_variance.mean() / rounds)
-    return error > max(needed, _ROUNDING * abs(value))
+        deviation = float(np.sqrt(integral.evidence.reward_variance.mean()))
+        needed = integration.study_error(means, deviation, rounds)
+    return error > max(needed, VALUE_ROUNDING * abs(value))
 
 
 def _has_ratios(integral: Integral) -> bool:
@@ -142,4 +128,4 @@ def _discrepancy(pieces: Pieces, integral: Integral) -> float:
 
     with np.errstate(invalid="ignore"):
         gap, error = integration.mean_and_error(integral.evidence.drawn - summed)
-        return float(np.max(np.abs(gap) / (error + one_click + _ROUNDING * np.abs(summed.mean(0)))))
+        return float(np.max(np.abs(gap) / (error + one_click + VALUE_ROUNDING * np.abs(summed.mean(0)))))

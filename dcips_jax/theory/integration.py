@@ -4,8 +4,7 @@ The weight is a control variate of expectation 1, so E[r w] - b (E[w] - 1) is th
 The b of least variance, Cov(r w, w) / Var(w), moves with the rewards' origin, so the estimate moves by just as much.
 """
 
-import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,10 +27,6 @@ class Means(NamedTuple):
     square_weight: AnyArray  # E[w^2]
     square_weighted_reward: AnyArray  # E[r w^2]
 
-    def pooled(self, replicates: np.ndarray) -> Self:
-        """The means over some of the stacked replicates, which are given by index or by a mask."""
-        return jax.tree.map(lambda column: column[replicates].mean(0), self)
-
 
 class Replicate(NamedTuple):
     """What is kept of one replicate of a population. The extremes are scalars, or (replicates,) once stacked."""
@@ -47,9 +42,8 @@ def in_float64(population: Population) -> Population:
     return jax.tree.map(lambda column: column.astype(jnp.float64), population)
 
 
-@functools.partial(compiling.jit, sums=True)
-def reduce_replicate(population: Population) -> Replicate:
-    """The means and extremes of a population whose columns are (rounds, positions)."""
+def as_replicate(population: Population) -> Replicate:
+    """The means and extremes of a population whose columns are (rounds, positions). NumPy stays NumPy."""
     mass, rewards, weights, _ = in_float64(population)
 
     def mean(values: AnyArray) -> AnyArray:
@@ -69,6 +63,27 @@ def reduce_replicate(population: Population) -> Replicate:
         least_reward=population.rewards.min().astype(jnp.float64),
         greatest_reward=population.rewards.max().astype(jnp.float64),
     )
+
+
+reduce_replicate = compiling.jit(as_replicate, sums=True)
+
+
+def reward_deviation(population: Population) -> float:
+    """The standard deviation of a round's reward."""
+    mass, rewards, _, variances = population
+    totals = rewards.sum(1, dtype=float)
+    mean = np.average(totals, weights=mass)
+    return float(np.sqrt(np.average((totals - mean) ** 2 + variances.sum(1), weights=mass)))
+
+
+def study_error(replicates: Means, deviation: float, rounds: float) -> float:
+    """The error that a study of so many rounds in all gives to an estimator's bias.
+
+    That is taken to be s / sqrt(rounds), for the rewards' standard `deviation` s, as for the logging policy's own mean.
+    It is less where half of the error of IPS, which is about s sqrt(E[w^2] / rounds), is less.
+    """
+    share = min(float(np.sqrt(replicates.square_weight.mean())) / 2, 1)
+    return float(share * deviation / np.sqrt(rounds))
 
 
 def mean_and_error(replicates: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -109,15 +124,21 @@ def target_value(replicates: Means) -> tuple[float, float]:
     has_noise = np.abs(replicates.weight - 1).max(0) > _ROUNDING
     is_corrected = could_be(1, replicates.weight) & has_noise
 
-    def estimate(chosen: np.ndarray) -> float:
-        means = replicates.pooled(chosen)
+    def estimate(means: Means) -> AnyArray:
         correction = np.where(is_corrected, _baseline(means) * (means.weight - 1), 0)
-        return float((means.weighted_reward - correction).sum())
+        return (means.weighted_reward - correction).sum(-1)
 
-    numbers = np.arange(len(replicates.weight))
-    without_one = np.array([estimate(numbers != left_out) for left_out in numbers])
-    error = without_one.std() * (len(numbers) - 1) ** 0.5
-    return estimate(numbers), float(error)
+    others = len(replicates.weight) - 1
+    of_all = Means._make(column.mean(0) for column in replicates)
+    without_one = Means._make((column.sum(0) - column) / others for column in replicates)
+    return float(estimate(of_all)), float(estimate(without_one).std() * others**0.5)
+
+
+def policy_values(replicates: Means, values: AnyArray | None) -> list[tuple[float, float]]:
+    """The target's value and the logging policy's, each with its error. Any `Simulator.values` are the better."""
+    if values is None:
+        return [target_value(replicates), logging_value(replicates)]
+    return [(float(value), float(error)) for value, error in zip(*mean_and_error(values), strict=True)]
 
 
 def _baseline(means: Means) -> np.ndarray:

@@ -1,19 +1,22 @@
 """A population in outline: some dozens of strata, or kinds of round, common and rare, with their probabilities.
 
-Rounds are of one kind if their weights, and their rewards, are of about the same size. All of this is in NumPy.
+Rounds are of one kind if their weights, and their rewards, are of about the same size. An outline is in NumPy.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+from jax import lax
 
+from dcips_jax.backend import numerics
+from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments import Population
 
 # A large replicate keeps every 61st round, and the extreme ones. A power of two would follow a Sobol pattern.
 _MOST_UNTHINNED = 2**15
 _STRIDE = 61
-_EXTREME_QUANTILE = 0.997
+_EXTREME_SHARE = 0.003
 
 # Weights below the first are all of one size, and so are rewards below the second times a typical reward.
 _LEAST_WEIGHT = 2.0**-8
@@ -31,8 +34,15 @@ class Outline(NamedTuple):
 
     @classmethod
     def of_replicate(cls, population: Population) -> Self:
+        population = Population._make(map(np.asarray, population))
+        if len(population.mass) > _MOST_UNTHINNED:
+            population = thinned(population)
+        return cls.of_rounds(population)
+
+    @classmethod
+    def of_rounds(cls, population: Population) -> Self:
         """A population has each reward's mean and variance. Here it is 0 or one other value, as a click is."""
-        mass, means, weights, variances = _thinned(population)
+        mass, means, weights, variances = (np.asarray(column, float) for column in population)
         square_means = (means**2).sum(1)
         mean_squares = square_means + variances.sum(1)
         chance = np.divide(square_means, mean_squares, out=np.ones_like(mass), where=square_means > 0)
@@ -103,21 +113,32 @@ def _typical(sizes: np.ndarray, mass: np.ndarray) -> float:
     return (mass * sizes**2).sum() / mean if mean > 0 else 1.0
 
 
-def _thinned(population: Population) -> list[np.ndarray]:
-    """The population's columns in float64, with fewer of its ordinary rounds, which each stand for several."""
-    mass, rewards, weights, variances = map(np.asarray, population)
-    if len(mass) <= _MOST_UNTHINNED:
-        return [column.astype(float) for column in (mass, rewards, weights, variances)]
+def thinned(population: Population) -> Population:
+    """Its extreme rounds, and some of the ordinary ones, which each stand for several. NumPy stays NumPy.
 
-    is_extreme = np.zeros(weights.shape, bool)
-    for values in (weights, np.abs(rewards)):
-        is_extreme |= values > np.quantile(values[::_STRIDE], _EXTREME_QUANTILE, method="higher")
+    So that the shapes are fixed, a round may be listed again with no mass.
+    """
+    xp = numerics.namespace(population)
+    rounds = len(population.mass)
+    count = max(round(_EXTREME_SHARE * rounds), 1)
+    weights = population.weights.max(1)
+    rewards = xp.abs(population.rewards).max(1)
 
-    has_extreme = np.asarray(is_extreme.any(1))
-    is_kept = has_extreme.copy()
-    is_kept[::_STRIDE] = True
-    kept = np.flatnonzero(is_kept)
+    heaviest = _largest(weights, count)
+    richest = _largest(rewards, count)
+    kept = xp.concatenate([heaviest, richest, np.arange(0, rounds, _STRIDE, dtype=np.int32)])
+    is_heavy = weights[kept] > weights[heaviest].min()
+    is_rich = ~is_heavy & (rewards[kept] > rewards[richest].min())
+    is_ordinary = ~is_heavy & ~is_rich
 
-    stands_for = np.where(has_extreme[kept], 1, _STRIDE)
-    columns = [mass[kept] * stands_for, rewards[kept], weights[kept], variances[kept]]
-    return [column.astype(float) for column in columns]
+    stands_for = xp.concatenate([is_heavy[:count], is_rich[count : 2 * count], _STRIDE * is_ordinary[2 * count :]])
+    some = Population._make(column[kept] for column in population)
+    return some._replace(mass=some.mass * stands_for)
+
+
+def _largest(values: AnyArray, count: int) -> AnyArray:
+    """The places of so many largest values."""
+    if numerics.is_known(values):
+        return np.argpartition(values, -count)[-count:]
+    _, places = lax.top_k(values, count)
+    return places

@@ -20,14 +20,13 @@ from dcips_jax.fingerprints import Pinned
 from dcips_jax.theory import integration
 from dcips_jax.theory.integration import Means, Replicate
 from dcips_jax.theory.outline import Outline
-from dcips_jax.theory.values import REPLICATES, Sample
+from dcips_jax.theory.values import REPLICATES
 
 T = TypeVar("T")
 
 _PIECE_SIZE = 2**16  # Weights.
 _LEAST_SUMMED_ROUNDS = 2**11  # In a piece.
-_VALUE_CELLS = 2**19  # Contexts x actions, in a replicate of `Simulator.values`.
-_LEAST_VALUE_CONTEXTS = 2**12
+_DRAWN_SHARE = 1 / 8  # The sample has at least so many weights for each round of the study.
 KEY = streams.stream_key(0, streams.VALUE_STREAM)
 
 
@@ -43,8 +42,8 @@ class Evidence(NamedTuple):
 class Integral(NamedTuple):
     replicates: Replicate  # Stacked along a new first axis.
     outline: Outline
-    evidence: Evidence | None = None  # None for a built-in, as is the next.
-    pieces: int | None = None  # In each replicate.
+    evidence: Evidence | None = None  # None for a built-in.
+    pieces: int | None = None  # In each replicate. None if the population is exact.
     are_tables_wrong: bool = False  # Whether the draws contradict a sum over the actions, which is then not used.
     values: AnyArray | None = None  # (replicates, 2): `Simulator.values`, if there are any.
     is_summed: bool = False  # Whether a user's tables were summed over their actions.
@@ -62,36 +61,16 @@ class Pieces(NamedTuple):
         """About how many a piece has."""
         if not self.actions:
             return _PIECE_SIZE
-        return max(_rounds_for(_PIECE_SIZE, self.actions), _LEAST_SUMMED_ROUNDS)
+        return max(rounds_for(_PIECE_SIZE, self.actions), _LEAST_SUMMED_ROUNDS)
 
 
-@functools.lru_cache(maxsize=64)
-def of_built_in(simulator: Pinned, device: jax.Device) -> Integral:
-    """Each of its replicates is one large piece."""
-    sample = Sample(simulator=simulator.value, flaws=NO_FLAWS, key=KEY)
-    replicates, outlines = zip(*sample.map(lambda population: _reduce(population, population)), strict=True)
-    values = sample_values(simulator.value, KEY, _value_contexts(simulator.value))
-    return Integral(replicates=stack(replicates), outline=mean_outline(outlines), values=values)
-
-
-def _value_contexts(simulator: Simulator) -> int:
-    """In a replicate. They are fewer where each has many actions."""
-    with numerics.fixed_numerics():
-        actions = simulator.action_count() or 1
-    return max(_rounds_for(_VALUE_CELLS, actions), _LEAST_VALUE_CONTEXTS)
-
-
-def sample_values(simulator: Simulator, key: AnyArray, contexts: int) -> np.ndarray | None:
-    """`Simulator.values` in each replicate, if it has any."""
-    if type(simulator).values is Simulator.values:
-        return None
-    with numerics.fixed_numerics():
-        return jax.device_get(_values(simulator, key, contexts=contexts))
-
-
-@functools.partial(compiling.jit, static=("contexts",), draws=True)
-def _values(simulator: Simulator, key: Array, contexts: int) -> Array | None:
-    return lax.map(lambda each: simulator.values(each, contexts), threefry.split(key, REPLICATES))
+def least_pieces(rounds: float, piece_size: int) -> int:
+    """How many pieces a replicate needs to show the rare rounds of a study of so many rounds: a power of two."""
+    wanted = min(_DRAWN_SHARE * rounds / REPLICATES, streams.POPULATION_SIZE)
+    count = 1
+    while count * piece_size < wanted:
+        count *= 2
+    return count
 
 
 @functools.lru_cache(maxsize=128)
@@ -172,7 +151,7 @@ def _draw(
         has_ratios = weights_are_ratios(log)
     else:
         positions = jax.eval_shape(lambda: streams.draw_rounds(simulator, NO_FLAWS, key, 2)).weights.shape[1]
-        rounds = streams.draw_rounds(simulator, NO_FLAWS, key, _rounds_for(size, positions))
+        rounds = streams.draw_rounds(simulator, NO_FLAWS, key, rounds_for(size, positions))
         drawn = compiling.materialise(Population.of_rounds(rounds.rewards, rounds.weights))
         population = drawn
         tail = drawn
@@ -187,7 +166,7 @@ def _draw(
     return population, tail, evidence
 
 
-def _rounds_for(weights: int, per_round: int) -> int:
+def rounds_for(weights: int, per_round: int) -> int:
     """A power of two, since a class may draw its rounds in halves or in pairs."""
     return max(weights >> (per_round.bit_length() - 1), 2)
 

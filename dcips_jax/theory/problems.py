@@ -50,12 +50,15 @@ def integrate_problem(sampler: Sampler, index: int, is_declared: bool, is_summed
         if is_declared and not sampler.simulator.has_own_draws():
             return ProblemIntegral(for_values=integral, for_tail=replicate)
 
-        values = pieces.sample_values(sampler.simulator, key, _contexts_for_log(sampler.rounds))
+        values = None
+        if type(sampler.simulator).values is not Simulator.values:
+            values = jax.device_get(_values(sampler.simulator, key, contexts=_contexts_for_log(sampler.rounds)))
         if values is not None:
             return ProblemIntegral(for_values=integral._replace(values=values), for_tail=replicate)
 
         # A user's declared values are only checked against the means, which then need no precision.
-        allowed_error = np.inf if is_declared else _ERROR_SHARE * _reward_deviation(tail) / sampler.rounds**0.5
+        log_error = integration.reward_deviation(tail) / sampler.rounds**0.5
+        allowed_error = np.inf if is_declared else _ERROR_SHARE * log_error
         means = _precise_means(sampler.simulator, key, is_summed, allowed_error)
         integral = integral._replace(replicates=integral.replicates._replace(means=means))
         return ProblemIntegral(for_values=integral, for_tail=replicate)
@@ -78,10 +81,10 @@ def _contexts_for_log(rounds: int) -> int:
     return contexts
 
 
-def _reward_deviation(population: Population) -> float:
-    mass, rewards, _, variances = population
-    totals = rewards.sum(1, dtype=float)
-    return float(np.sqrt(mass @ ((totals - mass @ totals) ** 2 + variances.sum(1))))
+@functools.partial(compiling.jit, static=("contexts",), draws=True)
+def _values(simulator: Simulator, key: Array, contexts: int) -> Array | None:
+    """`Simulator.values` in each replicate."""
+    return lax.map(lambda each: simulator.values(each, contexts), threefry.split(key, REPLICATES))
 
 
 def _precise_means(simulator: Simulator, key: AnyArray, is_summed: bool, allowed_error: float) -> Means:

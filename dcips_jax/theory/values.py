@@ -19,6 +19,7 @@ from dcips_jax.errors import InputError
 T = TypeVar("T")
 
 REPLICATES = 16  # Independent samples of the population. Their spread is the numerical error.
+VALUE_ROUNDING = 1e-7  # Relative, of a true value.
 
 
 class Truth(NamedTuple):

@@ -12,6 +12,7 @@ from dcips_jax.environments import stacks
 from dcips_jax.kernels import planting
 from dcips_jax.kernels.job import Job
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
+from dcips_jax.studies.montecarlo.families import find_families
 from dcips_jax.studies.montecarlo.keeping import keeps_estimates
 from dcips_jax.studies.montecarlo.plan import Plan, SettingTables
 from dcips_jax.studies.montecarlo.reliability_notice import UnreliableRows
@@ -78,13 +79,13 @@ class Jobs:
         self._by_shape = collections.defaultdict(list)
         for index, shape in enumerate(self._shapes):
             self._by_shape[shape].append(index)
+        self._in_order = [index for indices in self._by_shape.values() for index in indices]
+        self._families = find_families(plan, self._in_order)
 
     def batches(self) -> Iterator[dict[int, Job]]:
         """Prepare the settings, a few ahead on other threads, and yield by index those that run in one call."""
-        in_order = [index for indices in self._by_shape.values() for index in indices]
-
         batch = {}
-        for index, job in zip(in_order, pool.map_on_threads(self.of_setting, in_order), strict=True):
+        for index, job in zip(self._in_order, pool.map_on_threads(self.of_setting, self._in_order), strict=True):
             batch[index] = job
             if len(batch) == job.slots or index == self._of_same_shape(index)[-1]:
                 yield batch
@@ -102,9 +103,11 @@ class Jobs:
         slots = stacks.count_slots(sampler, len(self._of_same_shape(index)), kernel.bytes_per_slot)
         job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots, keeps=self._keeps)
 
+        family = self._families.get(index)
+
         # The true value and the kernel each compile for seconds, so they do it side by side.
         truths, pilot_rows = pool.side_by_side(
-            lambda: source.truths(plan.length.repetitions),
+            lambda: source.truths(plan.length.repetitions, family.integral(index) if family else None),
             lambda: job.first_rows(kernel.pilot_logs),
         )
         fixed = kernel.fixed(pilot_rows, truths.fixed)

@@ -68,13 +68,17 @@ class Source:
         sampler = setting.adapter.in_stream(sampler, study.seed, stream)
         return cls(setting, samplers.prepared(study, sampler), problems=drawn)
 
-    def truths(self, repetitions: int) -> Truths:
-        """The true values for a study of so many logs, once a user's own draws have been checked."""
+    def truths(self, repetitions: int, integral: Integral | None = None) -> Truths:
+        """The true values for a study of so many logs, once a user's own draws have been checked.
+
+        `integral` is the setting's, if it has been found with those of its family.
+        """
         if self.problems:
             return self._truths_of_problems()
 
         declared = self.setting.declared_values
-        integral = checked_integral(self.setting, self.sampler, rounds_of_study(repetitions, self.sampler.rounds))
+        if integral is None:
+            integral = checked_integral(self.setting, self.sampler, rounds_of_study(repetitions, self.sampler.rounds))
         fixed = truth(integral, self.sampler.flaws, declared).as_fixed()
         if integral.pieces is not None:
             fixed |= saved_truth.as_fixed(integral.pieces, is_declared=declared is not None)

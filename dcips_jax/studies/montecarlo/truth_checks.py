@@ -11,23 +11,22 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.studies.montecarlo import slips
 from dcips_jax.studies.spec.settings import Setting
-from dcips_jax.theory.integral import USUAL_ROUNDS, integrate, truth
+from dcips_jax.theory.integral import integrate, truth
 from dcips_jax.theory.integration import Means, Replicate, could_be, is_near, target_value
 from dcips_jax.theory.pieces import Integral
-from dcips_jax.theory.values import Truth
+from dcips_jax.theory.values import VALUE_ROUNDING, Truth
 
 _HARMLESS_GAP = 0.01  # With declared true values, a mean weight this close to 1 does no harm worth a warning.
 _GROSS_GAP = 0.1  # With a mean further from 1 than this, they may be no weights at all.
 _SMALL_SHARE = 0.1  # The truth's standard error over an estimator's root MSE. At this, it adds about 1% to the MSE.
-_ROUNDING = 1e-7  # Relative, of a true value.
 
 
-def checked_truth(setting: Setting, sampler: Sampler, rounds: float = USUAL_ROUNDS) -> Truth:
+def checked_truth(setting: Setting, sampler: Sampler, rounds: float | None = None) -> Truth:
     """The setting's true values, from its `checked_integral`."""
     return truth(checked_integral(setting, sampler, rounds), sampler.flaws, setting.declared_values)
 
 
-def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integral:
+def checked_integral(setting: Setting, sampler: Sampler, rounds: float | None) -> Integral:
     """The integral for a study of so many rounds, once a user's own draws have been checked."""
     simulator = sampler.simulator
     is_declared = setting.declared_values is not None
@@ -80,7 +79,7 @@ def warn_of_rough_truth(setting: Setting, values: Truth, mse: ArrayLike) -> None
     least_mse = np.min(mse, where=np.isfinite(mse), initial=np.inf)
     least_error = np.sqrt(least_mse)
 
-    tolerance = max(_SMALL_SHARE * least_error, _ROUNDING * abs(values.target_value))
+    tolerance = max(_SMALL_SHARE * least_error, VALUE_ROUNDING * abs(values.target_value))
     if values.target_value_se > tolerance:
         remedy = "Use" if is_built_in(setting.environment) else "Define true_values(), or use"
         warn(

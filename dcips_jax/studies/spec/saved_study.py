@@ -128,13 +128,14 @@ def _recorded_fields(environment: Environment) -> dict[str, Any]:
 
     Format 1 knew no flaws and no generator, so those are left out while they are at their defaults.
     """
+    options = options_of(type(environment))
     recorded = {}
     for field in dataclasses.fields(environment):
         if not field.metadata.get("recorded", True):
             continue
 
         value = getattr(environment, field.name)
-        is_optional = field.name in options_of(type(environment)) or field.metadata.get("optional")
+        is_optional = field.name in options or field.metadata.get("optional")
         if is_optional and value == field.default:
             continue
         recorded[field.name] = value
