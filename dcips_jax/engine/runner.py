@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dcips_jax.backend.memory import return_freed_memory
 from dcips_jax.engine import cluster, saved_truth
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.code_changes import sums_agree
@@ -78,17 +77,25 @@ class Runner:
     def resume(self, setting: int, job: Job, goal: int) -> SettingRun:
         """Return a setting's run, from wherever its checkpoint stands.
 
-        Its saved repetitions are computed again if it needs a more precise true value than it had, or if it keeps
-        estimates and has none of theirs.
+        Its saved repetitions are computed again if they were measured from a true value that is no longer precise
+        enough, or if it keeps estimates and has none of theirs.
         """
         run = self._as_saved(setting, job, goal)
         if self.folder is None:
             return run
 
         done = run.state.done
-        if saved_truth.is_outgrown(run.state.fixed, job.fixed[0]):
+        saved = run.state.fixed
+        (today,) = job.fixed
+        are_sums_stale = False
+        if saved_truth.is_outgrown(saved, today):
+            are_sums_stale = job.kernel.sums_read_truth and not np.array_equal(saved["truth"], today["truth"])
+            run.state = run.state._replace(fixed=saved_truth.refined(saved, today))
+            run.job = dataclasses.replace(job, fixed=[run.state.fixed])
+
+        if are_sums_stale:
             reason = "A longer run needs a more precise true value"
-            run.job = job  # It has today's true value, in place of the saved one.
+            run.job = job  # It has today's bins too.
         elif job.keeps and done and not run.state.kept:
             reason = "The run began without keep_estimates"
         else:
@@ -124,9 +131,6 @@ class Runner:
                 self._review(going, review)
         finally:
             self._save(runs)
-
-        if len(self.rounds) > 1:
-            return_freed_memory()
 
     def verify(self, folder: RunFolder, make_job: Callable[[int], Job], revised: Sequence[str]) -> None:
         """Compute a folder's sums again, and refuse code that no longer gives them.

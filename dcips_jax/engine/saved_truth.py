@@ -1,8 +1,9 @@
-"""Which true value a saved setting goes on with. That of a user's class is only as precise as its run needed."""
+"""Which true value a saved setting goes on with. One that is integrated is only as precise as its run needed."""
 
 import numpy as np
 
 from dcips_jax.kernels.job import Fixed
+from dcips_jax.kernels.measures import BINS
 from dcips_jax.theory.integration import is_near
 from dcips_jax.theory.values import Truth
 
@@ -28,6 +29,11 @@ def taken_over(saved: Fixed, today: Fixed) -> Fixed:
 def is_outgrown(saved: Fixed, today: Fixed) -> bool:
     """Whether the run has grown so that it needs a larger sample than the one that it saved."""
     return _PIECES in today and bool(saved[_PIECES] < today[_PIECES])
+
+
+def refined(saved: Fixed, today: Fixed) -> Fixed:
+    """Today's true values and rare rounds, with the centre and the bins that the saved sums are measured from."""
+    return saved | {name: array for name, array in today.items() if name != "centre" and name not in BINS}
 
 
 def still_standing(saved: Fixed, today: Fixed) -> Fixed:

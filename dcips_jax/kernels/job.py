@@ -59,6 +59,10 @@ class Kernel(Protocol):
     def pilot_logs(self) -> int:
         """How many logs to run before the study proper. They also make the kernel compile."""
 
+    @property
+    def sums_read_truth(self) -> bool:
+        """Whether its sums depend on the true values."""
+
     def rows(self, stack: Stack, start: int, stop: int) -> Sequence[AnyArray]:
         """For each sampler, a row for each repetition in [start, stop), and then any padding."""
 

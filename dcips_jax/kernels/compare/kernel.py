@@ -57,7 +57,7 @@ class CompareKernel:
 
     @property
     def bytes_per_slot(self) -> int | None:
-        if not loops.shares_whole_logs(self.rounds):
+        if not self.is_buffered and not loops.shares_whole_logs(self.rounds):
             return None
 
         size = loops.FLOAT64_BYTES * self.capacity * self._row_size
@@ -68,6 +68,10 @@ class CompareKernel:
     @property
     def pilot_logs(self) -> int:
         return self.measures.pilot_logs
+
+    @property
+    def sums_read_truth(self) -> bool:
+        return True
 
     def rows(self, stack: Stack, start: int, stop: int) -> list[np.ndarray]:
         arguments = (stack, self.functions, self._wanted, Quantiles.for_units(self.rounds, self.z), start, stop)

@@ -60,6 +60,10 @@ class SweepKernel:
     def pilot_logs(self) -> int:
         return self.measures.pilot_logs
 
+    @property
+    def sums_read_truth(self) -> bool:
+        return bool(self.measures.names) or self.has_problems
+
     def rows(self, stack: Stack, start: int, stop: int) -> list[Array]:
         """They are padded with zeros to `capacity`, so that one shape compiles."""
         with_reward = bool(self.measures.names)
