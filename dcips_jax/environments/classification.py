@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import importlib.util
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,14 @@ from dcips_jax.environments.tabular import (
 from dcips_jax.errors import InputError, check_choice, check_integer, missing_extra
 from dcips_jax.tables.sizes import MAX_FEATURES
 
-DATASETS = ("digits", "iris", "wine", "breast_cancer")
+# Each dataset's file in scikit-learn, and the lines before its rows.
+_FILES = {
+    "digits": ("digits.csv.gz", 0),
+    "iris": ("iris.csv", 1),
+    "wine": ("wine_data.csv", 1),
+    "breast_cancer": ("breast_cancer.csv", 1),
+}
+DATASETS = tuple(_FILES)
 _RIDGE_PENALTY = 10
 _OPTIONAL = {"optional": True}  # A run folder leaves such a field out while it is at its default.
 
@@ -191,10 +200,17 @@ def _as_arrays(given_features: object, given_labels: object) -> tuple[np.ndarray
 
 @functools.cache
 def _bundled(name: str) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        from sklearn import datasets
-    except ImportError:
-        raise missing_extra(f"The dataset {name!r}", "datasets") from None
+    """Its features and its labels. Importing scikit-learn takes a second, so its file is read without that."""
+    package = importlib.util.find_spec("sklearn")
+    if package is None:
+        raise missing_extra(f"The dataset {name!r}", "datasets")
 
-    load = getattr(datasets, f"load_{name}")
-    return load(return_X_y=True)
+    file, header_lines = _FILES[name]
+    path = Path(str(package.origin)).parent / "datasets" / "data" / file
+    try:
+        table = np.loadtxt(path, delimiter=",", skiprows=header_lines)
+    except (OSError, ValueError):  # The file is private to scikit-learn, which may move it.
+        from sklearn import datasets
+
+        return getattr(datasets, f"load_{name}")(return_X_y=True)
+    return table[:, :-1], table[:, -1].astype(int)

@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 import dcips_jax as dc
+from dcips_jax.environments import classification
 from experiments import plain
 
 RISING = list(np.arange(1, 9) / 9)
@@ -111,3 +112,15 @@ def test_classification_has_the_true_value_of_a_ridge_classifier():
 def test_bad_parameters_are_named(kind, settings, message):
     with pytest.raises(dc.InputError, match=message):
         kind(**settings)
+
+
+@pytest.mark.parametrize("name", classification.DATASETS)
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_a_bundled_dataset_is_scikit_learns(name, is_moved, monkeypatch):
+    from sklearn import datasets
+
+    if is_moved:
+        monkeypatch.setitem(classification._FILES, name, ("elsewhere.csv", 0))
+    found = classification._bundled.__wrapped__(name)
+    for ours, theirs in zip(found, getattr(datasets, f"load_{name}")(return_X_y=True), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
