@@ -36,7 +36,8 @@ OLDER_EMITTERS = Option("xla_cpu_use_fusion_emitters", False)  # Up to jax 0.10.
 NO_LIBRARY_SUMS = Option("xla_cpu_experimental_ynn_fusion_type", "")
 NO_TREE_SUMS = Option("xla_disable_hlo_passes", "tree_reduction_rewriter")
 
-# LLVM otherwise unrolls a draw's short rows. That takes up to ten times as long to compile, and runs about as fast.
+# This saves a fifth of the time to compile, and slows some draws by as much. Where a draw has short rows, which LLVM
+# otherwise unrolls, it saves up to nine tenths.
 LIGHT_OPTIMISATION = Option("xla_backend_optimization_level", 1)
 NO_OPTIMISATION = Option("xla_backend_optimization_level", 0)
 
@@ -160,8 +161,7 @@ class _Program(Generic[T]):
 def _kept_program(
     function: Callable[..., T], static: tuple[str, ...], wanted: tuple[Option, ...], variant: Hashable
 ) -> _Program[T]:
-    if _kept_program.cache_info().currsize == KEPT_PROGRAMS:
-        memory.return_freed_memory()  # That of the programs which have made room.
+    memory.return_freed_memory()  # That of the earlier compilations, and of any program that has made room.
     return _Program(function, static, wanted)
 
 

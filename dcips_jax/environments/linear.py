@@ -133,7 +133,7 @@ class LinearBandit(BuiltIn, kind="linear"):
             root=(root * noise).astype(np.float32),
             sharpness=sharpness.astype(np.float32),
             above=above,
-            reward=self.reward,
+            is_binary=np.bool_(self.reward == "binary"),
             generator=self.generator,
         )
 

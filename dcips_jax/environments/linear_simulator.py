@@ -63,14 +63,14 @@ class LinearSimulator(Simulator):
     #: `gradients.py` says why.
     above: Array | None
 
-    reward: str = dataclasses.field(metadata=pytrees.STATIC)
+    is_binary: Array | np.bool_  # Of the reward. It is traced, so that both kinds share their compiled code.
     generator: str = dataclasses.field(metadata=pytrees.STATIC)
 
     def action_count(self) -> int:
         return self.means.shape[1]
 
     def reward_spread(self) -> float:
-        return _CONTINUOUS_SPREAD if self.reward == "continuous" else 0.0
+        return 0.0 if self.is_binary else _CONTINUOUS_SPREAD
 
     def _randomness(self, key: Array, rounds: int) -> _Randomness:
         # One pair of words for each action's scores, and a last pair for the reward's noise and the choice.
@@ -194,9 +194,8 @@ class LinearSimulator(Simulator):
         )
 
     def _reward_of(self, score: Array) -> Array:
-        if self.reward == "continuous":
-            return jnp.maximum(score, 0)
-        return (score > 0).astype(jnp.float32)
+        click = (score > 0).astype(score.dtype)
+        return jnp.where(self.is_binary, click, jnp.maximum(score, 0))
 
     def _response(self, policy: int, propensity: Array, reward_noise: Array) -> Array:
         """A factor of 1, with the derivative of a propensity as its score takes on the action's reward noise.
@@ -218,13 +217,10 @@ class LinearSimulator(Simulator):
         z = jnp.clip(ratio(score, spread, without_noise), -_CERTAIN_Z, _CERTAIN_Z)
 
         positive = lax.erfc(-z * np.float32(np.sqrt(0.5))) / 2
-        if self.reward == "binary":
-            return positive, positive
-
         bend = spread * jax.scipy.stats.norm.pdf(z)
         mean = score * positive + bend
         square = (score**2 + spread**2) * positive + score * bend
-        return mean, square
+        return jnp.where(self.is_binary, positive, mean), jnp.where(self.is_binary, positive, square)
 
     def _moment_slopes(self, score: Array) -> tuple[Array, Array]:
         """How fast `_reward_moments` change with the reward's own noise. They have no gradient themselves."""

@@ -70,13 +70,15 @@ def _without_key(sampler: Sampler) -> Sampler:
 def count_slots(sampler: Sampler, settings: int, bytes_each: int | None) -> int:
     """The slots for so many settings of this sampler's shape, if a call holds `bytes_each` for each of them.
 
-    It is a power of two, so that studies of similar sizes share their compiled code.
+    Where the budget allows, it is 1, 4 or 16, so that studies of similar sizes share their compiled code.
     """
     parameters = sum(np.size(leaf) for leaf in jax.tree.leaves(sampler))
     if bytes_each is None or parameters > _MOST_PARAMETERS:
         return 1
 
     slots = 1
-    while slots < min(settings, MOST_SLOTS) and 2 * slots * bytes_each <= hardware.budget():
-        slots *= 2
+    while slots < min(settings, MOST_SLOTS):
+        slots *= 4
+    while slots > 1 and slots * bytes_each > hardware.budget():
+        slots //= 2
     return slots

@@ -131,7 +131,7 @@ def test_settings_that_were_saved_at_different_points_catch_up(tmp_path):
 def test_a_batch_shrinks_to_the_budget_and_to_large_tables(monkeypatch):
     (job,) = batches(dc.LinearBandit(), **GRID)[0].values()
     slots_for = functools.partial(count_slots, job.samplers[0], bytes_each=job.kernel.bytes_per_slot)
-    assert [slots_for(settings) for settings in (1, 2, 3, 9, 1000)] == [1, 2, 4, 16, 16]
+    assert [slots_for(settings) for settings in (1, 2, 3, 9, 1000)] == [1, 4, 4, 16, 16]
 
     monkeypatch.setattr(hardware, "CPU_BUDGET", 10 * job.kernel.capacity * 7 * 8)
     assert slots_for(1000) == 4
