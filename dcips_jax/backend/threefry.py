@@ -67,10 +67,10 @@ def fold_in(key: AnyArray, number: ArrayLike) -> Array:
     return jnp.stack(_word_pairs(key, counter))
 
 
-def fold_in_numpy(key: np.ndarray, number: int) -> np.ndarray:
-    """`fold_in` of a known key, which compiles nothing."""
+def fold_in_numpy(key: np.ndarray, number: int | np.ndarray) -> np.ndarray:
+    """`fold_in` of a known key, which compiles nothing. Keys and numbers broadcast behind a first axis of words."""
     with np.errstate(over="ignore"):
-        return np.array(threefry(key, np.uint32(number)))
+        return np.array(threefry(key, np.asarray(number, np.uint32)))
 
 
 def split(key: AnyArray, count: int) -> Array:

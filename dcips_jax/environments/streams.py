@@ -184,6 +184,11 @@ class Sampler:
         is_inside = round_index < self.rounds
         return drawn._replace(rewards=jnp.where(is_inside[:, None], drawn.rewards, 0))
 
+    def block_keys(self, start: int, stop: int) -> np.ndarray:
+        """The keys that `block` draws from in the logs of [start, stop), shaped (logs x blocks, 2), in NumPy."""
+        log_keys = threefry.fold_in_numpy(np.asarray(self.key), np.arange(start, stop)[:, None])
+        return threefry.fold_in_numpy(log_keys, np.arange(self.blocks)).reshape(2, -1).T
+
     def log(self, repetition: Array) -> Draw:
         """One whole log, shaped (rounds, positions)."""
         if self.problems is not None:

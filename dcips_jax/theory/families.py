@@ -136,13 +136,13 @@ def _as_sampler(member: Member) -> Sampler:
 
 
 def _pieces_of_each(stack: Stack, part: int) -> list[_Piece]:
-    keys = np.stack([threefry.fold_in_numpy(pieces.KEY, replicate) for replicate in range(REPLICATES)])
+    keys = threefry.fold_in_numpy(pieces.KEY, np.arange(REPLICATES)).T
     with numerics.fixed_numerics():
         leaves, structure = jax.tree.flatten(_draw_pieces(stack, keys, part).unpack())
     return [jax.tree.unflatten(structure, [leaf[:, slot] for leaf in leaves]) for slot in range(stack.count)]
 
 
-@functools.partial(compiling.jit, draws=True, sums=True)
+@functools.partial(compiling.jit, draws=True, sums=True, options=(compiling.LIGHT_OPTIMISATION,))
 def _draw_pieces(stack: Stack, keys: Array, part: Array) -> Packed:
     """A `_Piece` whose leaves are shaped (replicates, slots, ...). As one array, it is quicker to compile."""
 
