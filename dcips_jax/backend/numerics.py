@@ -23,12 +23,13 @@ def exact_dot(left: ArrayLike, right: ArrayLike) -> Array:
 
 @contextlib.contextmanager
 def fixed_numerics() -> Iterator[None]:
-    """Float64 sums on a device that has them, and random bits that do not depend on the user's configuration."""
+    """Float64 sums on a device that has them, and random bits and types that do not depend on the user's settings."""
     with (
         jax.default_device(hardware.device_for_sums()),
         jax.enable_x64(),
         jax.threefry_partitionable(True),
         jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
     ):
         yield
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dcips_jax.backend.numerics import exact_dot
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.student import Z_95
 
@@ -21,11 +22,11 @@ def empirical_likelihood(rewards: Array, weights: Array) -> tuple[Array, Array, 
 
     shares = weights / stretch / rounds
     missing = jnp.maximum(1 - shares.sum(), 0)
-    value = shares @ rewards + missing * rewards.mean()
+    value = exact_dot(shares, rewards) + missing * rewards.mean()
 
     # The error is what is left of IPS's terms once they are regressed on w - 1.
     terms = weights * rewards - value
-    residuals = terms - ratio(terms @ excess, excess @ excess) * excess
+    residuals = terms - ratio(exact_dot(terms, excess), exact_dot(excess, excess)) * excess
     margin = Z_95 * jnp.sqrt((residuals**2 / stretch).sum()) / rounds
     margin = jnp.where(rounds > 1, margin, jnp.nan)
     return value, value - margin, value + margin
@@ -49,6 +50,6 @@ def _multiplier(excess: Array) -> Array:
     # Halvings have no useful gradient. Where the sum is 0, a Newton step of length zero carries it.
     root = lax.stop_gradient(low)
     terms = excess / (1 + root * excess)
-    step = ratio(terms.sum(), lax.stop_gradient(terms @ terms))
+    step = ratio(terms.sum(), lax.stop_gradient(exact_dot(terms, terms)))
     has_root = (excess.sum() > 0) & ((excess / (1 + largest * excess)).sum() < 0)
     return jnp.where(has_root, root + (step - lax.stop_gradient(step)), low)

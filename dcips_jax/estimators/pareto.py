@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from dcips_jax.backend.numerics import exact_dot
 from dcips_jax.inference.arithmetic import ratio
 from dcips_jax.inference.student import Z_95
 
@@ -19,7 +20,7 @@ def psis(rewards: Array, weights: Array) -> tuple[Array, Array, Array]:
     """SNIPS with smoothed weights, and the 95% interval that holds those weights fixed. Arrays are (rounds,)."""
     smoothed = smooth(weights)
     shares = ratio(smoothed, smoothed.sum())
-    value = shares @ rewards
+    value = exact_dot(shares, rewards)
     error = jnp.linalg.norm(shares * (rewards - value)) if len(weights) > 1 else jnp.nan
     return value, value - Z_95 * error, value + Z_95 * error
 
@@ -46,7 +47,7 @@ def smooth(weights: Array) -> Array:
     count = jnp.where(is_usable.any(), count, longest_tail)
 
     shape, spread = _fit_pareto(excess, count)
-    share_above = (ranks + 0.5) / count
+    share_above = (ranks + 0.5) / count.astype(ranks.dtype)
     quantiles = cutoff + maximum * spread * jnp.expm1(-shape * jnp.log(share_above)) / shape
 
     is_usable &= jnp.isfinite(quantiles)
@@ -59,9 +60,10 @@ def _fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
 
     A rate is -shape / scale. Rates on a grid are averaged, each by its profile likelihood.
     """
-    rate_count = _FEWEST_RATES + jnp.floor(jnp.sqrt(count))
-    index = jnp.arange(1, _FEWEST_RATES + math.isqrt(len(excess)) + 1)
     first_quartile = excess[count - (count + 2) // 4]
+    count = count.astype(excess.dtype)
+    rate_count = _FEWEST_RATES + jnp.floor(jnp.sqrt(count))
+    index = jnp.arange(1, _FEWEST_RATES + math.isqrt(len(excess)) + 1, dtype=excess.dtype)
     rates = 1 / excess[0] + (1 - jnp.sqrt(rate_count / (index - 0.5))) / (3 * first_quartile)
 
     def shape_at(rate: Array) -> Array:
@@ -70,7 +72,7 @@ def _fit_pareto(excess: Array, count: Array) -> tuple[Array, Array]:
     shapes = jax.vmap(shape_at)(rates)
     log_likelihoods = count * (jnp.log(-rates / shapes) - shapes - 1)
     log_likelihoods = jnp.where(index <= rate_count, log_likelihoods, -jnp.inf)
-    rate = jax.nn.softmax(log_likelihoods) @ rates
+    rate = exact_dot(jax.nn.softmax(log_likelihoods), rates)
 
     shape = shape_at(rate)
     with_prior = (count * shape + _PRIOR_VALUES * _PRIOR_SHAPE) / (count + _PRIOR_VALUES)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from dcips_jax.backend.numerics import exact_dot
 from dcips_jax.inference.intervals import Estimate, Fit
 from dcips_jax.inference.procedures import Procedure, Rounds
 
@@ -35,12 +36,14 @@ def _report(fit: Fit, caps: Array) -> Estimate:
 
     redrawn = _redraw(fit)
     rechosen = jax.vmap(choose, in_axes=(0, None))(redrawn, widths)
-    error_of_choice = (rechosen * redrawn).sum(1).std(ddof=1)
+    error_of_choice = jnp.where(rechosen, redrawn, 0).sum(1).std(ddof=1)
 
-    value = is_chosen @ fit.values
-    margin = fit.quantiles.z * jnp.maximum(error_of_choice, is_chosen @ fit.errors)
-    cap = jnp.where(is_chosen, caps, 0).sum()
-    return Estimate(value=value, low=value - margin, high=value + margin, upper=cap, lower=jnp.inf)
+    def of_chosen(by_candidate: Array) -> Array:
+        return jnp.where(is_chosen, by_candidate, 0).sum()
+
+    value = of_chosen(fit.values)
+    margin = fit.quantiles.z * jnp.maximum(error_of_choice, of_chosen(fit.errors))
+    return Estimate(value=value, low=value - margin, high=value + margin, upper=of_chosen(caps), lower=jnp.inf)
 
 
 def choose(estimates: Array, widths: Array) -> Array:
@@ -73,4 +76,4 @@ def _redraw(fit: Fit) -> Array:
     root = fit.influence_size * jnp.nan_to_num(jnp.linalg.cholesky(covariance))
 
     noise = np.random.RandomState(0).standard_normal((_REDRAWS, count))
-    return fit.values[None] + noise @ root.T
+    return fit.values[None] + exact_dot(noise, root.T)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dcips_jax.backend.arrays import AnyArray
+from dcips_jax.backend.numerics import exact_dot
 from dcips_jax.inference.blocks import Block
 from dcips_jax.inference.intervals import Spread
 from dcips_jax.inference.overview import Overview
@@ -84,7 +85,7 @@ def _spread(totals: AnyArray, copies: AnyArray | int, needs_skewness: bool, fuse
     if fused or len(each) == 1:
         second = (each[:, None] * totals[None]).sum(-1)
     else:
-        second = each @ totals.T
+        second = exact_dot(each, totals.T) if isinstance(each, Array) else each @ totals.T
     if not needs_skewness:
         return Spread(second=second)
     return Spread(second=second, third=(each**2 * totals).sum(1), fourth=(each**3 * totals).sum(1))

@@ -80,7 +80,7 @@ def _policy(log: Log, penalty: Array | float, folds: int) -> Array:
             is_seen = counts[fold] > 0
             fitted = jax.nn.softmax(_scores(design[rows], coefficients[fold], is_seen))
             is_new = is_logged & ~is_seen
-            in_rounds = counts[fold].sum() * fitted + is_new[None]
+            in_rounds = counts[fold].sum() * fitted + is_new[None].astype(fitted.dtype)
             by_fold.append(in_rounds / in_rounds.sum(1, keepdims=True))
 
         policy = jnp.concatenate(by_fold)
