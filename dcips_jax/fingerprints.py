@@ -16,14 +16,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcips_jax.backend import internals, numerics
+from dcips_jax.backend import hardware, internals, numerics
 
 _LISTED_ENTRIES = 100  # A longer array is named by its checksum.
 _COPIED_BYTES = 1024  # Compiled code holds its own copy of an array up to this size, and may share a larger one.
 
 # A program's text names the routines that it calls, and does not show what they do. These are JAX's own.
 _CALLED = re.compile(r'custom_call @"?([\w.]+)')
-_JAX_ROUTINES = ("lapack_", "blas_", "cusolver", "cublas", "hipsolver", "mhlo.", "stablehlo.", "ApproxTopK", "Sharding")
+_JAX_ROUTINES = ("lapack_", "blas_", "mhlo.", "stablehlo.", "ApproxTopK", "Sharding")
 
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")  # In a default repr. It differs between processes.
 
@@ -93,25 +93,40 @@ class Pinned:
 def pin(value: object, function: Callable[..., object], *arguments: object, call_id: str | None = None) -> Pinned:
     """Pin `value` by what `function(*arguments)`, which uses it, computes at this moment.
 
-    The digest covers the program and every array that it reads. A program that calls back into Python, or into
-    foreign code, has none. Where there is any doubt that compiled code would stay right, it is shared only by
-    pins of this very value with this `call_id`.
+    The digest covers the program and every array that it reads. It is of the CPU's form, and so the same on any device.
+    A program that calls back into Python, or into foreign code, has none. Where there is any doubt that compiled code
+    would stay right, it is shared only by pins of this very value with this `call_id`.
     """
     with numerics.fixed_numerics():
-        traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
-        text = traced.lower().as_text()
+        with hardware.in_cpu_form():
+            traced = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
+            text = _text_for_cpu(traced)
+        # Code may have a branch for each platform, and the CPU's text shows only its own.
+        text_here = "" if hardware.on_cpu() else traced.lower().as_text()
     constants = internals.constants(traced.jaxpr)
     is_read = internals.inputs_read(traced.jaxpr)  # The text leaves out the other arguments, and does not say which.
     private_key = (call_id or unique_id(), id(value))
 
-    calls_out = any(not name.startswith(_JAX_ROUTINES) for name in _CALLED.findall(text))
-    if calls_out or constants is None or is_read is None or any(isinstance(each, jax.Ref) for each in constants):
+    if text is None or constants is None or is_read is None or any(isinstance(each, jax.Ref) for each in constants):
         return Pinned(value, private_key)
 
     digest = checksum("".join([text, str(is_read), *map(array_checksum, constants)]).encode())
     if any(map(_may_change_after_compiling, constants)):
         return Pinned(value, private_key, digest)
-    return Pinned(value, digest, digest)
+    return Pinned(value, (digest, checksum(text_here.encode())), digest)
+
+
+def _text_for_cpu(traced: jax.stages.Traced) -> str | None:
+    """The program as a CPU would run it, or None if that does not show all that it does."""
+    try:
+        text = traced.lower(lowering_platforms=("cpu",)).as_text()
+    except (NotImplementedError, ValueError, RuntimeError):
+        if hardware.is_cpu(hardware.devices()[0]):
+            raise
+        return None  # It has a kernel, or a callback, that only this device can run.
+
+    calls_out = any(not name.startswith(_JAX_ROUTINES) for name in _CALLED.findall(text))
+    return None if calls_out else text
 
 
 def pin_by_form(tree: object) -> Pinned:

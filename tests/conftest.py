@@ -15,6 +15,7 @@ import polars as pl
 import pytest
 from hypothesis import settings
 
+from dcips_jax.backend import hardware
 from dcips_jax.cli import main
 from dcips_jax.cli.cache import trim_cache
 
@@ -53,6 +54,18 @@ def bounded_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """A function that has the CPU take the accelerator's form, for the rest of the test."""
+
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(hardware, "is_cpu", lambda device: False)
+
+    yield switch
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

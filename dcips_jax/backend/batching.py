@@ -21,6 +21,12 @@ def divide_up(count: int, size: int) -> int:
     return -(-count // size)
 
 
+def even_size(count: int, most: int, multiple: int = 1) -> int:
+    """The size, up to `most`, of the fewest equal groups that hold `count` things. They come in this `multiple`."""
+    groups = multiple * divide_up(count, most * multiple)
+    return divide_up(count, groups)
+
+
 def batch_size(function: Callable[..., object], arguments: tuple[object, ...], rounds: int) -> int:
     """How many calls of `function`, each on `rounds` rounds, to run side by side."""
     size = hardware.budget() // largest_array(function, arguments, rounds)

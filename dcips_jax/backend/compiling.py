@@ -1,9 +1,11 @@
 """`jax.jit`, with the compiler options that pay on a CPU, and a bound on the compiled code that is kept."""
 
+import contextlib
+import contextvars
 import functools
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -20,6 +22,7 @@ KEPT_PROGRAMS = 96  # Each holds up to 250 memory maps, and XLA aborts the proce
 _SHORT_ROWS = range(3, 33)
 _LARGE_DRAW = 256
 
+_ALLOWANCE: contextvars.ContextVar[int | None] = contextvars.ContextVar("allowance", default=None)
 _LOOKING_UP = threading.Lock()  # Two threads would otherwise each make the program that neither finds.
 
 
@@ -114,7 +117,7 @@ def jit(
         if draws or own_code:
             leaves, structure = jax.tree.flatten((arguments, named))
             types = [(getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves]
-            variant = (structure, *types, *(named.get(name) for name in static), hardware.on_cpu())
+            variant = (structure, *types, *(named.get(name) for name in static), hardware.form())
             with _LOOKING_UP:
                 program = _kept_program(function, static, tuple(wanted), variant)
             return program(*arguments, **named)
@@ -123,6 +126,16 @@ def jit(
         return plain(*arguments, **named)
 
     return call
+
+
+@contextlib.contextmanager
+def allowing(size: int | None) -> Iterator[None]:
+    """Within this, a program that draws raises `MemoryError` before it runs, if it would take more bytes than this."""
+    token = _ALLOWANCE.set(size)
+    try:
+        yield
+    finally:
+        _ALLOWANCE.reset(token)
 
 
 class _Program(Generic[T]):
@@ -135,21 +148,33 @@ class _Program(Generic[T]):
 
         self._jit = functools.partial(jax.jit, own_copy, static_argnames=static)
         self._wanted = wanted
-        self._compiled: Callable[..., T] | None = None
+        self._compiled: jax.stages.Wrapped | None = None
         self._calls_back = False
+        self._needed_bytes: int | None = None
         self._preparing = threading.Lock()
 
     def __call__(self, *arguments: object, **named: object) -> T:
         with self._preparing:
             if self._compiled is None:
                 self._compiled = self._prepare(self._jit().trace(*arguments, **named))
+            if (allowance := _ALLOWANCE.get()) is not None:
+                self._check_need(allowance, arguments, named)
 
         if not self._calls_back:
             return self._compiled(*arguments, **named)
         with numerics.precision_on_all_threads():
             return jax.block_until_ready(self._compiled(*arguments, **named))
 
-    def _prepare(self, traced: jax.stages.Traced) -> Callable[..., T]:
+    def _check_need(self, allowance: int, arguments: tuple[object, ...], named: dict[str, object]) -> None:
+        """The call itself finds the code that this compiles."""
+        assert self._compiled is not None
+        if self._needed_bytes is None:
+            analysis = self._compiled.lower(*arguments, **named).compile().memory_analysis()
+            self._needed_bytes = analysis.temp_size_in_bytes + analysis.output_size_in_bytes if analysis else 0
+        if self._needed_bytes > allowance:
+            raise MemoryError(f"A call would need {self._needed_bytes:,} bytes, and may take {allowance:,}.")
+
+    def _prepare(self, traced: jax.stages.Traced) -> jax.stages.Wrapped:
         wanted = self._wanted
         if any(map(_has_short_rows, internals.random_bits(traced.jaxpr) or ())):
             wanted = (LIGHT_OPTIMISATION, *wanted)

@@ -31,9 +31,9 @@ _THREAD_SETTINGS = (
 
 
 def threads() -> int:
-    """How many calls to keep in flight on each device. Two keep an accelerator busy while the host adds up."""
+    """How many calls to keep in flight on each device."""
     if not hardware.on_cpu():
-        return 2
+        return hardware.CALLS_IN_FLIGHT
     return math.ceil(_cores() / len(hardware.devices()))
 
 
