@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import numpy as np
 
-from dcips_jax.backend import numerics
+from dcips_jax.backend import hardware, numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.own_programs import own_code
-from dcips_jax.environments.stacks import Stack
+from dcips_jax.environments.stacks import Stack, count_slots
 from dcips_jax.environments.streams import Sampler
 from dcips_jax.fingerprints import Digests
+from dcips_jax.kernels.calls import Calls, is_out_of_memory
 from dcips_jax.theory.rare_rounds import RareRounds
+
+T = TypeVar("T")
 
 #: By name, one setting's totals over some repetitions. They merge by addition, and run folders store them.
 Sums = dict[str, np.ndarray]
@@ -50,6 +53,9 @@ class Kernel(Protocol):
     @property
     def capacity(self) -> int:
         """The most repetitions that one call of `rows` takes."""
+
+    def with_capacity(self, capacity: int) -> "Kernel":
+        """The kernel with a smaller capacity. On an accelerator, a call simulates about that many logs."""
 
     @property
     def bytes_per_slot(self) -> int | None:
@@ -94,6 +100,7 @@ class Job:
     fixed: Sequence[Fixed]
     slots: int = 1  # How many settings the compiled code has room for.
     keeps: bool = False  # Whether it keeps each log's estimates.
+    calls: Calls = dataclasses.field(default_factory=Calls)
 
     @classmethod
     def join(cls, jobs: Sequence[Self]) -> Self:
@@ -101,6 +108,18 @@ class Job:
         samplers = [sampler for job in jobs for sampler in job.samplers]
         fixed = [each for job in jobs for each in job.fixed]
         return dataclasses.replace(jobs[0], samplers=samplers, fixed=fixed)
+
+    def split(self, most_settings: int) -> list[Self]:
+        """Jobs of at most so many of its settings each, in order, and of no more than this process's device takes."""
+        settings = min(most_settings, self.slots)
+        slots = count_slots(self.samplers[0], settings, self.kernel.bytes_per_slot)
+        size = min(slots, settings)
+
+        parts = []
+        for start in range(0, len(self.samplers), size):
+            some = slice(start, start + size)
+            parts.append(dataclasses.replace(self, samplers=self.samplers[some], fixed=self.fixed[some], slots=slots))
+        return parts
 
     @property
     def rounds(self) -> int:
@@ -112,25 +131,55 @@ class Job:
         return Stack.of(self.samplers, self.slots)
 
     def tallies(self, start: int, stop: int) -> list[Tally]:
-        """Each setting's, of the repetitions in [start, stop), which must be within the kernel's capacity."""
-        count = stop - start
-        by_setting = self.kernel.rows(self.stack, start, stop)
-        with_fixed = zip(by_setting, self.fixed, strict=True)
-        sums = jax.device_get([self.kernel.sums(rows, start, count, fixed) for rows, fixed in with_fixed])
-        if not self.keeps:
-            return [Tally(sums=each) for each in sums]
-
-        kept = [self.kernel.kept(np.asarray(rows)[:count]) for rows in by_setting]
-        return [Tally(sums=each, kept=(piece,)) for each, piece in zip(sums, kept, strict=True)]
+        """Each setting's, of the repetitions in [start, stop)."""
+        totals = [Tally(sums={}) for _ in self.samplers]
+        for later in self._in_calls(self._tallies_of_call, start, stop):
+            totals = list(map(Tally.followed_by, totals, later))
+        return totals
 
     def first_rows(self, count: int) -> np.ndarray:
         """The rows of the first setting's first `count` repetitions."""
-        tables = []
-        with numerics.fixed_numerics():
-            for start in range(0, count, self.kernel.capacity):
-                stop = min(start + self.kernel.capacity, count)
-                tables.append(np.asarray(self.kernel.rows(self.stack, start, stop)[0])[: stop - start])
-        return np.concatenate(tables) if tables else np.zeros(0)
+
+        def rows_of_call(kernel: Kernel, start: int, stop: int) -> np.ndarray:
+            return np.asarray(kernel.rows(self.stack, start, stop)[0])[: stop - start]
+
+        return np.concatenate(list(self._in_calls(rows_of_call, 0, count)))
+
+    def _in_calls(self, function: Callable[[Kernel, int, int], T], start: int, stop: int) -> Iterator[T]:
+        """`function` of consecutive ranges, each with a kernel that has the capacity for it."""
+        while start < stop:
+            with numerics.fixed_numerics():
+                if hardware.on_cpu():
+                    end = min(start + self.kernel.capacity, stop)
+                    found = function(self.kernel, start, end)
+                else:
+                    end, found = self._call_accelerator(function, start, stop)
+            yield found
+            start = end
+
+    def _call_accelerator(self, function: Callable[[Kernel, int, int], T], start: int, stop: int) -> tuple[int, T]:
+        """Make the next call of a range. Return where it ends, and its result."""
+        while True:
+            size = self.calls.next_size(stop - start, self.kernel.capacity)
+            try:
+                with size.in_force():
+                    kernel = self.kernel.with_capacity(size.capacity)
+                    return start + size.logs, function(kernel, start, start + size.logs)
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
+                self.calls.halve(size, error)
+
+    def _tallies_of_call(self, kernel: Kernel, start: int, stop: int) -> list[Tally]:
+        count = stop - start
+        by_setting = kernel.rows(self.stack, start, stop)
+        with_fixed = zip(by_setting, self.fixed, strict=True)
+        sums = jax.device_get([kernel.sums(rows, start, count, fixed) for rows, fixed in with_fixed])
+        if not self.keeps:
+            return [Tally(sums=each) for each in sums]
+
+        kept = [kernel.kept(np.asarray(rows)[:count]) for rows in by_setting]
+        return [Tally(sums=each, kept=(piece,)) for each, piece in zip(sums, kept, strict=True)]
 
     def own_code(self) -> Digests:
         """Digests of the user's own code in it, as this process has that code now."""

@@ -28,10 +28,7 @@ _DRAWING_HEADROOM = 4  # The largest array made while a log is drawn may take a 
 
 
 def capacity(rounds: int, outputs: int) -> int:
-    """Return how many repetitions one call computes, if each has `rounds` rounds and gives `outputs` numbers.
-
-    It ignores the chunk size, which therefore cannot move a result.
-    """
+    """Return how many repetitions one call can compute, if each has `rounds` rounds and gives `outputs` numbers."""
     within_budget = max(hardware.budget() // (FLOAT64_BYTES * outputs), 1)
 
     if not hardware.on_cpu():
@@ -133,6 +130,8 @@ def _collect(
 
     lanes = batching.batch_size(compiled, (stack.first, zero, zero), block_size)
     lanes = min(lanes, rows * blocks)
+    if not hardware.on_cpu():  # Its steps are few and wide, so a last one that was mostly empty would count.
+        lanes = batching.even_size(rows * blocks, lanes)
     total_blocks = (stop - start) * blocks
 
     def add_step(step: Array, tables: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from dcips_jax.backend import batching, compiling, numerics
+from dcips_jax.backend import batching, compiling, hardware, numerics
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.environments.simulator import Draw
 from dcips_jax.environments.streams import Sampler
@@ -106,8 +106,10 @@ def _on_first_log(function: Partial, sampler: Sampler, rare: RareRounds) -> Arra
     def with_kind(kind: Array) -> Array:
         return function(plant(log, RareRounds._make(column[kind] for column in rare)))
 
-    # With a batch size the function runs under `vmap`, as in the study, which a callback may count on.
-    return jax.lax.map(with_kind, jnp.arange(len(rare.rates)), batch_size=1)
+    # Even one at a time, the function runs under `vmap`, as in the study, which a callback may count on.
+    kinds = len(rare.rates)
+    at_once = 1 if hardware.on_cpu() else min(batching.batch_size(with_kind, (0,), sampler.rounds), kinds)
+    return jax.lax.map(with_kind, jnp.arange(kinds), batch_size=at_once)
 
 
 @contextlib.contextmanager

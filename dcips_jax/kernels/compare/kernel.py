@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 from jax.tree_util import Partial
 
-from dcips_jax.backend import compiling
+from dcips_jax.backend import compiling, hardware
 from dcips_jax.backend.arrays import AnyArray
 from dcips_jax.decision.verdict import Verdict
 from dcips_jax.environments.stacks import Stack
@@ -47,13 +47,21 @@ class CompareKernel:
     rounds: int
     positions: int
     held_numbers: int
-    is_buffered: bool  # Whether its logs go through `log_buffer`.
+    fits_buffer: bool  # Whether its logs go through `log_buffer` on a CPU.
+    capacity_given: int | None = None
+
+    @property
+    def is_buffered(self) -> bool:
+        return self.fits_buffer and hardware.on_cpu()
 
     @property
     def capacity(self) -> int:
         if self.is_buffered:
             return log_buffer.capacity(self.rounds)
-        return loops.capacity(self.rounds, self._row_size)
+        return self.capacity_given or loops.capacity(self.rounds, self._row_size)
+
+    def with_capacity(self, capacity: int) -> "CompareKernel":
+        return dataclasses.replace(self, capacity_given=capacity)
 
     @property
     def bytes_per_slot(self) -> int | None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dcips_jax.backend import arrays, batching, compiling, hardware, numerics
+from dcips_jax.backend import arrays, batching, compiling, numerics
 from dcips_jax.decision.verdict import Checks
 from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
@@ -35,9 +35,9 @@ _MOST_POSITIONS = 8
 
 
 def fits(sampler: Sampler, positions: int) -> bool:
-    """Whether this sampler's logs go through the buffer."""
+    """Whether this sampler's logs suit the buffer."""
     is_ordinary = sampler.rounds <= _BLOCKS * _BLOCK_ROUNDS and positions <= _MOST_POSITIONS
-    return hardware.on_cpu() and is_ordinary and sampler.is_independent
+    return is_ordinary and sampler.is_independent
 
 
 def capacity(rounds: int) -> int:

@@ -35,13 +35,17 @@ class SweepKernel:
     cell_count: int
     held_numbers: int = 1
     has_problems: bool = False
+    capacity_given: int | None = None
 
     @property
     def capacity(self) -> int:
         outputs = self.cells.width + 1  # A row may end with the mean reward.
         if self.measures.names or self.has_problems:
             outputs = max(outputs, self.cell_count)  # Those need every cell's estimate.
-        return loops.capacity(self.rounds, outputs)
+        return self.capacity_given or loops.capacity(self.rounds, outputs)
+
+    def with_capacity(self, capacity: int) -> "SweepKernel":
+        return dataclasses.replace(self, capacity_given=capacity)
 
     @property
     def bytes_per_slot(self) -> int | None:

@@ -106,7 +106,7 @@ class ComparePlan(Plan):
             rounds=sampler.rounds,
             positions=positions,
             held_numbers=held_numbers,
-            is_buffered=log_buffer.fits(sampler, positions),
+            fits_buffer=log_buffer.fits(sampler, positions),
         )
 
     def tabulate(self, state: Checkpoint, rounds: int) -> SettingTables:

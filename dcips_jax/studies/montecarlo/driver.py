@@ -4,13 +4,15 @@ import collections
 import dataclasses
 from collections.abc import Hashable, Iterator
 
-from dcips_jax.backend import pool
+from dcips_jax.backend import hardware, pool
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.folder import KeptEstimates
 from dcips_jax.engine.runner import Execution, open_runner
 from dcips_jax.environments import stacks
+from dcips_jax.environments.streams import Sampler
 from dcips_jax.kernels import planting
-from dcips_jax.kernels.job import Job
+from dcips_jax.kernels.calls import Calls
+from dcips_jax.kernels.job import Job, Kernel
 from dcips_jax.studies.montecarlo import precision, reliability, run_record, samplers
 from dcips_jax.studies.montecarlo.families import find_families
 from dcips_jax.studies.montecarlo.keeping import keeps_estimates
@@ -34,7 +36,7 @@ def run_plan(plan: Plan, execution: Execution) -> Result:
         if finished is not None:
             return dataclasses.replace(finished, _logs=logs)
 
-    jobs = Jobs(plan, record.keeps)
+    jobs = Jobs(plan, record.keeps, on_cluster=execution.scheduler is not None)
     lengths = [environment.rounds for environment in study.environments]
     unreliable = UnreliableRows(has_problems=study.has_problems)
     tables: dict[int, SettingTables] = {}
@@ -71,15 +73,17 @@ def run_plan(plan: Plan, execution: Execution) -> Result:
 class Jobs:
     """A plan's jobs. Settings whose environments differ only in the values of their parameters run in batches."""
 
-    def __init__(self, plan: Plan, keeps: bool = False) -> None:
+    def __init__(self, plan: Plan, keeps: bool = False, on_cluster: bool = False) -> None:
         self._plan = plan
         self._keeps = keeps
+        self._on_cluster = on_cluster
         self._shapes = list(pool.map_on_threads(self._shape_of, plan.study.settings))
 
         self._by_shape = collections.defaultdict(list)
         for index, shape in enumerate(self._shapes):
             self._by_shape[shape].append(index)
         self._in_order = [index for indices in self._by_shape.values() for index in indices]
+        self._calls = {shape: Calls(is_staged=plan.length.precision is not None) for shape in self._by_shape}
         self._families = find_families(plan, self._in_order)
 
     def batches(self) -> Iterator[dict[int, Job]]:
@@ -100,23 +104,37 @@ class Jobs:
         if index == 0 and plan.study.preparation is not None:
             plan.study.preparation.warn_of_stale_weights(sampler)
         kernel = plan.kernel(sampler, is_first=index == 0)
-        slots = stacks.count_slots(sampler, len(self._of_same_shape(index)), kernel.bytes_per_slot)
-        job = Job(kernel=kernel, samplers=[sampler], fixed=[{}], slots=slots, keeps=self._keeps)
+        job = Job(
+            kernel=kernel,
+            samplers=[sampler],
+            fixed=[{}],
+            slots=self._count_slots(kernel, sampler, settings=len(self._of_same_shape(index))),
+            keeps=self._keeps,
+            calls=self._calls[self._shapes[index]],
+        )
 
+        # On a CPU that runs the study too, the pilot shares the study's compiled code.
+        pilot = job if hardware.on_cpu() and not self._on_cluster else dataclasses.replace(job, slots=1)
         family = self._families.get(index)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
         truths, pilot_rows = pool.side_by_side(
             lambda: source.truths(plan.length.repetitions, family.integral(index) if family else None),
-            lambda: job.first_rows(kernel.pilot_logs),
+            lambda: pilot.first_rows(kernel.pilot_logs),
         )
         fixed = kernel.fixed(pilot_rows, truths.fixed)
 
         if plan.length.repetitions >= reliability.FEWEST_LOGS:
             rare = rare_rounds(sampler, truths.integral)
             with planting.warning_on_failure():
-                fixed |= reliability.as_fixed(rare.rates, kernel.jumps(job.stack, rare, fixed))
+                fixed |= reliability.as_fixed(rare.rates, kernel.jumps(pilot.stack, rare, fixed))
         return dataclasses.replace(job, fixed=[fixed])
+
+    def _count_slots(self, kernel: Kernel, sampler: Sampler, settings: int) -> int:
+        """A cluster's batches are as large as an accelerator takes. A worker divides one that is too large for it."""
+        form = hardware.Form(is_cpu=False, budget=hardware.ACCELERATOR_BUDGET) if self._on_cluster else hardware.form()
+        with hardware.in_form(form):
+            return stacks.count_slots(sampler, settings, kernel.bytes_per_slot)
 
     def _shape_of(self, setting: Setting) -> Hashable:
         """Logs of one form are prepared by one program too. A setting of many problems runs alone."""
