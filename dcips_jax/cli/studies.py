@@ -224,6 +224,11 @@ def _run(command: str, flags: dict[str, Any], **parsed: object) -> None:
     if arguments.get("keep_estimates") and arguments["out"] is None and paper is None:
         no_effect("--keep-estimates", "nothing is saved without --out").announce()
 
+    if arguments.get("scheduler"):
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")  # Even opening a card takes some of its memory from a worker.
+
     enable_compilation_cache()
     from dcips_jax.cli.printing import save
     from dcips_jax.cli.summaries import show

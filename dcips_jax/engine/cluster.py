@@ -2,26 +2,31 @@
 
 import contextlib
 import functools
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar, cast
 
+from dcips_jax.backend import hardware
 from dcips_jax.backend.pool import read_ahead
 from dcips_jax.engine import payloads
 from dcips_jax.engine.code_changes import source_checksum, version_of
-from dcips_jax.engine.local import Chunks, cut_into_chunks, run_range
+from dcips_jax.engine.local import Chunks, accelerator_chunk, cut_into_chunks, run_range
 from dcips_jax.errors import InputError, missing_extra, warn
 from dcips_jax.kernels.job import Job, Tally
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_TASK_ROUNDS = 2**22  # Enough work in a task to hide the scheduler's overhead.
+T = TypeVar("T")
+
+_TASK_ROUNDS = 2**22  # Enough work in a CPU's task to hide the scheduler's overhead.
 _TASKS_PER_THREAD = 4  # Submitted ahead, so that no worker waits for this process.
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 2
 _REMINDER_SECONDS = 60
+_turns = itertools.count()  # Of a worker's devices.
 
 
 @contextlib.contextmanager
@@ -81,15 +86,18 @@ def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size
         worker_threads = sum(client.nthreads().values())
         return _TASKS_PER_THREAD * max(worker_threads, 1)
 
-    size = chunk_size or max(_TASK_ROUNDS // job.rounds, 1)
     try:
         # A task that returns the payload, unlike scattered data, is run again when the worker that holds it dies.
         payload = client.submit(bytes, payloads.pack(job), pure=False)
-        submit = functools.partial(client.submit, _run_on_worker, signature(), payload, pure=False)
 
-        tasks = ((end, submit(first, end)) for first, end in cut_into_chunks(start, stop, size))
+        def submit(function: Callable[..., object], *arguments: int) -> "Future":
+            return client.submit(_on_worker, signature(), payload, function, *arguments, pure=False)
+
+        workers = max(len(client.nthreads()), 1)
+        size = chunk_size or cast(int, _wait(client, submit(_task_size, stop - start, workers)))
+        tasks = ((end, submit(_tallies, first, end)) for first, end in cut_into_chunks(start, stop, size))
         for end, future in read_ahead(tasks, window):
-            yield end, _wait(client, future)
+            yield end, cast(list[Tally], _wait(client, future))
     except (KilledWorker, CancelledError, OSError, ImportError) as error:
         raise InputError(
             f"The cluster failed: {error}. Check that the scheduler is up and that its workers have this version "
@@ -97,7 +105,7 @@ def cluster_chunks(client: "Client", job: Job, start: int, stop: int, chunk_size
         ) from None
 
 
-def _wait(client: "Client", future: "Future") -> list[Tally]:
+def _wait(client: "Client", future: "Future") -> object:
     """Return the future's result. Workers may be waiting in a batch queue, so their absence is no error."""
     reminder_due = 0.0
     while True:
@@ -116,12 +124,22 @@ def _wait(client: "Client", future: "Future") -> list[Tally]:
             )
 
 
-def _run_on_worker(senders_signature: dict[str, str], payload: bytes, start: int, stop: int) -> list[Tally]:
+def _on_worker(senders_signature: dict[str, str], payload: bytes, function: Callable[..., T], *arguments: int) -> T:
     # A worker can join at any time, so every task checks it.
     _check_signature(senders_signature, signature())
+    return function(payloads.unpack(payload), *arguments)
 
-    job = payloads.unpack(payload)
-    return run_range(job, start, stop)
+
+def _task_size(parts: list[Job], repetitions: int, workers: int) -> int:
+    """The repetitions in a task. A worker chooses that, since the client cannot know its devices."""
+    if hardware.on_cpu():
+        return max(_TASK_ROUNDS // sum(part.rounds for part in parts), 1)
+    return accelerator_chunk(parts[0], repetitions, devices=workers * len(hardware.devices()))
+
+
+def _tallies(parts: list[Job], start: int, stop: int) -> list[Tally]:
+    turn = next(_turns)
+    return [tally for part in parts for tally in run_range(part, start, stop, turn)]
 
 
 def _check_signature(ours: dict[str, str], theirs: dict[str, str]) -> None:

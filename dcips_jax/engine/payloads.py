@@ -23,7 +23,7 @@ class Payload(NamedTuple):
 
     job: Job
     call_id: str  # No two payloads are equal, so a worker checks each.
-    platform: str  # The sender's, such as "cpu".
+    on_cpu: bool  # Whether the sender is.
     code: Digests  # The sender's digests of the user's own code.
     probe_repetitions: int
     probe: list[Sums]  # The sender's sums over that many repetitions, for where digests cannot tell.
@@ -39,17 +39,17 @@ def pack(job: Job) -> bytes:
     payload = Payload(
         job=job,
         call_id=unique_id(),
-        platform=_platform(),
+        on_cpu=hardware.on_cpu(),
         code=code,
         probe_repetitions=probe_repetitions,
-        probe=[tally.sums for tally in run_range(job, 0, probe_repetitions)],
+        probe=_sums(job, probe_repetitions),
     )
     return cloudpickle.dumps(payload)
 
 
 @functools.lru_cache(maxsize=2)
-def unpack(content: bytes) -> Job:
-    """Return a payload's job, once this process has shown that it computes what the sender does."""
+def unpack(content: bytes) -> list[Job]:
+    """Return a payload's job in parts that suit this process, once it has shown that it computes as the sender does."""
     try:
         with numerics.fixed_numerics():  # A JAX array of float64 would be rounded otherwise.
             payload: Payload = pickle.loads(content)
@@ -58,20 +58,21 @@ def unpack(content: bytes) -> Job:
 
     if not _is_same_code(payload):
         raise InputError(f"Your own estimator or environment computes something else on a worker than here. {_REMEDY}")
-    return payload.job
+    return payload.job.split(payload.job.slots)
 
 
 def _is_same_code(payload: Payload) -> bool:
-    # The worker's versions have been checked already, so only its platform can differ.
-    same_setup = payload.platform == _platform()
+    # The worker's versions have been checked already, so only its device can differ.
+    same_setup = payload.on_cpu == hardware.on_cpu()
     status = compare_digests(payload.code, payload.job.own_code(), same_setup)
 
     if status is CodeStatus.UNKNOWN:
         comparable = payload.job.kernel.comparable_sums
-        found = [tally.sums for tally in run_range(payload.job, 0, payload.probe_repetitions)]
+        found = _sums(payload.job, payload.probe_repetitions)
         return all(map(sums_agree, map(comparable, payload.probe), map(comparable, found)))
     return status is CodeStatus.SAME
 
 
-def _platform() -> str:
-    return hardware.devices()[0].platform
+def _sums(job: Job, repetitions: int) -> list[Sums]:
+    """Each setting's, over its first repetitions."""
+    return [tally.sums for part in job.split(job.slots) for tally in run_range(part, 0, repetitions)]

@@ -154,7 +154,9 @@ def _check_code(folder: RunFolder, saved: Manifest, current: Manifest) -> CodeSt
 
 def _new_manifest(record: RunRecord, on_cluster: bool) -> Manifest:
     devices = hardware.devices()
-    device = "Dask cluster" if on_cluster else f"{len(devices)} x {devices[0].device_kind}"
+    device = f"{len(devices)} x {devices[0].device_kind}"
+    if on_cluster:
+        device = "Dask cluster" if hardware.on_cpu() else f"Dask cluster, from {device}"
 
     versions = {"python": platform.python_version(), "source": source_checksum()}
     for name in _RECORDED_PACKAGES:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dcips_jax.backend import hardware
 from dcips_jax.engine import cluster, saved_truth
 from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.code_changes import sums_agree
@@ -45,6 +46,10 @@ class Execution(NamedTuple):
     scheduler: "str | Client | None" = None  # The address of a Dask scheduler, or a client of one.
     chunk_size: int | None = None  # Repetitions in each range that a thread or a worker is given.
     progress: Progress | None = None
+
+    def on_own_devices(self) -> contextlib.AbstractContextManager[None]:
+        """A cluster's client works on its CPU, and leaves any card of its machine to the workers."""
+        return contextlib.nullcontext() if self.scheduler is None else hardware.on_host()
 
 
 @dataclasses.dataclass(kw_only=True)

@@ -16,6 +16,8 @@ from polars.testing import assert_frame_equal
 from test_runs import GRID, SWEEP, assert_same
 
 import dcips_jax as dc
+from dcips_jax.engine.folder import RunFolder
+from experiments import simulated_logs
 
 USERS_MODULE = """
 import dataclasses, jax, jax.numpy as jnp, numpy as np
@@ -81,6 +83,65 @@ def test_a_cluster_keeps_the_same_repetitions():
     here = dc.compare(study, **options)
     assert_frame_equal(there.repetitions, here.repetitions, check_exact=True)
     assert_frame_equal(there.table, here.table)
+
+
+@pytest.mark.slow
+def test_accelerators_size_their_own_tasks_whatever_the_client_is():
+    study = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
+    options = {"estimators": ["snips"], "repetitions": 1000}
+    reports = []
+    with local_client(2) as client:
+        client.run(simulated_logs.act_as_accelerators)
+        table = dc.compare(study, scheduler=client, progress=lambda done, _: reports.append(done), **options).table
+        simulated = sum(client.run(simulated_logs.take_count).values())
+
+    assert 16_000 <= simulated <= 1.25 * 16_000
+    assert np.diff(reports).tolist() == [500 * 300] * 31  # There is a task for each worker.
+    assert_frame_equal(table, dc.compare(study, **options).table, rel_tol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_run_resumes_from_a_client_of_another_kind(tmp_path, as_accelerator):
+    def in_grid(rewards, weights):
+        return dc.dcips_grid(rewards, weights, np.full(1, 2.0), np.ones(1))[0, 0]  # It has a form for each device.
+
+    options = {"estimator": in_grid, "out": tmp_path}
+    unbroken = dc.sweep(estimator=in_grid, repetitions=200).table
+    with local_client(1) as client:
+        dc.sweep(repetitions=100, scheduler=client, **options)
+        digests = RunFolder(tmp_path).read_manifest()["code"]
+        as_accelerator()
+        resumed = dc.sweep(repetitions=200, scheduler=client, **options).table
+
+    assert RunFolder(tmp_path).read_manifest()["code"] == digests
+    assert_frame_equal(resumed, unbroken, rel_tol=1e-4)
+
+
+CLIENT_BESIDE_A_CARD = """
+import jax, dcips_jax as dc
+from dcips_jax.backend import hardware
+
+host, card = jax.devices()
+jax.config.update("jax_default_device", card)
+hardware.is_cpu = lambda device: device == host
+used = set()
+
+def on_compile(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        used.add(jax.default_device.value)
+
+jax.monitoring.register_event_duration_secs_listener(on_compile)
+dc.compare(dc.LinearBandit(), estimators=["psis"], repetitions=20, seed=1, scheduler="{address}")
+print(used == {{host}})
+"""
+
+
+@pytest.mark.slow
+def test_a_client_leaves_its_card_alone(python):
+    """A second CPU device plays the card."""
+    with local_client(1) as client:
+        script = CLIENT_BESIDE_A_CARD.format(address=client.scheduler.address)
+        assert python("-c", script, JAX_NUM_CPU_DEVICES=2).stdout.strip() == "True"
 
 
 @pytest.mark.slow

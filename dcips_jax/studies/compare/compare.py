@@ -58,20 +58,21 @@ def compare(
         >>> table["estimator"].to_list(), table["bias"].round(2).abs().to_list()
         (['ips', 'cap at 5'], [0.0, 0.1])
     """
-    resolved = resolve(
-        default_suite() if study is None else study,
-        rounds,
-        seed=seed,
-        repetitions=repetitions,
-        precision=precision,
-        estimators=estimators,
-        lift=lift,
-        measures=measures,
-        confidence=confidence,
-        generator=generator,
-        problems=problems,
-        prepare=prepare,
-        keep_estimates=keep_estimates,
-    )
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
-    return run_plan(ComparePlan.of(resolved), execution)
+    with execution.on_own_devices():
+        resolved = resolve(
+            default_suite() if study is None else study,
+            rounds,
+            seed=seed,
+            repetitions=repetitions,
+            precision=precision,
+            estimators=estimators,
+            lift=lift,
+            measures=measures,
+            confidence=confidence,
+            generator=generator,
+            problems=problems,
+            prepare=prepare,
+            keep_estimates=keep_estimates,
+        )
+        return run_plan(ComparePlan.of(resolved), execution)

@@ -71,21 +71,22 @@ def sweep(
         >>> table["bias"].round(2).to_list()
         [-0.16, -0.22, -0.03, -0.1]
     """
-    resolved = resolve(
-        study,
-        rounds,
-        grid,
-        upper=upper,
-        lower=lower,
-        repetitions=repetitions,
-        seed=seed,
-        estimator=estimator,
-        measures=measures,
-        precision=precision,
-        generator=generator,
-        problems=problems,
-        prepare=prepare,
-        keep_estimates=keep_estimates,
-    )
     execution = Execution(out=out, scheduler=scheduler, chunk_size=chunk_size, progress=progress)
-    return run_plan(SweepPlan.of(resolved), execution)
+    with execution.on_own_devices():
+        resolved = resolve(
+            study,
+            rounds,
+            grid,
+            upper=upper,
+            lower=lower,
+            repetitions=repetitions,
+            seed=seed,
+            estimator=estimator,
+            measures=measures,
+            precision=precision,
+            generator=generator,
+            problems=problems,
+            prepare=prepare,
+            keep_estimates=keep_estimates,
+        )
+        return run_plan(SweepPlan.of(resolved), execution)
