@@ -1,40 +1,62 @@
-"""Each kind of study on a GPU and on the same machine's CPU: whether the results agree, and how long each takes.
+"""Each kind of study on a GPU and on the same machine's CPU: whether the tables agree, the times, and the memory.
 
-Usage: python -m experiments.devices [--device PLATFORM] [--workers N] [study ...]
+Usage: python -m experiments.accelerator [--workers N] [study ...]
 
-The first calls, which compile, run side by side in several processes. The warm calls are then timed one at a time.
-The gap between two tables is in standard errors, for the columns that have them, and relative for the others.
+It fails if a table differs by more than rounding can explain. With no GPU, it runs smaller studies in the accelerator's
+form on several CPU devices. That checks the tables, and says nothing of a GPU's speed.
+
+Each study has a new process on each side. First calls, which compile, run side by side, and warm calls one at a time.
 """
 
 import argparse
+import concurrent.futures
+import contextlib
+import enum
 import functools
+import itertools
 import logging
 import multiprocessing
 import os
+import resource
 import statistics
 import sys
 import time
 import traceback
-from collections.abc import Callable
-from concurrent.futures import Future, ProcessPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 import polars as pl
 
 import dcips_jax as dc
+from dcips_jax.backend import hardware
 from experiments.inputs import bandit_rows, timed_rows
 
-GRID = dict.fromkeys(("upper", "lower"), "1:100:64")
-SMALL_GRID = dict.fromkeys(("upper", "lower"), "1:100:16")
+GRID = dict.fromkeys(("upper", "lower"), "1:100:16")
 SIXTEEN_SETTINGS = {"environment": {"target_sharpness": np.linspace(0.5, 2, 16).tolist()}}
-SYNTHETIC = dc.Synthetic(actions=100, rounds=3000)
-PROBLEMS = {"problems": 200, "repetitions": 2000}
-LOGISTIC_FITS = ["fit_propensities", {"name": "fit_rewards", "model": "logistic"}]
-TIMING_SECONDS = 1.0  # Warm calls are repeated for about this long.
-LEAST_SCALE = 1e-3  # A relative gap is divided by at least this, so that numbers near 0 do not inflate it.
+FITS = ["fit_propensities", {"name": "fit_rewards", "model": "logistic"}]
+FUNCTIONS = ["psis", "empirical_likelihood", "cips_slope"]
 
-TableAndSeconds = tuple[pl.DataFrame, float]
+GPU_LOGS = 10_000  # In most studies.
+STAND_IN_LOGS = 1000
+STAND_IN_DEVICES = 4
+STAND_IN_MEMORY = 2**30  # Bytes, of each.
+TIMING_SECONDS = 0.5  # Warm calls are repeated for about this long.
+
+# Rounding can turn a rare draw, and can move the size of the sample behind a true value.
+ALLOWED_ERRORS = 0.3  # Standard errors, in a column that has them.
+ALLOWED_RELATIVE = 1e-3  # In any other column of numbers.
+ALLOWED_ROUGH = 0.02  # Relative, in a standard error, and in what a descent finds.
+ALLOWED_FLIPS = 0.01  # The share of the marks in `reliable`.
+LEAST_SCALE = 1e-3  # A relative gap is divided by at least this, so that numbers near 0 do not inflate it.
+DESCENTS = ("search", "tune")
+
+
+class Side(enum.Enum):
+    GPU = "GPU"
+    STAND_IN = "stand-in"
+    CPU = "CPU"
 
 
 def clipped(rewards: jax.Array, weights: jax.Array, upper: jax.Array, lower: jax.Array) -> jax.Array:
@@ -54,156 +76,188 @@ def plain_log(rows: int) -> pl.DataFrame:
 
 
 @functools.cache
-def timed_log() -> pl.DataFrame:
-    return timed_rows(10**6, seed=0)
+def timed_log(rows: int) -> pl.DataFrame:
+    return timed_rows(rows, seed=0)
 
 
-def simulated_estimates() -> pl.DataFrame:
-    estimates = dc.simulate(jax.random.key(0), dc.LinearBandit(), dc.ips, 10**4)
-    return pl.DataFrame({"estimate": np.asarray(estimates)})
+def simulated_mean(logs: int) -> pl.DataFrame:
+    estimates = np.asarray(dc.simulate(jax.random.key(0), dc.LinearBandit(), dc.ips, logs), float)
+    return pl.DataFrame({"mean": estimates.mean(), "mean_se": estimates.std() / logs**0.5})
 
 
-STUDIES: dict[str, Callable[[], pl.DataFrame]] = {
-    "sweep": lambda: dc.sweep().table,
-    "sweep_million": lambda: dc.sweep(repetitions=10**6).table,
-    "sweep_long_logs": lambda: dc.sweep(rounds=10**5, repetitions=1000).table,
-    "sweep_settings": lambda: dc.sweep(SIXTEEN_SETTINGS, **SMALL_GRID).table,
-    "sweep_own_function": lambda: dc.sweep(estimator=clipped, grid=GRID).table,
-    "sweep_whole_logs": lambda: dc.sweep(estimator=whole_log_cips, upper="1:100:16").table,
-    "sweep_recommender": lambda: dc.sweep(dc.Recommender()).table,
-    "sweep_ranking": lambda: dc.sweep(dc.Ranking()).table,
-    "sweep_slate": lambda: dc.sweep(dc.Slate()).table,
-    "sweep_digits": lambda: dc.sweep(dc.Classification()).table,
-    "sweep_replay": lambda: dc.sweep(dc.Replay(table=plain_log(10**4))).table,
-    "compare": lambda: dc.compare(dc.LinearBandit(), repetitions=10**4, lift=True).table,
-    "compare_ranking": lambda: dc.compare(dc.Ranking(), repetitions=10**4).table,
-    "compare_problems": lambda: dc.compare(SYNTHETIC, prepare=dc.fit_rewards, **PROBLEMS).table,
-    "compare_logistic": lambda: dc.compare(dc.Synthetic(), prepare=LOGISTIC_FITS, **PROBLEMS).table,
-    "sweep_problems": lambda: dc.sweep(dc.Recommender(), **SMALL_GRID, **PROBLEMS).table,
-    "population_moments": lambda: dc.population_moments().table,
-    "search": lambda: dc.search().table,
-    "tune": lambda: dc.tune(dc.LinearBandit()).table,
-    "simulate": simulated_estimates,
-    "evaluate": lambda: dc.evaluate(plain_log(10**7)).table,
-    "evaluate_small": lambda: dc.evaluate(plain_log(2000)).table,
-    "evaluate_lift": lambda: dc.evaluate(timed_log(), columns={"time": "at", "covariate": ["x0", "x1"]}).lift,
+def pure_functions(rows: int) -> pl.DataFrame:
+    """Outside a study they compute in float32, where a product might be rounded to TF32."""
+    rewards, logging, target = plain_log(rows).cast(pl.Float32).to_numpy().T
+    values = [float(getattr(dc.estimators, name)(rewards, target / logging)) for name in FUNCTIONS]
+    return pl.DataFrame({"estimator": FUNCTIONS, "value": values})
+
+
+def many_problems(logs: int) -> dict[str, int]:
+    return {"problems": logs // 100, "repetitions": logs // 10}
+
+
+#: Each takes the usual number of logs.
+STUDIES: dict[str, Callable[[int], pl.DataFrame]] = {
+    "compare": lambda logs: dc.compare(dc.LinearBandit(), repetitions=logs, lift=True).table,
+    "compare_ranking": lambda logs: dc.compare(dc.Ranking(), estimators=["snips", "auto"], repetitions=logs).table,
+    "compare_problems": lambda logs: (
+        dc.compare(dc.Synthetic(), estimators=["dr", "psis"], prepare=FITS, **many_problems(logs)).table
+    ),
+    "tune": lambda logs: dc.tune(dc.LinearBandit(), repetitions=logs).table,
+    "sweep": lambda logs: dc.sweep(repetitions=10 * logs).table,
+    "sweep_settings": lambda logs: dc.sweep(SIXTEEN_SETTINGS, **GRID, repetitions=logs).table,
+    "sweep_long_logs": lambda logs: dc.sweep(**GRID, rounds=10 * logs, repetitions=100).table,
+    "sweep_own_function": lambda logs: dc.sweep(estimator=clipped, grid=GRID, repetitions=logs, measures="all").table,
+    "sweep_whole_logs": lambda logs: dc.sweep(estimator=whole_log_cips, upper="1:100:16", repetitions=logs).table,
+    "sweep_slate": lambda logs: dc.sweep(dc.Slate(), **GRID, repetitions=logs).table,
+    "sweep_replay": lambda logs: dc.sweep(dc.Replay(table=plain_log(1000)), **GRID, repetitions=logs).table,
+    "sweep_problems": lambda logs: dc.sweep(dc.Recommender(), **GRID, **many_problems(logs)).table,
+    "search": lambda _: dc.search().table,
+    "population_moments": lambda _: dc.population_moments(**GRID).table,
+    "simulate": simulated_mean,
+    "pure_functions": pure_functions,
+    "evaluate": lambda logs: dc.evaluate(plain_log(1000 * logs)).table,
+    "evaluate_lift": lambda logs: dc.evaluate(timed_log(100 * logs), columns={"time": "at", "covariate": "x0"}).lift,
 }
 
 
-def set_up_worker(platform: str) -> None:
+def set_up(side: Side, workers: int) -> None:
     """This must run before JAX opens any device."""
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    if platform == "cpu":
-        jax.config.update("jax_platforms", "cpu")
-    jax.config.update("jax_default_device", jax.devices(platform)[0])
     logging.getLogger("dcips_jax").setLevel(logging.ERROR)
+    if side is Side.GPU:
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", str(0.75 / workers))
+        return
+
+    jax.config.update("jax_platforms", "cpu")
+    if side is Side.STAND_IN:
+        jax.config.update("jax_num_cpu_devices", STAND_IN_DEVICES)
+        hardware.is_cpu = lambda _: False
+        hardware.memory_limit = lambda _: STAND_IN_MEMORY
 
 
-def device_name() -> str:
-    return jax.default_device.value.device_kind
+def new_process(side: Side, workers: int) -> ProcessPoolExecutor:
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, context, initializer=set_up, initargs=(side, workers))
 
 
-def run(study: str) -> TableAndSeconds:
+def accelerators() -> list[str]:
+    return [device.device_kind for device in jax.local_devices() if device.platform != "cpu"]
+
+
+def run(study: str, logs: int) -> tuple[pl.DataFrame, float]:
     start = time.perf_counter()
-    table = STUDIES[study]()
+    table = STUDIES[study](logs)
     return table, time.perf_counter() - start
 
 
-def warm_seconds(study: str) -> float:
+def warm_seconds(study: str, logs: int) -> float:
     times = []
     while sum(times) < TIMING_SECONDS:
-        _, seconds = run(study)
+        _, seconds = run(study, logs)
         times.append(seconds)
     return statistics.median(times)
 
 
-def largest_gap(found: pl.Series, expected: pl.Series, scale: np.ndarray) -> float:
-    """It is infinite where only one of the two has a number."""
-    first = found.to_numpy()
-    second = expected.to_numpy()
-    differ = ~np.isclose(first, second, rtol=1e-12, atol=1e-15, equal_nan=True)
-    with np.errstate(all="ignore"):
-        gaps = np.abs(first - second) / scale
-    return np.nan_to_num(gaps[differ], nan=np.inf, posinf=np.inf).max(initial=0)
+def peak_megabytes() -> float:
+    """Of the fullest card, or of the whole process where there is none."""
+    on_cards = [(device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in jax.local_devices()]
+    bytes_per_count = 1 if sys.platform == "darwin" else 1024
+    return (max(on_cards) or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_count) / 1e6
 
 
-def describe_gaps(found: pl.DataFrame, expected: pl.DataFrame) -> str:
-    in_errors = {}
-    relative = {}
-    unequal = {}
+def gaps_by_column(found: pl.DataFrame, expected: pl.DataFrame, is_rough: bool) -> dict[str, float]:
+    """Each column's largest gap, over what is allowed. It is infinite where only one table has a number."""
+    if found.schema != expected.schema or found.height != expected.height:
+        return {"the table's shape": np.inf}
+
+    gaps = {}
     for name, column in expected.to_dict().items():
         if not column.dtype.is_float():
-            unequal[name] = found[name].ne_missing(column).sum()
-        elif f"{name}_se" in expected.columns:
-            in_errors[name] = largest_gap(found[name], column, expected[f"{name}_se"].to_numpy())
-        else:
-            relative[name] = largest_gap(found[name], column, np.abs(column.to_numpy()).clip(min=LEAST_SCALE))
+            unequal = found[name].ne_missing(column).sum()
+            allowed_flips = ALLOWED_FLIPS * len(column) if name == "reliable" else 0
+            gaps[name] = unequal / max(allowed_flips, 0.5)
+            continue
 
-    parts = []
-    for kind, gaps in {"in errors": in_errors, "relative": relative, "unequal entries": unequal}.items():
-        worst = sorted(gaps, key=gaps.get, reverse=True)[:3]
-        listed = ", ".join(f"{name} {gaps[name]:.2g}" for name in worst if gaps[name])
-        parts.append(f"{kind}: {listed or 0}")
-    return "; ".join(parts)
+        first = found[name].to_numpy()
+        second = column.to_numpy()
+        relative = ALLOWED_ROUGH if is_rough or name.endswith("_se") else ALLOWED_RELATIVE
+        allowed = relative * np.abs(second).clip(min=LEAST_SCALE)
+        if f"{name}_se" in expected.columns:
+            allowed = np.fmax(allowed, ALLOWED_ERRORS * expected[f"{name}_se"].to_numpy())
 
-
-def start_workers(platform: str, count: int) -> list[ProcessPoolExecutor]:
-    """Each is one process, so that a warm call finds what the first call compiled."""
-    context = multiprocessing.get_context("spawn")
-    workers = [ProcessPoolExecutor(1, context) for _ in range(count)]
-    setups = [worker.submit(set_up_worker, platform) for worker in workers]
-    for setup in setups:
-        setup.result()  # If there is no such device, this raises JAX's own error.
-    return workers
+        differ = ~np.isclose(first, second, rtol=0, atol=0, equal_nan=True)
+        with np.errstate(all="ignore"):
+            shares = np.abs(first - second) / allowed
+        gaps[name] = np.nan_to_num(shares[differ], nan=np.inf, posinf=np.inf).max(initial=0)
+    return gaps
 
 
-def report_first_calls(study: str, on_device: Future[TableAndSeconds], on_cpu: Future[TableAndSeconds]) -> bool:
-    """Print how the two first calls compare, and return whether both ran."""
-    try:
-        found, device_seconds = on_device.result()
-        expected, cpu_seconds = on_cpu.result()
-    except Exception:
-        print(f"{study}: FAILED\n{traceback.format_exc()}", flush=True)
-        return False
-    times = f"first {device_seconds:.3g} s, CPU {cpu_seconds:.3g} s"
-    print(f"{study}: {times}; {describe_gaps(found, expected)}", flush=True)
-    return True
+def check_side_by_side(studies: Sequence[str], side: Side, workers: int) -> list[str]:
+    """Print a line for each study, and return those that failed."""
+    logs = GPU_LOGS if side is Side.GPU else STAND_IN_LOGS
+    failed = []
+    with contextlib.ExitStack() as stack:
+        processes = {}
+        first_calls = {}
+        for study in studies:
+            processes[study] = [stack.enter_context(new_process(each, workers)) for each in (side, Side.CPU)]
+            first_calls[study] = [process.submit(run, study, logs) for process in processes[study]]
+        concurrent.futures.wait(itertools.chain(*first_calls.values()))
+
+        for study in studies:
+            try:
+                (found, first), (expected, cpu_first) = [call.result() for call in first_calls[study]]
+                warm, cpu_warm = [process.submit(warm_seconds, study, logs).result() for process in processes[study]]
+            except Exception:
+                print(f"{study}: FAILED\n{traceback.format_exc()}", flush=True)
+                failed.append(study)
+                continue
+
+            peak = processes[study][0].submit(peak_megabytes).result()
+            gaps = gaps_by_column(found, expected, is_rough=study in DESCENTS)
+            worst = max(gaps, key=gaps.__getitem__)
+            verdict = f"same ({gaps[worst]:.0%})"
+            if gaps[worst] > 1:
+                verdict = f"DIFFERS in {worst} ({gaps[worst]:.0%})"
+                failed.append(study)
+
+            times = f"{first:8.1f}{cpu_first:8.1f}{warm:9.3f}{cpu_warm:9.3f}{cpu_warm / warm:9.2f}x"
+            print(f"{study:20}{times}{peak:9.0f}  {verdict}", flush=True)
+    return failed
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="gpu")
-    parser.add_argument("--workers", type=int, default=4, help="The processes for each of the two devices.")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    cores = os.cpu_count() or 1
+    parser.add_argument("--workers", type=int, default=min(max(cores // 2, 1), 4), help="The studies to run at once.")
     parser.add_argument("studies", nargs="*", help=", ".join(STUDIES))
     options = parser.parse_args()
+    if options.workers < 1:
+        parser.error("--workers must be at least 1")
     for study in options.studies:
         if study not in STUDIES:
             parser.error(f"there is no study {study!r}")
 
-    device_workers = start_workers(options.device, options.workers)
-    cpu_workers = start_workers("cpu", options.workers)
-    name = device_workers[0].submit(device_name).result()
-    print(f"{name}, beside {os.cpu_count()} cores, with jax {jax.__version__}", flush=True)
+    with new_process(Side.GPU, options.workers) as process:
+        cards = process.submit(accelerators).result()
+    side = Side.GPU if cards else Side.STAND_IN
+    if cards:
+        print(f"{len(cards)} x {cards[0]}, beside {cores} cores, with jax {jax.__version__}.")
+    else:
+        print(f"There is no GPU, so {STAND_IN_DEVICES} CPU devices stand in for it, in the accelerator's form.")
+        print("This checks the tables. The times and the memory say nothing of a GPU.")
 
-    workers = {}
-    first_calls = {}
-    for index, study in enumerate(options.studies or STUDIES):
-        turn = index % options.workers
-        workers[study] = (device_workers[turn], cpu_workers[turn])
-        first_calls[study] = [worker.submit(run, study) for worker in workers[study]]
+    print("Times are in seconds. After each table's verdict is its largest gap, as a share of what is allowed.")
+    print(f"{'':20}{'first':>8}{'on CPU':>8}{'warm':>9}{'on CPU':>9}{'speed-up':>10}{'peak MB':>9}  table", flush=True)
+    studies = list(dict.fromkeys(options.studies or STUDIES))
+    failed = []
+    for start in range(0, len(studies), options.workers):
+        failed += check_side_by_side(studies[start : start + options.workers], side, options.workers)
 
-    finished = []
-    for study, calls in first_calls.items():
-        both_ran = report_first_calls(study, *calls)
-        if both_ran:
-            finished.append(study)
-
-    for study in finished:
-        device_seconds, cpu_seconds = [worker.submit(warm_seconds, study).result() for worker in workers[study]]
-        print(f"{study}: warm {device_seconds:.3g} s, CPU {cpu_seconds:.3g} s", flush=True)
-
-    if len(finished) < len(first_calls):
-        sys.exit("Some studies failed.")
+    if failed:
+        sys.exit(f"These failed: {', '.join(failed)}.")
+    print("Every table agrees.")
 
 
 if __name__ == "__main__":

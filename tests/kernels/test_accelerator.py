@@ -1,10 +1,12 @@
 """The accelerator's form of each program: lowered for CUDA, and run on the CPU for equal results."""
 
 import functools
+import inspect
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import polars as pl
 import pytest
 
 import dcips_jax as dc
@@ -12,22 +14,15 @@ from dcips_jax.backend import hardware, internals, numerics
 from dcips_jax.environments import choosing
 from dcips_jax.environments.stacks import Stack
 from dcips_jax.environments.streams import Sampler
+from dcips_jax.estimators import catalog
+from dcips_jax.fingerprints import pin
 from dcips_jax.inference.student import Quantiles
 from dcips_jax.kernels.compare.per_log import Wanted, on_whole_logs
 from dcips_jax.kernels.measures import Measures
 from dcips_jax.kernels.sweep.cells import ClipCells, function_cells
 from dcips_jax.kernels.sweep.kernel import SweepKernel
 from dcips_jax.studies.spec.estimators import resolve_estimator
-
-
-@pytest.fixture
-def as_accelerator(monkeypatch):
-    def switch():
-        jax.clear_caches()
-        monkeypatch.setattr(hardware, "on_cpu", lambda: False)
-
-    yield switch
-    jax.clear_caches()
+from experiments import accelerator
 
 
 def traced_sweep(environment, cells):
@@ -62,7 +57,7 @@ def test_the_standard_sweep_is_one_loop_of_a_few_steps(as_accelerator):
     assert loops(traced.jaxpr.jaxpr) == [None]
     lanes = internals.largest_array(traced.jaxpr) // (300 * 128 * 4)
     assert kernel.capacity >= 10_000
-    assert 2 * lanes >= 10_000
+    assert 4 * lanes >= kernel.capacity
 
 
 @pytest.mark.slow
@@ -105,6 +100,81 @@ def test_products_ask_for_full_precision(as_accelerator):
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+def call_estimator(name, log):
+    function = getattr(dc.estimators, name)
+    if name == "soft_dcips":
+        return function(log.rewards, log.weights, 2.0, 2.0, 0.1)
+    if "log" in inspect.signature(function).parameters:
+        return function(log)
+    return function(log.rewards, log.weights)
+
+
+@pytest.mark.slow
+def test_every_estimator_asks_for_full_precision_and_promotes_no_type_unasked():
+    def program(key):
+        log = dc.Synthetic(model_quality=0.5).sample_log(key, 200)
+        fitted = [dc.fit_rewards(log), dc.fit_rewards(log, model="logistic"), dc.fit_propensities(log)]
+        return fitted, [call_estimator(name, log) for name in catalog.ESTIMATORS if hasattr(dc.estimators, name)]
+
+    with jax.numpy_dtype_promotion("strict"):
+        text = jax.jit(program).trace(jax.random.key(0)).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert len(products) > 10
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.slow
+def test_strict_promotion_changes_no_comparison():
+    def table():
+        bandit = dc.LinearBandit(model_quality=0.5, user_rounds=2)
+        return dc.compare(bandit, estimators=["psis", "cips", "dr"], lift=True, repetitions=20).table
+
+    with jax.numpy_dtype_promotion("strict"):
+        strict = table()
+    assert strict.equals(table())
+
+
+def test_a_digest_is_the_same_on_any_device_and_covers_a_linear_solve(as_accelerator):
+    def ridge(weights, penalty):
+        clipped = dc.dcips_grid(weights, weights, jnp.ones(2), jnp.ones(2))  # It has a form for each device.
+        return jnp.linalg.solve(clipped + penalty * jnp.eye(2), jnp.ones(2)), jnp.linalg.eigh(clipped)
+
+    def digest(penalty):
+        return pin(None, functools.partial(ridge, penalty=penalty), np.ones(9, np.float32)).digest
+
+    on_cpu = digest(1.0)
+    as_accelerator()
+    assert on_cpu is not None
+    assert digest(1.0) == on_cpu
+    assert digest(2.0) not in (on_cpu, None)
+
+
+@pytest.mark.slow
+def test_the_command_says_that_it_has_no_gpu(python):
+    printed = python("-m", "experiments.accelerator", "sweep_slate", JAX_PLATFORMS="cpu").stdout
+    assert "There is no GPU" in printed
+    assert "Every table agrees" in printed
+
+
+def test_the_command_tells_rounding_from_a_difference():
+    def worst_gap(found, expected):
+        return max(accelerator.gaps_by_column(found, expected, is_rough=False).values())
+
+    options = {"upper": [2, 5], "lower": [2, 5], "repetitions": 1000}
+    table = dc.sweep(**options).table
+    assert worst_gap(table.with_columns(pl.col("mse") * (1 + 1e-5)), table) < 1
+
+    others = [
+        dc.sweep(**options, seed=1).table,
+        table.with_columns(pl.col("target_value") * 1.002),
+        table.with_columns(mse=np.nan),
+        table.with_columns(~pl.col("reliable")),
+        table.with_columns(pl.col("repetitions") + 1),
+        table.head(3),
+    ]
+    assert all(worst_gap(other, table) > 1 for other in others)
 
 
 @pytest.mark.slow
