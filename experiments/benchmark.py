@@ -70,6 +70,11 @@ def workload(*arguments: str) -> Contender:
     return run
 
 
+def script(name: str) -> Contender:
+    """A program that prints its figures as JSON."""
+    return lambda tree: json.loads(python(tree, HERE / name))
+
+
 def process(*arguments: str, cache: bool = False) -> Contender:
     def run(tree: Path) -> Figures:
         write_inputs(arguments)
@@ -80,11 +85,11 @@ def process(*arguments: str, cache: bool = False) -> Contender:
     return run
 
 
-def c_program(cells: int = 64, settings: int = 1) -> Contender:
+def c_program(cells: int = 64, settings: int = 1, logs: int = 10_000) -> Contender:
     """The C sweep, run once for each setting. Its time does not depend on the parameters."""
 
     def seconds() -> float:
-        outputs = [subprocess.check_output(["./simd"]) for _ in range(settings)]
+        outputs = [subprocess.check_output(["./simd", str(logs)]) for _ in range(settings)]
         return sum(float(output.split()[0]) for output in outputs)
 
     def run(_: Path) -> Figures:
@@ -134,6 +139,9 @@ CASES: dict[str, dict[str, Contender]] = {
         "one": workload("factorial_sweep", "1"),
         "C, 16 times": c_program(cells=16, settings=16),
     },
+    "new_settings": {"100 new settings": workload("new_settings"), "C, 100 times": c_program(16, 100, logs=2000)},
+    "repeated_settings": {count: workload("factorial_sweep", count, "2000", "2") for count in ("70", "64")},
+    "simulated_logs": {"ours": script("simulated_logs.py")},
     "factorial_compare": {
         "16 settings": workload("factorial_compare", "16"),
         "one": workload("factorial_compare", "1"),
@@ -223,6 +231,7 @@ CASES: dict[str, dict[str, Contender]] = {
     },
     "search": {"ours": workload("search")},
     "compare": {"ours": workload("compare")},
+    "first_compare": {"500 logs": workload("compare", "500")},
     "tune": {"ours": workload("tune")},
     "figures": {"ours": process("-m", "dcips_jax", "figures")},
     "memory": {

@@ -93,6 +93,18 @@ def factorial_sweep(settings: str, repetitions: str = "1e4", turns: str = "5") -
     return timed(lambda: dc.sweep(study, upper="1:100:16", lower="1:100:16", repetitions=size), int(turns))
 
 
+def new_settings(settings: str = "100") -> Figures:
+    """Every call has values that no earlier one had, so none finds its true values in a cache."""
+    shifts = itertools.count()
+
+    def run() -> None:
+        values = np.linspace(0.5, 2, int(settings)) + next(shifts) / 1000
+        study = {"environment": {"target_sharpness": values.tolist()}}
+        dc.sweep(study, upper="1:100:16", lower="1:100:16", repetitions=2000)
+
+    return timed(run, 2)
+
+
 def factorial_compare(settings: str) -> Figures:
     return timed(lambda: dc.compare(factorial_study(settings), repetitions=2000))
 
@@ -297,8 +309,12 @@ def search() -> Figures:
     return timed(dc.search, 1)
 
 
-def compare() -> Figures:
-    return timed(dc.compare, 1)
+def compare(repetitions: str = "2000") -> Figures:
+    """The suite, and the programs that it compiles."""
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda event, _, **details: events.append(event))
+    figures = timed(lambda: dc.compare(repetitions=int(repetitions)), 1)
+    return figures | {"programs": sum(event.endswith("backend_compile_duration") for event in events)}
 
 
 def tune() -> Figures:
