@@ -73,8 +73,9 @@ def integrate_family(family: Sequence[Member]) -> list[Integral]:
 def _integrate(family: list[Member]) -> list[Integral]:
     if not family:
         return []
-    if family[0].simulator.has_exact_population():
-        return [_exact_integral(member.simulator) for member in family]
+    with numerics.fixed_numerics():  # A user's subclass works its tables out here.
+        if family[0].simulator.has_exact_population():
+            return [_exact_integral(member.simulator) for member in family]
 
     slots = stacks.count_slots(_as_sampler(family[0]), stacks.MOST_SLOTS, _BYTES_PER_SLOT)
     integrals = []
@@ -85,7 +86,8 @@ def _integrate(family: list[Member]) -> list[Integral]:
 
 def _exact_integral(simulator: Simulator) -> Integral:
     """It is taken in NumPy, so that no new shape of table compiles. All its replicates are the same."""
-    population = jax.device_get(simulator).exact_population().in_columns()
+    on_host = jax.device_get(simulator)
+    population = jax.device_get(on_host.exact_population()).in_columns()
     replicates = pieces.stack([integration.as_replicate(population)] * REPLICATES)
     return Integral(replicates=replicates, outline=Outline.of_replicate(population))
 

@@ -13,6 +13,7 @@ from dcips_jax.environments.flaws import NO_FLAWS
 from dcips_jax.environments.simulator import Population
 from dcips_jax.environments.sobol import sobol_words
 from dcips_jax.environments.streams import Sampler
+from dcips_jax.studies.spec.settings import Setting
 from dcips_jax.theory import families
 from dcips_jax.theory.families import Member, integrate_family
 from dcips_jax.theory.integral import integrate, truth
@@ -59,6 +60,20 @@ def test_the_errors_are_as_stated_and_small_beside_the_studys():
         assert abs(values.target_value - value) < 4 * values.target_value_se
         assert values.target_value_se < 0.3 * np.sqrt(values.logging_value * (1 - values.logging_value) / ROUNDS)
     assert np.median([integral.pieces for integral in integrals]) <= 8
+
+
+def test_a_subclass_that_changes_no_draw_has_its_parents_population():
+    class Bandit(dc.LinearBandit):
+        pass
+
+    class Clicks(dc.Recommender):
+        pass
+
+    def means(environment):
+        return integrate(Setting(labels={}, environment=environment).sampler().simulator, ROUNDS).replicates.means
+
+    np.testing.assert_allclose(means(Bandit()), means(dc.LinearBandit()), rtol=1e-5)
+    np.testing.assert_allclose(means(Clicks()), means(dc.Recommender()), rtol=1e-5)
 
 
 def test_a_sample_that_has_met_no_reward_goes_on():
