@@ -61,12 +61,13 @@ def materialise(arrays: T) -> T:
 
 @functools.cache
 def barriers_hold() -> bool:
-    """Whether this release compiles what is before a barrier apart from what is after it."""
+    """Whether this release compiles, for a CPU, what is before a barrier apart from what is after it."""
 
     def across_barrier(values: Array) -> Array:
         return lax.optimization_barrier(values + values) * values
 
-    text = jax.jit(across_barrier).lower(jax.ShapeDtypeStruct((8,), jnp.float32)).compile().as_text()
+    with hardware.on_host():  # It is also asked for the digests of an accelerator's code.
+        text = jax.jit(across_barrier).lower(jax.ShapeDtypeStruct((8,), jnp.float32)).compile().as_text()
     return text is not None and text.count(" fusion(") == 2
 
 

@@ -107,16 +107,16 @@ def in_cpu_form() -> contextlib.AbstractContextManager[None]:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Within this, the thread works on the CPU, so that JAX reserves no memory on a card."""
-    try:
-        device = jax.default_device.value if on_cpu() else jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
-        device = jax.default_device.value
+    device = jax.default_device.value
+    if not is_cpu(_default_devices()[0]):  # `on_cpu` would try a sum on the card.
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+            device = jax.local_devices(backend="cpu")[0]
     with jax.default_device(device):
         yield
 
 
 def has_float64(device: jax.Device) -> bool:
-    return device.platform == "cpu" or adds_in_float64(device)
+    return is_cpu(device) or adds_in_float64(device)
 
 
 @functools.cache

@@ -124,6 +124,7 @@ from dcips_jax.backend import hardware
 host, card = jax.devices()
 jax.config.update("jax_default_device", card)
 hardware.is_cpu = lambda device: device == host
+hardware.adds_in_float64 = lambda device: used.add(device) or True
 used = set()
 
 def on_compile(event, duration, **details):
