@@ -7,14 +7,16 @@ Where that is too much for the device's memory, the calls are halved.
 import collections
 import contextlib
 import dataclasses
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 
 from dcips_jax.backend import batching, compiling, hardware
 from dcips_jax.errors import InputError, inform
+from dcips_jax.fingerprints import unique_id
 
 # A capacity keeps so many binary digits, so that nearby sizes share their compiled code. Four add less than an eighth.
 _DIGITS = 4
@@ -41,13 +43,18 @@ class CallSize(NamedTuple):
             yield
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Calls:
     """Sizes the calls of a study's settings of one shape, and remembers what did not fit."""
 
     is_staged: bool = False  # Whether the study runs to a precision.
     _largest: CallSize | None = None  # It is half of the least call that did not fit.
     _lone_halvings: int = 0
+    _name: str = dataclasses.field(default_factory=unique_id)
+
+    def __reduce__(self) -> tuple[Callable[[str, bool], "Calls"], tuple[str, bool]]:
+        """A cluster's worker has one of its own for all the batches that it is sent."""
+        return _of_worker, (self._name, self.is_staged)
 
     def next_size(self, logs_left: int, capacity: int) -> CallSize:
         """Of the first of the equal calls that take so many logs, for a kernel of this capacity."""
@@ -76,7 +83,12 @@ class Calls:
 
         half = batching.divide_up(failed.capacity, 2)
         self._largest = CallSize(logs=half, capacity=half, budget=max(failed.budget // 2, 1))
-        inform("halving", f"A call of {failed.logs:,} logs is too large for the device's memory, so it is halved.")
+        inform("halving", "A call is too large for the device's memory, so it is halved.")
+
+
+@functools.lru_cache(maxsize=16)
+def _of_worker(name: str, is_staged: bool) -> Calls:
+    return Calls(is_staged=is_staged, _name=name)
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -145,6 +145,11 @@ class Job:
 
         return np.concatenate(list(self._in_calls(rows_of_call, 0, count)))
 
+    def jumps(self, rare: RareRounds, fixed: Fixed) -> np.ndarray:
+        """The kernel's, on the first setting's first log."""
+        (found,) = self._in_calls(lambda kernel, *_: kernel.jumps(self.stack, rare, fixed), 0, 1)
+        return found
+
     def _in_calls(self, function: Callable[[Kernel, int, int], T], start: int, stop: int) -> Iterator[T]:
         """`function` of consecutive ranges, each with a kernel that has the capacity for it."""
         while start < stop:

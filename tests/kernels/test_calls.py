@@ -3,6 +3,7 @@
 import collections
 import json
 import logging
+import pickle
 from types import SimpleNamespace
 
 import jax
@@ -127,6 +128,29 @@ def test_a_call_is_halved_before_it_runs_if_its_program_needs_too_much(card, mon
     assert 16 <= capacity <= hardware.bytes_per_call() // (300 * 8 * 2 * 4)  # Each log has so many bytes of normals.
     assert [each["fun_name"] for each in compilations].count("jit(_rows)") == 2 + np.log2(1024 / capacity)
     assert_frame_equal(table, card.expected.table, rel_tol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["rows", "jumps"])
+def test_a_passing_failure_before_the_repetitions_costs_nothing(method, card, monkeypatch):
+    usual = getattr(SweepKernel, method)
+
+    def fail_once(*arguments):
+        monkeypatch.setattr(SweepKernel, method, usual)
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
+
+    monkeypatch.setattr(SweepKernel, method, fail_once)
+    table = dc.sweep(repetitions=1000, **GRID).table
+    assert card.capacities == [1, 1024]
+    assert_frame_equal(table, card.expected.table, rel_tol=1e-3)
+
+
+def test_a_worker_remembers_its_halving_from_batch_to_batch():
+    sent = pickle.dumps(Calls())
+    received = pickle.loads(sent)
+    received.halve(received.next_size(1000, capacity=2**14), MemoryError())
+    assert pickle.loads(sent).next_size(1000, capacity=2**14).logs == 500
+    assert pickle.loads(pickle.dumps(Calls())).next_size(1000, capacity=2**14).logs == 1000
 
 
 def test_a_log_that_never_fits_is_refused(card):

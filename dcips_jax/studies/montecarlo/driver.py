@@ -114,7 +114,8 @@ class Jobs:
         )
 
         # On a CPU that runs the study too, the pilot shares the study's compiled code.
-        pilot = job if hardware.on_cpu() and not self._on_cluster else dataclasses.replace(job, slots=1)
+        shares_code = hardware.on_cpu() and not self._on_cluster
+        pilot = dataclasses.replace(job, slots=job.slots if shares_code else 1, calls=Calls())
         family = self._families.get(index)
 
         # The true value and the kernel each compile for seconds, so they do it side by side.
@@ -127,7 +128,7 @@ class Jobs:
         if plan.length.repetitions >= reliability.FEWEST_LOGS:
             rare = rare_rounds(sampler, truths.integral)
             with planting.warning_on_failure():
-                fixed |= reliability.as_fixed(rare.rates, kernel.jumps(pilot.stack, rare, fixed))
+                fixed |= reliability.as_fixed(rare.rates, pilot.jumps(rare, fixed))
         return dataclasses.replace(job, fixed=[fixed])
 
     def _count_slots(self, kernel: Kernel, sampler: Sampler, settings: int) -> int:
