@@ -26,6 +26,7 @@ from dcips_jax.engine.checkpoints import Checkpoint
 from dcips_jax.engine.manifest import Manifest, check_manifest
 from dcips_jax.errors import InputError, warn
 from dcips_jax.fingerprints import Digests, Json, identify
+from dcips_jax.kernels.job import Fixed
 from dcips_jax.tables.write import InUseError, csv_pieces, delete, replacing, write_atomically
 
 FORMAT = 2
@@ -46,6 +47,7 @@ class RunRecord(NamedTuple):
     arrays: dict[str, np.ndarray]  # Those that the study names by checksum.
     recomputable: Collection[str] = ()  # Definitions whose saved sums are computed again, if of another revision.
     keeps: bool = False  # Whether it keeps every repetition's estimates.
+    best_truth: Callable[[int], Fixed] = lambda setting: {}  # From the largest sample, as format 1 took it.
 
 
 class KeptEstimates(NamedTuple):

@@ -6,6 +6,7 @@ The driver opens a runner with `open_runner`. For each batch of settings it call
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -75,6 +76,7 @@ class Runner:
     client: "Client | None"  # None if the run is on this machine.
     execution: Execution
     rounds: Sequence[int]  # Of each setting's logs.
+    best_truth: Callable[[int], Fixed]  # A setting's, from the largest sample.
     goals: list[int]  # Each setting's repetitions, as far as they are known.
     simulated_rounds: int = 0  # Of the settings that have been advanced, with what they had saved before.
     checkpoint_due: float = 0.0  # By `time.monotonic`.
@@ -116,7 +118,7 @@ class Runner:
         state = Checkpoint(done=0, fixed=job.fixed[0], sums={})
         saved = None if self.folder is None else self.folder.files.read_checkpoint(setting)
         if saved is not None:
-            fixed = saved_truth.taken_over(saved.fixed, state.fixed)
+            fixed = saved_truth.taken_over(saved.fixed, state.fixed, functools.partial(self.best_truth, setting))
             state = saved._replace(fixed=fixed, kept=saved.kept if job.keeps else ())
             job = dataclasses.replace(job, fixed=[state.fixed])
         return SettingRun(setting=setting, job=job, state=state, goal=goal, saved=state.done)
@@ -284,7 +286,14 @@ def open_runner(
 
         # With a precision, a setting's goal is not known until it runs.
         goal = 0 if record.precision else record.repetitions
-        runner = Runner(folder=folder, client=client, execution=execution, rounds=rounds, goals=[goal] * len(rounds))
+        runner = Runner(
+            folder=folder,
+            client=client,
+            execution=execution,
+            rounds=rounds,
+            best_truth=record.best_truth,
+            goals=[goal] * len(rounds),
+        )
 
         try:
             if folder is not None:

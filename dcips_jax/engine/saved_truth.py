@@ -1,5 +1,7 @@
 """Which true value a saved setting goes on with. One that is integrated is only as precise as its run needed."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcips_jax.kernels.job import Fixed
@@ -19,11 +21,14 @@ def as_fixed(pieces: float, is_declared: bool) -> Fixed:
     return {_PIECES: np.array(pieces, float), _IS_DECLARED: np.array(is_declared)}
 
 
-def taken_over(saved: Fixed, today: Fixed) -> Fixed:
+def taken_over(saved: Fixed, today: Fixed, best_truth: Callable[[], Fixed]) -> Fixed:
     """A checkpoint's arrays, and today's where it has none. A sample whose size it does not give was the largest."""
-    if _PIECES in today and "truth" in saved:
-        return today | {_PIECES: np.array(np.inf)} | saved
-    return today | saved
+    if _PIECES not in today:
+        return today | saved
+
+    if "truth" not in saved:  # Format 1 did not save the true value that its sums are measured from.
+        saved = best_truth() | saved
+    return today | {_PIECES: np.array(np.inf)} | saved
 
 
 def is_outgrown(saved: Fixed, today: Fixed) -> bool:

@@ -52,7 +52,7 @@ def test_a_sweep_sees_the_prepared_weights(estimator):
     axes = {"upper": 2} if estimator else {"upper": 2, "lower": 2}
     table = dc.sweep(BANDIT, estimator=estimator, **axes, prepare=uniform_logger, repetitions=20).table
     errors = by_hand(uniform_logger, lambda log: dc.dcips(log.rewards, log.weights, 2, 2), 20)
-    assert table["mean"][0] == pytest.approx(errors.mean() + dc.true_values(BANDIT).target, abs=1e-6)
+    assert table["bias"][0] == pytest.approx(errors.mean(), abs=1e-6)
 
 
 @pytest.mark.slow

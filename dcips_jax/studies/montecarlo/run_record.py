@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import os
 from pathlib import Path
 
@@ -14,9 +15,11 @@ from dcips_jax.environments.own import OwnSimulator
 from dcips_jax.environments.own_programs import own_digest
 from dcips_jax.errors import warn
 from dcips_jax.fingerprints import Digests, identify, joint_digest
+from dcips_jax.kernels.job import Fixed
 from dcips_jax.studies.montecarlo import revisions, samplers
 from dcips_jax.studies.montecarlo.plan import Plan
 from dcips_jax.studies.montecarlo.sources import Source, first_problem
+from dcips_jax.studies.montecarlo.truth_checks import checked_truth
 from dcips_jax.studies.results.result import Result
 from dcips_jax.studies.spec import saved_study
 from dcips_jax.studies.spec.settings import Setting
@@ -32,6 +35,7 @@ def record_of(plan: Plan, keeps: bool) -> RunRecord:
         arrays=saved_study.long_arrays(plan.study.settings),
         recomputable=revisions.RECOMPUTABLE,
         keeps=keeps,
+        best_truth=functools.partial(_best_truth, plan),
     )
 
 
@@ -75,6 +79,11 @@ def finished_by_earlier_definitions(out: str | os.PathLike[str], plan: Plan, rec
 
     revisions.warn_of_earlier_definitions(folder, manifest)
     return stored_result(folder, manifest)
+
+
+def _best_truth(plan: Plan, index: int) -> Fixed:
+    setting = plan.study.settings[index]
+    return checked_truth(setting, setting.sampler(), rounds=math.inf).as_fixed()
 
 
 def _digests(plan: Plan) -> Digests:
