@@ -103,35 +103,17 @@ class OwnSimulator(Simulator):
             log = blunted(dataclasses.replace(log, predicted_rewards=log.expected_rewards), model_quality)
         return as_draw(log)._replace(whole=log if whole else None)
 
-    @contextlib.contextmanager
-    def _inherited(self) -> Iterator[Simulator | None]:
-        """The simulator of a built-in's subclass, if that leaves all its draws to it."""
-        with self.opened() as environment:
-            if self.method is Method.SAMPLE_DETAILS and draws_by_simulator(environment):
-                yield simulator_of(environment)
-            else:
-                yield None
-
-    def has_exact_population(self) -> bool:
-        with self._inherited() as simulator:
-            return simulator is not None and simulator.has_exact_population()
-
-    def exact_population(self) -> Population:
-        with self._inherited() as simulator:
-            assert simulator is not None
-            return simulator.exact_population()
-
     def population(self, key: Array, size: int, part: Array | None = None) -> Population | None:
         if self.method is not Method.SAMPLE_DETAILS:
             return None
         with self.opened() as environment:
-            if draws_by_simulator(environment):
-                return simulator_of(environment).population(key, size, part)
             return environment.sample_population(key_of_part(key, part), size)
 
     def values(self, key: Array, contexts: int, part: Array | None = None) -> Array | None:
-        with self._inherited() as simulator:
-            return None if simulator is None else simulator.values(key, contexts, part)
+        with self.opened() as environment:
+            if self.method is not Method.SAMPLE_DETAILS or not draws_by_simulator(environment):
+                return None
+            return simulator_of(environment).values(key, contexts, part)
 
     def sums_over_actions(self) -> bool:
         environment = self.template.value.environment

@@ -1,4 +1,4 @@
-"""The integrals of built-in environments, a family at a time.
+"""The integrals of built-in environments, alone or a family at a time.
 
 A family's simulators have one form, and differ only in their parameters. One program integrates them all, a piece at a
 time, and draws each piece's contexts once. A member leaves once it is as exact as its study needs, so its integral is
@@ -26,11 +26,11 @@ from dcips_jax.theory import integration, pieces
 from dcips_jax.theory.integration import Replicate
 from dcips_jax.theory.outline import Outline, thinned
 from dcips_jax.theory.pieces import Integral
-from dcips_jax.theory.values import REPLICATES, VALUE_ROUNDING
+from dcips_jax.theory.values import REPLICATES, VALUE_ROUNDING, Sample
 
 _PIECE_SIZE = streams.POPULATION_SIZE // sobol.PARTS  # Weights.
 _LEAST_PIECES = 4  # In a replicate.
-_LEAST_VALUE_CONTEXTS = 64  # In a piece of `Simulator.values`.
+_LEAST_VALUE_CONTEXTS = 64
 _ERROR_SHARE = 0.25  # Of the study's own error, to which it then adds 3%.
 _BYTES_PER_SLOT = 2**17  # What a call returns for each member.
 
@@ -41,8 +41,8 @@ _keeping = threading.Lock()
 
 class Member(NamedTuple):
     simulator: Simulator
-    rounds: float  # Of its study, in all.
-    is_declared: bool  # Whether its true values are known, so that only its tail is wanted.
+    rounds: float = np.inf  # Of its study, in all. The default takes the largest sample.
+    is_declared: bool = False  # Whether its true values are known, so that only its tail is wanted.
 
 
 class _Piece(NamedTuple):
@@ -54,15 +54,14 @@ class _Piece(NamedTuple):
 
 
 def integrate_family(family: Sequence[Member]) -> list[Integral]:
-    """Each member's integral. There may be up to `stacks.MOST_SLOTS` of them."""
-    device = hardware.devices()[0]
-    keys: list[Hashable] = [
-        (pin_by_content(each.simulator).key, each.rounds, each.is_declared, device) for each in family
-    ]
+    """Each member's integral. The latest ones are remembered."""
+    keys = list(map(_key, family))
     found = {key: _kept.get(key) for key in keys}
 
     missing = {key: member for key, member in zip(keys, family, strict=True) if found[key] is None}
-    integrals = dict(zip(missing, _integrate(list(missing.values())), strict=True))
+    with numerics.fixed_numerics():
+        integrals = dict(zip(missing, _integrate(list(missing.values())), strict=True))
+
     with _keeping:
         _kept.update(integrals)
         for oldest in list(_kept)[:-_KEPT_INTEGRALS]:
@@ -70,12 +69,15 @@ def integrate_family(family: Sequence[Member]) -> list[Integral]:
     return [found[key] or integrals[key] for key in keys]
 
 
+def _key(member: Member) -> Hashable:
+    return pin_by_content(member.simulator).key, member.rounds, member.is_declared, hardware.devices()[0]
+
+
 def _integrate(family: list[Member]) -> list[Integral]:
-    if not family:
-        return []
-    with numerics.fixed_numerics():  # A user's subclass works its tables out here.
-        if family[0].simulator.has_exact_population():
-            return [_exact_integral(member.simulator) for member in family]
+    if all(member.simulator.has_exact_population() for member in family):
+        return [_exact_integral(member.simulator) for member in family]
+    if all(member.rounds == np.inf for member in family):
+        return [_largest_integral(member.simulator) for member in family]
 
     slots = stacks.count_slots(_as_sampler(family[0]), stacks.MOST_SLOTS, _BYTES_PER_SLOT)
     integrals = []
@@ -84,10 +86,22 @@ def _integrate(family: list[Member]) -> list[Integral]:
     return integrals
 
 
+def _largest_integral(simulator: Simulator) -> Integral:
+    """Each of its replicates is one large piece, which is the quickest for a lone simulator."""
+    sample = Sample(simulator=simulator, flaws=NO_FLAWS, key=pieces.KEY)
+    replicates, outlines = zip(*sample.map(lambda population: pieces.reduce(population, population)), strict=True)
+    values = pieces.sample_values(simulator, pieces.KEY, sobol.PARTS * _value_contexts(simulator))
+    return Integral(replicates=pieces.stack(replicates), outline=pieces.mean_outline(outlines), values=values)
+
+
+def _value_contexts(simulator: Simulator) -> int:
+    """In a piece of `Simulator.values`. They are fewer where each has many actions."""
+    return max(pieces.rounds_for(_PIECE_SIZE, simulator.action_count() or 1), _LEAST_VALUE_CONTEXTS)
+
+
 def _exact_integral(simulator: Simulator) -> Integral:
     """It is taken in NumPy, so that no new shape of table compiles. All its replicates are the same."""
-    on_host = jax.device_get(simulator)
-    population = jax.device_get(on_host.exact_population()).in_columns()
+    population = jax.device_get(simulator).exact_population().in_columns()
     replicates = pieces.stack([integration.as_replicate(population)] * REPLICATES)
     return Integral(replicates=replicates, outline=Outline.of_replicate(population))
 
@@ -151,10 +165,9 @@ def _draw_pieces(stack: Stack, keys: Array, part: Array) -> Packed:
     def of_setting(key: Array, sampler: Sampler) -> Packed:
         simulator = sampler.simulator
         population = compiling.materialise(streams.population(simulator, NO_FLAWS, key, _PIECE_SIZE, part))
-        contexts = max(pieces.rounds_for(_PIECE_SIZE, simulator.action_count() or 1), _LEAST_VALUE_CONTEXTS)
         piece = _Piece(
             replicates=integration.as_replicate(population),
-            values=simulator.values(key, contexts, part),
+            values=simulator.values(key, _value_contexts(simulator), part),
             tail=thinned(population),
         )
         return Packed.of(piece)

@@ -1,7 +1,7 @@
 """An environment's true values, and how much of its population is drawn for them.
 
-The sample starts small, and doubles until the study's errors need no more, or it has about 8 million weights. This file
-does so for a user's class, whose draws it also checks. `families` does so for the built-ins.
+A lone built-in takes the largest sample, of about 8 million weights. That of a user's class starts small, and doubles
+until the study's errors need no more, or it is as large. `families` does the like for a study of many built-ins.
 """
 
 import functools
@@ -17,7 +17,9 @@ from dcips_jax.theory import families, integration
 from dcips_jax.theory.pieces import Integral, Pieces, least_pieces, of_first, with_doubled_means
 from dcips_jax.theory.values import REPLICATES, VALUE_ROUNDING, Truth
 
-_USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
+#: What a study without repetitions asks for: as if it simulated so many rounds.
+USUAL_ROUNDS = REPLICATES * streams.POPULATION_SIZE
+
 _FEWEST_LOGS = 1000
 _DOUBTFUL = 3  # Standard errors between the drawn rounds and the sum. More are then drawn.
 
@@ -27,17 +29,15 @@ def rounds_of_study(repetitions: int, rounds: int) -> int:
     return max(repetitions, _FEWEST_LOGS) * rounds
 
 
-def integrate(simulator: Simulator, rounds: float | None = None, is_declared: bool = False) -> Integral:
+def integrate(simulator: Simulator, rounds: float = USUAL_ROUNDS, is_declared: bool = False) -> Integral:
     """Integrate as finely as a study of so many rounds in all needs. With `inf`, it goes as far as it ever does.
 
-    A study without repetitions gives None. A built-in then goes all the way, and a user's class as far as 8 million
-    rounds need. If the true values are declared, the study needs only the tail.
+    If the true values are declared, the study needs only the tail.
     """
     if not simulator.has_own_draws():
-        (integral,) = families.integrate_family([families.Member(simulator, rounds or np.inf, is_declared)])
+        (integral,) = families.integrate_family([families.Member(simulator)])
         return integral
 
-    rounds = rounds or _USUAL_ROUNDS
     actions = _summed_actions(pin_by_form(simulator))
     summed = Pieces(simulator=pin_by_content(simulator), device=hardware.devices()[0], actions=actions)
     are_tables_wrong = False

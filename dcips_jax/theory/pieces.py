@@ -43,7 +43,7 @@ class Integral(NamedTuple):
     replicates: Replicate  # Stacked along a new first axis.
     outline: Outline
     evidence: Evidence | None = None  # None for a built-in.
-    pieces: int | None = None  # In each replicate. None if the population is exact.
+    pieces: int | None = None  # In each replicate. None if no study can need more.
     are_tables_wrong: bool = False  # Whether the draws contradict a sum over the actions, which is then not used.
     values: AnyArray | None = None  # (replicates, 2): `Simulator.values`, if there are any.
     is_summed: bool = False  # Whether a user's tables were summed over their actions.
@@ -62,6 +62,19 @@ class Pieces(NamedTuple):
         if not self.actions:
             return _PIECE_SIZE
         return max(rounds_for(_PIECE_SIZE, self.actions), _LEAST_SUMMED_ROUNDS)
+
+
+def sample_values(simulator: Simulator, key: AnyArray, contexts: int) -> np.ndarray | None:
+    """`Simulator.values` in each replicate, if it has any."""
+    if type(simulator).values is Simulator.values:
+        return None
+    with numerics.fixed_numerics():
+        return jax.device_get(_values(simulator, key, contexts=contexts))
+
+
+@functools.partial(compiling.jit, static=("contexts",), draws=True)
+def _values(simulator: Simulator, key: Array, contexts: int) -> Array | None:
+    return lax.map(lambda each: simulator.values(each, contexts), threefry.split(key, REPLICATES))
 
 
 def least_pieces(rounds: float, piece_size: int) -> int:
@@ -83,7 +96,7 @@ def of_first(pieces: Pieces, count: int) -> Integral:
             population, tail, evidence = _draw(
                 simulator, KEY, number, is_summed=pieces.actions > 0, size=pieces.drawn_weights
             )
-            replicate, outline = _reduce(population, tail)
+            replicate, outline = reduce(population, tail)
             return jax.device_get(replicate), outline, jax.device_get(evidence)
 
     numbers = range(REPLICATES * (count // 2), REPLICATES * count)
@@ -177,7 +190,7 @@ def _capped_means(population: Population) -> Array:
     return jnp.stack([(mass[:, None] * terms).sum() for terms in (rewards, capped, rewards * capped)])
 
 
-def _reduce(population: Population, tail: Population) -> tuple[Replicate, Outline]:
+def reduce(population: Population, tail: Population) -> tuple[Replicate, Outline]:
     replicate = integration.reduce_replicate(population)
     with np.errstate(all="ignore"):  # Draws that are not finite are refused later.
         return replicate, Outline.of_replicate(tail)

@@ -50,9 +50,7 @@ def integrate_problem(sampler: Sampler, index: int, is_declared: bool, is_summed
         if is_declared and not sampler.simulator.has_own_draws():
             return ProblemIntegral(for_values=integral, for_tail=replicate)
 
-        values = None
-        if type(sampler.simulator).values is not Simulator.values:
-            values = jax.device_get(_values(sampler.simulator, key, contexts=_contexts_for_log(sampler.rounds)))
+        values = pieces.sample_values(sampler.simulator, key, _contexts_for_log(sampler.rounds))
         if values is not None:
             return ProblemIntegral(for_values=integral._replace(values=values), for_tail=replicate)
 
@@ -79,12 +77,6 @@ def _contexts_for_log(rounds: int) -> int:
     while REPLICATES * contexts < _CONTEXTS_PER_ROUND * rounds and contexts < _MOST_CONTEXTS:
         contexts *= 2
     return contexts
-
-
-@functools.partial(compiling.jit, static=("contexts",), draws=True)
-def _values(simulator: Simulator, key: Array, contexts: int) -> Array | None:
-    """`Simulator.values` in each replicate."""
-    return lax.map(lambda each: simulator.values(each, contexts), threefry.split(key, REPLICATES))
 
 
 def _precise_means(simulator: Simulator, key: AnyArray, is_summed: bool, allowed_error: float) -> Means:

@@ -38,15 +38,15 @@ def batches(study, **options):
 
 @pytest.mark.slow
 def test_interleaved_shapes_keep_their_tables_and_their_order():
-    study = {"environment": {"target_sharpness": [0.5, 1, 1.5], "rounds": [300, 1100]}}
-    assert [list(batch) for batch in batches(study, **GRID)] == [[0, 2, 4], [1, 3, 5]]
+    study = {"environment": {"target_sharpness": [0.5, 1.5], "rounds": [300, 1100]}}
+    assert [list(batch) for batch in batches(study, **GRID)] == [[0, 2], [1, 3]]
 
     options = {"repetitions": 500, "keep_estimates": True, **GRID}
     together = dc.sweep(study, **options)
     alone = each_alone(dc.sweep, study, **options)
     assert_same(together.table, alone)
     np.testing.assert_allclose(together.estimates, [result.estimates for result in alone], rtol=1e-5)
-    assert together.table["rounds"].gather_every(9).to_list() == [300, 1100] * 3
+    assert together.table["rounds"].gather_every(9).to_list() == [300, 1100] * 2
 
 
 @pytest.mark.slow

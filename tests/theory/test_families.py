@@ -9,11 +9,12 @@ from polars.testing import assert_frame_equal
 from scipy.stats import norm, qmc
 
 import dcips_jax as dc
+from dcips_jax.engine.folder import RunFolder
 from dcips_jax.environments.flaws import NO_FLAWS
 from dcips_jax.environments.simulator import Population
 from dcips_jax.environments.sobol import sobol_words
 from dcips_jax.environments.streams import Sampler
-from dcips_jax.studies.spec.settings import Setting
+from dcips_jax.studies.montecarlo import families as study_families
 from dcips_jax.theory import families
 from dcips_jax.theory.families import Member, integrate_family
 from dcips_jax.theory.integral import integrate, truth
@@ -24,6 +25,10 @@ ROUNDS = 2000 * 300
 
 def member(environment, rounds=ROUNDS):
     return Member(Sampler.of(environment, 0).simulator, rounds, is_declared=False)
+
+
+def study_of(settings):
+    return {"environment": {"target_sharpness": np.linspace(1, 2, settings).tolist()}}
 
 
 @pytest.fixture(autouse=True)
@@ -62,33 +67,21 @@ def test_the_errors_are_as_stated_and_small_beside_the_studys():
     assert np.median([integral.pieces for integral in integrals]) <= 8
 
 
-def test_a_subclass_that_changes_no_draw_has_its_parents_population():
-    class Bandit(dc.LinearBandit):
-        pass
-
-    class Clicks(dc.Recommender):
-        pass
-
-    def means(environment):
-        return integrate(Setting(labels={}, environment=environment).sampler().simulator, ROUNDS).replicates.means
-
-    np.testing.assert_allclose(means(Bandit()), means(dc.LinearBandit()), rtol=1e-5)
-    np.testing.assert_allclose(means(Clicks()), means(dc.Recommender()), rtol=1e-5)
-
-
 def test_a_sample_that_has_met_no_reward_goes_on():
     (integral,) = integrate_family([member(dc.LinearBandit(reward_threshold=100))])
     assert integral.pieces == 64
 
 
-def test_a_large_study_has_the_most_exact_values():
-    table = dc.sweep(upper=2, lower=2, rounds=10**5, repetitions=2).table
-    assert table["target_value"][0] == dc.true_values(dc.LinearBandit()).target
+@pytest.mark.parametrize(("settings", "rounds", "is_best"), [(4, 300, True), (5, 300, False), (5, 10**5, True)])
+def test_a_few_settings_and_a_large_study_have_the_most_exact_values(settings, rounds, is_best):
+    table = dc.sweep(study_of(settings), upper=2, lower=2, rounds=rounds, repetitions=2).table
+    gap = abs(table["target_value"][0] - dc.true_values(dc.LinearBandit()).target)
+    assert gap < 1e-9 if is_best else 1e-9 < gap < 3e-4
 
 
 @pytest.mark.slow
 def test_a_repeat_of_many_settings_integrates_nothing(monkeypatch):
-    study = {"environment": {"target_sharpness": np.linspace(0.5, 2, 70).tolist()}}
+    study = study_of(70)
     first = dc.sweep(study, upper=2, lower=2, repetitions=10).table
     monkeypatch.setattr(families, "_draw_pieces", None)
     assert dc.sweep(study, upper=2, lower=2, repetitions=10).table.equals(first)
@@ -131,9 +124,26 @@ def test_thinning_counts_each_extreme_round_once(thin):
 )
 def test_a_longer_run_repeats_only_the_sums_that_its_true_value_moves(command, options, is_run_again, tmp_path, caplog):
     caplog.set_level(logging.INFO, "dcips_jax")
-    short = command(dc.LinearBandit(), repetitions=1000, out=tmp_path, **options).table
-    extended = command(dc.LinearBandit(), repetitions=20_000, out=tmp_path, **options).table
+    short = command(study_of(5), repetitions=1000, out=tmp_path, **options).table
+    extended = command(study_of(5), repetitions=20_000, out=tmp_path, **options).table
 
     assert short["target_value"][0] != extended["target_value"][0]
     assert ("are run again" in caplog.text) == is_run_again
-    assert_frame_equal(extended, command(dc.LinearBandit(), repetitions=20_000, **options).table, rel_tol=1e-9)
+    assert_frame_equal(extended, command(study_of(5), repetitions=20_000, **options).table, rel_tol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_folder_that_saved_no_true_value_goes_on_with_the_most_exact(tmp_path, monkeypatch):
+    """Format 1 took the largest sample for any number of settings, and did not save what it gave."""
+    options = {"study": study_of(5), "estimators": ["snips"]}
+    with monkeypatch.context() as patch:
+        patch.setattr(study_families, "_FEW_SETTINGS", 5)
+        expected = dc.compare(repetitions=60, **options).table
+        dc.compare(repetitions=40, out=tmp_path, **options)
+
+    folder = RunFolder(tmp_path)
+    for setting in range(5):
+        saved = folder.read_checkpoint(setting)
+        del saved.fixed["truth"]
+        folder.replace_checkpoint(setting, saved)
+    assert_frame_equal(dc.compare(repetitions=60, out=tmp_path, **options).table, expected, rel_tol=1e-9)

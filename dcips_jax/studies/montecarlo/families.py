@@ -13,6 +13,10 @@ from dcips_jax.theory.families import Member, integrate_family
 from dcips_jax.theory.integral import rounds_of_study
 from dcips_jax.theory.pieces import Integral
 
+# So many settings take the largest samples in less time than they compile. Their true values are then the same at any
+# number of repetitions, and those of `true_values`.
+_FEW_SETTINGS = 4
+
 
 class Family:
     """Settings, known by their indices, which may differ in their parameters, their flaws and the length of a log."""
@@ -44,6 +48,9 @@ class Family:
 
 def find_families(plan: Plan, in_order: Sequence[int]) -> dict[int, Family]:
     """Each setting's family. A class of the user's own has none, and nor has a setting of many problems."""
+    if len(in_order) <= _FEW_SETTINGS:
+        return {}
+
     by_form = collections.defaultdict(list)
     for index in in_order:
         setting = plan.study.settings[index]

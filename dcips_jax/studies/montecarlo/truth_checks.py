@@ -11,7 +11,7 @@ from dcips_jax.environments.streams import Sampler
 from dcips_jax.errors import InputError, warn
 from dcips_jax.studies.montecarlo import slips
 from dcips_jax.studies.spec.settings import Setting
-from dcips_jax.theory.integral import integrate, truth
+from dcips_jax.theory.integral import USUAL_ROUNDS, integrate, truth
 from dcips_jax.theory.integration import Means, Replicate, could_be, is_near, target_value
 from dcips_jax.theory.pieces import Integral
 from dcips_jax.theory.values import VALUE_ROUNDING, Truth
@@ -21,12 +21,12 @@ _GROSS_GAP = 0.1  # With a mean further from 1 than this, they may be no weights
 _SMALL_SHARE = 0.1  # The truth's standard error over an estimator's root MSE. At this, it adds about 1% to the MSE.
 
 
-def checked_truth(setting: Setting, sampler: Sampler, rounds: float | None = None) -> Truth:
+def checked_truth(setting: Setting, sampler: Sampler, rounds: float = USUAL_ROUNDS) -> Truth:
     """The setting's true values, from its `checked_integral`."""
     return truth(checked_integral(setting, sampler, rounds), sampler.flaws, setting.declared_values)
 
 
-def checked_integral(setting: Setting, sampler: Sampler, rounds: float | None) -> Integral:
+def checked_integral(setting: Setting, sampler: Sampler, rounds: float) -> Integral:
     """The integral for a study of so many rounds, once a user's own draws have been checked."""
     simulator = sampler.simulator
     is_declared = setting.declared_values is not None

@@ -18,6 +18,7 @@ from dcips_jax.studies.spec.study import Study
 from dcips_jax.studies.tuning.method import TuningMethod, TuningOutcome, with_status
 from dcips_jax.studies.tuning.sample_size import MOST_WEIGHTS, Judged, Sufficiency, sufficiency
 from dcips_jax.studies.tuning.spaces import Space, Start, clip_space
+from dcips_jax.theory.integral import USUAL_ROUNDS
 from dcips_jax.theory.integration import mean_and_error
 from dcips_jax.theory.moments import replicate_moments
 from dcips_jax.theory.values import Sample, Truth
@@ -130,7 +131,7 @@ def _prepare(setting: Setting, seed: int, replicates: int) -> _PreparedSetting:
     # The true value only enters for a flawed log, but finding it also checks a user's own environment.
     truth = None
     if sample.flawed or not is_built_in(setting.environment):
-        truth = checked_truth(setting, setting.sampler(), rounds=None if sample.flawed else 1)
+        truth = checked_truth(setting, setting.sampler(), rounds=USUAL_ROUNDS if sample.flawed else 1)
 
     problem = training_problem(sample, setting.environment.rounds, _true_value(truth))
     return _PreparedSetting(
