@@ -216,6 +216,8 @@ class Sampler:
         """The shapes of a block's arrays, or of a whole log's if that is prepared."""
         # The cache would keep the other problems' arrays alive.
         first_problem = dataclasses.replace(self, problems=None, has_keys=False)
+        if self.preparation is None:
+            first_problem = dataclasses.replace(first_problem, rounds=self.block_size)  # Other lengths find it too.
         with numerics.fixed_numerics():
             return _block_shapes(pin_by_form(first_problem))
 

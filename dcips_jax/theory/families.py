@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from dcips_jax.backend import batching, compiling, hardware, numerics, pool, threefry
+from dcips_jax.backend import compiling, hardware, numerics, pool, threefry
 from dcips_jax.backend.arrays import AnyArray, Packed
 from dcips_jax.environments import sobol, stacks, streams
 from dcips_jax.environments.flaws import NO_FLAWS
@@ -172,7 +172,9 @@ def _draw_pieces(stack: Stack, keys: Array, part: Array) -> Packed:
         )
         return Packed.of(piece)
 
-    def of_replicate(replicate: Array) -> Packed:
-        return stack.map(functools.partial(of_setting, keys[replicate]))
+    def of_replicate(key: Array) -> Packed:
+        return stack.map(functools.partial(of_setting, key))
 
-    return batching.map_in_batches(of_replicate, REPLICATES, _PIECE_SIZE)
+    if hardware.on_cpu():
+        return lax.map(of_replicate, keys)
+    return jax.vmap(of_replicate)(keys)

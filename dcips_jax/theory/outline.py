@@ -137,8 +137,11 @@ def thinned(population: Population) -> Population:
 
 
 def _largest(values: AnyArray, count: int) -> AnyArray:
-    """The places of so many largest values."""
-    if numerics.is_known(values):
-        return np.argpartition(values, -count)[-count:]
-    _, places = lax.top_k(values, count)
-    return places
+    """The places of so many largest values. Of those that tie for the last, one may stand for all."""
+    if not numerics.is_known(values):
+        _, places = lax.top_k(values, count)
+        return places
+
+    last = np.partition(values, -count)[-count]  # This is several times as quick as `argpartition`.
+    above = np.flatnonzero(values > last)
+    return np.pad(above, (0, count - len(above)), constant_values=np.argmax(values == last))

@@ -79,6 +79,6 @@ class Sample(NamedTuple):
         return pool.map_on_threads(run, range(self.replicates))
 
 
-@functools.partial(compiling.jit, static=("size",), draws=True)
+@functools.partial(compiling.jit, static=("size",), draws=True, options=(compiling.LIGHT_OPTIMISATION,))
 def _draw(simulator: Simulator, flaws: Flaws, key: Array, replicate: Array, size: int) -> Population:
     return streams.population(simulator, flaws, threefry.fold_in(key, replicate), size)

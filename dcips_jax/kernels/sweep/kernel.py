@@ -106,7 +106,7 @@ def _rows(stack: Stack, cells: Cells, start: Array, stop: Array, count: int, wit
     return list(cells.rows(stack, start, stop, count, with_reward))
 
 
-@compiling.jit
+@functools.partial(compiling.jit, options=(compiling.LIGHT_OPTIMISATION,))
 def _sums(
     cells: Cells, measures: Measures, fixed: dict[str, Array], rows: Array, count: Array, truths: LogTruths
 ) -> dict[str, AnyArray]:

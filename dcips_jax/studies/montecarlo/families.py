@@ -13,8 +13,8 @@ from dcips_jax.theory.families import Member, integrate_family
 from dcips_jax.theory.integral import rounds_of_study
 from dcips_jax.theory.pieces import Integral
 
-# So many settings take the largest samples in less time than they compile. Their true values are then the same at any
-# number of repetitions, and those of `true_values`.
+# So many settings of one form take the largest samples in less time than a family's program compiles. Their true values
+# are then the same at any number of repetitions, and are those of `true_values`.
 _FEW_SETTINGS = 4
 
 
@@ -30,12 +30,13 @@ class Family:
     def integral(self, index: int) -> Integral:
         """The first thread to ask for one finds them all."""
         with self._lock:
-            if not self._integrals:
+            if index not in self._integrals:
                 integrals = integrate_family([self._member(each) for each in self._indices])
                 self._integrals = dict(zip(self._indices, integrals, strict=True))
+            integral = self._integrals.pop(index)
 
-        refuse_if_not_finite(self._plan.study.settings[index], self._integrals[index].replicates)
-        return self._integrals[index]
+        refuse_if_not_finite(self._plan.study.settings[index], integral.replicates)
+        return integral
 
     def _member(self, index: int) -> Member:
         setting = self._plan.study.settings[index]
@@ -48,9 +49,6 @@ class Family:
 
 def find_families(plan: Plan, in_order: Sequence[int]) -> dict[int, Family]:
     """Each setting's family. A class of the user's own has none, and nor has a setting of many problems."""
-    if len(in_order) <= _FEW_SETTINGS:
-        return {}
-
     by_form = collections.defaultdict(list)
     for index in in_order:
         setting = plan.study.settings[index]
@@ -59,6 +57,8 @@ def find_families(plan: Plan, in_order: Sequence[int]) -> dict[int, Family]:
 
     families: dict[int, Family] = {}
     for alike in by_form.values():
+        if len(alike) <= _FEW_SETTINGS:
+            continue
         for start in range(0, len(alike), MOST_SLOTS):
             indices = alike[start : start + MOST_SLOTS]
             families |= dict.fromkeys(indices, Family(plan, indices))
