@@ -175,8 +175,8 @@ def _linearise(
         all_values.append(_Values(jnp.stack(values), all_details))
         all_slopes.append(slopes)
 
-    size = overview.influence_size
-    return all_values, jax.tree.map(lambda slope: ratio(slope, size), all_slopes)
+    scale = ratio(1, overview.influence_size)
+    return all_values, jax.tree.map(lambda slope: slope * scale, all_slopes)
 
 
 @interpreter.small
