@@ -14,6 +14,7 @@ from dcips_jax.kernels.job import Job, Tally
 Chunks = Generator[tuple[int, list[Tally]], None, None]
 
 _NUMBERS_IN_FLIGHT = 2**23  # Long logs take turns, so that memory does not grow with the cores.
+_USUAL_LANES = 16  # The logs of a CPU's step. A chunk has a whole number of those.
 _LEAST_SHARE = 2**17  # Rounds. A step of fewer is assumed to cost an accelerator as much.
 
 
@@ -33,7 +34,7 @@ def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chu
     if hardware.on_cpu():
         logs_that_fit = max(_NUMBERS_IN_FLIGHT // job.kernel.held_numbers, 1)
         thread_count = min(thread_count, logs_that_fit)
-        size = chunk_size or job.kernel.capacity
+        size = chunk_size or _cpu_chunk(job, stop - start)
     else:
         if _useful_shares(job, stop - start) < devices:
             parts = job.split(batching.divide_up(len(job.samplers), devices))
@@ -45,6 +46,15 @@ def local_chunks(job: Job, start: int, stop: int, chunk_size: int | None) -> Chu
     with contextlib.closing(map_on_threads(lambda task: run_range(*task), tasks, thread_count)) as results:
         for _, end in cut_into_chunks(start, stop, size):
             yield end, [tally for _ in parts for tally in next(results)]
+
+
+def _cpu_chunk(job: Job, repetitions: int) -> int:
+    """The size of nearly equal chunks. If there are several, their number is even, so that two cores end together."""
+    if repetitions <= job.kernel.capacity:
+        return repetitions
+
+    size = batching.even_size(repetitions, job.kernel.capacity, multiple=2)
+    return min(_USUAL_LANES * batching.divide_up(size, _USUAL_LANES), job.kernel.capacity)
 
 
 def accelerator_chunk(job: Job, repetitions: int, devices: int) -> int:
