@@ -112,8 +112,7 @@ class BufferedBlocks(DenseBlocks):
     def _block(self, index: Array | int) -> Block:
         """Rounds past the log's end get no mass."""
         take = functools.partial(lax.dynamic_index_in_dim, index=self.first_block + index, keepdims=False)
-        columns = jax.tree.map(lambda column: take(column).astype(float), self.columns)
-        block = _as_block(columns, jax.tree.map(take, self.present))
+        block = _as_block(jax.tree.map(take, self.columns), jax.tree.map(take, self.present))
 
         size = self.columns.weights.shape[1]
         return _keeping(block, index * size + jnp.arange(size) < self.rounds)

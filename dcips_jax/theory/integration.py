@@ -65,7 +65,7 @@ def as_replicate(population: Population) -> Replicate:
     )
 
 
-reduce_replicate = compiling.jit(as_replicate, sums=True)
+reduce_replicate = compiling.jit(as_replicate, sums=True, options=(compiling.LIGHT_OPTIMISATION,))
 
 
 def reward_deviation(population: Population) -> float:

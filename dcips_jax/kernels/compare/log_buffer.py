@@ -107,6 +107,7 @@ def _estimate(
     buffer: Rounds, checks: Checks | None, wanted: Wanted, quantiles: Quantiles, rounds: Array, groups: Array
 ) -> Array:
     """The `built_in_results` of the buffer's first `groups` groups. They, and the checks, are (most groups, lanes)."""
+    buffer, checks = log_forms.widened((buffer, checks))
     blocks_per_log = (rounds + _BLOCK_ROUNDS - 1) // _BLOCK_ROUNDS
 
     @jax.jit
@@ -117,7 +118,7 @@ def _estimate(
             blocks = BufferedBlocks(columns=lane.columns, present=lane.present, first_block=first_block, rounds=rounds)
             return built_in_results(blocks, wanted, quantiles, jax.tree.map(lambda check: check[group], by_group))
 
-        return jax.vmap(estimate_log, in_axes=1)(buffer, log_forms.widened(checks))
+        return jax.vmap(estimate_log, in_axes=1)(buffer, checks)
 
     def add_group(group: Array, results: Array) -> Array:
         return results.at[group].set(estimate_group(group))
