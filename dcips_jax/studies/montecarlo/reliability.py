@@ -59,7 +59,7 @@ def saved_jumps(fixed: Mapping[str, np.ndarray], uppers: int | None = None) -> J
         if uppers is None:
             return jumps[:, rows]
         upper, lower = np.divmod(rows, jumps.shape[1] - uppers)
-        return jumps[:, upper] + jumps[:, uppers + lower]
+        return jumps.take(upper, axis=1) + jumps.take(uppers + lower, axis=1)
 
     return Jumps(rates=fixed[_RATES], in_rows=in_rows)
 
@@ -132,12 +132,12 @@ class _Rows(NamedTuple):
     def departure(self) -> np.ndarray:
         """How far from normal each MSE is. A round on which the estimator fails counts as one standard error."""
         total_error = np.sqrt(self.logs * self.variance)
-        sizes = self.changes / total_error
+        counts = self.logs * self.rates
+        is_rare = counts < _OFTEN
+        sizes = self.changes[is_rare] / total_error
         shares = np.where(np.isfinite(sizes), sizes / (1 + 1 / sizes**2), 1)
 
-        counts = self.logs * self.rates
-        counts = np.where(counts < _OFTEN, counts, 0)
-        from_rare_rounds = (counts[:, None] * shares).sum(0)
+        from_rare_rounds = (counts[is_rare, None] * shares).sum(0)
         from_common_rounds = 2 * total_error / (self.logs * self.mse)
         return np.maximum(from_rare_rounds, from_common_rounds)
 
