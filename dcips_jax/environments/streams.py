@@ -184,6 +184,10 @@ class Sampler:
         is_inside = round_index < self.rounds
         return drawn._replace(rewards=jnp.where(is_inside[:, None], drawn.rewards, 0))
 
+    def of_one_block(self) -> Self:
+        """A sampler whose logs have one block of the same size. Many lengths of log have the same one."""
+        return dataclasses.replace(self, rounds=self.block_size)
+
     def block_keys(self, start: int, stop: int) -> np.ndarray:
         """The keys that `block` draws from in the logs of [start, stop), shaped (logs x blocks, 2), in NumPy."""
         log_keys = threefry.fold_in_numpy(np.asarray(self.key), np.arange(start, stop)[:, None])
@@ -217,7 +221,7 @@ class Sampler:
         # The cache would keep the other problems' arrays alive.
         first_problem = dataclasses.replace(self, problems=None, has_keys=False)
         if self.preparation is None:
-            first_problem = dataclasses.replace(first_problem, rounds=self.block_size)  # Other lengths find it too.
+            first_problem = first_problem.of_one_block()
         with numerics.fixed_numerics():
             return _block_shapes(pin_by_form(first_problem))
 

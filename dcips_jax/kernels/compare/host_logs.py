@@ -76,9 +76,8 @@ def _room(rounds: int) -> int:
 
 
 def _of_one_block(stack: Stack) -> Stack:
-    rounds = stack.first.block_size
-    stacked = None if stack.stacked is None else dataclasses.replace(stack.stacked, rounds=rounds)
-    return dataclasses.replace(stack, first=dataclasses.replace(stack.first, rounds=rounds), stacked=stacked)
+    stacked = None if stack.stacked is None else stack.stacked.of_one_block()
+    return dataclasses.replace(stack, first=stack.first.of_one_block(), stacked=stacked)
 
 
 def _by_sampler(by_slot: T, stack: Stack, count: int) -> list[T]:
@@ -115,9 +114,8 @@ def _fill(stack: Stack, function: Callable[[Sampler, Array], T], count: Array) -
     def add_step(step: Array, tables: T) -> T:
         indices = jnp.int32(step * lanes) + jnp.arange(lanes, dtype=jnp.int32)
         found = stack.map(lambda sampler: jax.vmap(function, in_axes=(None, 0))(sampler, indices))
-        return jax.tree.map(
-            lambda table, part: lax.dynamic_update_slice_in_dim(table, part, indices[0], 1), tables, found
-        )
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=indices[0], axis=1)
+        return jax.tree.map(put, tables, found)
 
     shapes = function.eval_shape(stack.first, jnp.int32(0))
     empty = jax.tree.map(lambda each: jnp.zeros((stack.slots, room, *each.shape), each.dtype), shapes)

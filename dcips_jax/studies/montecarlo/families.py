@@ -48,7 +48,7 @@ class Family:
 
 
 def find_families(plan: Plan, in_order: Sequence[int]) -> dict[int, Family]:
-    """Each setting's family. A class of the user's own has none, and nor has a setting of many problems."""
+    """Each setting's family. A class of the user's own has none, nor has a setting of many problems or of few alike."""
     by_form = collections.defaultdict(list)
     for index in in_order:
         setting = plan.study.settings[index]
