@@ -68,7 +68,7 @@ def fold_in(key: AnyArray, number: ArrayLike) -> Array:
 
 
 def fold_in_numpy(key: np.ndarray, number: int | np.ndarray) -> np.ndarray:
-    """`fold_in` of a known key, which compiles nothing. Keys and numbers broadcast behind a first axis of words."""
+    """`fold_in` of a known key, which compiles nothing. An array of numbers gives a first axis of words."""
     with np.errstate(over="ignore"):
         return np.array(threefry(key, np.asarray(number, np.uint32)))
 

@@ -48,6 +48,11 @@ def stream_key(seed: int, stream: int) -> np.ndarray:
     return threefry.fold_in_numpy(seed_words, stream)
 
 
+def block_key(key: AnyArray, repetition: Array, block: Array | int) -> Array:
+    """The key of one block of one log, from that of their stream."""
+    return threefry.fold_in(threefry.fold_in(key, repetition), block)
+
+
 def draw_rounds(
     simulator: Simulator, flaws: Flaws, key: Array, rounds: int, whole: bool = False, features: PyTree = None
 ) -> Draw:
@@ -171,9 +176,7 @@ class Sampler:
         if self.problems is not None:
             return self._of_problem(repetition).block(repetition, block)
 
-        log_key = threefry.fold_in(self.key, repetition)
-        key = threefry.fold_in(log_key, block)
-
+        key = block_key(self.key, repetition, block)
         drawn = draw_rounds(self.simulator, self.flaws, key, self.block_size, self.whole, self.features)
         if not self.is_independent:
             drawn = repeat_users(self.flaws, threefry.fold_in(key, _USER_KEY), drawn)
@@ -187,11 +190,6 @@ class Sampler:
     def of_one_block(self) -> Self:
         """A sampler whose logs have one block of the same size. Many lengths of log have the same one."""
         return dataclasses.replace(self, rounds=self.block_size)
-
-    def block_keys(self, start: int, stop: int) -> np.ndarray:
-        """The keys that `block` draws from in the logs of [start, stop), shaped (logs x blocks, 2), in NumPy."""
-        log_keys = threefry.fold_in_numpy(np.asarray(self.key), np.arange(start, stop)[:, None])
-        return threefry.fold_in_numpy(log_keys, np.arange(self.blocks)).reshape(2, -1).T
 
     def log(self, repetition: Array) -> Draw:
         """One whole log, shaped (rounds, positions)."""

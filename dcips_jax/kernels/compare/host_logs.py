@@ -1,7 +1,7 @@
 """Draw a comparison's logs into NumPy arrays, with what only a whole log can tell.
 
-Most comparisons need nothing of a whole log. Their logs are then drawn as blocks, from keys that NumPy works out, by a
-small program that serves every length of log with that size of block.
+Most comparisons need nothing of a whole log. Their logs are then drawn as blocks, by a small program that serves every
+length of log with that size of block. One further program gives the keys of all studies' blocks.
 """
 
 import dataclasses
@@ -59,14 +59,13 @@ def draw_logs(stack: Stack, functions: tuple[Pinned, ...], wanted: Wanted, start
     if functions or wanted.lift or sampler.whole or sampler.problems is not None:
         return _by_sampler(_whole_logs(stack, functions, wanted, start, count), stack, count)
 
-    keys = sampler.block_keys(start, stop)
-    room = _room(sampler.block_size)
-    by_slot = _blocks(_of_one_block(stack), np.resize(keys, (room, 2)), len(keys))
+    blocks = count * sampler.blocks
+    by_slot = _blocks(_of_one_block(stack), _block_keys(sampler.key, start, sampler.blocks), blocks)
 
-    def join(blocks: np.ndarray) -> np.ndarray:
-        return blocks.reshape(count, -1, blocks.shape[-1])[:, : sampler.rounds]
+    def join(by_block: np.ndarray) -> np.ndarray:
+        return by_block.reshape(count, -1, by_block.shape[-1])[:, : sampler.rounds]
 
-    by_sampler = jax.tree.map(join, _by_sampler(by_slot, stack, len(keys)))
+    by_sampler = jax.tree.map(join, _by_sampler(by_slot, stack, blocks))
     return [HostLogs(rounds=rounds, checks=None, own=np.zeros((count, 0))) for rounds in by_sampler]
 
 
@@ -83,6 +82,13 @@ def _of_one_block(stack: Stack) -> Stack:
 def _by_sampler(by_slot: T, stack: Stack, count: int) -> list[T]:
     leaves, structure = jax.tree.flatten(jax.device_get(by_slot))
     return [jax.tree.unflatten(structure, [leaf[slot, :count] for leaf in leaves]) for slot in range(stack.count)]
+
+
+@functools.partial(compiling.jit, draws=True, options=(compiling.LIGHT_OPTIMISATION,))
+def _block_keys(key: Array, start: Array, blocks_per_log: Array) -> Array:
+    """Of as many blocks as any call has room for, from the first of repetition `start` on."""
+    logs, blocks = jnp.divmod(jnp.arange(_MOST_LOGS), blocks_per_log)
+    return jax.vmap(streams.block_key, in_axes=(None, 0, 0))(key, start + logs, blocks)
 
 
 @functools.partial(compiling.jit, draws=True, options=(compiling.LIGHT_OPTIMISATION,))

@@ -86,16 +86,20 @@ def _results(logs: Rounds, checks: Checks | None, wanted: Wanted, quantiles: Qua
     count, rounds, positions = logs.columns.weights.shape
     groups = batching.divide_up(count, _LANES)
     blocks_per_log = batching.divide_up(rounds, _BLOCK_ROUNDS)
+    last_start = (blocks_per_log - 1) * _BLOCK_ROUNDS  # The first round of a log's last block.
 
     def pack(column: np.ndarray) -> np.ndarray:
-        padded = np.zeros((groups * _LANES, blocks_per_log * _BLOCK_ROUNDS, positions), column.dtype)
-        padded[:count, :rounds] = column
-        padded[count:] = padded[0]  # An empty log could hold up its group's searches.
-        by_group = padded.reshape(groups, _LANES, blocks_per_log, _BLOCK_ROUNDS, positions).swapaxes(1, 2)
+        """`places` is a view of the buffer, shaped (groups, lanes, blocks of a log, rounds of a block, positions)."""
+        if count % _LANES:  # The last group is filled up with copies.
+            column = np.resize(column, (groups * _LANES, rounds, positions))
+        by_group = column.reshape(groups, _LANES, rounds, positions)
 
-        buffer = arrays.aligned(MOST_ROUNDS * positions, column.dtype)
-        buffer[: by_group.size].reshape(by_group.shape)[...] = by_group
-        return buffer.reshape(_BLOCKS, _LANES, _BLOCK_ROUNDS, positions)
+        buffer = arrays.aligned(MOST_ROUNDS * positions, column.dtype).reshape(_BLOCKS, _LANES, -1, positions)
+        places = buffer[: groups * blocks_per_log].reshape(groups, blocks_per_log, _LANES, -1, positions).swapaxes(1, 2)
+        places[:, :, :-1] = by_group[:, :, :last_start].reshape(places[:, :, :-1].shape)
+        places[:, :, -1] = 0
+        places[:, :, -1, : rounds - last_start] = by_group[:, :, last_start:]
+        return buffer
 
     checks_by_group = jax.tree.map(lambda check: np.resize(check, (_BLOCKS, _LANES)), checks)
     results = _estimate(jax.tree.map(pack, logs), checks_by_group, wanted, quantiles, rounds, groups)
