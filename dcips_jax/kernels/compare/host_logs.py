@@ -114,7 +114,7 @@ def _fill(stack: Stack, function: Callable[[Sampler, Array], T], count: Array) -
     function = jax.jit(function, inline=True)  # It is traced once.
     rounds = stack.first.rounds
     lanes = batching.batch_size(function, (stack.first, jnp.int32(0)), rounds)
-    lanes = min(lanes, _MOST_LANES)
+    lanes = min(2 ** (lanes.bit_length() - 1), _MOST_LANES)  # It then divides the logs of a buffer.
     room = batching.divide_up(_room(rounds), lanes) * lanes
 
     def add_step(step: Array, tables: T) -> T:
