@@ -66,7 +66,8 @@ def test_only_its_own_factor_gives_the_candidates():
     found = compared({"environment": BANDIT, "vary": vary}).selection("target_exploration")
     alone = compared({"environment": BANDIT | {"target_exploration": EXPLORATIONS}}).selection("target_exploration")
     assert found.select("varied", "logging_sharpness", "candidates").rows() == [("target_exploration", -1, 4)]
-    assert found["regret"].item() == pytest.approx(alone["regret"].item())
+    # With a fifth setting, the true values come from a smaller sample.
+    assert found["regret"].item() == pytest.approx(alone["regret"].item(), abs=1e-6)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
