@@ -98,7 +98,7 @@ class CompareKernel:
             terms = self._estimator_terms(rows, judgement, truth)
             if self.with_lift:
                 terms |= _lift_terms(judgement, truth)
-            sums = {name: by_log.sum(0) for name, by_log in terms.items()}
+            sums: dict[str, AnyArray] = {name: by_log.sum(0) for name, by_log in terms.items()}
             sums["crossed"] = terms["square"].T @ terms["square"]  # (estimators, estimators)
             centred = terms["error"] - fixed["centre"]
             squares = centred**2
