@@ -8,6 +8,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -48,7 +49,8 @@ class Calls:
     """Sizes the calls of a study's settings of one shape, and remembers what did not fit."""
 
     is_staged: bool = False  # Whether the study runs to a precision.
-    _largest: CallSize | None = None  # It is half of the least call that did not fit.
+    _most_capacity: int = sys.maxsize  # This and the next are half of those of the least call that did not fit.
+    _most_budget: int = sys.maxsize
     _lone_halvings: int = 0
     _name: str = dataclasses.field(default_factory=unique_id)
 
@@ -58,10 +60,8 @@ class Calls:
 
     def next_size(self, logs_left: int, capacity: int) -> CallSize:
         """Of the first of the equal calls that take so many logs, for a kernel of this capacity."""
-        budget = hardware.budget()
-        if self._largest is not None:
-            capacity = min(capacity, self._largest.capacity)
-            budget = min(budget, self._largest.budget)
+        capacity = min(capacity, self._most_capacity)
+        budget = min(hardware.budget(), self._most_budget)
 
         logs = batching.even_size(logs_left, capacity)
         digits = _STAGED_DIGITS if self.is_staged else _DIGITS
@@ -70,7 +70,7 @@ class Calls:
 
     def halve(self, failed: CallSize, error: Exception) -> None:
         """Calls in flight may fail together, and then halve once."""
-        if self._largest is not None and self._largest.budget < failed.budget:
+        if self._most_budget < failed.budget:
             return
 
         if failed.capacity == 1:
@@ -81,8 +81,8 @@ class Calls:
                 "or set JAX_PLATFORMS=cpu."
             ) from error
 
-        half = batching.divide_up(failed.capacity, 2)
-        self._largest = CallSize(logs=half, capacity=half, budget=max(failed.budget // 2, 1))
+        self._most_capacity = batching.divide_up(failed.capacity, 2)
+        self._most_budget = max(failed.budget // 2, 1)
         inform("halving", "A call is too large for the device's memory, so it is halved.")
 
 

@@ -89,7 +89,8 @@ def _integrate(family: list[Member]) -> list[Integral]:
 def _largest_integral(simulator: Simulator) -> Integral:
     """Each of its replicates is one large piece, which is the quickest for a lone simulator."""
     sample = Sample(simulator=simulator, flaws=NO_FLAWS, key=pieces.KEY)
-    replicates, outlines = zip(*sample.map(lambda population: pieces.reduce(population, population)), strict=True)
+    reduced = sample.map(lambda population: pieces.replicate_and_outline(population, tail=population))
+    replicates, outlines = zip(*reduced, strict=True)
     values = pieces.sample_values(simulator, pieces.KEY, sobol.PARTS * _value_contexts(simulator))
     return Integral(replicates=pieces.stack(replicates), outline=pieces.mean_outline(outlines), values=values)
 

@@ -96,7 +96,7 @@ def of_first(pieces: Pieces, count: int) -> Integral:
             population, tail, evidence = _draw(
                 simulator, KEY, number, is_summed=pieces.actions > 0, size=pieces.drawn_weights
             )
-            replicate, outline = reduce(population, tail)
+            replicate, outline = replicate_and_outline(population, tail)
             return jax.device_get(replicate), outline, jax.device_get(evidence)
 
     numbers = range(REPLICATES * (count // 2), REPLICATES * count)
@@ -190,7 +190,7 @@ def _capped_means(population: Population) -> Array:
     return jnp.stack([(mass[:, None] * terms).sum() for terms in (rewards, capped, rewards * capped)])
 
 
-def reduce(population: Population, tail: Population) -> tuple[Replicate, Outline]:
+def replicate_and_outline(population: Population, tail: Population) -> tuple[Replicate, Outline]:
     replicate = integration.reduce_replicate(population)
     with np.errstate(all="ignore"):  # Draws that are not finite are refused later.
         return replicate, Outline.of_replicate(tail)
